@@ -1,0 +1,29 @@
+"""Uplink pilot design for multi-cell Massive MIMO: arrays in, arrays out.
+
+The names below are the public interface. The modules behind them may change.
+"""
+
+from pilotcore.bounds import nmse_bound, se_bound
+from pilotcore.complexity import interior_point_cost
+from pilotcore.designs import design_pilots
+from pilotcore.designs.interface import Design, StopReason
+from pilotcore.estimation import mmse_estimate, nmse
+from pilotcore.network import Network
+from pilotcore.propagation import draw_network
+from pilotcore.spectral_efficiency import uplink_se
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Design",
+    "Network",
+    "StopReason",
+    "design_pilots",
+    "draw_network",
+    "interior_point_cost",
+    "mmse_estimate",
+    "nmse",
+    "nmse_bound",
+    "se_bound",
+    "uplink_se",
+]

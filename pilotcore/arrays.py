@@ -1,0 +1,24 @@
+"""Array types, and the matrix operations that the formulas write as one symbol."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Real = NDArray[np.float64]
+Complex = NDArray[np.complex128]
+Indices = NDArray[np.intp]
+Seed = int | np.random.SeedSequence | np.random.Generator | None
+
+
+def adjoint(matrices: Complex) -> Complex:
+    """Aᴴ over the last two axes."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def squared_magnitude(values: Complex) -> Real:
+    """|z|², without the square root that `abs` would take first."""
+    return np.asarray(values.real**2 + values.imag**2)
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
+    """Independent CN(0, 1) entries."""
+    return rng.normal(scale=0.5**0.5, size=(*shape, 2)).view(np.complex128)[..., 0]

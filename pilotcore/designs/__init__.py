@@ -1,0 +1,85 @@
+"""The built-in designs, and the one way to run a design and check what it returns.
+
+A design is a module with `design(problem, settings, rng)`, a `Settings` class and a `REVISION`.
+Raise the revision with any change that alters its pilots: stored rows are then computed again.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from pilotcore import power
+from pilotcore.arrays import Seed
+from pilotcore.designs.interface import Design, Problem
+from pilotcore.network import Network, checked_pilots
+from pilotcore.options import suggest
+from pilotcore.parameters import ANTENNAS, DATA_POWER_MW, ESTIMATOR, PILOT_LENGTH, PILOT_POWER_MW
+
+_NAMES = ("orthogonal", "successive", "joint", "fp", "matching", "smart", "random")
+BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
+
+
+def design_pilots(
+    design: str | Callable[..., Any],
+    network: Network,
+    pilot_length: int = PILOT_LENGTH.default,
+    *,
+    rng: Seed = None,
+    pilot_power_mw: float = PILOT_POWER_MW.default,
+    antennas: int = ANTENNAS.default,
+    data_power_mw: float = DATA_POWER_MW.default,
+    estimator: str = ESTIMATOR.default,
+    **settings: Any,
+) -> Design:
+    """Run a design on a network. Further keywords are the design's own settings.
+
+    `design` is a built-in name, or your function `(network, tau, power_limit, rng, **settings)`
+    that returns pilots [cell, symbol, user]. `antennas`, `data_power_mw` and `estimator` matter
+    only to a design that optimises the SE.
+
+    >>> from pilotcore import draw_network
+    >>> result = design_pilots("successive", draw_network(rng=0), 6, rng=0, max_iterations=5)
+    >>> result.pilots.shape, result.iterations, str(result.stop_reason)
+    ((4, 6, 10), 5, 'max_iterations')
+    """
+    length = PILOT_LENGTH.check("pilot_length", pilot_length)
+    problem = Problem(
+        network,
+        length,
+        length * PILOT_POWER_MW.check("pilot_power_mw", pilot_power_mw),
+        ANTENNAS.check("antennas", antennas),
+        DATA_POWER_MW.check("data_power_mw", data_power_mw),
+        ESTIMATOR.check("estimator", estimator),
+    )
+    generator = np.random.default_rng(rng)
+    if callable(design):
+        result = design(network, length, problem.power_limit, generator, **settings)
+    elif design in BUILT_IN:
+        module = BUILT_IN[design]
+        result = module.design(problem, module.Settings.from_mapping(settings), generator)
+    else:
+        raise ValueError(f"unknown design {design}: {suggest(design, BUILT_IN)}")
+    return _checked(result if isinstance(result, Design) else Design(result), problem)
+
+
+def _checked(result: Design, problem: Problem) -> Design:
+    """Hold every design to its shape, finite values and power limit."""
+    if np.shape(result.pilots) != problem.shape:
+        found = np.shape(result.pilots) or type(result.pilots).__name__
+        raise ValueError(
+            f"the design must return pilots [cell, symbol, user] = {problem.shape}, not {found}"
+        )
+    pilots = checked_pilots(problem.network, result.pilots).copy()
+    if not power.meets(pilots, problem.power_limit, result.constraint):
+        excess = power.peak_energy(pilots, result.constraint) / problem.power_limit
+        raise ValueError(
+            f"the pilots have {excess:.7g} times the energy that the {result.constraint} limit "
+            f"allows: scale them to at most power_limit = {problem.power_limit:g} mW"
+        )
+    errors, steps = np.asarray(result.nmse_trace, float), np.asarray(result.step_trace, float)
+    if errors.ndim != 1 or errors.shape != steps.shape or not np.isfinite([errors, steps]).all():
+        raise ValueError("nmse_trace and step_trace must be finite, and of the same length")
+    return replace(result, pilots=pilots, nmse_trace=errors, step_trace=steps)

@@ -1,0 +1,60 @@
+"""Orthogonal pilots, reassigned one cell at a time by the Hungarian method on network-wide NMSE."""
+
+from functools import partial
+
+import numpy as np
+
+from pilotcore.arrays import Indices, Real
+from pilotcore.designs.assignment import load_on_pilots, occupancy, reassign_in_rounds
+from pilotcore.designs.interface import Design, Problem
+from pilotcore.options import Options
+
+REVISION = 1
+Settings = Options
+
+# A change must lower the total NMSE by more than rounding could, or ties would swap for ever.
+_LEAST_GAIN = 1e-12
+
+
+def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    return reassign_in_rounds(problem, rng, partial(_reassign, problem))
+
+
+def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    for group in _groups(problem, assignment[cell]):
+        benefit = _benefit(problem, assignment, cell, group)
+        members, best = linear_sum_assignment(benefit, maximize=True)
+        gain = benefit[members, best].sum() - benefit[members, assignment[cell, group]].sum()
+        if gain > _LEAST_GAIN:
+            assignment[cell, group] = best
+
+
+def _groups(problem: Problem, pilots: Indices) -> list[Indices]:
+    """Sets of users on distinct pilots. Their effects add up, which makes the matching exact.
+
+    For τ ≥ N that is the whole cell. Otherwise it is each pilot's first user, then each one's
+    second, and so on; and then every user alone, so that pilots may be loaded unevenly.
+    """
+    users = problem.network.users
+    if problem.pilot_length >= users:
+        return [np.arange(users)]
+    rank = np.tril(pilots[:, None] == pilots, k=-1).sum(axis=1)
+    layers = [np.flatnonzero(rank == layer) for layer in range(rank.max() + 1)]
+    return [*layers, *np.arange(users)[:, None]]
+
+
+def _benefit(problem: Problem, assignment: Indices, cell: int, group: Indices) -> Real:
+    """How far the total NMSE falls when one user of `group` joins a pilot: [user, pilot].
+
+    The total is C·N − Σ wanted/(1 + load), summed over every BS and pilot.
+    """
+    network, power = problem.network, problem.power_limit
+    occupied = occupancy(assignment, problem.pilot_length)
+    occupied[cell, group] = 0
+    load = 1 + power * load_on_pilots(network.snr, occupied)[:, None, :]
+    wanted = power * network.own_snr[:, None, :] @ occupied
+    joining = power * network.snr[:, cell, group, None]
+    change = wanted / (load + joining) - wanted / load
+    return np.asarray(change.sum(axis=0) + joining[cell] / (load[cell] + joining[cell]))

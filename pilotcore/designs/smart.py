@@ -1,0 +1,33 @@
+"""Smart pilot assignment (Zhu et al., 2015): the weakest user gets the least interfered pilot."""
+
+from functools import partial
+
+import numpy as np
+
+from pilotcore.arrays import Indices
+from pilotcore.designs.assignment import reassign_in_rounds
+from pilotcore.designs.interface import Design, Problem
+from pilotcore.options import Options
+
+REVISION = 1
+Settings = Options
+
+
+def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    return reassign_in_rounds(problem, rng, partial(_reassign, problem))
+
+
+def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
+    """Interference is Σβ² over a pilot's other users, as in the SINR for many antennas.
+
+    The source has τ = N. For τ < N the pilots are handed out again to the next τ weakest users,
+    with those already placed counted as interference.
+    """
+    network, length = problem.network, problem.pilot_length
+    interference = np.bincount(assignment.ravel(), network.other_snr[cell].ravel() ** 2, length)
+    weakest_first = network.own_snr[cell].argsort(kind="stable")
+    for first in range(0, network.users, length):
+        group = weakest_first[first : first + length]
+        cleanest = interference.argsort(kind="stable")[: len(group)]
+        assignment[cell, group] = cleanest
+        interference[cleanest] += network.own_snr[cell, group] ** 2

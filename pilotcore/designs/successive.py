@@ -1,0 +1,49 @@
+"""The paper's Algorithm 1: all cells at once minimise their own error, given the last pilots."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pilotcore import solvers
+from pilotcore.designs.interface import Design, Problem, StopReason
+from pilotcore.designs.starts import semi_unitary
+from pilotcore.estimation import nmse
+from pilotcore.options import Options, option
+
+REVISION = 1
+
+
+@dataclass(frozen=True)
+class Settings(Options):
+    solver: str = option("newton", "solver of the subproblems", choices=solvers.SOLVERS)
+    start: str = option("complex", "kind of random start", choices=("complex", "real"))
+    delta: float = option(0.1, "stop once the pilots move less than this, √mW", between=(0, 1e9))
+    max_iterations: int = option(50, "stop after this many iterations", between=(0, 100_000))
+
+    def check_machine(self) -> None:
+        solvers.require(self.solver)
+
+
+def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    """Returns the last iterate, as the paper does, though it need not be the best."""
+    network, amplitude = problem.network, math.sqrt(problem.power_limit)
+    solver = solvers.make_solver(
+        settings.solver, network, problem.pilot_length, problem.power_limit
+    )
+    # The benchmark would be no start: for τ ≥ N it is a fixed point of the iteration.
+    unit_pilots = semi_unitary(problem.shape, rng, real=settings.start == "real")
+    errors, steps, fallbacks = [], [0.0], 0
+    reason = StopReason.MAX_ITERATIONS
+    for _ in range(settings.max_iterations):
+        update = solver.update(unit_pilots)
+        unit_pilots = update.unit_pilots
+        errors.append(update.nmse_before)
+        steps.append(amplitude * update.step)
+        fallbacks += update.fallbacks
+        if steps[-1] <= settings.delta:
+            reason = StopReason.CONVERGED
+            break
+    pilots = amplitude * unit_pilots
+    errors.append(nmse(network, pilots).mean())
+    return Design(pilots, reason, np.array(errors), np.array(steps), "spectral", fallbacks)

@@ -1,0 +1,98 @@
+"""Square and hexagonal cells, wrapped around so that no cell is at an edge.
+
+Points are complex numbers x + iy, in units of the distance between neighbouring BSs.
+"""
+
+import cmath
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Real, squared_magnitude
+
+# BSs stand at m + n·w for integers m and n. Each shape has its own w.
+SHAPES = {"square": 1j, "hex": cmath.exp(1j * math.pi / 3)}
+
+Basis = tuple[complex, complex]
+
+
+@dataclass(frozen=True, eq=False)
+class Torus:
+    """The cell lattice, with points that differ by a combination of `periods` made one."""
+
+    lattice: Basis
+    periods: Basis
+    sites: Complex
+
+    def distances(self, points: Complex) -> Real:
+        """[bs, ...]: the shortest way from every BS to each of `points`."""
+        return np.abs(fold(np.subtract.outer(self.sites, points), self.periods))
+
+    def draw_offsets(self, count: int, keep_out: float, rng: np.random.Generator) -> Complex:
+        """`count` points, uniform over the cell at the origin outside the radius `keep_out`."""
+        kept = np.empty(0, np.complex128)
+        while len(kept) < count:
+            # A lattice's parallelogram folds onto its cell one to one, whatever the shape.
+            first, second = rng.random((2, count + 8))
+            points = fold(first * self.lattice[0] + second * self.lattice[1], self.lattice)
+            kept = np.concatenate([kept, points[np.abs(points) >= keep_out]])
+        return kept[:count]
+
+
+@lru_cache(maxsize=64)
+def wrap(shape: str, cells: int) -> Torus:
+    """The lattice of `shape`, wrapped on its most compact sublattice of index `cells`.
+
+    Every such sublattice has one basis (columns, shift + rows·w) with columns·rows = cells and
+    0 ≤ shift < columns, its Hermite normal form. So all of them can be tried.
+    """
+    slant = SHAPES[shape]
+    candidates = [
+        (columns, _reduce(columns, shift + cells // columns * slant))
+        for columns in range(1, cells + 1)
+        if cells % columns == 0
+        for shift in range(columns)
+    ]
+    columns, periods = min(candidates, key=lambda candidate: _sprawl(candidate[1], slant))
+    row, column = np.divmod(np.arange(cells), columns)
+    sites = column + row * slant
+    # Of each site's copies take the one nearest the middle, so that a map of them is compact.
+    middle = (periods[0] + periods[1]) / 2 * (1 - cells**-0.5) + (1e-3 + 2e-3j)
+    return Torus((1, slant), periods, middle + fold(sites - middle, periods))
+
+
+def fold(points: Complex, basis: Basis) -> Complex:
+    """Each point less its nearest lattice point. `basis` must be reduced, with an acute angle."""
+    first, second = basis
+    area = (first.conjugate() * second).imag
+    along_first = np.floor((points.conj() * second).imag / area)
+    along_second = np.floor((first.conjugate() * points).imag / area)
+    inside = points - along_first * first - along_second * second
+    # In a reduced basis the nearest lattice point is a corner of the point's own parallelogram.
+    nearest = inside
+    for corner in (first, second, first + second):
+        other = inside - corner
+        nearest = np.where(squared_magnitude(other) < squared_magnitude(nearest), other, nearest)
+    return nearest
+
+
+def _reduce(first: complex, second: complex) -> Basis:
+    """The two shortest vectors that span the same lattice (Lagrange's reduction)."""
+    while True:
+        second -= round((second / first).real) * first
+        if abs(second) >= abs(first) - 1e-9:
+            return complex(first), second if (second / first).real >= 0 else -second
+        first, second = second, first
+
+
+def _sprawl(periods: Basis, slant: complex) -> float:
+    """The squared distances to the neighbouring copies of the network, summed.
+
+    A square has neighbours in two directions and a hexagon in three. For a given area the sum is
+    least when the copies are arranged as the cells are: 2 × 2 squares, or the 7-hexagon cluster.
+    """
+    first, second = periods
+    third = abs(first - second) if math.isclose(abs(1 - slant), 1) else 0
+    return round(abs(first) ** 2 + abs(second) ** 2 + third**2, 6)

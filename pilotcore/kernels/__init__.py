@@ -1,0 +1,1 @@
+"""The compiled inner loops. Importing this package imports numba only through its modules."""

@@ -1,0 +1,71 @@
+"""Where compiled kernels are kept, so that a machine compiles each of them once.
+
+numba's own cache sits beside the source or is named after its path, and misses a change in a
+callee. This one is named after the content of all kernels. So it serves every install and every
+copy that Ray ships, and it cannot go stale.
+"""
+
+import getpass
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+
+import platformdirs
+
+may_compile = ContextVar("may_compile", default=True)
+
+
+class NotCompiledError(Exception):
+    """A kernel is not in the cache, and compiling was ruled out."""
+
+
+@contextmanager
+def compiling_allowed(allowed: bool) -> Iterator[None]:
+    """Lets a worker find out that it must compile, and say so before it starts."""
+    token = may_compile.set(allowed)
+    try:
+        yield
+    finally:
+        may_compile.reset(token)
+
+
+@cache
+def folder() -> Path | None:
+    """A writable folder for this build of the kernels, or None if there is none."""
+    name = _build_name()
+    for root in _roots():
+        with suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds machine code, so a folder that someone else made will not do.
+            if hasattr(os, "getuid") and root.stat().st_uid != os.getuid():
+                continue
+            (root / name).mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=root / name).close()
+            return root / name
+    return None
+
+
+def _roots() -> Iterator[Path]:
+    if chosen := os.environ.get("PILOTCORE_CACHE"):
+        yield Path(chosen)
+    yield platformdirs.user_cache_path("pilotcore")
+    with suppress(KeyError, OSError):  # a container's user may have no name
+        yield Path(tempfile.gettempdir()) / f"pilotcore-cache-{getpass.getuser()}"
+
+
+def _build_name() -> str:
+    import llvmlite.binding
+    import numba
+
+    # Nodes with different processors may share one home folder.
+    build = [sys.version, numba.__version__, llvmlite.binding.get_host_cpu_name()]
+    digest = hashlib.sha256(repr(build).encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]

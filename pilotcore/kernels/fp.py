@@ -1,0 +1,137 @@
+"""One iteration of fractional programming. Every vector is held as its adjoint, a 1 × τ row."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Real
+from pilotcore.kernels import simd
+from pilotcore.kernels.compilation import Entry, kernel, workspace
+from pilotcore.kernels.covariance import inverse_covariance, total_step
+from pilotcore.kernels.matrices import (
+    add_to_diagonal,
+    assign,
+    blend,
+    clear,
+    distance,
+    inner,
+    invert,
+    multiply,
+    multiply_adjoint,
+    scale_rows,
+    trace,
+)
+
+# η never falls under this share of tr A, so that A + ηI can be inverted at any rank.
+_LEAST_PENALTY = 1e-13
+_MAX_PASSES = 60
+
+
+class Memory(NamedTuple):
+    stacked: Complex  # [2, C·N, τ]: each user's √β μᴴ, and scratch
+    listening: Complex  # [C, τ, τ]: each BS's Σ μμᴴ
+    square: Complex  # [2, τ, τ]
+    mixing: Complex  # [1, C]
+    rows: Complex  # [3, 1, τ]
+    spare: Complex
+    penalties: Real  # each user's last η, which is where the next search starts
+
+
+def make_memory(cells: int, length: int, users: int) -> Memory:
+    return Memory(
+        workspace(2, cells * users, length),
+        workspace(cells, length, length),
+        workspace(2, length, length),
+        workspace(1, cells),
+        workspace(3, 1, length),
+        workspace(2, length),
+        np.zeros(cells * users),
+    )
+
+
+@kernel
+def update_filters(pilots: Complex, snr: Real, memory: Memory) -> float:
+    """μ_k = √β_k Ω⁻¹ z_k at each user's own BS. Returns the mean NMSE of `pilots`."""
+    users, inverse = len(pilots) // len(snr), memory.square[0]
+    wanted, scratch = memory.stacked[0], memory.stacked[1]
+    for bs in range(len(snr)):
+        own = slice(bs * users, (bs + 1) * users)
+        if not inverse_covariance(inverse, pilots, snr[bs], scratch, memory.spare):
+            return math.inf
+        multiply(scratch[own], pilots[own], inverse)
+        scale_rows(wanted[own], snr[bs][own], scratch[own])
+        multiply_adjoint(memory.listening[bs], scratch[own], wanted[own])
+    return 1 - inner(wanted, pilots) / len(pilots)
+
+
+@kernel
+def refine(pilot: Complex, inverse: Complex, least: float, rows: Complex) -> float:
+    """From z = H·w with H = (A + ηI)⁻¹ to the z of norm 1 for a nearby η + h, h ≥ `least`.
+
+    That z is the fixed point of z = H·w − h·H·z, so it needs no second inversion. Returns h.
+    """
+    first, slope, before = rows[0], rows[1], rows[2]
+    assign(first, 1.0, pilot)
+    change = 0.0
+    for _ in range(_MAX_PASSES):
+        assign(before, 1.0, pilot)
+        multiply(slope, before, inverse)
+        assign(pilot, 1.0, first)
+        blend(pilot, 1.0, -change, slope)
+        correction = max(0.5 * (inner(pilot, pilot) - 1) / inner(pilot, slope), least - change)
+        blend(pilot, 1.0, -correction, slope)
+        change += correction
+        if distance(pilot, before) < 1e-7:  # which leaves the objective right to about 1e-14
+            break
+    return change
+
+
+@kernel
+def best_pilot(
+    pilot: Complex, harm: Complex, wanted: Complex, penalty: float, memory: Memory
+) -> float:
+    """z = (A + ηI)⁻¹w with the least η ≥ 0 for which ‖z‖ ≤ 1. A is `harm`. Returns η."""
+    inverse, slope = memory.square[1], memory.rows[1]
+    if not inner(wanted, wanted) > 1e-200:
+        clear(pilot)
+        return 0.0
+    least = _LEAST_PENALTY * trace(harm)
+    for _ in range(_MAX_PASSES):
+        penalty = max(penalty, least)
+        assign(inverse, 1.0, harm)
+        add_to_diagonal(inverse, penalty)
+        invert(inverse, memory.spare)
+        multiply(pilot, wanted, inverse)
+        multiply(slope, pilot, inverse)
+        size = inner(pilot, pilot)
+        # Newton's step on 1/‖z‖ = 1, which is nearly linear in η (Moré and Sorensen).
+        change = max((math.sqrt(size) - 1) * size / inner(pilot, slope), least - penalty)
+        if abs(change) * trace(inverse) < 0.5:
+            penalty += refine(pilot, inverse, least - penalty, memory.rows)
+            break
+        penalty += change
+    assign(pilot, min(1.0, 1 / math.sqrt(inner(pilot, pilot))), pilot)
+    return penalty
+
+
+@kernel
+def fp_iteration(
+    updated: Complex, pilots: Complex, snr: Real, memory: Memory
+) -> tuple[float, float]:
+    """From the stacked `pilots` to `updated`. Returns the mean NMSE of `pilots`, and the step."""
+    error = update_filters(pilots, snr, memory)
+    cells, harm = len(snr), memory.square[0]
+    listening = simd.reshaped(memory.listening, cells, harm.size)
+    for user in range(len(pilots)):
+        for bs in range(cells):
+            memory.mixing[0, bs] = snr[bs, user]
+        multiply(simd.reshaped(harm, 1, harm.size), memory.mixing, listening)
+        row = slice(user, user + 1)
+        memory.penalties[user] = best_pilot(
+            updated[row], harm, memory.stacked[0][row], memory.penalties[user], memory
+        )
+    return error, total_step(updated, pilots, len(pilots) // cells)
+
+
+iterate = Entry(fp_iteration)

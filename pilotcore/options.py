@@ -1,0 +1,89 @@
+"""Settings that carry their own default, meaning and valid range."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self, TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What one setting means and accepts. Its type is the type of its default."""
+
+    default: Any
+    meaning: str
+    between: tuple[float, float] = (-math.inf, math.inf)
+    choices: tuple[str, ...] = ()
+
+    @property
+    def valid(self) -> str:
+        """The valid values, worded to follow "must be"."""
+        if self.choices:
+            return "one of " + ", ".join(self.choices)
+        low, high = self.between
+        if isinstance(self.default, bool):
+            return "true or false"
+        if isinstance(self.default, int):
+            return f"an integer from {low:,} to {high:,}"
+        if isinstance(self.default, float):
+            return f"a number from {low:g} to {high:g}"
+        return "text"
+
+    def complaint(self, name: str, value: object) -> str:
+        return f"{name}={value} is not valid: it must be {self.valid}"
+
+    def check(self, name: str, value: Any) -> Any:
+        """Return `value` as this setting's type, so that 200 and 200.0 are one setting."""
+        kind = type(self.default)
+        if kind in (int, float):
+            family = numbers.Integral if kind is int else numbers.Real
+            is_number = isinstance(value, family) and not isinstance(value, bool)
+            if is_number and self.between[0] <= value <= self.between[1]:
+                return kind(value) + 0  # adding zero turns -0.0 into 0.0
+        elif isinstance(value, kind) and (not self.choices or value in self.choices):
+            return value
+        raise ValueError(self.complaint(name, value))
+
+
+def option(default: T, meaning: str, **limits: Any) -> T:
+    """A field of an `Options` class. `limits` are `between` or `choices`, as in `Rule`."""
+    return field(default=default, metadata={"rule": Rule(default, meaning, **limits)})
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The nearest known name, or all of them, worded to end an error message."""
+    names = list(known)
+    same_letters = [other for other in names if other.lower() == name.lower()]
+    same_ending = [other for other in names if other.endswith("." + name)]
+    nearest = same_letters or same_ending or difflib.get_close_matches(name, names, n=1)
+    if nearest:
+        return f"did you mean {nearest[0]}?"
+    return "choose from " + ", ".join(names) if names else "there are none"
+
+
+@dataclass(frozen=True)
+class Options:
+    """A frozen group of settings, checked when it is made."""
+
+    def __post_init__(self) -> None:
+        for name, rule in self.rules().items():
+            object.__setattr__(self, name, rule.check(name, getattr(self, name)))
+
+    def check_machine(self) -> None:
+        """Raise a ValueError that gives the fix, if these settings need what is not installed."""
+
+    @classmethod
+    def rules(cls) -> dict[str, Rule]:
+        return {each.name: each.metadata["rule"] for each in fields(cls)}
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> Self:
+        rules = cls.rules()
+        for name in values:
+            if name not in rules:
+                raise ValueError(f"unknown option {name}: {suggest(name, rules)}")
+        return cls(**values)

@@ -1,0 +1,24 @@
+"""The two power limits, where P = τ · (power of a symbol).
+
+`spectral` is the paper's XᴴX ⪯ P·I. It implies `per_user`, ‖x‖² ≤ P for every pilot.
+"""
+
+import numpy as np
+
+from pilotcore.arrays import Complex, adjoint, squared_magnitude
+
+CONSTRAINTS = ("spectral", "per_user")  # the stricter first
+
+# Wide enough for pilots that were normalised in single precision.
+_TOLERANCE = 1e-6
+
+
+def peak_energy(pilots: Complex, constraint: str) -> float:
+    """The least P for which `pilots` [cell, symbol, user] meet `constraint`."""
+    if constraint == "spectral":
+        return float(np.linalg.eigvalsh(adjoint(pilots) @ pilots).max())
+    return float(squared_magnitude(pilots).sum(axis=1).max())
+
+
+def meets(pilots: Complex, power_limit: float, constraint: str) -> bool:
+    return peak_energy(pilots, constraint) <= power_limit * (1 + _TOLERANCE)

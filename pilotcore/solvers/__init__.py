@@ -1,0 +1,57 @@
+"""Solvers for Algorithm 1's subproblems, behind one interface.
+
+Each is imported only when it is asked for: numba and cvxpy take a second each to load.
+"""
+
+from functools import cache
+from typing import NamedTuple, Protocol
+
+from pilotcore.arrays import Complex
+from pilotcore.network import Network
+
+SOLVERS = ("newton", "clarabel", "scs", "mosek")
+
+
+class Update(NamedTuple):
+    unit_pilots: Complex  # Z = X/√P: [cell, symbol, user]
+    nmse_before: float  # the mean NMSE of the pilots that the update started from
+    step: float  # Σ_c ‖Z_c − Z′_c‖_F
+    fallbacks: int  # subproblems that Clarabel solved in Newton's place
+
+
+class Solver(Protocol):
+    def update(self, unit_pilots: Complex) -> Update:
+        """Solve every cell's subproblem at once, from the previous iteration's Z′."""
+
+
+def make_solver(name: str, network: Network, pilot_length: int, power_limit: float) -> Solver:
+    if name == "newton":
+        from pilotcore.solvers.newton import NewtonSolver
+
+        return NewtonSolver(network, pilot_length, power_limit)
+    require(name)
+    from pilotcore.solvers.conic import ConicSolver
+
+    return ConicSolver(network, power_limit, name)
+
+
+@cache
+def require(name: str) -> None:
+    """Raise a ValueError that gives the fix, if the solver cannot run on this machine."""
+    if name != "mosek":
+        return
+    try:
+        import mosek
+    except ImportError:
+        raise ValueError(
+            "solver=mosek needs the MOSEK package: run pip install '.[mosek]' in pilotcore's "
+            "folder, or use the default solver, newton"
+        ) from None
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error as error:
+        raise ValueError(
+            f"solver=mosek found no valid licence ({error.errno}): put one in ~/mosek/mosek.lic "
+            "or name it in MOSEKLM_LICENSE_FILE, on every node, or use the default solver, newton"
+        ) from None

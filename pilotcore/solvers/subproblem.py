@@ -1,0 +1,51 @@
+"""One cell's convex subproblem in Algorithm 1, in plain NumPy.
+
+With Z = X/√P, S = diag √(Pβ) and B = F⁻¹ X′ D^½, eliminating the paper's G leaves
+
+    minimise tr T⁻¹,   T = I + herm(S Zᴴ B) ≻ 0,   subject to ‖Z‖₂ ≤ 1.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Real, adjoint
+from pilotcore.estimation import covariance
+from pilotcore.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Subproblem:
+    strength: Real  # the diagonal of S: [user]
+    filters: Complex  # B: [symbol, user]
+
+    def information(self, unit_pilots: Complex) -> Complex:
+        """T."""
+        product = self.strength[:, None] * (adjoint(unit_pilots) @ self.filters)
+        return np.asarray(np.eye(len(product)) + (product + adjoint(product)) / 2)
+
+    def objective(self, unit_pilots: Complex) -> float:
+        """tr T⁻¹, and infinity where T is not positive definite."""
+        try:
+            factor = np.linalg.cholesky(self.information(unit_pilots))
+        except np.linalg.LinAlgError:
+            return math.inf
+        return float(np.linalg.norm(np.linalg.inv(factor)) ** 2)
+
+    def gap(self, unit_pilots: Complex) -> float:
+        """‖G‖_* − Re tr(ZᴴG) with G = B T⁻² S, which bounds the distance to the optimal value."""
+        error = np.linalg.inv(self.information(unit_pilots))
+        descent = self.filters @ error @ error * self.strength
+        return float(np.linalg.norm(descent, "nuc") - np.vdot(unit_pilots, descent).real)
+
+
+def subproblems(network: Network, pilots: Complex, power_limit: float) -> list[Subproblem]:
+    """Every cell's subproblem, from the previous iteration's pilots X′."""
+    own = pilots * np.sqrt(network.own_snr)[:, None, :]
+    filters = np.linalg.solve(covariance(network.other_snr, pilots), own)
+    strengths = np.sqrt(power_limit * network.own_snr)
+    return [
+        Subproblem(strength, cell_filters)
+        for strength, cell_filters in zip(strengths, filters, strict=True)
+    ]
