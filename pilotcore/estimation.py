@@ -61,4 +61,4 @@ def nmse(network: Network, pilots: ArrayLike) -> Real:
     # The QR factor of [V; I] is the Cholesky factor of I + VᴴV, found without squaring V.
     identity = np.broadcast_to(np.eye(network.users), (network.cells, network.users, network.users))
     factor = np.linalg.qr(np.concatenate([whitened, identity], axis=1), mode="r")
-    return np.minimum(squared_magnitude(np.linalg.inv(factor)).sum(axis=2), 1)
+    return np.asarray(np.minimum(squared_magnitude(np.linalg.inv(factor)).sum(axis=2), 1))

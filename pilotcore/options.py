@@ -31,7 +31,7 @@ class Rule:
             return f"an integer from {low:,} to {high:,}"
         if isinstance(self.default, float):
             return f"a number from {low:g} to {high:g}"
-        return "text"
+        return "a list of names, as in [a,b]" if isinstance(self.default, tuple) else "text"
 
     def complaint(self, name: str, value: object) -> str:
         return f"{name}={value} is not valid: it must be {self.valid}"
@@ -44,6 +44,9 @@ class Rule:
             is_number = isinstance(value, family) and not isinstance(value, bool)
             if is_number and self.between[0] <= value <= self.between[1]:
                 return kind(value) + 0  # adding zero turns -0.0 into 0.0
+        elif kind is tuple:
+            if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+                return tuple(value)
         elif isinstance(value, kind) and (not self.choices or value in self.choices):
             return value
         raise ValueError(self.complaint(name, value))
@@ -54,7 +57,7 @@ def option(default: T, meaning: str, **limits: Any) -> T:
     return field(default=default, metadata={"rule": Rule(default, meaning, **limits)})
 
 
-def suggest(name: str, known: Iterable[str]) -> str:
+def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
     """The nearest known name, or all of them, worded to end an error message."""
     names = list(known)
     same_letters = [other for other in names if other.lower() == name.lower()]
@@ -62,7 +65,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     nearest = same_letters or same_ending or difflib.get_close_matches(name, names, n=1)
     if nearest:
         return f"did you mean {nearest[0]}?"
-    return "choose from " + ", ".join(names) if names else "there are none"
+    return otherwise or ("choose from " + ", ".join(names) if names else "there are none")
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ REVISION = 1
 class Settings(Options):
     assignment: str = option(
         "random",
-        "`random`: each cell permutes the pilots. `same`: none does. `independent`: each user draws",
+        "each cell permutes the pilots (`random`), none does (`same`), or each user draws its own",
         choices=("random", "same", "independent"),
     )
     symmetric: bool = option(

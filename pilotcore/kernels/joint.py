@@ -85,7 +85,7 @@ def joint_descent(
     gradient, direction, trial, trial_gradient = vectors[0], vectors[1], vectors[2], vectors[3]
     cost, trace[0, 0] = cost_and_gradient(gradient, free, goal, memory)
     assign(pilots, 1.0, memory.stacked[0])
-    pairs = np.intp(0)
+    pairs = int(np.intp(0))  # a literal 0 would have its callees compiled twice
     for iteration in range(1, len(trace)):
         search_direction(direction, gradient, pairs, history)
         slope = inner(gradient, direction)

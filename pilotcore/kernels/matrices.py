@@ -62,7 +62,7 @@ def blend(out: Complex, keep: float, factor: float, source: Complex) -> None:
 @kernel
 def inner(left: Complex, right: Complex) -> float:
     """Re tr(leftᴴ right)."""
-    return simd.dot(left, right)
+    return float(simd.dot(left, right))
 
 
 @kernel

@@ -1,0 +1,2 @@
+# Hexagonal cells, wrapped around.
+kind: hex

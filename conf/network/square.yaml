@@ -1,0 +1,2 @@
+# Square cells, wrapped around.
+kind: square

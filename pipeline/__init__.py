@@ -1,0 +1,26 @@
+"""Sweeps of pilot designs on Ray, stored as Parquet. Run one with `python -m pipeline run`.
+
+The names below are the public interface. The modules behind them may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pipeline.results import load, load_pilots
+    from pipeline.summary import summarize
+
+__all__ = ["load", "load_pilots", "summarize"]
+
+# Loaded on first use, so that `--help` does not wait for pandas.
+_HOMES = {"load": "results", "load_pilots": "results", "summarize": "summary"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

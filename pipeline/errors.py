@@ -1,0 +1,13 @@
+"""The errors that reach the user as one line, with no traceback."""
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. Nothing has been computed or written."""
+
+
+class RunError(RuntimeError):
+    """A run cannot go on. What it has stored is intact."""
+
+
+def first_line(error: BaseException) -> str:
+    return next(iter(str(error).strip().splitlines()), type(error).__name__)

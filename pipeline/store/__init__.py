@@ -1,0 +1,1 @@
+"""The results folder. `layout` alone knows its names and its files' format."""
