@@ -1,6 +1,7 @@
 """Sweeps of pilot designs on Ray, stored as Parquet. Run one with `python -m pipeline run`.
 
-The names below are the public interface. The modules behind them may change.
+The names below and those of `pipeline.plots` are the public interface.
+The modules behind them may change.
 """
 
 from importlib import import_module

@@ -54,9 +54,12 @@ def describe(row: Mapping[Any, Any], keys: Iterable[str]) -> str:
     return " ".join(f"{key}={text(row[key])}" for key in keys if pd.notna(row[key]))
 
 
-def design_labels(configs: pd.DataFrame) -> "pd.Series[str]":
-    """Each row's design, with whatever tells it from its variants: `joint se`, `mine rate=2`."""
-    keys = option_keys(configs)
+def design_labels(configs: pd.DataFrame, hidden: str = "") -> "pd.Series[str]":
+    """Each row's design, with whatever tells it from its variants: `joint se`, `mine rate=2`.
+
+    The key `hidden` is left out, for a figure that has it on an axis.
+    """
+    keys = [key for key in option_keys(configs) if key != hidden]
     point = configs.groupby(["design", CUSTOM, *DESIGN], dropna=False)[REVISION]
     several_revisions = point.transform("nunique") > 1
     names = []

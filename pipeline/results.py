@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pilotcore.arrays import Complex
+from pilotcore.arrays import Complex, Real
 from pilotcore.options import suggest
 from pipeline import tables
 from pipeline.errors import InputError
@@ -88,6 +88,16 @@ class Results:
         for rows in self.scan(table, columns, configs):
             for identity in rows["config_id"].unique():
                 yield identity.as_py(), rows.filter(pc.equal(rows["config_id"], identity))
+
+    def group_means(self, column: str, sizes: Mapping[Any, int]) -> Iterator[tuple[str, Real]]:
+        """Means over runs of consecutive users: a cell's for a size of N, and a drop's for C·N."""
+        left_over = dict.fromkeys(sizes, np.empty(0))  # a run may span two pieces
+        for identity, rows in self.by_config("users", [column], sizes):
+            values = np.concatenate([left_over[identity], rows[column].to_numpy()])
+            whole, left_over[identity] = np.split(
+                values, [len(values) - len(values) % sizes[identity]]
+            )
+            yield identity, whole.reshape(-1, sizes[identity]).mean(axis=1)
 
     def rows(self, table: str, filters: Mapping[str, Any]) -> tuple[pa.Table, pd.DataFrame]:
         """The rows that pass filters on settings or on the table's own columns, and the configs."""

@@ -1,0 +1,156 @@
+"""How figures look: an IEEE column's width, and one colour and marker for each design."""
+
+import io
+import itertools
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+COLUMN_INCHES = 3.5
+_RC: Any = {
+    "font.family": ["STIXGeneral", "DejaVu Sans"],  # both come with matplotlib
+    "font.size": 8,
+    "mathtext.fontset": "stix",
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # IEEE refuses Type 3 fonts, which are the default
+    "savefig.dpi": 300,
+    "axes.titlesize": 8,
+    "axes.titlepad": 3,
+    "axes.linewidth": 0.6,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "0.88",
+    "grid.linewidth": 0.4,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 3.5,
+    "lines.markeredgewidth": 0.7,
+    "legend.frameon": False,
+    "legend.handlelength": 2.8,
+    "legend.columnspacing": 1.0,
+    "legend.handletextpad": 0.4,
+    "legend.labelspacing": 0.25,
+}
+
+# Okabe and Ito's palette for the built-in designs, and Paul Tol's muted one for users' own.
+_BUILT_IN = {
+    "orthogonal": ("#000000", "s"),
+    "successive": ("#D55E00", "o"),
+    "joint": ("#0072B2", "^"),
+    "fp": ("#009E73", "D"),
+    "matching": ("#E69F00", "v"),
+    "smart": ("#CC79A7", "p"),
+    "random": ("#999999", "x"),
+}
+_OWN = (("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h"))
+# Variants of one design differ in these alone.
+DASHES = (
+    "-",
+    (0, (4, 1.5)),
+    (0, (1, 1)),
+    (0, (5, 1, 1, 1)),
+    (0, (2, 2.5)),
+    (0, (4, 1, 1, 1, 1, 1)),
+)
+_FILLS = ("full", "none", "left", "right", "top", "bottom")
+
+
+class ColumnFigure(Figure):
+    """Keeps its fonts wherever it is saved, and shows in a notebook without pyplot."""
+
+    caption = ""
+
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        with _styled():
+            super().savefig(*arguments, **keywords)
+
+    def encoded(self, kind: str, **keywords: Any) -> bytes:
+        stream = io.BytesIO()
+        self.savefig(stream, format=kind, **keywords)
+        return stream.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.encoded("png", dpi=150)
+
+
+class Palette:
+    """Made from all designs in a folder, so that a filter changes no design's look."""
+
+    def __init__(self, designs: "pd.Series[str]") -> None:
+        own = sorted(set(designs) - _BUILT_IN.keys())
+        self._looks = _BUILT_IN | dict(zip(own, itertools.cycle(_OWN), strict=False))
+
+    def line(self, design: str, variant: int) -> dict[str, Any]:
+        colour, marker = self._looks[design]
+        dashes, fill = DASHES[variant % len(DASHES)], _FILLS[variant % len(_FILLS)]
+        return {"color": colour, "marker": marker, "linestyle": dashes, "fillstyle": fill}
+
+
+@contextmanager
+def panels(
+    count: int, legend: dict[str, dict[str, Any]], height: float = 0, share_x: bool = True
+) -> Iterator[tuple[ColumnFigure, list[Axes]]]:
+    """Stacked axes under one legend. `legend` has each label's line style."""
+    labels = [plain(label) for label in legend]
+    longest = max(map(len, labels), default=0)
+    columns = 3 if longest <= 12 else 2 if longest <= 24 else 1
+    legend_lines = sum(label.count("\n") + 1 for label in labels) / columns
+    panel_height = height or (2.0 if count == 1 else 1.4)
+    size = (COLUMN_INCHES, 0.45 + 0.14 * legend_lines + count * panel_height)
+    with _styled():
+        figure = ColumnFigure(size, layout="constrained")
+        axes = list(figure.subplots(count, sharex=share_x, squeeze=False)[:, 0])
+        if legend:
+            handles = [Line2D([], [], **style) for style in legend.values()]
+            figure.legend(handles, labels, loc="outside upper center", ncols=columns)
+        yield figure, axes
+
+
+def plain(text: str) -> str:
+    """Users' text, wrapped to the column, and never read as a formula."""
+    return textwrap.fill(text, 56).replace("$", r"\$")
+
+
+def log_scale(panel: Axes, side: str) -> None:
+    """With plain numbers as ticks, enough of them even within one decade. Call it after drawing."""
+    panel.set(**{f"{side}scale": "log"})
+    axis = panel.xaxis if side == "x" else panel.yaxis
+    low, high = axis.get_view_interval()
+    if high < 300 * low:
+        marks = (1, 2, 5) if high > 12 * low else (1, 2, 3, 4, 6, 8)
+        axis.set_major_locator(LogLocator(subs=marks) if high > 3 * low else MaxNLocator(5))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+
+
+_QUANTITIES = {
+    "tau": r"Pilot length $\tau$ (symbols)",
+    "N": "Users in a cell, $N$",
+    "C": "Cells, $C$",
+    "M": "BS antennas, $M$",
+    "coherence": "Coherence block (symbols)",
+    "successive.delta": r"successive.delta ($\sqrt{\mathrm{mW}}$)",
+}
+_UNITS = {"mw": "mW", "dbm": "dBm", "db": "dB", "km": "km"}
+
+
+def axis_label(key: str) -> str:
+    unit = _UNITS.get(key.rpartition("_")[2])
+    return _QUANTITIES.get(key) or plain(f"{key} ({unit})" if unit else key)
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with matplotlib.rc_context(_RC), warnings.catch_warnings():
+        # A character that neither font has shows as a box, which says the same.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield

@@ -1,0 +1,114 @@
+"""Means against a swept key, with their 95% intervals."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pilotcore.arrays import Real
+from pilotcore.options import suggest
+from pipeline import labels
+from pipeline.errors import InputError
+from pipeline.estimates import mean_interval
+from pipeline.plots import style
+from pipeline.plots.view import Slice, View
+from pipeline.results import Location
+
+_MOST_TICKS = 8
+_INTERVALS = " Bars are 95% intervals over drops, and may be smaller than the markers."
+
+
+def against(key: str, folder: Location | View = "results", **filters: Any) -> style.ColumnFigure:
+    """Mean NMSE and SE against a setting, such as `tau` or `joint.objective`."""
+    view = View.of(folder, filters)
+    if key not in view.results.configs or view.summary[key].isna().all():
+        raise InputError(f"these results have no setting {key}: {suggest(key, view.swept_keys)}")
+    quantities = {"nmse": "Mean NMSE", "se": "Mean SE (bit/s/Hz)"}
+    return _trends(view.along(key), key, quantities, f"Mean NMSE and SE against {key}")
+
+
+def mean_power(folder: Location | View = "results", **filters: Any) -> style.ColumnFigure:
+    """The paper's Fig. 2b: the mean power of a pilot symbol against τ."""
+    view = View.of(folder, filters)
+    shown = view.along("tau")
+    configs = shown.configs
+    per_drop: dict[Any, list[Real]] = defaultdict(list)
+    sizes = (configs["C"] * configs["N"]).to_dict()
+    for identity, means in view.results.group_means("pilot_power_mw", sizes):
+        per_drop[identity].append(means)
+    power, interval = np.transpose([mean_interval(np.hstack(per_drop[each])) for each in sizes])
+    shown = replace(shown, configs=configs.assign(power=power, power_ci=interval))
+    subject = "Mean power of a pilot symbol against the pilot length"
+    figure = _trends(shown, "tau", {"power": "Mean power of a symbol (mW)"}, subject)
+    figure.axes[0].set_ylim(0, 1.08 * configs["pilot_power_mw"].max())
+    return figure
+
+
+def _trends(shown: Slice, key: str, quantities: dict[str, str], subject: str) -> style.ColumnFigure:
+    configs = shown.configs
+    values = list(configs[key].dropna().unique())
+    is_quantity = key != "seed" and all(map(_is_number, values))
+    places = {value: value if is_quantity else n for n, value in enumerate(values)}
+    # Names have no order, so they get no line, and designs stand side by side.
+    moved = list(configs["label"][configs[key].notna()].unique())
+    shifts = {} if is_quantity else dict(zip(moved, _side_by_side(len(moved)), strict=True))
+    with style.panels(len(quantities), shown.legend) as (figure, axes):
+        for panel, (column, name) in zip(axes, quantities.items(), strict=True):
+            for label, group in configs.groupby("label", sort=False):
+                x = group[key].map(places) + shifts.get(label, 0)
+                _draw(panel, group.assign(x=x), column, is_quantity)
+            panel.set_ylabel(name)
+            if column == "nmse" and configs[column].max() > 30 * configs[column].min() > 0:
+                style.log_scale(panel, "y")
+        axes[0].set_title(style.plain(shown.held))
+        axes[-1].set_xlabel(style.axis_label(key))
+        if is_quantity:
+            _number_axis(axes[-1], np.array(sorted(values), dtype=float))
+        else:
+            _name_axis(axes[-1], [labels.text(value) for value in values])
+    figure.caption = shown.caption(subject) + _INTERVALS
+    return figure
+
+
+def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
+    group = group.sort_values("x")
+    look, means, widths = group["look"].iloc[0], group[column], group[f"{column}_ci"].fillna(0)
+    if group["x"].isna().all():  # the key is another design's, and does not move this one
+        mean, width = means.iloc[0], widths.iloc[0]
+        panel.axhline(mean, 0.02, 0.98, zorder=1.5, **look)
+        panel.axhspan(mean - width, mean + width, color=look["color"], alpha=0.12, linewidth=0)
+    else:
+        look = look if connect else look | {"linestyle": ""}
+        panel.errorbar(group["x"], means, widths, capsize=1.5, elinewidth=0.6, **look)
+
+
+def _side_by_side(count: int) -> Real:
+    return 0.6 * ((np.arange(count) + 0.5) / count - 0.5)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
+
+
+def _number_axis(panel: Axes, values: Real) -> None:
+    gaps = np.diff(values)
+    if len(values) > 2 and values[0] > 0 and gaps.max() > 8 * gaps.min():
+        style.log_scale(panel, "x")
+    elif len(values) == 1 or (len(values) <= _MOST_TICKS and gaps.min() > gaps.sum() / 12):
+        panel.set_xticks(values, [f"{value:g}" for value in values])
+    else:
+        panel.xaxis.set_major_locator(MaxNLocator(integer=bool((values % 1 == 0).all())))
+
+
+def _name_axis(panel: Axes, names: list[str]) -> None:
+    every = -(-len(names) // (2 * _MOST_TICKS))
+    # The end of a long name, such as a path, is what tells it from the others.
+    short = [style.plain(name if len(name) <= 24 else "…" + name[-23:]) for name in names[::every]]
+    crowded = len(short) * max(map(len, short)) > 50
+    slant = {"rotation": 30, "ha": "right"} if crowded else {}
+    panel.set_xticks(range(0, len(names), every), short, **slant)  # type: ignore[arg-type]
+    panel.set_xlim(-0.5, len(names) - 0.5)

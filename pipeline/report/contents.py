@@ -1,0 +1,73 @@
+"""What the report's tables hold."""
+
+import pandas as pd
+
+from pipeline import comparison, labels
+from pipeline.plots.view import NothingToPlotError, View
+from pipeline.report.export import Table
+from pipeline.settings import CUSTOM
+
+
+def tables(view: View) -> dict[str, Table]:
+    """By file name."""
+    return {
+        "results": _results(view.summary),
+        "table1": _papers_table(view),
+        "settings": _settings(view),
+        "provenance": _provenance(view),
+    }
+
+
+def _results(summary: pd.DataFrame) -> Table:
+    rows: list[tuple[str, ...]] = []
+    for block in comparison.blocks(summary):
+        rows += [(block.title,), *block.rows, *block.bounds, *((note,) for note in block.notes)]
+    return Table(comparison.LEGEND, comparison.HEADER, rows, summary.dropna(axis=1, how="all"))
+
+
+def _papers_table(view: View) -> Table:
+    """The layout of the paper's Table I: a column for each τ, rows of SE, then rows of gains."""
+    try:
+        shown = view.few_lengths()
+    except NothingToPlotError:
+        return Table("No drop is stored yet.", ["design"], [])
+    configs = shown.configs
+    lengths = sorted(set(configs["tau"]))
+    baselines = configs["label"][
+        configs.index.isin(configs["baseline_id"][configs["se_gain"].notna()])
+    ]
+    rows = []
+    for column, suffix, scale, style in (
+        ("se", "", 1, ".2f"),
+        ("se_gain", ": gain %", 100, "+.1f"),
+    ):
+        for label, own in configs.dropna(subset=column).groupby("label", sort=False):
+            cells = {
+                row["tau"]: comparison.with_interval(
+                    scale * row[column], scale * row[f"{column}_ci"], style
+                )
+                for row in own.to_dict("records")
+            }
+            rows.append([f"{label}{suffix}", *(cells.get(length, "") for length in lengths)])
+    caption = shown.caption("Mean uplink SE of a user in bit/s/Hz, with 95% intervals")
+    if len(baselines):
+        caption += f" Gains are over {', '.join(baselines.unique())}."
+    numbers = configs[["tau", "label", "drops", "se", "se_ci", "se_gain", "se_gain_ci"]]
+    header = ["design", *(f"τ = {length}" for length in lengths)]
+    return Table(caption, header, rows, numbers.rename(columns={"label": "design"}))
+
+
+def _settings(view: View) -> Table:
+    keys = [str(key) for key in view.results.configs if key != CUSTOM]
+    values = {key: view.summary[key].dropna().unique() for key in keys}
+    rows = [(key, ", ".join(map(labels.text, each))) for key, each in values.items() if len(each)]
+    return Table("Every setting behind these results.", ("key", "values"), rows)
+
+
+def _provenance(view: View) -> Table:
+    rows = []
+    for number, run in enumerate(view.results.provenance, start=1):
+        versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())
+        facts = {**run, "versions": versions, "git_commit": run["git_commit"] or "none"}
+        rows += [(str(number), name.replace("_", " "), fact) for name, fact in facts.items()]
+    return Table("The commands that stored these results.", ("run", "fact", "value"), rows)
