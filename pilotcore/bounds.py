@@ -4,19 +4,16 @@ import numpy as np
 
 from pilotcore.arrays import Real
 from pilotcore.network import Network
-from pilotcore.options import Rule
 from pilotcore.parameters import ANTENNAS, COHERENCE, DATA_POWER_MW, PILOT_LENGTH, PILOT_POWER_MW
-from pilotcore.power import CONSTRAINTS
+from pilotcore.power import CONSTRAINT
 from pilotcore.spectral_efficiency import noise_to_signal, se_from_sinr
-
-_CONSTRAINT = Rule("per_user", "the power limit that the pilots obey", choices=CONSTRAINTS)
 
 
 def nmse_bound(
     network: Network,
     pilot_length: int,
     pilot_power_mw: float = PILOT_POWER_MW.default,
-    constraint: str = _CONSTRAINT.default,
+    constraint: str = CONSTRAINT.default,
 ) -> Real:
     """The least mean NMSE of each cell's users: [cell].
 
@@ -27,7 +24,7 @@ def nmse_bound(
     array([0.625])
     """
     least = np.sort(1 / (1 + _pilot_snr(network, pilot_length, pilot_power_mw)), axis=1)
-    if _CONSTRAINT.check("constraint", constraint) == "spectral":
+    if CONSTRAINT.check("constraint", constraint) == "spectral":
         least[:, pilot_length:] = 1
     return np.asarray(least.mean(axis=1))
 

@@ -6,8 +6,9 @@
 import numpy as np
 
 from pilotcore.arrays import Complex, adjoint, squared_magnitude
+from pilotcore.options import Rule
 
-CONSTRAINTS = ("spectral", "per_user")  # the stricter first
+CONSTRAINT = Rule("per_user", "the power limit that pilots obey", choices=("spectral", "per_user"))
 
 # Wide enough for pilots that were normalised in single precision.
 _TOLERANCE = 1e-6
@@ -15,7 +16,7 @@ _TOLERANCE = 1e-6
 
 def peak_energy(pilots: Complex, constraint: str) -> float:
     """The least P for which `pilots` [cell, symbol, user] meet `constraint`."""
-    if constraint == "spectral":
+    if CONSTRAINT.check("constraint", constraint) == "spectral":
         return float(np.linalg.eigvalsh(adjoint(pilots) @ pilots).max())
     return float(squared_magnitude(pilots).sum(axis=1).max())
 

@@ -10,8 +10,6 @@ import numpy as np
 from pilotcore.arrays import Complex, Indices, Real
 from pilotcore.designs.interface import Design, Problem, StopReason
 
-_MAX_ROUNDS = 50
-
 
 def permuted(problem: Problem, rng: np.random.Generator) -> Indices:
     """Each cell permutes the pilots, and user n takes entry n mod τ."""
@@ -41,14 +39,17 @@ def load_on_pilots(snr: Real, occupied: Real) -> Real:
 
 
 def reassign_in_rounds(
-    problem: Problem, rng: np.random.Generator, reassign: Callable[[Indices, int], None]
+    problem: Problem,
+    rng: np.random.Generator,
+    reassign: Callable[[Indices, int], None],
+    rounds: int,
 ) -> Design:
     """From a random assignment, let each cell in turn change its own, until none does."""
     cells, length, users = problem.shape
     assignment = permuted(problem, rng)
     errors, steps = [_mean_nmse(problem, assignment)], [0.0]
     reason = StopReason.MAX_ITERATIONS
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(rounds):
         before = assignment.copy()
         for cell in range(cells):
             reassign(assignment, cell)

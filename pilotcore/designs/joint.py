@@ -15,7 +15,7 @@ from pilotcore.designs import matching
 from pilotcore.designs.interface import Design, Problem, StopReason
 from pilotcore.designs.starts import semi_unitary
 from pilotcore.options import Options, option
-from pilotcore.power import CONSTRAINTS
+from pilotcore.power import CONSTRAINT
 from pilotcore.spectral_efficiency import noise_to_signal
 
 REVISION = 1
@@ -35,7 +35,7 @@ class Settings(Options):
     objective: str = option(
         "nmse", "total NMSE, total SE, or the sum of log SE", choices=_OBJECTIVES
     )
-    constraint: str = option("spectral", "the power limit", choices=CONSTRAINTS)
+    constraint: str = option("spectral", "the power limit", choices=CONSTRAINT.choices)
     max_iterations: int = option(200, "stop after this many iterations", between=(0, 100_000))
 
 

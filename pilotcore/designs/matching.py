@@ -14,10 +14,11 @@ Settings = Options
 
 # A change must lower the total NMSE by more than rounding could, or ties would swap for ever.
 _LEAST_GAIN = 1e-12
+_MAX_ROUNDS = 50
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    return reassign_in_rounds(problem, rng, partial(_reassign, problem))
+    return reassign_in_rounds(problem, rng, partial(_reassign, problem), _MAX_ROUNDS)
 
 
 def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:

@@ -12,9 +12,12 @@ from pilotcore.options import Options
 REVISION = 1
 Settings = Options
 
+# Cells upset each other's order, so they rarely settle. The mean NMSE is level after one round.
+_MAX_ROUNDS = 10
+
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    return reassign_in_rounds(problem, rng, partial(_reassign, problem))
+    return reassign_in_rounds(problem, rng, partial(_reassign, problem), _MAX_ROUNDS)
 
 
 def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:

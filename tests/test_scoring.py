@@ -1,0 +1,128 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import DATA
+
+import pilotcore
+from pilotcore import Network
+from pilotcore.arrays import complex_normal
+
+
+@pytest.mark.parametrize("estimator", ["mmse", "despread"])
+@pytest.mark.parametrize(("name", "length", "antennas"), [("4x3", 3, 64), ("16x5", 10, 100)])
+def test_se_matches_the_textbooks_code(name, length, antennas, estimator):
+    cells, users = map(int, name.split("x"))
+    links = pd.read_csv(DATA / f"textbook_{name}_gains.csv").sort_values(["bs", "cell", "user"])
+    book = pd.read_csv(DATA / f"textbook_{name}_se.csv").sort_values(["cell", "user"])
+    gain = 10 ** (links["gain_db"].to_numpy().reshape(cells, cells, users) / 10)
+    chosen = np.eye(length)[book["pilot"].to_numpy().reshape(cells, users)]
+    pilots = np.sqrt(100 * length) * chosen.transpose(0, 2, 1)
+    se = pilotcore.uplink_se(Network(gain, 10**-9.4), pilots, antennas, 100, 200, estimator)
+    assert np.abs(se.ravel() - book["se"]).max() < 1e-10
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    """Fading, noise and received pilots, in mW and with pilots that are not orthogonal."""
+    rng = np.random.default_rng(0)
+    cells, users, length, antennas, trials = 2, 3, 2, 6, 40_000
+    gain = 1e-12 * rng.uniform(0.05, 0.5, (cells, cells, users))
+    gain[range(cells), range(cells)] *= 5
+    network = Network(gain, 1e-10)
+    pilots = 10 * complex_normal(rng, cells, length, users)
+    fading = complex_normal(rng, cells, cells, users, trials * antennas)
+    noise = np.sqrt(network.noise_mw) * complex_normal(rng, cells, length, trials * antennas)
+    channels = np.sqrt(gain)[..., None] * fading
+    received = np.einsum("ctn,bcnm->btm", pilots, channels) + noise
+    return network, pilots, channels, received, antennas
+
+
+def test_nmse_matches_a_simulated_channel(simulation):
+    network, pilots, channels, received, _ = simulation
+    truth = np.einsum("ccnm->cnm", channels / np.sqrt(network.gain)[..., None])
+    error = pilotcore.mmse_estimate(network, pilots, received) - truth
+    measured = np.mean(np.abs(error) ** 2, axis=2)
+    assert pilotcore.nmse(network, pilots) == pytest.approx(measured, rel=0.01)
+    for cell in range(network.cells):  # no linear estimator does better than a fitted one
+        fitted = np.linalg.lstsq(received[cell].T, truth[cell].T)[0].T @ received[cell]
+        least = np.mean(np.abs(fitted - truth[cell]) ** 2, axis=1)
+        assert measured[cell] == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.parametrize("estimator", ["mmse", "despread"])
+def test_se_matches_a_simulated_channel(simulation, estimator):
+    network, pilots, channels, received, antennas = simulation
+    if estimator == "mmse":
+        combiners = pilotcore.mmse_estimate(network, pilots, received)
+    else:
+        combiners = np.einsum("btn,btm->bnm", pilots.conj(), received)
+    combiners = combiners.reshape(*combiners.shape[:2], -1, antennas)
+    channels = channels.reshape(*channels.shape[:3], -1, antennas)
+    responses = np.einsum("bkim,bcnim->bkcni", combiners.conj(), channels)
+    signal = 50 * np.abs(np.einsum("bkbki->bki", responses).mean(axis=2)) ** 2
+    everything = 50 * np.mean(np.abs(responses) ** 2, axis=4).sum(axis=(2, 3))
+    noise = network.noise_mw * np.mean(np.abs(combiners) ** 2, axis=2).sum(axis=2)
+    measured = (1 - 2 / 20) * np.log2(1 + signal / (everything - signal + noise))
+    se = pilotcore.uplink_se(network, pilots, antennas, 50, 20, estimator)
+    assert se == pytest.approx(measured, rel=0.015, abs=2e-3)  # the sampling error
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_scores_ignore_a_common_rotation_and_each_pilots_phase(seed):
+    rng = np.random.default_rng(seed)
+    cells, length, users = map(int, rng.integers(1, 7, 3))
+    network = pilotcore.draw_network(cells, users, rng=rng)
+    pilots = 14 * complex_normal(rng, cells, length, users)
+    rotation = np.linalg.qr(complex_normal(rng, length, length))[0]
+    turned = rotation @ pilots * np.exp(2j * np.pi * rng.random((cells, 1, users)))
+    for score in (pilotcore.nmse, pilotcore.uplink_se):
+        assert score(network, turned) == pytest.approx(score(network, pilots), rel=1e-8)
+
+
+@pytest.mark.parametrize("estimator", ["mmse", "despread"])
+def test_a_silent_or_unheard_user_scores_one_and_zero(estimator):
+    gain = np.full((2, 2, 2), 1e-11)
+    gain[1, 1, 1] = 0
+    pilots = complex_normal(np.random.default_rng(0), 2, 3, 2)
+    pilots[0, :, 0] = 0
+    network = Network(gain, 1e-10)
+    assert np.diag(pilotcore.nmse(network, pilots)) == pytest.approx([1, 1])
+    assert np.diag(pilotcore.uplink_se(network, pilots, estimator=estimator)).tolist() == [0, 0]
+
+
+def test_a_very_strong_users_nmse_keeps_its_digits():
+    nmse = pilotcore.nmse(Network(np.full((1, 1, 1), 1e14), 1.0), np.ones((1, 1, 1)))
+    assert nmse.item() * 1e14 == pytest.approx(1, rel=1e-10)
+
+
+def test_a_lone_user_at_full_power_is_on_both_bounds():
+    network = pilotcore.draw_network(1, 1, rng=0)
+    pilots = np.full((1, 4, 1), 200**0.5)
+    assert pilotcore.nmse_bound(network, 4) == pytest.approx(pilotcore.nmse(network, pilots)[0])
+    assert pilotcore.se_bound(network, 4) == pytest.approx(pilotcore.uplink_se(network, pilots))
+
+
+@pytest.mark.parametrize(("users", "length"), [(1, 1), (10, 6), (40, 16)])
+def test_lemma_1_is_the_general_cost_of_its_three_lmis(users, length):
+    m = (2 * users + length) * users
+    cubes = 10 * users**3 + 3 * users**2 * length + 3 * users * length**2 + length**3
+    squares = 6 * users**2 + 2 * users * length + length**2
+    expected = np.log(1e3) * np.sqrt(4 * users + length) * (cubes + m * squares + m**2) * m
+    assert pilotcore.interior_point_cost(users, length, 1e-3) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda n: Network(-100 * np.ones((2, 2, 3)), 1.0), "from dB"),
+        (lambda n: Network(np.ones((2, 3, 3)), 1.0), "one BS a cell"),
+        (lambda n: Network(n.gain, -96), "from dBm"),
+        (lambda n: pilotcore.nmse(n, np.ones((2, 3, 4))), r"\[cell, symbol, user\]"),
+        (lambda n: pilotcore.nmse(n, np.full((2, 4, 3), np.nan)), "finite"),
+        (lambda n: pilotcore.uplink_se(n, np.ones((2, 4, 3)), coherence=4), "below coherence"),
+        (lambda n: pilotcore.uplink_se(n, np.ones((2, 4, 3)), estimator="ls"), "despread"),
+    ],
+)
+def test_bad_arrays_are_refused_with_the_fix(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(Network(np.ones((2, 2, 3)), 1.0))
