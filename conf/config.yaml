@@ -5,3 +5,7 @@ defaults:
   - _self_
   - network: square
   - experiment: null
+
+hydra:
+  sweeper:
+    params: {}  # left at null, OmegaConf could not merge the command line's into it

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import pandas as pd
@@ -35,11 +37,12 @@ class Block:
 
 def blocks(summary: pd.DataFrame) -> Iterator[Block]:
     keys = list(dict.fromkeys(["tau", *labels.point_keys(summary)]))
-    named = summary.assign(label=labels.design_labels(summary))
-    groups = [labels.point_numbers(summary), "baseline_id"]
-    for _, group in named.groupby(groups, dropna=False, sort=False):
-        records = group.to_dict("records")
-        drops = int(group["drops"].max())
+    named = summary.assign(label=labels.design_labels(summary), point=labels.point_numbers(summary))
+    # The summary is in reading order, so a block's rows follow each other.
+    rows_of_summary = named.fillna({"baseline_id": ""}).to_dict("records")
+    for _, group in groupby(rows_of_summary, itemgetter("point", "baseline_id")):
+        records = list(group)
+        drops = max(row["drops"] for row in records)
         notes = [
             f"{row['label']}: {row['drops']:,} stored, {row['missing']:,} missing"
             if row["missing"]

@@ -15,7 +15,7 @@ from pilotcore.arrays import squared_magnitude
 from pilotcore.propagation import from_db
 from pipeline import user_designs
 from pipeline.gains import Gains
-from pipeline.settings import CUSTOM, Settings, section
+from pipeline.settings import CUSTOM, DRAWN, Settings, section
 from pipeline.tables import Rows
 
 
@@ -36,7 +36,7 @@ def make_drop(settings: Settings, number: int, gains: Gains | None, position: in
             rng=_stream(settings["seed"], number, "network"),
             shape=settings["network"],
             noise_dbm=settings["noise_dbm"],
-            **section("network", settings),
+            **section("network", {key: settings[key] for key in DRAWN}),
         )
     else:
         network = Network(gains.linear(position), from_db(settings["noise_dbm"]))

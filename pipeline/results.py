@@ -128,7 +128,8 @@ def load(folder: Location = "results", table: str = "drops", **filters: Any) -> 
     frame = rows.sort_by([(name, "ascending") for name in order]).to_pandas()
     present = tables.SETTINGS if table == "drops" else tables.KEYS
     further = configs.drop(columns=[name for name in present if name in configs])
-    return pd.DataFrame(frame.join(further, on="config_id", rsuffix="_setting"))
+    further = further.rename(columns={name: f"{name}_setting" for name in frame})
+    return pd.DataFrame(frame.join(further, on="config_id"))
 
 
 def load_pilots(folder: Location = "results", **filters: Any) -> Complex:

@@ -86,19 +86,16 @@ def test_with_a_symbol_for_every_user_it_reaches_the_bound(cells, users, length,
 def test_it_beats_the_papers_design(length, nmse_ratio, se_ratio):
     networks = [draw_network(rng=seed) for seed in range(100)]
 
-    def scores(score, name, **settings):
+    def scores(name, **settings):
+        designed = [
+            (each, design_pilots(name, each, length, rng=seed, **settings).pilots)
+            for seed, each in enumerate(networks, start=1000)
+        ]
         return np.array(
-            [
-                score(each, design_pilots(name, each, length, rng=seed, **settings).pilots)
-                for seed, each in enumerate(networks, start=1000)
-            ]
+            [[f(*pair) for pair in designed] for f in (pilotcore.nmse, pilotcore.uplink_se)]
         )
 
-    papers_se = scores(pilotcore.uplink_se, "successive")
-    papers_nmse = scores(pilotcore.nmse, "successive")
-    assert scores(pilotcore.nmse, "joint").mean() <= nmse_ratio * papers_nmse.mean()
-    assert (
-        scores(pilotcore.uplink_se, "joint", objective="se").mean() >= se_ratio * papers_se.mean()
-    )
-    fair = scores(pilotcore.uplink_se, "joint", objective="fair")
-    assert np.quantile(fair, 0.05) > np.quantile(papers_se, 0.05)
+    papers_nmse, papers_se = scores("successive")
+    assert scores("joint")[0].mean() <= nmse_ratio * papers_nmse.mean()
+    assert scores("joint", objective="se")[1].mean() >= se_ratio * papers_se.mean()
+    assert np.quantile(scores("joint", objective="fair")[1], 0.05) > np.quantile(papers_se, 0.05)

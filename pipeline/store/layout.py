@@ -68,8 +68,9 @@ class Folder:
 
     def create(self, provenance: Mapping[str, Any]) -> None:
         """Make every table open, with all of this version's columns."""
-        for table, schema in SCHEMAS.items():
+        for table in SCHEMAS:
             (self.root / table).mkdir(exist_ok=True)
+        for table, schema in SCHEMAS.items():
             _publish(self.file(table, _SCHEMA_FILE), _encode(schema.empty_table(), provenance))
 
     def write_part(self, tables: Mapping[str, pa.Table], provenance: Mapping[str, Any]) -> str:

@@ -1,0 +1,181 @@
+"""Settings, sweeps and refusals."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from omegaconf import OmegaConf
+from support import ROOT, SMALL, finish, start, table
+
+from pipeline.plan import make_plan
+from pipeline.settings import RULES
+from pipeline.sweep import Sweep
+
+
+def values(key, *overrides):
+    return [point[key] for point in Sweep(overrides, multirun=True).points()]
+
+
+def test_m_may_stand_anywhere_and_any_key_may_be_swept(command):
+    command("run", "tau=2,3", "N=1,2", "-m", "C=1,2", "network=square,hex", "seed=0,1", "drops=1")
+    drops = table("results", "drops")
+    assert len(drops.drop_duplicates(["tau", "N", "C", "network", "seed", "design"])) == 64
+    assert len(drops) == drops["config_id"].nunique() == 64
+
+
+def test_a_repeated_value_runs_once(command):
+    command("run", *SMALL, "tau=2,2", "pilot_power_mw=200,200.0", "designs=[random,random]", "-m")
+    assert len(table("results", "drops")) == 4
+
+
+def test_ranges_are_exact_and_interpolation_follows_the_sweep():
+    assert values("successive.delta", "successive.delta=range(0,0.4,0.1)") == [0, 0.1, 0.2, 0.3]
+    assert values("N", "tau=range(2,5)", "N=${tau}") == [2, 3, 4]
+    assert values("tau", "+hydra.sweeper.params={tau:'3,4'}") == [3, 4]
+
+
+@pytest.mark.parametrize(
+    ("name", "configs"), [("paper", 38), ("compare", 27), ("sensitivity", 420)]
+)
+def test_experiments(name, configs):
+    assert len(make_plan(Sweep([f"experiment={name}"]).points()).configs) == configs
+
+
+def test_the_command_line_overrides_an_experiments_sweep():
+    assert values("tau", "experiment=paper", "tau=7") == [7]
+    assert values("tau", "+experiment=paper", "tau=7,9") == [7, 9]
+
+
+def test_a_users_config_folder_comes_before_ours(command):
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/paper.yaml").write_text(
+        "# @package _global_\nM: 64\nhydra:\n  mode: MULTIRUN\n  sweeper:\n    params:\n"
+        "      seed: 5,6\n"
+    )
+    command("run", "--config-dir", "mine", "experiment=paper", *SMALL)
+    drops = table("results", "drops")
+    assert (set(drops["M"]), set(drops["seed"])) == ({64}, {5, 6})
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("tua: 3", "unknown key tua: did you mean tau?"),
+        ("successive: {detla: 3}", "did you mean successive.delta?"),
+        ("tau: abc", "tau must be an integer from 1 to 1,024"),
+        ("tau: 0", "tau=0 is not valid"),
+        ("tau: [", "not valid YAML"),
+    ],
+)
+def test_a_wrong_config_file(refusal, content, message):
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/x.yaml").write_text(f"# @package _global_\n{content}\n")
+    assert message in refusal("run", "--config-dir", "mine", "experiment=x")
+
+
+def test_help_and_cfg_show_the_settings_and_write_nothing(command):
+    shown = command("run", "--help").out
+    assert all(f"  {key}=" in shown for key in RULES)
+    config = OmegaConf.create(command("run", "network=hex", "tau=7", "--cfg", "job").out)
+    assert (config.tau, config.network.kind, config.successive.solver) == (7, "hex", "newton")
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("tua=3", "unknown key tua: did you mean tau?"),
+        ("+tua=3", "did you mean tau?"),
+        ("n=3", "did you mean N?"),
+        ("cell_km=1", "did you mean network.cell_km?"),
+        ("tau=abc", "tau=abc is not valid: it must be an integer from 1 to 1,024"),
+        ("tau=6.5", "an integer"),
+        ("tau=6,0 -m", "tau=0 is not valid"),
+        ("tau=6,10", "add -m"),
+        ("tau", "write key=value"),
+        ("tau=6,200 -m", "below coherence=200"),
+        ("tau=range(5,5) -m", "empty sweep"),
+        ("tau=interval(1,5) -m", "no list of values"),
+        ("noise_dbm=nan", "a number from -200 to 100"),
+        ("pilot_power_mw=inf", "pilot_power_mw=inf is not valid"),
+        ("drops=0", "drops=0 is not valid"),
+        ("seed=-1", "seed=-1 is not valid"),
+        ("estimator=ls", "one of mmse, despread"),
+        ("network=hexx", "did you mean hex?"),
+        ("experiment=papre", "did you mean paper?"),
+        ("designs=[sucessive]", "did you mean successive?"),
+        ("designs=[]", "designs=[] is empty"),
+        ("designs=joint", "as in [a,b]"),
+        ("network.min_distance_km=0.3", "network.min_distance_km=0.3 leaves users no room"),
+        ("network=file", "set network.path"),
+        ("network.path=x.csv", "add network=file"),
+        ("C=100000", "from 1 to 1,024"),
+        ("C=1000 N=200", "GiB for one drop"),
+        ("seed=range(1000000000) -m", "over 10,000 points"),
+        ("seed=range(200) M=range(1,200) -m", "over 10,000 points"),
+        ("seed=range(200) drops=10000000 -m", "lower drops"),
+        ("ray.num_cpus=1,2 -m", "cannot be swept"),
+        ("out=", "out is empty"),
+        ("--config-dir nowhere", "not a folder"),
+        ("--multi", "see python -m pipeline run --help"),
+    ],
+)
+def test_a_wrong_setting(refusal, line, message):
+    assert message in refusal("run", *line.split())
+
+
+def test_a_wrong_command_or_folder(refusal):
+    assert "did you mean summary?" in refusal("sumary")
+    assert "holds no results" in refusal("summary")
+    assert "holds no results" in refusal("report", "elsewhere")
+    Path("taken").write_text("a file")
+    assert "not a writable folder" in refusal("run", "out=taken/results")
+
+
+def test_a_setting_without_effect_is_pointed_out(command):
+    assert "joint.objective has no effect" in command("run", *SMALL, "joint.objective=se").err
+
+
+def test_the_real_mosek_without_a_licence_is_refused_before_any_work(tmp_path):
+    pytest.importorskip("mosek")
+    arguments = ("run", "successive.solver=newton,mosek", "-m")
+    finished = finish(start(tmp_path, *arguments, HOME=tmp_path, MOSEKLM_LICENSE_FILE="none.lic"))
+    assert (finished.status, finished.err.count("\n")) == (2, 1)
+    assert "no valid licence" in finished.err
+    assert "~/mosek/mosek.lic" in finished.err
+    assert not (tmp_path / "results").exists()
+
+
+def imported_by(code, folder):
+    listing = "; import sys; print(*{name.partition('.')[0] for name in sys.modules})"
+    done = subprocess.run(
+        [sys.executable, "-c", code + listing],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return set(done.stdout.splitlines()[-1].split())
+
+
+def test_help_and_refusals_import_nothing_heavy(tmp_path):
+    lines = [["--help"], ["run", "--help"], ["run", "tau=0"], ["run", "tau=200"]]
+    modules = imported_by(f"from pipeline.cli import main; list(map(main, {lines}))", tmp_path)
+    assert "hydra" in modules
+    assert not modules & {"ray", "cvxpy", "numba", "pandas"}
+
+
+def test_pilotcore_works_without_the_pipeline(tmp_path):
+    code = "import pilotcore as p; p.design_pilots('successive', p.draw_network(2, 2))"
+    modules = imported_by(code, tmp_path)
+    assert "numba" in modules
+    assert not modules & {"pipeline", "hydra", "ray", "pandas", "pyarrow", "cvxpy"}
+
+
+@pytest.mark.parametrize(("library", "home"), [("hydra", "sweep.py"), ("ray", "ray_pool.py")])
+def test_one_module_knows_each_framework(library, home):
+    sources = pd.Series({path: path.read_text() for path in (ROOT / "pipeline").rglob("*.py")})
+    importing = sources[sources.str.contains(rf"(?m)^\s*(?:from|import) {library}\b")]
+    assert [path.name for path in importing.index] == [home]

@@ -1,0 +1,138 @@
+"""Joining a real Ray of several nodes."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, SMALL, assert_same_results, finish, start, wait_until
+
+from pilotcore.kernels import cache
+
+# It tells the test where it runs, and is slow for as long as the test needs the run to last.
+WITNESS = """
+import os, pathlib, time
+import pilotcore
+
+def design(network, tau, power_limit, rng, log):
+    if pathlib.Path(log).is_dir():
+        import ray
+        node = ray.get_runtime_context().get_node_id()
+        pathlib.Path(log, f"{node} {os.getpid()}").write_text(f"{__file__} {pilotcore.__file__}")
+        time.sleep(0 if pathlib.Path(log + ".done").exists() else 0.1)
+    return rng.random((network.cells, tau, network.users))
+"""
+
+
+class Cluster:
+    def __init__(self, folder):
+        self.environment = {
+            "RAY_TMPDIR": folder,
+            "HOME": folder,
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": "0123456789abcdef",
+            # The product leaves a user's cluster as it is, so here the test keeps it on loopback.
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "PILOTCORE_CACHE": str(cache.folder().parent),
+        }
+        self.process = subprocess.Popen(
+            [sys.executable, ROOT / "tests" / "loopback_cluster.py"],
+            cwd=folder,
+            env=os.environ | self.environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        self.address = self.process.stdout.readline().strip()
+        assert self.address.startswith("127.0.0.1:")
+
+    def order(self, word):
+        print(word, file=self.process.stdin, flush=True)
+        assert self.process.stdout.readline() == "done\n"
+
+
+@pytest.fixture(scope="module")
+def cluster(short_folder):
+    started = Cluster(short_folder)
+    yield started
+    started.process.communicate(timeout=60)
+
+
+def test_all_nodes_work_and_losing_some_changes_nothing(cluster, command, tmp_path):
+    Path("witness.py").write_text(WITNESS)
+    np.save("gains.npy", np.random.default_rng(0).uniform(-130, -100, (1500, 2, 2, 3)))
+    log = tmp_path / "log"
+    log.mkdir()
+    sweep = (
+        *("run", "network=file", "network.path=gains.npy", "tau=2", "successive.max_iterations=3"),
+        *("designs=[successive,own]", "custom.own._target_=witness.design"),
+        f"custom.own.log='{log}'",
+    )
+    process = start(".", *sweep, RAY_ADDRESS=cluster.address, **cluster.environment)
+
+    def workers():
+        return [entry.name.split() for entry in log.iterdir()]
+
+    def on_nodes(count):
+        assert process.poll() is None, finish(process).err
+        return len({node for node, _ in workers()}) == count
+
+    wait_until(lambda: on_nodes(2))
+    for name in ("witness.py", "gains.npy"):  # what follows cannot have come from this disk
+        Path(name).rename(f"away-{name}")
+    os.kill(int(workers()[0][1]), signal.SIGKILL)
+    cluster.order("add")
+    wait_until(lambda: on_nodes(3))
+    cluster.order("kill")
+    Path("log.done").touch()
+    finished = finish(process)
+    assert finished.status == 0, finished.err
+    assert "ray" not in finished.err.lower(), finished.err
+    sources = {path for entry in log.iterdir() for path in entry.read_text().split()}
+    assert all(path.startswith(cluster.environment["RAY_TMPDIR"]) for path in sources), sources
+    for name in ("witness.py", "gains.npy"):
+        Path(f"away-{name}").rename(name)
+    log.rename("old-log")
+    command(*sweep, "out=local")
+    assert_same_results("results", "local")
+
+
+def test_auto_finds_the_cluster(cluster, tmp_path):
+    finished = finish(start(tmp_path, "run", *SMALL, "ray.address=auto", **cluster.environment))
+    assert finished.status == 0, finished.err
+
+
+def assert_refused(finished, folder, message):
+    assert finished.status == 2, finished.err
+    assert message in finished.err.splitlines()[-1]
+    assert "Traceback" not in finished.err
+    assert not (folder / "results").exists()
+
+
+@pytest.mark.parametrize(
+    "change", [{"RAY_AUTH_TOKEN": "another"}, {"RAY_AUTH_TOKEN": "", "RAY_AUTH_MODE": ""}], ids=str
+)
+def test_a_wrong_or_missing_token(cluster, tmp_path, change):
+    environment = {key: value for key, value in (cluster.environment | change).items() if value}
+    process = start(tmp_path, "run", f"ray.address={cluster.address}", **environment)
+    assert_refused(finish(process), tmp_path, "needs its token")
+
+
+def test_a_version_mismatch(cluster, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import ray; ray.__version__ = '2.61.99'")
+    environment = cluster.environment | {"PYTHONPATH": tmp_path}
+    process = start(tmp_path, "run", f"ray.address={cluster.address}", **environment)
+    assert_refused(finish(process), tmp_path, "install the cluster's versions")
+
+
+def test_a_dead_address(tmp_path):
+    with socket.socket() as ours:  # held, so that nobody else can be listening there
+        ours.bind(("127.0.0.1", 0))
+        address = "{}:{}".format(*ours.getsockname())
+        finished = finish(start(tmp_path, "run", f"ray.address={address}"))
+    assert_refused(finished, tmp_path, f"nothing answers at {address}")

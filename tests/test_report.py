@@ -1,0 +1,162 @@
+"""The report and its figures."""
+
+import csv
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import DATA, SMALL
+
+import pipeline
+from pipeline import batch, plots
+from pipeline.store import layout
+
+ODD_NAME = r"=<b>$x_1$ & 5% \end{é} #~^"
+OWN_DESIGN = (
+    "def f(network, tau, limit, rng, k): return rng.random((network.cells, tau, network.users))"
+)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], []
+        self.feed(Path(path).read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+
+def curves(panel):
+    return [line for line in panel.lines if line.get_linestyle() != "None"]
+
+
+def test_a_report_is_whole_and_keeps_users_text_as_text(command):
+    Path("own.py").write_text(OWN_DESIGN)
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/x.yaml").write_text(
+        f"# @package _global_\ndesigns: [orthogonal, successive, '{ODD_NAME}']\n"
+        f"custom: {{'{ODD_NAME}': {{_target_: own.f, k: '@SUM(1)'}}}}\n"
+    )
+    command("run", *SMALL, "tau=2,4", "-m", "--config-dir", "mine", "experiment=x")
+    command("report")
+    report = Path("results/report")
+    page = Page(report / "index.html")
+    assert page.tags.index("table") < page.tags.index("img")
+    assert ODD_NAME in page.text
+    assert not {"b", "script"} & set(page.tags)
+    files = {report / link for link in page.links if not link.startswith(("data:", "#"))}
+    assert files == set(report.glob("*/*"))
+    assert (page.tags.count("img"), len(files)) == (7, 2 * 7 + 2 * 4)
+    for path in report.glob("figures/*.pdf"):
+        content = path.read_bytes()
+        assert b"/FontFile2" in content
+        assert b"/Type3" not in content
+        assert re.search(rb"/MediaBox \[ 0 0 252 ", content), "3.5 inches are 252 points"
+    cells = [
+        cell
+        for path in report.glob("tables/*.csv")
+        for row in csv.reader(path.read_text("utf-8-sig").splitlines())
+        for cell in row
+    ]
+    assert {f"'{ODD_NAME}", "'@SUM(1)"} <= set(cells)
+    assert not any(cell.startswith(("=", "@")) for cell in cells)
+    assert str(pipeline.summarize()["se"][0]) in cells
+    latex = "".join(path.read_text("utf-8") for path in report.glob("tables/*.tex"))
+    assert r"\$x\_1\$ \& 5\% \textbackslash{}end\{é\} \#" in latex
+    if shutil.which("pdflatex"):
+        document = rf"\documentclass{{article}}\begin{{document}}{latex}\end{{document}}"
+        Path("all.tex").write_text(document, "utf-8")
+        done = subprocess.run(["pdflatex", "-halt-on-error", "all.tex"], capture_output=True)
+        assert done.returncode == 0, done.stdout
+
+
+def test_figures_show_what_pandas_computes(command, monkeypatch):
+    monkeypatch.setattr(layout, "_ROW_GROUP_BYTES", 1500)  # which cuts through cells and traces
+    stops_early = ("successive.delta=8", "successive.max_iterations=9")
+    command("run", *SMALL, "drops=40", *stops_early, "tau=2,4", "-m")
+    where = {"tau": 2, "design": "successive"}
+    users = pipeline.load("results", "users", **where)
+    pilots = np.array([pipeline.load_pilots(**where, drop=drop) for drop in range(40)])
+    for plot, values in [
+        (plots.nmse_cdf, users.groupby(["drop", "cell"])["nmse"].mean().to_numpy()),
+        (plots.se_cdf, users["se"].to_numpy()),
+        (plots.symbol_power_cdf, np.abs(pilots.ravel()) ** 2),
+    ]:
+        levels, shares = curves(plot().axes[0])[1].get_data()
+        for level, share in zip(levels[1:], shares[1:], strict=True):
+            assert (
+                (values <= 0.99 * level - 1e-12).mean() <= share <= (values <= 1.01 * level).mean()
+            )
+    assert plots.nmse_cdf().axes[0].get_xscale() == "log"
+    traces = pipeline.load("results", "iterations", **where).pivot(
+        index="iteration", columns="drop"
+    )
+    assert traces["nmse"].isna().any(axis=None)
+    drawn = curves(plots.convergence(**where).axes[0])[0].get_ydata()
+    assert np.allclose(drawn, traces["nmse"].ffill().mean(axis=1))
+    assert np.allclose(curves(plots.mean_power().axes[0])[1].get_ydata(), [400 / 3, 200])
+    summary = pipeline.summarize(design="successive")
+    (bars,) = plots.against("tau", design="successive").axes[1].collections
+    ends = summary[["se"]].to_numpy() + summary[["se_ci"]].to_numpy() * [-1, 1]
+    assert np.allclose(np.array(bars.get_segments())[:, :, 1], ends)
+    dots = plots.drop_map(drop=3).axes[0].collections[0].get_offsets()
+    assert np.allclose(dots, users.query("drop == 3")[["x_km", "y_km"]])
+
+
+def test_a_figure_holds_other_keys_fixed_and_says_so(command):
+    sweep = ("tau=2,4", "N=2,3", "estimator=despread,mmse", "successive.start=real,complex", "-m")
+    command("run", *SMALL, *sweep)
+    figure = plots.against("N")
+    assert isinstance(figure, Figure)
+    assert figure.axes[0].get_title() == "tau=2 estimator=mmse"
+    assert plots.against("N", tau=4).axes[0].get_title() == "estimator=mmse"
+    expected = pipeline.summarize(tau=2, estimator="mmse", design="orthogonal")["se"]
+    benchmark, *variants = curves(figure.axes[1])
+    assert np.allclose(benchmark.get_ydata().astype(float), expected)
+    assert len({line.get_color() for line in variants}) == 1
+    assert len({line.get_linestyle() for line in variants}) == 2
+    alone = curves(plots.se_cdf(design="successive").axes[0])[0]
+    assert alone.get_color() == variants[0].get_color() != benchmark.get_color()
+    names = plots.against("successive.start").axes[1].get_xticklabels()
+    assert [name.get_text() for name in names] == ["complex", "real"]
+    with pytest.raises(ValueError, match="did you mean tau"):
+        plots.against("tua")
+
+
+def test_keys_that_move_together_share_a_figure(command):
+    command("run", *SMALL, "tau=2,3,4", "N=${tau}", "-m")
+    figure = plots.against("tau")
+    assert len(curves(figure.axes[0])[0].get_xdata()) == 3
+    assert "N changes with tau" in figure.caption
+
+
+@pytest.mark.parametrize(
+    ("failing", "figures"), [({"successive"}, 4), ({"orthogonal", "successive"}, 0)]
+)
+def test_a_half_finished_run_of_one_drop_without_positions_or_pilots(
+    command, monkeypatch, failing, figures
+):
+    run_design = batch.run_design
+    monkeypatch.setattr(
+        batch,
+        "run_design",
+        lambda settings, *rest: (
+            1 / 0 if settings["design"] in failing else run_design(settings, *rest)
+        ),
+    )
+    path = DATA / "textbook_4x3_gains.csv"
+    command("run", "network=file", f"network.path={path}", "save_pilots=false", status=1)
+    command("report")
+    page = Page("results/report/index.html")
+    assert page.tags.count("img") == figures
+    assert f"Results missing: {len(failing)}" in "".join(page.text)
