@@ -34,7 +34,8 @@ class Tally:
     computed: int = 0
     failed: int = 0
     interrupted: bool = False
-    # The driver's `start-up`, `sweeping` and `writing`, and the workers' phases summed.
+    # The driver's `start-up`, `sweeping` and `writing`, its processor time while sweeping
+    # (`driver`), and the workers' phases summed.
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
 
@@ -57,8 +58,10 @@ def run(plan: Plan, command: str, on_failure: Callable[[Failure], None]) -> Tall
         tally.seconds["start-up"] = time.perf_counter() - started
         if not pool.cpus:
             say("The cluster has no CPUs yet. Waiting for nodes to join.")
+        processor_time = time.process_time()
         _Driver(plan, writer, pool, progress, tally, on_failure).sweep()
         writer.finish()
+        tally.seconds["driver"] = time.process_time() - processor_time
         tally.seconds["sweeping"] = time.perf_counter() - started - tally.seconds["start-up"]
     return tally
 

@@ -35,8 +35,9 @@ def arrange(links: Links, unit: str) -> tuple[Real, Labels]:
     columns = {name: _sorted(name, column, links) for name, column in links.columns.items()}
     drop = columns.get("drop", Column(np.zeros(len(links.gains), np.intp), [""]))
     bs, cell, user = columns["bs"], columns["cell"], columns["user"]
-    _check_stations_match_cells(bs, cell, links)
     drops, cells = len(drop.labels), len(cell.labels)
+    check_network_size(drops, max(cells, len(bs.labels)), 1)
+    _check_stations_match_cells(bs, cell, links)
     drop_labels = np.array(drop.labels if "drop" in columns else [None], dtype=object)
 
     def of_drop(index: int) -> str:
@@ -123,15 +124,15 @@ def _check_stations_match_cells(bs: Column, cell: Column, links: Links) -> None:
         return
     if all(each in counting for each in numbers):
         return
-    for name, column, keys, others in (
-        ("bs", bs, stations, cells),
-        ("cell", cell, cells, stations),
-    ):
-        for code, key in enumerate(keys):
-            if key not in others:
-                raise FileProblem(
-                    f"row {links.rows[np.argmax(column.codes == code)]}: {name} "
-                    f"{column.labels[code]} has no {'cell' if name == 'bs' else 'bs'} of that "
-                    "name: every cell needs one BS, with the same name or number"
-                )
-    raise FileProblem("its BSs and cells differ in number: spell each name in one way")
+    sides = {"bs": (bs, stations, cells), "cell": (cell, cells, stations)}
+    strays = [
+        (int((column.codes == code).sum()), int(np.argmax(column.codes == code)), name, label)
+        for name, (column, keys, others) in sides.items()
+        for code, (key, label) in enumerate(zip(keys, column.labels, strict=True))
+        if keys.count(key) > others.count(key)
+    ]
+    _, first, name, label = min(strays)  # the rarest is the likeliest slip
+    raise FileProblem(
+        f"row {links.rows[first]}: {name} {label} has no {'cell' if name == 'bs' else 'bs'} of "
+        "that name: every cell needs one BS, with the same name or number"
+    )

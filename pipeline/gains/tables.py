@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from array import array
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -34,7 +35,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # Minus signs and dashes, the decimal comma, and the apostrophe that makes a spreadsheet cell text.
-_TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒—‐‑﹣－", "-") | {",": ".", "∞": "inf", "'": ""})
+_TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒—‐", "-") | {",": ".", "∞": "inf", "'": ""})
 _NO_HEADER = "no row names the columns bs, cell, user and gain_db: add that header"
 
 
@@ -141,7 +142,8 @@ def _number(text: str, row: int) -> float:
     try:
         return float(text)
     except ValueError:
-        plain = "".join(text.translate(_TYPOGRAPHY).lower().split()).removesuffix("db")
+        typed = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
+        plain = "".join(typed.lower().split()).removesuffix("db")
     try:
         return float(plain)
     except ValueError:

@@ -1,0 +1,37 @@
+import argparse
+import platform
+import sys
+
+import llvmlite.binding
+
+from benchmarks import designs, growth, peers, sweeps
+from benchmarks.reporting import Target
+from pipeline.ray_pool import usable_cpus
+
+PARTS = {
+    "peers": peers.measure,
+    "flops": growth.flop_rate,
+    "users": growth.with_users,
+    "cells": growth.with_cells,
+    "designs": designs.measure,
+    "default": sweeps.default_sweep,
+    "scaling": sweeps.with_drops_and_workers,
+    "large": sweeps.large_run,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - PARTS.keys():
+        parser.error(f"there is no part {unknown.pop()}: choose from {', '.join(PARTS)}")
+    processor = llvmlite.binding.get_host_cpu_name()
+    print(f"{usable_cpus()} cores of {processor}, Python {platform.python_version()}")
+    targets: list[Target] = [target for part in chosen for target in PARTS[part]()]
+    print("\nTargets", *targets, sep="\n")
+    return 0 if all(target.met for target in targets) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

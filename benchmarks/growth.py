@@ -1,0 +1,109 @@
+"""The kernel along whole runs: its flop rate, and its growth with N and C."""
+
+import math
+import time
+import timeit
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from benchmarks.peers import LENGTHS
+from benchmarks.reporting import Target, show
+from pilotcore import draw_network, interior_point_cost
+from pilotcore.arrays import complex_normal
+from pilotcore.designs.starts import semi_unitary
+from pilotcore.kernels import hessian, newton
+from pilotcore.solvers.newton import NewtonSolver
+
+_ITERATIONS = 50
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one subproblem, on average."""
+
+    seconds: float
+    steps: float
+    products: float
+
+
+def cost(cells: int, users: int, length: int, drops: int) -> Cost:
+    seconds, counts = 0.0, np.zeros(2)
+    for seed in range(drops):
+        rng = np.random.default_rng(seed)
+        solver = NewtonSolver(draw_network(cells, users, rng=rng), length, 200.0 * length)
+        pilots = semi_unitary((cells, length, users), rng, real=False)
+        solver.update(pilots)  # the first call of a process loads the kernel
+        solver.work.counts[:] = 0
+        started = time.perf_counter()
+        for _ in range(_ITERATIONS):
+            pilots = solver.update(pilots).unit_pilots
+        seconds += time.perf_counter() - started
+        counts += solver.work.counts
+    solved = drops * _ITERATIONS * cells
+    return Cost(seconds / solved, *counts[[newton.STEPS, newton.HESSIAN_PRODUCTS]] / solved)
+
+
+def flop_rate() -> list[Target]:
+    rows = []
+    for length in LENGTHS:
+        each = cost(4, 10, length, drops=40)
+        flops = _flops(4, 10, length, each)
+        numbers = (
+            1e6 * each.seconds,
+            each.steps,
+            each.products,
+            flops / 1e6,
+            flops / each.seconds / 1e9,
+        )
+        rows.append((f"Newton, τ={length}", *(f"{number:.3g}" for number in numbers)))
+    for size, count in ((10, 2000), (1000, 1)):
+        left, right = complex_normal(np.random.default_rng(0), 2, count, size, size)
+        out = np.empty_like(left)
+        seconds = min(timeit.repeat(partial(np.matmul, left, right, out=out), number=1, repeat=7))
+        rate = 8 * size**3 * count / seconds / 1e9
+        rows.append((f"BLAS, {size}×{size} complex", "", "", "", "", f"{rate:.3g}"))
+    header = ("", "µs", "steps", "Hessian products", "Mflop", "Gflop/s")
+    show("A subproblem along whole runs, beside BLAS on the same core", header, rows)
+    return []
+
+
+def _flops(cells: int, users: int, length: int, each: Cost) -> float:
+    """Products and eliminations only, and no polar passes or line-search retries: an undercount."""
+    rank = min(length, users)
+    square, thin = users**3, rank * users**2
+    forming = length**2 * (cells * users + length + users) + length * users**2 + square
+    reflecting = 6 * users**2 * (length - users / 2) if length > users else 0
+    at_each_point = thin + 5 * square + (thin + square) * (rank < users)
+    product = 8 * thin if hessian.has_low_rank.py_func(rank, users) else 5 * square
+    moving = each.steps * (square + thin) + each.products * product
+    return 8 * (forming + reflecting + (each.steps + 1) * at_each_point + moving)
+
+
+def with_users() -> list[Target]:
+    rows, targets, sizes = [], [], (5, 10, 20, 40)
+    for name, share in (("τ = 10", 0), ("τ = 0.6N", 0.6), ("τ = N", 1), ("τ = 1.6N", 1.6)):
+        lengths = {users: round(share * users) or 10 for users in sizes}
+        ours = {n: cost(4, n, lengths[n], drops=max(3, 4000 // n**2)).seconds for n in sizes}
+        bound = interior_point_cost(40, lengths[40]) / interior_point_cost(10, lengths[10])
+        ratio = ours[40] / ours[10]
+        rows.append(
+            (name, *(f"{1e6 * ours[n]:,.0f}" for n in sizes), f"{ratio:.0f}", f"{bound:,.0f}")
+        )
+        targets.append(Target(f"N=40 over N=10, {name}", ratio, at_most=150))
+    header = ("", *(f"N={users}" for users in sizes), "40 over 10", "by Lemma 1")
+    show("Growth with N: µs a subproblem, at C=4", header, rows)
+    return targets
+
+
+def with_cells() -> list[Target]:
+    sizes = (4, 9, 16, 36, 64)
+    seconds = {cells: cells * cost(cells, 10, 10, 160 // cells).seconds for cells in sizes}
+    show(
+        "Growth with C: ms an iteration of all cells, at N = τ = 10",
+        [f"C={cells}" for cells in sizes],
+        [[f"{1e3 * each:.2f}" for each in seconds.values()]],
+    )
+    exponent = math.log(seconds[64] / seconds[16], 4)
+    return [Target("exponent of C, from 16 to 64", exponent, at_most=2)]

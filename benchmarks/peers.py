@@ -1,0 +1,76 @@
+"""Newton against the conic solvers, on the same subproblems from real runs."""
+
+import time
+from collections import defaultdict
+from contextlib import suppress
+from statistics import geometric_mean, mean
+
+from benchmarks.reporting import Target, show
+from pilotcore import design_pilots, draw_network, solvers
+from pilotcore.solvers import conic
+from pilotcore.solvers.subproblem import subproblems
+
+LENGTHS = (6, 10, 16)
+ITERATIONS = (1, 4, 20, 50)  # each from a drop of its own
+_REPEATS = 200
+
+
+def measure() -> list[Target]:
+    peers = ["clarabel", "scs"]
+    with suppress(ValueError):
+        solvers.require("mosek")
+        peers.append("mosek")
+    rows, speedups = [], []
+    for length in LENGTHS:
+        seconds, excess = _contest(length, peers)
+        for name in ("newton", *peers):
+            ratio = seconds[name] / seconds["newton"]
+            rows.append(
+                (name, length, f"{1e3 * seconds[name]:.3f}", f"{ratio:,.0f}", f"{excess[name]:.0e}")
+            )
+        speedups.append(min(seconds[name] for name in peers) / seconds["newton"])
+    show(
+        "One subproblem. Newton's time includes forming it; a peer's is the solver's own.\n"
+        "The excess is the worst objective's, over a certified lower bound.",
+        ("solver", "τ", "ms", "× Newton", "excess"),
+        rows,
+    )
+    if "mosek" not in peers:
+        print("  MOSEK was not run: it is not installed, or has no licence.")
+    return [
+        Target("speed-up over the faster peer, geometric mean", geometric_mean(speedups), 1000),
+        Target("the same at the worst τ", min(speedups), 600),
+    ]
+
+
+def _contest(length: int, peers: list[str]) -> tuple[dict[str, float], dict[str, float]]:
+    """Each solver's mean seconds, and its worst relative excess."""
+    seconds, excess = defaultdict(list), defaultdict(list)
+    power = 200.0 * length
+    for seed, iteration in enumerate(ITERATIONS):
+        network = draw_network(rng=seed)
+        before = design_pilots(
+            "successive", network, length, rng=seed, max_iterations=iteration - 1
+        )
+        newton, previous = (
+            solvers.make_solver("newton", network, length, power),
+            before.pilots / power**0.5,
+        )
+        answers = newton.update(previous).unit_pilots
+        started = time.perf_counter()
+        for _ in range(_REPEATS):
+            newton.update(previous)
+        seconds["newton"].append((time.perf_counter() - started) / _REPEATS / network.cells)
+        for problem, answer in zip(
+            subproblems(network, before.pilots, power), answers, strict=True
+        ):
+            least = problem.objective(answer) - problem.gap(answer)
+            excess["newton"].append(problem.objective(answer) / least - 1)
+            for name in peers:
+                solution = conic.solve(problem, name)
+                seconds[name].append(solution.seconds)
+                excess[name].append(problem.objective(solution.unit_pilots) / least - 1)
+    return (
+        {name: mean(each) for name, each in seconds.items()},
+        {name: max(each) for name, each in excess.items()},
+    )
