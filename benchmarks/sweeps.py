@@ -19,12 +19,17 @@ def default_sweep() -> list[Target]:
             name: _sweep("tau=6,10,16", "-m", "ray.num_cpus=2", PILOTCORE_CACHE=cache)
             for name in ("first run", "later runs")
         }
+    for run in runs.values():
+        run["workers"] = run["first result"] - run["loading"] / 2
+        run["ending"] = run["wall"] - run["start-up"] - run["sweeping"]
     phases = {
         "start-up of Python and Ray": ("start-up", 1),
+        "start-up of workers": ("workers", 1),
         "compiling or loading": ("loading", 2),
         "solving": ("designs", 2),
         "drawing and scoring": ("scoring", 2),
         "writing, beside the workers": ("writing", 1),
+        "summary, and stopping Ray": ("ending", 1),
         "the whole command": ("wall", 1),
     }
     rows = [
@@ -42,7 +47,7 @@ def with_drops_and_workers() -> list[Target]:
     runs = [_sweep(f"drops={drops}", f"ray.num_cpus={workers}") for drops, workers in cases]
     rows = []
     for (drops, workers), run in zip(cases, runs, strict=True):
-        run["working"] = run["sweeping"] - run["loading"] / workers
+        run["working"] = run["sweeping"] - run["first result"]
         run["share"] = run["designs"] / workers / run["working"]
         numbers = f"{run['working']:.1f}", f"{run['share']:.0%}", f"{run['megabytes']:.0f}"
         rows.append((f"{drops:,}", workers, *numbers))
@@ -106,6 +111,13 @@ def _measured(*arguments: str, **environment: str) -> dict[str, float]:
     return {**json.loads(done.stdout.splitlines()[-1]), "wall": time.perf_counter() - started}
 
 
+def _peak_bytes() -> int:
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # Here getrusage would count the parent's peak too.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def _run_and_print_measurements(arguments: list[str]) -> int:
     started = time.perf_counter()
     from pipeline import cli, runner
@@ -122,8 +134,7 @@ def _run_and_print_measurements(arguments: list[str]) -> int:
 
     runner.run = keeping_tally
     status = cli.main(arguments)
-    unit = 1 if sys.platform == "darwin" else 1024
-    measured["megabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    measured["megabytes"] = _peak_bytes() / 1e6
     print(json.dumps(measured))
     return status
 

@@ -23,10 +23,10 @@ def nmse_bound(
     >>> nmse_bound(Network(np.ones((1, 1, 2)), 1.0), 1, pilot_power_mw=3, constraint="spectral")
     array([0.625])
     """
-    least = np.sort(1 / (1 + _pilot_snr(network, pilot_length, pilot_power_mw)), axis=1)
+    least = np.sort(1 / (1 + _pilot_snr(network, pilot_length, pilot_power_mw)), axis=-1)
     if CONSTRAINT.check("constraint", constraint) == "spectral":
-        least[:, pilot_length:] = 1
-    return np.asarray(least.mean(axis=1))
+        least[..., pilot_length:] = 1
+    return np.asarray(least.mean(axis=-1))
 
 
 def se_bound(
@@ -42,7 +42,7 @@ def se_bound(
     Its SINR is M p β (1 − 1/(1 + Pβ)) / (p Σ_j β_j + 1).
     """
     pilot_snr = _pilot_snr(network, pilot_length, pilot_power_mw)
-    noise = noise_to_signal(network, antennas, data_power_mw)[:, None]
+    noise = noise_to_signal(network, antennas, data_power_mw)[..., None]
     sinr = network.own_snr * pilot_snr / (1 + pilot_snr) / noise
     return se_from_sinr(sinr, pilot_length, coherence)
 

@@ -8,8 +8,8 @@ from pilotcore.network import Network, checked_pilots
 
 
 def side_by_side(pilots: Complex) -> Complex:
-    """[X_1 … X_C]: from [cell, symbol, user] to [symbol, cell·user]."""
-    return pilots.transpose(1, 0, 2).reshape(pilots.shape[1], -1)
+    """[X_1 … X_C], the same at every BS: from [cell, symbol, user] to [1, symbol, cell·user]."""
+    return pilots.swapaxes(-3, -2).reshape(*pilots.shape[:-3], 1, pilots.shape[-2], -1)
 
 
 def covariance(snr: Real, pilots: Complex) -> Complex:
@@ -19,8 +19,8 @@ def covariance(snr: Real, pilots: Complex) -> Complex:
     this, because taking a cell's own strong users out of Ω_b would cancel digits.
     """
     everyone = side_by_side(pilots)
-    weighted = everyone * snr.reshape(len(snr), 1, -1)
-    return np.asarray(weighted @ adjoint(everyone) + np.eye(len(everyone)))
+    weighted = everyone * snr.reshape(*snr.shape[:-2], 1, -1)
+    return np.asarray(weighted @ adjoint(everyone) + np.eye(pilots.shape[-2]))
 
 
 def mmse_filters(network: Network, pilots: Complex) -> Complex:
@@ -56,9 +56,9 @@ def nmse(network: Network, pilots: ArrayLike) -> Real:
     array([[0.25]])
     """
     checked = checked_pilots(network, pilots)
-    own = checked * np.sqrt(network.own_snr)[:, None, :]
+    own = checked * np.sqrt(network.own_snr)[..., None, :]
     whitened = np.linalg.solve(np.linalg.cholesky(covariance(network.other_snr, checked)), own)
     # The QR factor of [V; I] is the Cholesky factor of I + VᴴV, found without squaring V.
-    identity = np.broadcast_to(np.eye(network.users), (network.cells, network.users, network.users))
-    factor = np.linalg.qr(np.concatenate([whitened, identity], axis=1), mode="r")
-    return np.asarray(np.minimum(squared_magnitude(np.linalg.inv(factor)).sum(axis=2), 1))
+    identity = np.broadcast_to(np.eye(network.users), (*network.own_snr.shape, network.users))
+    factor = np.linalg.qr(np.concatenate([whitened, identity], axis=-2), mode="r")
+    return np.asarray(np.minimum(squared_magnitude(np.linalg.inv(factor)).sum(axis=-1), 1))

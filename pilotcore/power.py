@@ -4,8 +4,9 @@
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pilotcore.arrays import Complex, adjoint, squared_magnitude
+from pilotcore.arrays import Complex, Real, adjoint, squared_magnitude
 from pilotcore.options import Rule
 
 CONSTRAINT = Rule("per_user", "the power limit that pilots obey", choices=("spectral", "per_user"))
@@ -14,12 +15,14 @@ CONSTRAINT = Rule("per_user", "the power limit that pilots obey", choices=("spec
 _TOLERANCE = 1e-6
 
 
-def peak_energy(pilots: Complex, constraint: str) -> float:
-    """The least P for which `pilots` [cell, symbol, user] meet `constraint`."""
+def peak_energy(pilots: Complex, constraint: str) -> Real:
+    """The least P for which `pilots` [..., cell, symbol, user] meet `constraint`: [...]."""
     if CONSTRAINT.check("constraint", constraint) == "spectral":
-        return float(np.linalg.eigvalsh(adjoint(pilots) @ pilots).max())
-    return float(squared_magnitude(pilots).sum(axis=1).max())
+        energies = np.linalg.eigvalsh(adjoint(pilots) @ pilots)
+    else:
+        energies = squared_magnitude(pilots).sum(axis=-2)
+    return np.asarray(energies.max(axis=(-2, -1)))
 
 
-def meets(pilots: Complex, power_limit: float, constraint: str) -> bool:
+def meets(pilots: Complex, power_limit: float, constraint: str) -> NDArray[np.bool_]:
     return peak_energy(pilots, constraint) <= power_limit * (1 + _TOLERANCE)

@@ -29,14 +29,14 @@ def uplink_se(
     use_mmse = ESTIMATOR.check("estimator", estimator) == "mmse"
     filters = mmse_filters(network, checked) if use_mmse else checked
     ratio = _sinr(network, checked, filters, noise_to_signal(network, antennas, data_power_mw))
-    return se_from_sinr(ratio, checked.shape[1], coherence)
+    return se_from_sinr(ratio, checked.shape[-2], coherence)
 
 
 def noise_to_signal(network: Network, antennas: int, data_power_mw: float) -> Real:
     """ν_b = (p Σ_j β_j + 1)/(M p): noise and non-coherent interference over array gain. [bs]."""
     antennas = ANTENNAS.check("antennas", antennas)
     power = DATA_POWER_MW.check("data_power_mw", data_power_mw)
-    return np.asarray((power * network.snr.sum(axis=(1, 2)) + 1) / (antennas * power))
+    return np.asarray((power * network.snr.sum(axis=(-2, -1)) + 1) / (antennas * power))
 
 
 def se_from_sinr(sinr: Real, pilot_length: int, coherence: int) -> Real:
@@ -47,12 +47,11 @@ def se_from_sinr(sinr: Real, pilot_length: int, coherence: int) -> Real:
 
 def _sinr(network: Network, pilots: Complex, filters: Complex, noise: Real) -> Real:
     """β_k² |aᴴx_k|² / (ν aᴴΩa + Σ_{j≠k} β_j² |aᴴx_j|²), and 0 for a silent user."""
-    cells, users = network.cells, network.users
-    snr = network.snr.reshape(cells, -1, 1)
+    snr = network.snr.reshape(*noise.shape, -1, 1)
     leakage = squared_magnitude(adjoint(filters) @ side_by_side(pilots))  # [bs, k, j]
-    filtered_power = (leakage @ snr)[..., 0] + squared_magnitude(filters).sum(axis=1)
-    own_link = np.einsum("cncn->cn", leakage.reshape(cells, users, cells, users))
+    filtered_power = (leakage @ snr)[..., 0] + squared_magnitude(filters).sum(axis=-2)
+    own_link = np.einsum("...cncn->...cn", leakage.reshape(*leakage.shape[:-1], network.cells, -1))
     signal = network.own_snr**2 * own_link
     own_link[:] = 0  # a view into `leakage`: this leaves j ≠ k without a subtraction
-    disturbance = noise[:, None] * filtered_power + (leakage @ snr**2)[..., 0]
+    disturbance = noise[..., None] * filtered_power + (leakage @ snr**2)[..., 0]
     return np.asarray(np.divide(signal, disturbance, out=np.zeros_like(signal), where=signal > 0))

@@ -3,6 +3,8 @@
 import socket
 import time
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -13,11 +15,15 @@ import pyarrow as pa
 import pilotcore
 from pilotcore.kernels.cache import NotCompiledError, compiling_allowed
 from pipeline import tables
-from pipeline.drop import make_drop, run_design, score
+from pipeline.drop import Designed, make_drop, run_design
 from pipeline.errors import first_line
 from pipeline.gains import Gains
+from pipeline.limits import drop_bytes
 from pipeline.plan import Config
+from pipeline.scoring import score
 from pipeline.settings import CUSTOM, Settings
+
+_SCORING_BYTES = 8 * 2**20  # drops are scored in groups that stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -61,31 +67,50 @@ def run_batch(batch: Batch) -> Outcome:
         return Outcome(outcome.host, must_compile=True)
     seconds["loading"] = time.perf_counter() - started
 
-    rows: dict[str, dict[int, dict[str, tables.Rows]]] = defaultdict(dict)
+    # One step for all drops, then the next, because small arrays are slow in cold caches.
+    drops = []
     for position, (number, needed) in enumerate(batch.work.items()):
-        drop = None
-        for config in needed:
-            try:
-                drop = drop or make_drop(batch.settings, number, batch.gains, position)
-                design, taken = run_design(config.settings, drop.network, number)
-                seconds["designs"] += taken
-                rows[config.id][number] = score(config.settings, drop, design, taken)
-            except (Exception, SystemExit) as error:
-                cause = f"{type(error).__name__}: {first_line(error)}"
-                outcome.failures.append(Failure(config, number, cause))
-    for name, schema in tables.SCHEMAS.items():
-        built = [
-            tables.build(
-                name,
-                {**configs[identity].settings, "config_id": identity},
-                {number: each[name] for number, each in by_drop.items()},
-            )
-            for identity, by_drop in rows.items()
-            if name != "pilots" or configs[identity].save_pilots
-        ]
-        outcome.tables[name] = pa.concat_tables(built or [schema.empty_table()])
+        with _noting_failure(outcome, needed, number):
+            drops.append(make_drop(batch.settings, number, batch.gains, position))
+    built = {name: [schema.empty_table()] for name, schema in tables.SCHEMAS.items()}
+    for config in configs.values():
+        results = []
+        for drop in drops:
+            if config in batch.work[drop.number]:
+                with _noting_failure(outcome, [config], drop.number):
+                    results.append(run_design(config.settings, drop))
+        seconds["designs"] += sum(each.seconds for each in results)
+        if pieces := list(_scored(config, results, outcome)):
+            columns = {**config.settings, "config_id": config.id}
+            for name in built.keys() - (set() if config.save_pilots else {"pilots"}):
+                built[name].append(tables.build(name, columns, [each[name] for each in pieces]))
+    outcome.tables = {name: pa.concat_tables(each[1:] or each) for name, each in built.items()}
     seconds["scoring"] = time.perf_counter() - started - sum(seconds.values())
     return outcome
+
+
+def _scored(
+    config: Config, results: list[Designed], outcome: Outcome
+) -> Iterator[dict[str, tables.Rows]]:
+    size = drop_bytes(*(config.settings[key] for key in ("C", "N", "tau")))
+    at_once = max(_SCORING_BYTES // size, 1)
+    for first in range(0, len(results), at_once):
+        group = results[first : first + at_once]
+        try:
+            yield score(config.settings, group)
+        except Exception:  # alone, only the culprit fails
+            for each in group:
+                with _noting_failure(outcome, [config], each.drop.number):
+                    yield score(config.settings, [each])
+
+
+@contextmanager
+def _noting_failure(outcome: Outcome, configs: Iterable[Config], drop: int) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        cause = f"{type(error).__name__}: {first_line(error)}"
+        outcome.failures += [Failure(config, drop, cause) for config in configs]
 
 
 @cache

@@ -160,15 +160,15 @@ def _one_drop_command(config: Config, drop: int, config_dir: Path | None) -> str
 
 def _run_one_drop(plan: Plan, number: int) -> int:
     """In this process, so that a failure shows its traceback and a debugger can follow."""
-    from pipeline.drop import make_drop, run_design, score
+    from pipeline.drop import make_drop, run_design
+    from pipeline.scoring import score
 
     for point in plan.points:
         if number < 0 or (point.gains and number >= len(point.gains.values)):
             raise InputError(f"--drop {number} does not exist: drops are numbered from 0")
         drop = make_drop(point.settings, number, point.gains, number)
         for config in point.configs.values():
-            design, seconds = run_design(config.settings, drop.network, number)
-            row = score(config.settings, drop, design, seconds)["drops"]
+            row = score(config.settings, [run_design(config.settings, drop)])["drops"]
             where = f"drop {number} of {config.design} at tau={config.settings['tau']}"
             print(printable(f"{where}: NMSE {row['nmse'][0]:.6g}, SE {row['se'][0]:.6g}"))
     return DONE

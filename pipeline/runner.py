@@ -34,8 +34,8 @@ class Tally:
     computed: int = 0
     failed: int = 0
     interrupted: bool = False
-    # The driver's `start-up`, `sweeping` and `writing`, its processor time while sweeping
-    # (`driver`), and the workers' phases summed.
+    # For the benchmarks: `start-up`, then `sweeping`, of which the wait for the `first result` and
+    # `writing` are parts; the `driver`'s processor time in it; and the workers' phases summed.
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
 
@@ -78,7 +78,8 @@ class _Driver:
     def __post_init__(self) -> None:
         self._scheduler = Scheduler(self.plan.points, self.writer.missing)
         self._unstored: list[Outcome] = []
-        self._bytes, self._stored_at = 0, time.monotonic()
+        self._bytes = 0
+        self._started = self._stored_at = time.monotonic()
         self._compiling: set[str] = set()
 
     def sweep(self) -> None:
@@ -112,6 +113,7 @@ class _Driver:
                 self._accept(batch, outcome)
 
     def _accept(self, batch: Batch, outcome: Outcome) -> None:
+        self.tally.seconds.setdefault("first result", time.monotonic() - self._started)
         self._scheduler.learn(batch, outcome)
         for phase, seconds in outcome.seconds.items():
             self.tally.seconds[phase] += seconds

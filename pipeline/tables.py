@@ -1,6 +1,6 @@
 """The result tables' columns. docs/results.md describes each one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,24 +51,20 @@ _OWN_COLUMNS = {
 }
 SCHEMAS = {name: pa.schema(KEYS | columns) for name, columns in _OWN_COLUMNS.items()}
 
-# One drop's rows in one table: an array for each column, all of one length.
+# Some rows of one table: an array for each column, all of one length.
 Rows = Mapping[str, Any]
 
 
-def build(name: str, config: Mapping[str, Any], rows_by_drop: Mapping[int, Rows]) -> pa.Table:
+def build(name: str, config: Mapping[str, Any], pieces: Sequence[Rows]) -> pa.Table:
     """The table `name` for one config's drops. Columns that neither argument has are null."""
-    pieces = list(rows_by_drop.values())
-    lengths = [len(next(iter(rows.values()))) for rows in pieces]
+    length = sum(len(rows["drop"]) for rows in pieces)
     columns = []
     for column in SCHEMAS[name]:
-        if column.name == "drop":
-            values = pa.array(np.repeat(list(rows_by_drop), lengths))
-        elif column.name in pieces[0]:
+        if column.name in pieces[0]:
             joined = np.concatenate([rows[column.name] for rows in pieces])
-            values = _lists(joined) if joined.ndim == 2 else pa.array(joined, column.type)
+            columns.append(_lists(joined) if joined.ndim == 2 else pa.array(joined, column.type))
         else:
-            values = pa.repeat(pa.scalar(config.get(column.name), column.type), sum(lengths))
-        columns.append(values)
+            columns.append(pa.repeat(pa.scalar(config.get(column.name), column.type), length))
     return pa.Table.from_arrays(columns, schema=SCHEMAS[name])
 
 

@@ -6,10 +6,12 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import SMALL, TABLES, assert_same_results, table
 
+import pilotcore
 import pipeline
 from pilotcore.designs import successive
 from pipeline import batch, runner
@@ -131,10 +133,10 @@ def test_other_peoples_files_are_left_alone(refusal):
 def test_a_failed_drop_is_reported_and_tried_again(command, monkeypatch):
     run_design = batch.run_design
 
-    def fail_on_drop_2(settings, network, number):
-        if number == 2 and settings["design"] == "successive":
+    def fail_on_drop_2(settings, drop):
+        if drop.number == 2 and settings["design"] == "successive":
             raise ArithmeticError("no luck")
-        return run_design(settings, network, number)
+        return run_design(settings, drop)
 
     with monkeypatch.context() as failing:
         failing.setattr(batch, "run_design", fail_on_drop_2)
@@ -154,3 +156,21 @@ def test_a_run_in_which_everything_fails_stores_no_nan(command):
     finished = command("run", *SMALL, *hopeless, status=1)
     assert "0 stored, 4 missing" in finished.out
     assert table("results", "drops").empty
+
+
+def test_a_drop_that_cannot_be_scored_fails_alone(command, monkeypatch):
+    uplink_se = pilotcore.uplink_se
+    gain_db = np.full((20, 2, 2, 3), -100.0)
+    gain_db[13] = -50
+    np.save("gains.npy", gain_db)
+
+    def lose_the_loud_drop(networks, *others):
+        loud = networks.gain.max(axis=(1, 2, 3)) > 1e-6
+        return np.where(loud[:, None, None], np.nan, uplink_se(networks, *others))
+
+    monkeypatch.setattr(pilotcore, "uplink_se", lose_the_loud_drop)
+    finished = command(
+        "run", "network=file", "network.path=gains.npy", "designs=[random]", status=1
+    )
+    assert "drop 13 of random at tau=10: ArithmeticError" in finished.err
+    assert set(range(20)) - set(table("results", "users")["drop"]) == {13}

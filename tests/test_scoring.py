@@ -6,6 +6,7 @@ from support import DATA
 import pilotcore
 from pilotcore import Network
 from pilotcore.arrays import complex_normal
+from pilotcore.network import Stack
 
 
 @pytest.mark.parametrize("estimator", ["mmse", "despread"])
@@ -126,3 +127,19 @@ def test_lemma_1_is_the_general_cost_of_its_three_lmis(users, length):
 def test_bad_arrays_are_refused_with_the_fix(call, message):
     with pytest.raises(ValueError, match=message):
         call(Network(np.ones((2, 2, 3)), 1.0))
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_stack_of_drops_scores_as_each_does_alone_to_the_bit(seed):
+    rng = np.random.default_rng(seed)
+    cells, length, users = (int(rng.choice([1, 2, 3, 9, 20])) for _ in range(3))
+    networks = [pilotcore.draw_network(cells, users, rng=rng) for _ in range(rng.integers(1, 9))]
+    pilots = 14 * complex_normal(rng, len(networks), cells, length, users)
+    for score in (
+        pilotcore.nmse,
+        pilotcore.uplink_se,
+        lambda *given: pilotcore.uplink_se(*given, estimator="despread"),
+        lambda network, _: pilotcore.se_bound(network, length),
+        lambda network, _: pilotcore.nmse_bound(network, length, constraint="spectral"),
+    ):
+        assert np.array_equal(score(Stack(networks), pilots), list(map(score, networks, pilots)))

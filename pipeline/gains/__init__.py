@@ -4,12 +4,12 @@ from pathlib import Path
 
 from pipeline.errors import InputError, first_line
 from pipeline.gains.arrays import ARRAY_SUFFIXES, read_array
-from pipeline.gains.content import FileProblem, Gains
+from pipeline.gains.content import FileProblem, Gains, Labels
 from pipeline.gains.links import arrange
 from pipeline.gains.tables import read_parquet, read_text
 from pipeline.limits import MAX_FILE_BYTES
 
-__all__ = ["Gains", "read_gains"]
+__all__ = ["Gains", "Labels", "read_gains"]
 
 
 def read_gains(path: str, unit: str, variable: str, axes: tuple[str, ...]) -> Gains:
