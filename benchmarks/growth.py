@@ -85,7 +85,7 @@ def with_users() -> list[Target]:
     rows, targets, sizes = [], [], (5, 10, 20, 40)
     for name, share in (("τ = 10", 0), ("τ = 0.6N", 0.6), ("τ = N", 1), ("τ = 1.6N", 1.6)):
         lengths = {users: round(share * users) or 10 for users in sizes}
-        ours = {n: cost(4, n, lengths[n], drops=max(3, 4000 // n**2)).seconds for n in sizes}
+        ours = {n: cost(4, n, lengths[n], drops=max(5, 4000 // n**2)).seconds for n in sizes}
         bound = interior_point_cost(40, lengths[40]) / interior_point_cost(10, lengths[10])
         ratio = ours[40] / ours[10]
         rows.append(

@@ -71,8 +71,8 @@ def low_rank_hessian_product(
     change, moved = scratch[0], scratch[1][:rank]
     half, total, term = scratch[2][:rank], scratch[3][:rank], scratch[4][:rank]
     multiply(moved, factors[U], turn)
-    multiply_adjoint(change, moved, factors[R])
-    scale_rows(change, strength, change)
+    scale_columns(half, moved, strength)
+    multiply_adjoint(change, half, factors[R])
     symmetrise(change, 1.0)
     multiply(half, factors[R_ERROR], change)
     multiply(total, half, model[W])

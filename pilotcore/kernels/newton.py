@@ -38,8 +38,8 @@ from pilotcore.kernels.unitary import cayley, normalise, orthonormalise_rows, re
 
 RELATIVE_GAP = 1e-8
 # Nearly all subproblems end within this many steps. The rest need the costly, definite Λ.
-_QUICK_STEPS = 4
-_MAX_STEPS = 100
+_QUICK_STEPS = 10
+_MAX_STEPS = 500  # gains spread over 100 dB can take a few hundred
 _MAX_HALVINGS = 30
 
 # Positions in `Work.counts`, which the benchmark turns into a flop count.
@@ -101,7 +101,7 @@ def newton_direction(
     clear(turn)
     size = precondition(direction, weights, residual)
     # Solve roughly while far from the optimum, and never much finer than the certificate needs.
-    enough = min(0.01 * size, max(size * size / value, 0.03 * RELATIVE_GAP * value))
+    enough = min(0.01 * size, max(size * size / value, 0.01 * RELATIVE_GAP * value))
     for count in range(20 + 4 * turn.size):
         if low_rank:
             low_rank_hessian_product(

@@ -1,6 +1,7 @@
 """The subproblem as the paper states it, two LMIs, solved through cvxpy."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,12 +47,15 @@ def solve(subproblem: Subproblem, solver: str) -> Solution:
             cp.bmat([[error, identity], [identity, information]]) >> 0,
         ],
     )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), suppress(cp.SolverError):
         # Clarabel calls some good answers inaccurate. The check below judges them.
         warnings.filterwarnings("ignore", message="Solution may be inaccurate")
         problem.solve(solver=solver.upper(), warm_start=False, **_SOLVER_OPTIONS[solver])
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or pilots.value is None:
-        raise ArithmeticError(f"{solver} could not solve a subproblem: {problem.status}")
+        raise ArithmeticError(
+            f"{solver} could not solve a subproblem ({problem.status or 'it gave up'}): check the "
+            "gains for an implausible spread"
+        )
     answer = _clipped(np.asarray(pilots.value, dtype=np.complex128))
     if not np.isfinite(subproblem.objective(answer)):
         raise ArithmeticError(f"{solver} returned an infeasible answer to a subproblem")
