@@ -3,6 +3,7 @@
 import logging
 import os
 import secrets
+import signal
 import socket
 import sys
 import tempfile
@@ -13,6 +14,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from pipeline.batch import Batch, Outcome, run_batch
 from pipeline.errors import InputError, RunError, first_line
@@ -104,13 +107,42 @@ def open_pool(address: str, num_cpus: int, user_code: Mapping[str, bytes]) -> It
         options = _private_options(num_cpus, scratch) if private else _cluster_options(ray, address)
         code = scratch / "code"
         runtime = {"env_vars": _ONE_THREAD, "py_modules": _stage(code, user_code)}
-        stack.callback(ray.shutdown, wait_for_processes=True)
+        if private:
+            stack.callback(_kill_descendants)
         # Ray puts the current folder first on every worker's path, where an old copy of the code
         # could hide the shipped one.
-        with chdir(code), warnings.catch_warnings(), _explained(ray, address):
+        with chdir(code), warnings.catch_warnings(), _explained(ray, address), _deaf_to_sigterm():
             warnings.simplefilter("ignore")
             ray.init(runtime_env=runtime, log_to_driver=False, logging_level="FATAL", **options)
+        # Not before: shutting down a Ray that a signal has left half started can hang or crash.
+        stack.callback(ray.shutdown)
+        if private:  # Ray would send each of its processes a SIGTERM, and wait in vain
+            ray._private.worker._global_node.all_processes.clear()
         yield Pool(ray, folder)
+
+
+@contextmanager
+def _deaf_to_sigterm() -> Iterator[None]:
+    """Processes started in here stay deaf to it.
+
+    Slurm and `timeout` signal all of a job's processes. If Ray died of that, the driver would hang
+    in its next call, with finished work not stored.
+    """
+    with ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):  # Windows has none
+            usual = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, usual)
+        # Ray installs a handler of its own, which prints a stack dump.
+        stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+        yield
+
+
+def _kill_descendants() -> None:
+    """The private Ray has nothing to save, and may be only half started."""
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs(psutil.Process().children(), _PATIENCE_SECONDS)
 
 
 def import_private_ray() -> Any:

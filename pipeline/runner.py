@@ -51,7 +51,7 @@ def run(plan: Plan, command: str, on_failure: Callable[[Failure], None]) -> Tall
         return tally
     with (
         open_pool(plan.ray_address, plan.ray_num_cpus, plan.user_code) as pool,
-        _noting_signals(tally),  # after Ray has started, because it installs a handler of its own
+        _noting_signals(tally),
         closing(Progress(missing)) as progress,
     ):
         writer.begin(provenance(command))
@@ -127,7 +127,7 @@ class _Driver:
             self._store()
 
     def _after_crash(self, batch: Batch, cause: str) -> None:
-        # A signal to the whole process group kills workers too, through no fault of their drops.
+        # A signal to a cluster's whole job kills workers too, through no fault of their drops.
         if not self.tally.interrupted and not self._scheduler.retry_after_crash(batch):
             for drop, configs in batch.work.items():
                 self._fail(Failure(configs[0], drop, cause))

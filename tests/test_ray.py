@@ -120,8 +120,8 @@ def test_signals_and_kill_9_lose_nothing(command, slow_design, short_folder):
         parts = len(list(Path("results").glob("drops/part-*")))
         wait_until(lambda parts=parts: len(list(Path("results").glob("drops/part-*"))) > parts)
         descendants = psutil.Process(process.pid).children(recursive=True)
-        # A terminal sends Ctrl-C to the whole group.
-        (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
+        # A terminal, `timeout` and Slurm all signal Ray's processes too.
+        (os.kill if number == signal.SIGKILL else os.killpg)(process.pid, number)
         finished = finish(process)
         assert f" {stored} reused" in finished.err
         if number == signal.SIGKILL:
