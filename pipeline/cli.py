@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from pilotcore.options import suggest
 from pipeline.errors import InputError, RunError
+from pipeline.messages import printable, say
 from pipeline.plan import Config, Plan, make_plan
-from pipeline.progress import printable, say
 from pipeline.settings import COMMAND, CUSTOM, RULES, prefixed
 from pipeline.sweep import Sweep, literal
 

@@ -6,16 +6,9 @@ from typing import Any
 
 from tqdm import tqdm
 
+from pipeline.messages import say
+
 _LINE_SECONDS = 5
-
-
-def printable(text: str) -> str:
-    """Users' text, with no character that a terminal would obey."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
-
-
-def say(message: str) -> None:
-    tqdm.write(printable(message), file=sys.stderr)
 
 
 class Progress:

@@ -11,8 +11,9 @@ from typing import Any
 import pyarrow as pa
 
 from pipeline.batch import Batch, Failure, Outcome
+from pipeline.messages import say
 from pipeline.plan import Plan
-from pipeline.progress import Progress, say
+from pipeline.progress import Progress
 from pipeline.provenance import provenance
 from pipeline.ray_pool import Pool, open_pool
 from pipeline.scheduler import Scheduler

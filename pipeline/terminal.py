@@ -5,7 +5,7 @@ import textwrap
 import pandas as pd
 
 from pipeline import comparison
-from pipeline.progress import printable
+from pipeline.messages import printable
 
 WIDTH = 80
 

@@ -174,8 +174,8 @@ def test_pilotcore_works_without_the_pipeline(tmp_path):
     assert not modules & {"pipeline", "hydra", "ray", "pandas", "pyarrow", "cvxpy"}
 
 
-@pytest.mark.parametrize(("library", "home"), [("hydra", "sweep.py"), ("ray", "ray_pool.py")])
+@pytest.mark.parametrize(("library", "home"), [("hydra", "sweep.py"), ("ray", "ray_pool")])
 def test_one_module_knows_each_framework(library, home):
     sources = pd.Series({path: path.read_text() for path in (ROOT / "pipeline").rglob("*.py")})
     importing = sources[sources.str.contains(rf"(?m)^\s*(?:from|import) {library}\b")]
-    assert [path.name for path in importing.index] == [home]
+    assert {path.relative_to(ROOT / "pipeline").parts[0] for path in importing.index} == {home}

@@ -17,8 +17,8 @@ import pytest
 from support import ROOT, SMALL, assert_same_results, finish, start, table, wait_until
 
 from pilotcore.kernels import cache
-from pipeline import ray_pool
 from pipeline.drop import make_drop
+from pipeline.ray_pool.private import usable_cpus
 from pipeline.settings import DRAWN
 
 SLOW = ("designs=[successive,slow]", "custom.slow._target_=slow.design")
@@ -184,15 +184,15 @@ def test_the_wheel_runs_in_any_folder_and_writes_nothing_into_itself(tmp_path):
 def test_slurms_allowance_limits_the_workers(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "6")
-    assert ray_pool.usable_cpus() == 6
+    assert usable_cpus() == 6
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(3))
-    assert ray_pool.usable_cpus() == 3
+    assert usable_cpus() == 3
 
 
 def test_a_ray_whose_dashboard_cannot_be_held_back_is_not_started(tmp_path):
     code = (
         "from ray._private.node import Node; del Node.start_api_server\n"
-        "from pipeline.ray_pool import import_private_ray; import_private_ray()"
+        "from pipeline.ray_pool.private import import_private_ray; import_private_ray()"
     )
     environment = os.environ | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)

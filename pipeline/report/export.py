@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pipeline.progress import printable
+from pipeline.messages import printable
 
 _LATEX = {
     **{each: "\\" + each for each in "&%$#_{}"},
