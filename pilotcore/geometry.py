@@ -57,10 +57,7 @@ def wrap(shape: str, cells: int) -> Torus:
     ]
     columns, periods = min(candidates, key=lambda candidate: _sprawl(candidate[1], slant))
     row, column = np.divmod(np.arange(cells), columns)
-    sites = column + row * slant
-    # Of each site's copies take the one nearest the middle, so that a map of them is compact.
-    middle = (periods[0] + periods[1]) / 2 * (1 - cells**-0.5) + (1e-3 + 2e-3j)
-    return Torus((1, slant), periods, middle + fold(sites - middle, periods))
+    return Torus((1, slant), periods, _gathered(column + row * slant, periods, slant))
 
 
 def fold(points: Complex, basis: Basis) -> Complex:
@@ -76,6 +73,14 @@ def fold(points: Complex, basis: Basis) -> Complex:
         other = inside - corner
         nearest = np.where(squared_magnitude(other) < squared_magnitude(nearest), other, nearest)
     return nearest
+
+
+def _gathered(sites: Complex, periods: Basis, slant: complex) -> Complex:
+    """One copy of each site, around a BS or a cell's corner, so that a map of them is compact."""
+    nudge = 1e-3 + 2e-3j  # breaks ties
+    middles = (nudge, nudge + (1 + slant) / 2, nudge + (1 + slant) / 3)
+    layouts = (middle + fold(sites - middle, periods) for middle in middles)
+    return min(layouts, key=lambda layout: round(float(layout.var()), 6))
 
 
 def _reduce(first: complex, second: complex) -> Basis:

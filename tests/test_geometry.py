@@ -32,6 +32,7 @@ def test_the_classic_layouts():
     seven = geometry.wrap("hex", 7)
     assert np.allclose(seven.distances(seven.sites), 1 - np.eye(7))
     assert np.abs(seven.periods) == pytest.approx([7**0.5] * 2)
+    assert np.sort(np.abs(seven.sites)) == pytest.approx([0, *[1] * 6], abs=1e-9)
     for side in (2, 3, 4):
         assert np.abs(geometry.wrap("square", side**2).periods) == pytest.approx([side, side])
 

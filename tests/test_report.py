@@ -40,6 +40,15 @@ def curves(panel):
     return [line for line in panel.lines if line.get_linestyle() != "None"]
 
 
+def fail_where(monkeypatch, condition):
+    run_design = batch.run_design
+    monkeypatch.setattr(
+        batch,
+        "run_design",
+        lambda settings, drop: 1 / 0 if condition(settings) else run_design(settings, drop),
+    )
+
+
 def test_a_report_is_whole_and_keeps_users_text_as_text(command):
     Path("own.py").write_text(OWN_DESIGN)
     Path("mine/experiment").mkdir(parents=True)
@@ -133,6 +142,12 @@ def test_a_figure_holds_other_keys_fixed_and_says_so(command):
         plots.against("tua")
 
 
+def test_a_key_whose_other_values_are_still_to_come_is_named(command, monkeypatch):
+    fail_where(monkeypatch, lambda settings: settings["tau"] == 4)
+    command("run", *SMALL, "tau=2,4", "N=2,3", "-m", status=1)
+    assert plots.against("N").axes[0].get_title() == "tau=2"
+
+
 def test_keys_that_move_together_share_a_figure(command):
     command("run", *SMALL, "tau=2,3,4", "N=${tau}", "-m")
     figure = plots.against("tau")
@@ -146,14 +161,7 @@ def test_keys_that_move_together_share_a_figure(command):
 def test_a_half_finished_run_of_one_drop_without_positions_or_pilots(
     command, monkeypatch, failing, figures
 ):
-    run_design = batch.run_design
-    monkeypatch.setattr(
-        batch,
-        "run_design",
-        lambda settings, *rest: (
-            1 / 0 if settings["design"] in failing else run_design(settings, *rest)
-        ),
-    )
+    fail_where(monkeypatch, lambda settings: settings["design"] in failing)
     path = DATA / "textbook_4x3_gains.csv"
     command("run", "network=file", f"network.path={path}", "save_pilots=false", status=1)
     command("report")

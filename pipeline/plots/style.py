@@ -137,6 +137,10 @@ _QUANTITIES = {
     "N": "Users in a cell, $N$",
     "C": "Cells, $C$",
     "M": "BS antennas, $M$",
+    "pilot_power_mw": "Power of a pilot symbol (mW)",
+    "data_power_mw": "Power of a data symbol (mW)",
+    "noise_dbm": "Noise power (dBm)",
+    "network.cell_km": "Distance between BSs (km)",
     "coherence": "Coherence block (symbols)",
     "successive.delta": r"successive.delta ($\sqrt{\mathrm{mW}}$)",
 }

@@ -66,13 +66,13 @@ class View:
         configs = self._configs
         if configs.empty:
             raise NothingToPlotError("no drop is stored yet: let the run go on")
-        others = [each for each in labels.point_keys(configs) if each != key]
+        others = [each for each in labels.point_keys(self.summary) if each != key]
         # With N='${tau}' no two points share N, so N cannot be held.
-        tied = [each for each in others if _one_to_one(configs[key], configs[each])]
+        tied = [each for each in others if _one_to_one(self.summary[key], self.summary[each])]
         held = [each for each in others if each not in tied]
         named = configs.assign(label=labels.design_labels(configs, hidden=key))
         groups = [group for _, group in named.groupby(held, dropna=False)] if held else [named]
-        typical = {each: _typical(each, configs[each]) for each in held}
+        typical = {each: _typical(each, self.summary[each]) for each in held}
 
         def merit(group: pd.DataFrame) -> tuple[int, ...]:
             matches = sum(group[each].iloc[0] == value for each, value in typical.items())
