@@ -13,6 +13,8 @@ from pilotcore.solvers.subproblem import subproblems
 LENGTHS = (6, 10, 16)
 ITERATIONS = (1, 4, 20, 50)  # each from a drop of its own
 _REPEATS = 200
+# Chosen anew for each subproblem, so that a peer's rare slow solve does not flatter us.
+_BEST = "the faster peer"
 
 
 def measure() -> list[Target]:
@@ -23,12 +25,12 @@ def measure() -> list[Target]:
     rows, speedups = [], []
     for length in LENGTHS:
         seconds, excess = _contest(length, peers)
-        for name in ("newton", *peers):
+        for name in seconds:
             ratio = seconds[name] / seconds["newton"]
             rows.append(
                 (name, length, f"{1e3 * seconds[name]:.3f}", f"{ratio:,.0f}", f"{excess[name]:.0e}")
             )
-        speedups.append(min(seconds[name] for name in peers) / seconds["newton"])
+        speedups.append(seconds[_BEST] / seconds["newton"])
     show(
         "One subproblem. Newton's time includes forming it; a peer's is the solver's own.\n"
         "The excess is the worst objective's, over a certified lower bound.",
@@ -70,6 +72,9 @@ def _contest(length: int, peers: list[str]) -> tuple[dict[str, float], dict[str,
                 solution = conic.solve(problem, name)
                 seconds[name].append(solution.seconds)
                 excess[name].append(problem.objective(solution.unit_pilots) / least - 1)
+            _, winner = min((seconds[name][-1], name) for name in peers)
+            seconds[_BEST].append(seconds[winner][-1])
+            excess[_BEST].append(excess[winner][-1])
     return (
         {name: mean(each) for name, each in seconds.items()},
         {name: max(each) for name, each in excess.items()},
