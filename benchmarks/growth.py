@@ -17,6 +17,7 @@ from pilotcore.kernels import hessian, newton
 from pilotcore.solvers.newton import NewtonSolver
 
 _ITERATIONS = 50
+_TURNS = 5
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,9 @@ class Cost:
     products: float
 
 
-def cost(cells: int, users: int, length: int, drops: int) -> Cost:
+def cost(cells: int, users: int, length: int, seeds: range) -> Cost:
     seconds, counts = 0.0, np.zeros(2)
-    for seed in range(drops):
+    for seed in seeds:
         rng = np.random.default_rng(seed)
         solver = NewtonSolver(draw_network(cells, users, rng=rng), length, 200.0 * length)
         pilots = semi_unitary((cells, length, users), rng, real=False)
@@ -41,14 +42,24 @@ def cost(cells: int, users: int, length: int, drops: int) -> Cost:
             pilots = solver.update(pilots).unit_pilots
         seconds += time.perf_counter() - started
         counts += solver.work.counts
-    solved = drops * _ITERATIONS * cells
+    solved = len(seeds) * _ITERATIONS * cells
     return Cost(seconds / solved, *counts[[newton.STEPS, newton.HESSIAN_PRODUCTS]] / solved)
+
+
+def _seconds_in_turns(cases: dict[int, tuple[int, int, int, int]]) -> dict[int, float]:
+    """For each (C, N, τ, drops a turn). In turns, a busy spell of the machine hits all alike."""
+    seconds = dict.fromkeys(cases, 0.0)
+    for turn in range(_TURNS):
+        for key, (cells, users, length, drops) in cases.items():
+            seeds = range(turn * drops, (turn + 1) * drops)
+            seconds[key] += cost(cells, users, length, seeds).seconds / _TURNS
+    return seconds
 
 
 def flop_rate() -> list[Target]:
     rows = []
     for length in LENGTHS:
-        each = cost(4, 10, length, drops=40)
+        each = cost(4, 10, length, range(40))
         flops = _flops(4, 10, length, each)
         numbers = (
             1e6 * each.seconds,
@@ -85,7 +96,7 @@ def with_users() -> list[Target]:
     rows, targets, sizes = [], [], (5, 10, 20, 40)
     for name, share in (("τ = 10", 0), ("τ = 0.6N", 0.6), ("τ = N", 1), ("τ = 1.6N", 1.6)):
         lengths = {users: round(share * users) or 10 for users in sizes}
-        ours = {n: cost(4, n, lengths[n], drops=max(5, 4000 // n**2)).seconds for n in sizes}
+        ours = _seconds_in_turns({n: (4, n, lengths[n], max(1, 1600 // n**2)) for n in sizes})
         bound = interior_point_cost(40, lengths[40]) / interior_point_cost(10, lengths[10])
         ratio = ours[40] / ours[10]
         rows.append(
@@ -99,7 +110,8 @@ def with_users() -> list[Target]:
 
 def with_cells() -> list[Target]:
     sizes = (4, 9, 16, 36, 64)
-    seconds = {cells: cells * cost(cells, 10, 10, 160 // cells).seconds for cells in sizes}
+    seconds = _seconds_in_turns({cells: (cells, 10, 10, 64 // cells) for cells in sizes})
+    seconds = {cells: cells * each for cells, each in seconds.items()}
     show(
         "Growth with C: ms an iteration of all cells, at N = τ = 10",
         [f"C={cells}" for cells in sizes],

@@ -1,8 +1,9 @@
 """Newton against the conic solvers, on the same subproblems from real runs."""
 
-import time
+import timeit
 from collections import defaultdict
 from contextlib import suppress
+from functools import partial
 from statistics import geometric_mean, mean
 
 from benchmarks.reporting import Target, show
@@ -59,13 +60,12 @@ def _contest(length: int, peers: list[str]) -> tuple[dict[str, float], dict[str,
             before.pilots / power**0.5,
         )
         answers = newton.update(previous).unit_pilots
-        started = time.perf_counter()
-        for _ in range(_REPEATS):
-            newton.update(previous)
-        seconds["newton"].append((time.perf_counter() - started) / _REPEATS / network.cells)
         for problem, answer in zip(
             subproblems(network, before.pilots, power), answers, strict=True
         ):
+            # Timed anew beside each of the peers' solves, so that a busy spell hits all alike.
+            taken = timeit.timeit(partial(newton.update, previous), number=_REPEATS)
+            seconds["newton"].append(taken / _REPEATS / network.cells)
             least = problem.objective(answer) - problem.gap(answer)
             excess["newton"].append(problem.objective(answer) / least - 1)
             for name in peers:
