@@ -48,7 +48,8 @@ def made_small(arguments):
     if arguments[0] != "run" or "network=file" in arguments:
         return arguments
     caps = (f"{design}.max_iterations=3" for design in ("successive", "joint", "fp"))
-    return [*arguments, "drops=2", *caps]
+    fewer_points = ["network.cell_km=1", "tau=6"] * ("experiment=sensitivity" in arguments)
+    return [*arguments, "drops=2", *caps, *fewer_points]
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)

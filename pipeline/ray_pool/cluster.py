@@ -10,7 +10,7 @@ from typing import Any
 
 from pipeline.errors import InputError, first_line
 
-_PATIENCE_SECONDS = 5
+_PATIENCE_SECONDS = 4  # after five, Ray prints a complaint of its own
 
 
 @contextmanager
