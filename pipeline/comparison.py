@@ -72,9 +72,9 @@ def _design_cells(row: dict[Any, Any]) -> tuple[str, ...]:
     return (
         row["label"],
         _nmse(row["nmse"], row["nmse_ci"]),
-        with_interval(100 * row["nmse_gain"], 100 * row["nmse_gain_ci"], "+.1f"),
+        with_interval(100 * row["nmse_gain"], 100 * row["nmse_gain_ci"], "+z.1f"),
         with_interval(row["se"], row["se_ci"], ".2f"),
-        with_interval(100 * row["se_gain"], 100 * row["se_gain_ci"], "+.1f"),
+        with_interval(100 * row["se_gain"], 100 * row["se_gain_ci"], "+z.1f"),
         "<0.001" if 0 < row["se_p5"] < 0.001 else with_interval(row["se_p5"], math.nan, ".3f"),
         row["constraint"] if row["drops"] else "",
     )

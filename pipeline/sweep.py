@@ -109,10 +109,7 @@ class Sweep:
         config = self._compose(overrides, {key: values[0] for key, values in axes.items()})
         if axes and not (self._multirun or config.hydra.mode == RunMode.MULTIRUN):
             key = next(iter(axes))
-            raise InputError(
-                f"{overrides[key].input_line} has several values: add -m to sweep them, or write "
-                f"a list as {key}=[a,b]"
-            )
+            raise InputError(f"{overrides[key].input_line} has several values: add -m to sweep")
         from_files = config.hydra.sweeper.params or {}
         further = [f"{key}={value}" for key, value in from_files.items()]
         merged = self._parse(further) | overrides

@@ -39,7 +39,7 @@ def _papers_table(view: View) -> Table:
     rows = []
     for column, suffix, scale, style in (
         ("se", "", 1, ".2f"),
-        ("se_gain", ": gain %", 100, "+.1f"),
+        ("se_gain", ": gain %", 100, "+z.1f"),
     ):
         for label, own in configs.dropna(subset=column).groupby("label", sort=False):
             cells = {
