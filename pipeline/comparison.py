@@ -54,7 +54,16 @@ def blocks(summary: pd.DataFrame) -> Iterator[Block]:
         yield Block(labels.describe(records[0], keys), drops, rows, _bound_cells(records), notes)
 
 
-def with_interval(value: float, half_width: float, style: str) -> str:
+def se_cell(row: dict[Any, Any]) -> str:
+    return _with_interval(row["se"], row["se_ci"], ".2f")
+
+
+def gain_cell(row: dict[Any, Any], score: str) -> str:
+    """In per cent. `score` is `nmse` or `se`."""
+    return _with_interval(100 * row[f"{score}_gain"], 100 * row[f"{score}_gain_ci"], "+z.1f")
+
+
+def _with_interval(value: float, half_width: float, style: str) -> str:
     if math.isnan(value):
         return ""
     interval = "" if math.isnan(half_width) else f" ±{half_width:{style.lstrip('+')}}"
@@ -64,7 +73,7 @@ def with_interval(value: float, half_width: float, style: str) -> str:
 def _nmse(value: float, half_width: float = math.nan) -> str:
     """With two digits or more, however small."""
     if not 0 < value < 0.001:
-        return with_interval(value, half_width, ".3f" if value >= 0.1 else ".4f")
+        return _with_interval(value, half_width, ".3f" if value >= 0.1 else ".4f")
     return f"{value:.1e}" + ("" if math.isnan(half_width) else f" ±{half_width:.0e}")
 
 
@@ -72,10 +81,10 @@ def _design_cells(row: dict[Any, Any]) -> tuple[str, ...]:
     return (
         row["label"],
         _nmse(row["nmse"], row["nmse_ci"]),
-        with_interval(100 * row["nmse_gain"], 100 * row["nmse_gain_ci"], "+z.1f"),
-        with_interval(row["se"], row["se_ci"], ".2f"),
-        with_interval(100 * row["se_gain"], 100 * row["se_gain_ci"], "+z.1f"),
-        "<0.001" if 0 < row["se_p5"] < 0.001 else with_interval(row["se_p5"], math.nan, ".3f"),
+        gain_cell(row, "nmse"),
+        se_cell(row),
+        gain_cell(row, "se"),
+        "<0.001" if 0 < row["se_p5"] < 0.001 else _with_interval(row["se_p5"], math.nan, ".3f"),
         row["constraint"] if row["drops"] else "",
     )
 

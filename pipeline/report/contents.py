@@ -1,5 +1,7 @@
 """What the report's tables hold."""
 
+from functools import partial
+
 import pandas as pd
 
 from pipeline import comparison, labels
@@ -37,17 +39,12 @@ def _papers_table(view: View) -> Table:
         configs.index.isin(configs["baseline_id"][configs["se_gain"].notna()])
     ]
     rows = []
-    for column, suffix, scale, style in (
-        ("se", "", 1, ".2f"),
-        ("se_gain", ": gain %", 100, "+z.1f"),
+    for column, suffix, cell in (
+        ("se", "", comparison.se_cell),
+        ("se_gain", ": gain %", partial(comparison.gain_cell, score="se")),
     ):
         for label, own in configs.dropna(subset=column).groupby("label", sort=False):
-            cells = {
-                row["tau"]: comparison.with_interval(
-                    scale * row[column], scale * row[f"{column}_ci"], style
-                )
-                for row in own.to_dict("records")
-            }
+            cells = {row["tau"]: cell(row) for row in own.to_dict("records")}
             rows.append([f"{label}{suffix}", *(cells.get(length, "") for length in lengths)])
     caption = shown.caption("Mean uplink SE of a user in bit/s/Hz, with 95% intervals")
     if len(baselines):
