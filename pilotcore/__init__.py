@@ -3,14 +3,14 @@
 The names below are the public interface. The modules behind them may change.
 """
 
-from pilotcore.bounds import nmse_bound, se_bound
 from pilotcore.complexity import interior_point_cost
 from pilotcore.designs import design_pilots
 from pilotcore.designs.interface import Design, StopReason
-from pilotcore.estimation import mmse_estimate, nmse
-from pilotcore.network import Network
-from pilotcore.propagation import draw_network
-from pilotcore.spectral_efficiency import uplink_se
+from pilotcore.links.bounds import nmse_bound, se_bound
+from pilotcore.links.estimation import mmse_estimate, nmse
+from pilotcore.links.spectral_efficiency import uplink_se
+from pilotcore.networks.network import Network
+from pilotcore.networks.propagation import draw_network
 
 __version__ = "0.1.0"
 

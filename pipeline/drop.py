@@ -11,7 +11,7 @@ import numpy as np
 
 import pilotcore
 from pilotcore import Design, Network
-from pilotcore.propagation import from_db
+from pilotcore.networks.propagation import from_db
 from pipeline import user_designs
 from pipeline.gains import Gains, Labels
 from pipeline.settings import CUSTOM, DRAWN, Settings, section

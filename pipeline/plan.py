@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from pilotcore.designs import BUILT_IN
+from pilotcore.networks.propagation import Propagation
 from pilotcore.options import suggest
 from pilotcore.parameters import check_room_for_data
-from pilotcore.propagation import Propagation
 from pipeline import limits, user_designs
 from pipeline.errors import InputError
 from pipeline.gains import Gains, read_gains

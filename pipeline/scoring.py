@@ -8,7 +8,7 @@ import numpy as np
 import pilotcore
 from pilotcore import power
 from pilotcore.arrays import Real, squared_magnitude
-from pilotcore.network import Stack
+from pilotcore.networks.network import Stack
 from pipeline.drop import Designed, Drop
 from pipeline.settings import Settings
 from pipeline.tables import Rows

@@ -9,8 +9,8 @@ from typing import Any
 
 from pilotcore import parameters
 from pilotcore.designs import BUILT_IN
+from pilotcore.networks.propagation import SHAPE, Propagation
 from pilotcore.options import Rule, suggest
-from pilotcore.propagation import SHAPE, Propagation
 from pipeline.errors import InputError
 
 Settings = Mapping[str, Any]

@@ -14,7 +14,7 @@ import numpy as np
 from pilotcore import power
 from pilotcore.arrays import Seed
 from pilotcore.designs.interface import Design, Problem
-from pilotcore.network import Network, checked_pilots
+from pilotcore.networks.network import Network, checked_pilots
 from pilotcore.options import suggest
 from pilotcore.parameters import ANTENNAS, DATA_POWER_MW, ESTIMATOR, PILOT_LENGTH, PILOT_POWER_MW
 

@@ -6,7 +6,7 @@ from enum import StrEnum
 import numpy as np
 
 from pilotcore.arrays import Complex, Real
-from pilotcore.network import Network
+from pilotcore.networks.network import Network
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from pilotcore.arrays import Complex, Real
 from pilotcore.designs import matching
 from pilotcore.designs.interface import Design, Problem, StopReason
 from pilotcore.designs.starts import semi_unitary
+from pilotcore.links.spectral_efficiency import noise_to_signal
 from pilotcore.options import Options, option
 from pilotcore.power import CONSTRAINT
-from pilotcore.spectral_efficiency import noise_to_signal
 
 REVISION = 1
 

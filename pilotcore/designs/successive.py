@@ -8,7 +8,7 @@ import numpy as np
 from pilotcore import solvers
 from pilotcore.designs.interface import Design, Problem, StopReason
 from pilotcore.designs.starts import semi_unitary
-from pilotcore.estimation import nmse
+from pilotcore.links.estimation import nmse
 from pilotcore.options import Options, option
 
 REVISION = 1

@@ -7,7 +7,7 @@ from functools import cache
 from typing import NamedTuple, Protocol
 
 from pilotcore.arrays import Complex
-from pilotcore.network import Network
+from pilotcore.networks.network import Network
 
 SOLVERS = ("newton", "clarabel", "scs", "mosek")
 

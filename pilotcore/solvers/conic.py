@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from pilotcore.arrays import Complex
-from pilotcore.estimation import nmse
-from pilotcore.network import Network
+from pilotcore.links.estimation import nmse
+from pilotcore.networks.network import Network
 from pilotcore.solvers import Update
 from pilotcore.solvers.subproblem import Subproblem, subproblems
 

@@ -8,7 +8,7 @@ from pilotcore.arrays import Complex
 from pilotcore.kernels.covariance import check_precision
 from pilotcore.kernels.newton import make_work
 from pilotcore.kernels.successive import iterate, make_forming
-from pilotcore.network import Network
+from pilotcore.networks.network import Network
 from pilotcore.solvers import Update
 from pilotcore.solvers.subproblem import subproblems
 

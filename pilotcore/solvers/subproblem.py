@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pilotcore.arrays import Complex, Real, adjoint
-from pilotcore.estimation import covariance
-from pilotcore.network import Network
+from pilotcore.links.estimation import covariance
+from pilotcore.networks.network import Network
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotcore.arrays import Real
-from pilotcore.propagation import from_db
+from pilotcore.networks.propagation import from_db
 from pipeline.errors import InputError
 from pipeline.limits import MAX_LINKS
 from pipeline.settings import RULES

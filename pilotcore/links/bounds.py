@@ -3,10 +3,10 @@
 import numpy as np
 
 from pilotcore.arrays import Real
-from pilotcore.network import Network
+from pilotcore.links.spectral_efficiency import noise_to_signal, se_from_sinr
+from pilotcore.networks.network import Network
 from pilotcore.parameters import ANTENNAS, COHERENCE, DATA_POWER_MW, PILOT_LENGTH, PILOT_POWER_MW
 from pilotcore.power import CONSTRAINT
-from pilotcore.spectral_efficiency import noise_to_signal, se_from_sinr
 
 
 def nmse_bound(

@@ -5,7 +5,7 @@ import pilotcore
 from pilotcore import design_pilots, draw_network
 from pilotcore.arrays import adjoint, complex_normal
 from pilotcore.kernels import covariance, joint, joint_objective
-from pilotcore.spectral_efficiency import noise_to_signal
+from pilotcore.links.spectral_efficiency import noise_to_signal
 
 OBJECTIVES = ["nmse", "se", "fair"]
 

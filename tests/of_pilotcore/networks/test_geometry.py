@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pilotcore import draw_network, geometry
+from pilotcore import draw_network
+from pilotcore.networks import geometry
 
 SHAPES = ["square", "hex"]
 

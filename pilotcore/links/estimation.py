@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pilotcore.arrays import Complex, Real, adjoint, squared_magnitude
-from pilotcore.network import Network, checked_pilots
+from pilotcore.networks.network import Network, checked_pilots
 
 
 def side_by_side(pilots: Complex) -> Complex:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pilotcore import geometry
 from pilotcore.arrays import Real, Seed
-from pilotcore.network import Network
+from pilotcore.networks import geometry
+from pilotcore.networks.network import Network
 from pilotcore.options import Options, Rule, option
 from pilotcore.parameters import CELLS, NOISE_DBM, USERS
 

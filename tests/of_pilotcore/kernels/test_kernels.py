@@ -8,8 +8,8 @@ from scipy import linalg
 
 from pilotcore import draw_network
 from pilotcore.arrays import adjoint, complex_normal
-from pilotcore.estimation import covariance as plain_covariance
 from pilotcore.kernels import covariance, matrices, unitary
+from pilotcore.links.estimation import covariance as plain_covariance
 
 # Between them these use every width of vector panel, and every remainder.
 SIZES = [1, 2, 3, 5, 7, 9, 10, 13, 23]

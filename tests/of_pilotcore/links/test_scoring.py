@@ -6,7 +6,7 @@ from support import DATA
 import pilotcore
 from pilotcore import Network
 from pilotcore.arrays import complex_normal
-from pilotcore.network import Stack
+from pilotcore.networks.network import Stack
 
 
 @pytest.mark.parametrize("estimator", ["mmse", "despread"])

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pilotcore.arrays import Complex, Real, adjoint, squared_magnitude
-from pilotcore.estimation import mmse_filters, side_by_side
-from pilotcore.network import Network, checked_pilots
+from pilotcore.links.estimation import mmse_filters, side_by_side
+from pilotcore.networks.network import Network, checked_pilots
 from pilotcore.parameters import ANTENNAS, COHERENCE, DATA_POWER_MW, ESTIMATOR, check_room_for_data
 
 

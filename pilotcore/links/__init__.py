@@ -1,0 +1,1 @@
+"""From pilots to scores: estimates, moments, weights, powers and SE."""

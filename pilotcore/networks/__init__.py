@@ -1,0 +1,1 @@
+"""One drop of users: where they stand, their gains, and how their channels fade."""
