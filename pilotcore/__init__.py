@@ -7,18 +7,18 @@ from pilotcore.complexity import interior_point_cost
 from pilotcore.designs import design_pilots
 from pilotcore.designs.interface import Design, StopReason
 from pilotcore.links.bounds import nmse_bound, se_bound
-from pilotcore.links.estimation import mmse_estimate, nmse
-from pilotcore.links.spectral_efficiency import uplink_se
+from pilotcore.links.scores import downlink_se, mmse_estimate, nmse, uplink_se
 from pilotcore.networks.network import Network
 from pilotcore.networks.propagation import draw_network
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Design",
     "Network",
     "StopReason",
     "design_pilots",
+    "downlink_se",
     "draw_network",
     "interior_point_cost",
     "mmse_estimate",

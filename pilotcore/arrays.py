@@ -1,11 +1,14 @@
 """Array types, and the matrix operations that the formulas write as one symbol."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 Real = NDArray[np.float64]
-Complex = NDArray[np.complex128]
+Complex = NDArray[Any]  # complex128. NumPy's stubs lose that in every product with a real array
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
@@ -22,3 +25,9 @@ def squared_magnitude(values: Complex) -> Real:
 def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
     """Independent CN(0, 1) entries."""
     return rng.normal(scale=0.5**0.5, size=(*shape, 2)).view(np.complex128)[..., 0]
+
+
+def ratio(numerator: Real, denominator: Real) -> Real:
+    """The quotient, and 0 wherever the denominator is."""
+    out = np.zeros(np.broadcast_shapes(numerator.shape, denominator.shape))
+    return np.asarray(np.divide(numerator, denominator, out=out, where=denominator > 0))

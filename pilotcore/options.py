@@ -5,7 +5,8 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Self, TypeVar
+from functools import cache
+from typing import Any, Self, TypeVar, cast
 
 T = TypeVar("T")
 
@@ -54,7 +55,12 @@ class Rule:
 
 def option(default: T, meaning: str, **limits: Any) -> T:
     """A field of an `Options` class. `limits` are `between` or `choices`, as in `Rule`."""
-    return field(default=default, metadata={"rule": Rule(default, meaning, **limits)})
+    return cast(T, ruled(Rule(default, meaning, **limits)))
+
+
+def ruled(rule: Rule) -> Any:
+    """A field of an `Options` class, from a rule that serves elsewhere too."""
+    return field(default=rule.default, metadata={"rule": rule})
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
@@ -76,10 +82,11 @@ class Options:
         for name, rule in self.rules().items():
             object.__setattr__(self, name, rule.check(name, getattr(self, name)))
 
-    def check_machine(self) -> None:
-        """Raise a ValueError that gives the fix, if these settings need what is not installed."""
+    def as_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.rules()}
 
     @classmethod
+    @cache
     def rules(cls) -> dict[str, Rule]:
         return {each.name: each.metadata["rule"] for each in fields(cls)}
 

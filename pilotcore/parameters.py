@@ -4,13 +4,16 @@ from pilotcore.options import Rule
 
 PILOT_LENGTH = Rule(10, "pilot length in symbols, below `coherence`", (1, 1024))
 USERS = Rule(10, "users in each cell", (1, 256))
-CELLS = Rule(4, "cells", (1, 1024))
+TOTAL_USERS = Rule(
+    0, "users in the whole network, in place of `N`; each joins its strongest BS", (1, 100_000)
+)
+CELLS = Rule(4, "cells, each with one BS", (1, 1024))
 ANTENNAS = Rule(500, "antennas at each base station", (1, 1_000_000))
 PILOT_POWER_MW = Rule(200.0, "power of one pilot symbol, mW", (1e-6, 1e6))
 DATA_POWER_MW = Rule(200.0, "power of one data symbol, mW", (1e-6, 1e6))
 NOISE_DBM = Rule(-96.0, "noise power, noise figure included, dBm", (-200, 100))
 COHERENCE = Rule(200, "symbols in a coherence block", (2, 1_000_000))
-ESTIMATOR = Rule("mmse", "channel estimate behind the SE", choices=("mmse", "despread"))
+SPREAD_DEG = Rule(10.0, "standard deviation of the scatterers' angles, degrees", (0.1, 180))
 
 
 def check_room_for_data(pilot_length: int, coherence: int) -> None:

@@ -18,7 +18,8 @@ _TOLERANCE = 1e-6
 def peak_energy(pilots: Complex, constraint: str) -> Real:
     """The least P for which `pilots` [..., cell, symbol, user] meet `constraint`: [...]."""
     if CONSTRAINT.check("constraint", constraint) == "spectral":
-        energies = np.linalg.eigvalsh(adjoint(pilots) @ pilots)
+        tall = pilots if pilots.shape[-2] >= pilots.shape[-1] else adjoint(pilots)
+        energies = np.linalg.eigvalsh(adjoint(tall) @ tall)
     else:
         energies = squared_magnitude(pilots).sum(axis=-2)
     return np.asarray(energies.max(axis=(-2, -1)))

@@ -8,7 +8,6 @@ import numpy as np
 import pilotcore
 from pilotcore import power
 from pilotcore.arrays import Real, squared_magnitude
-from pilotcore.networks.network import Stack
 from pipeline.drop import Designed, Drop
 from pipeline.settings import Settings
 from pipeline.tables import Rows
@@ -18,19 +17,28 @@ def score(settings: Settings, results: Sequence[Designed]) -> dict[str, Rows]:
     """By table. A drop's rows do not depend on which others are scored with it."""
     drops, designs = [each.drop for each in results], [each.design for each in results]
     numbers = np.array([drop.number for drop in drops])
-    networks = Stack([drop.network for drop in drops])
+    networks = [drop.network for drop in drops]
     pilots = np.array([design.pilots for design in designs])
     length, symbol_power = settings["tau"], settings["pilot_power_mw"]
     link = settings["M"], settings["data_power_mw"], settings["coherence"]
-    nmse = pilotcore.nmse(networks, pilots)
-    se = pilotcore.uplink_se(networks, pilots, *link, settings["estimator"])
+    nmse = np.array(list(map(pilotcore.nmse, networks, pilots)))
+    se = np.array(
+        [
+            pilotcore.uplink_se(*each, *link, settings["estimator"])
+            for each in zip(networks, pilots, strict=True)
+        ]
+    )
     if not (np.isfinite(nmse).all() and np.isfinite(se).all()):
         raise ArithmeticError("the NMSE or the SE is not finite: check the gains and the powers")
     # Pilots may meet a stricter limit than their design promised.
     spectral = np.array([design.constraint == "spectral" for design in designs])
     spectral[~spectral] = power.meets(pilots[~spectral], length * symbol_power, "spectral")
     bounds = (
-        _means(pilotcore.nmse_bound(networks, length, symbol_power, constraint))
+        _means(
+            np.array(
+                [pilotcore.nmse_bound(each, length, symbol_power, constraint) for each in networks]
+            )
+        )
         for constraint in ("spectral", "per_user")
     )
     of_drops = {
@@ -43,10 +51,12 @@ def score(settings: Settings, results: Sequence[Designed]) -> dict[str, Rows]:
         "fallbacks": [design.fallbacks for design in designs],
         "constraint": np.where(spectral, "spectral", "per_user"),
         "nmse_bound": np.where(spectral, *bounds),
-        "se_bound": _means(pilotcore.se_bound(networks, length, symbol_power, *link)),
+        "se_bound": _means(
+            np.array([pilotcore.se_bound(each, length, symbol_power, *link) for each in networks])
+        ),
         "drop_label": [drop.labels and drop.labels.drops[0] for drop in drops],
     }
-    of_users = _describe_users(drops, networks) | {"nmse": nmse, "se": se}
+    of_users = _describe_users(drops) | {"nmse": nmse, "se": se}
     of_users["pilot_power_mw"] = squared_magnitude(pilots).mean(axis=-2)
     flat = pilots.reshape(len(pilots), -1)
     return {
@@ -62,11 +72,13 @@ def _means(values: Real) -> Real:
     return np.asarray(values.reshape(len(values), -1).mean(axis=1))
 
 
-def _describe_users(drops: Sequence[Drop], networks: Stack) -> dict[str, Any]:
+def _describe_users(drops: Sequence[Drop]) -> dict[str, Any]:
     """The columns that no design changes, as arrays that broadcast to [drop, cell, user]."""
-    cell, user = np.indices((networks.cells, networks.users))
+    cell, user = np.indices(drops[0].network.present.shape)
     with np.errstate(divide="ignore"):  # no link is -inf dB
-        gain_db = 10 * np.log10(np.einsum("dccn->dcn", networks.gain).copy())
+        gain_db = 10 * np.log10(
+            np.einsum("dccn->dcn", [each.network.gain for each in drops]).copy()
+        )
     numbers = np.reshape([drop.number for drop in drops], (-1, 1, 1))
     columns = {"drop": numbers, "cell": cell, "user": user, "gain_db": gain_db}
     if (stations := drops[0].network.bs_km) is not None:

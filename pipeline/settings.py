@@ -10,6 +10,7 @@ from typing import Any
 from pilotcore import parameters
 from pilotcore.designs import BUILT_IN
 from pilotcore.networks.propagation import SHAPE, Propagation
+from pilotcore.links.link import Link
 from pilotcore.options import Rule, suggest
 from pipeline.errors import InputError
 
@@ -39,10 +40,12 @@ SYSTEM = {
     "data_power_mw": parameters.DATA_POWER_MW,
     "noise_dbm": parameters.NOISE_DBM,
     "coherence": parameters.COHERENCE,
-    "estimator": parameters.ESTIMATOR,
-    "network": replace(SHAPE, meaning="where gains come from", choices=(*SHAPE.choices, "file")),
+    "estimator": Link.rules()["estimator"],
+    "network": replace(SHAPE, meaning="where gains come from", choices=("square", "hex", "file")),
 }
-DRAWN = prefixed("network", Propagation.rules())
+DRAWN = prefixed(
+    "network", {key: Propagation.rules()[key] for key in Propagation().in_use("square", True)}
+)
 FILE = {
     "network.path": Rule("", "the gains file of `network=file`"),
     "network.unit": Rule(

@@ -13,13 +13,19 @@ import numpy as np
 
 from pilotcore import power
 from pilotcore.arrays import Seed
-from pilotcore.designs.interface import Design, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.links.link import Link
 from pilotcore.networks.network import Network, checked_pilots
 from pilotcore.options import suggest
-from pilotcore.parameters import ANTENNAS, DATA_POWER_MW, ESTIMATOR, PILOT_LENGTH, PILOT_POWER_MW
+from pilotcore.parameters import ANTENNAS, DATA_POWER_MW, PILOT_LENGTH, PILOT_POWER_MW
 
-_NAMES = ("orthogonal", "successive", "joint", "fp", "matching", "smart", "random")
+_NAMES = (
+    *("orthogonal", "successive", "joint", "fp", "matching", "smart", "random"),
+    *("reuse", "greedy", "file"),
+)
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
+BASELINE, PAPERS = _NAMES[:2]
+_LINK_KEYWORDS = ("receiver", "power_control", "serving")
 
 
 def design_pilots(
@@ -31,14 +37,15 @@ def design_pilots(
     pilot_power_mw: float = PILOT_POWER_MW.default,
     antennas: int = ANTENNAS.default,
     data_power_mw: float = DATA_POWER_MW.default,
-    estimator: str = ESTIMATOR.default,
+    estimator: str = Link.estimator,
     **settings: Any,
 ) -> Design:
     """Run a design on a network. Further keywords are the design's own settings.
 
     `design` is a built-in name, or your function `(network, tau, power_limit, rng, **settings)`
     that returns pilots [cell, symbol, user]. `antennas`, `data_power_mw` and `estimator` matter
-    only to a design that optimises the SE.
+    only to a design that optimises for the link. Such a built-in one also takes `receiver`,
+    `power_control` and `serving`.
 
     >>> from pilotcore import draw_network
     >>> result = design_pilots("successive", draw_network(rng=0), 6, rng=0, max_iterations=5)
@@ -46,22 +53,29 @@ def design_pilots(
     ((4, 6, 10), 5, 'max_iterations')
     """
     length = PILOT_LENGTH.check("pilot_length", pilot_length)
-    problem = Problem(
-        network,
-        length,
-        length * PILOT_POWER_MW.check("pilot_power_mw", pilot_power_mw),
-        ANTENNAS.check("antennas", antennas),
-        DATA_POWER_MW.check("data_power_mw", data_power_mw),
-        ESTIMATOR.check("estimator", estimator),
-    )
+    power_limit = length * PILOT_POWER_MW.check("pilot_power_mw", pilot_power_mw)
+    link = Link(antennas, data_power_mw, estimator=estimator)
+    if callable(design):
+        problem = Problem(network, length, power_limit, link)
+        return run_design(lambda *given: design(*given, **settings), None, problem, rng)
+    if design not in BUILT_IN:
+        raise ValueError(f"unknown design {design}: {suggest(design, BUILT_IN)}")
+    link = replace(link, **{key: settings.pop(key) for key in _LINK_KEYWORDS if key in settings})
+    link = replace(link, serving=min(link.serving, network.cells))
+    link.check_combination("uncorrelated")
+    options = BUILT_IN[design].Settings.from_mapping(settings)
+    return run_design(design, options, Problem(network, length, power_limit, link), rng)
+
+
+def run_design(
+    design: str | Callable[..., Any], options: DesignOptions | None, problem: Problem, rng: Seed
+) -> Design:
+    """A built-in design with its options, or a user's function with its own bound to it."""
     generator = np.random.default_rng(rng)
     if callable(design):
-        result = design(network, length, problem.power_limit, generator, **settings)
-    elif design in BUILT_IN:
-        module = BUILT_IN[design]
-        result = module.design(problem, module.Settings.from_mapping(settings), generator)
+        result = design(problem.network, problem.pilot_length, problem.power_limit, generator)
     else:
-        raise ValueError(f"unknown design {design}: {suggest(design, BUILT_IN)}")
+        result = BUILT_IN[design].design(problem, options, generator)
     return _checked(result if isinstance(result, Design) else Design(result), problem)
 
 
@@ -72,7 +86,7 @@ def _checked(result: Design, problem: Problem) -> Design:
         raise ValueError(
             f"the design must return pilots [cell, symbol, user] = {problem.shape}, not {found}"
         )
-    pilots = checked_pilots(problem.network, result.pilots).copy()
+    pilots = checked_pilots(problem.network, result.pilots)
     if not power.meets(pilots, problem.power_limit, result.constraint):
         excess = power.peak_energy(pilots, result.constraint) / problem.power_limit
         raise ValueError(

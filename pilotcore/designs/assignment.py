@@ -1,6 +1,6 @@
 """Designs that hand out one shared set of τ orthogonal pilots.
 
-An assignment is an integer array [cell, user] that gives each user's pilot.
+An assignment is an integer array [cell, user] that gives each user's pilot. Empty places are idle.
 """
 
 from collections.abc import Callable
@@ -28,14 +28,14 @@ def to_pilots(basis: Complex, assignment: Indices, power_limit: float) -> Comple
     return np.ascontiguousarray(chosen, dtype=np.complex128)
 
 
-def occupancy(assignment: Indices, length: int) -> Real:
-    """1 where a user is on a pilot, and 0 elsewhere: [cell, user, pilot]."""
-    return np.asarray(np.eye(length)[assignment])
+def assigned(problem: Problem, assignment: Indices) -> Design:
+    """The direct design that gives each user its column of the Fourier basis."""
+    return Design(to_pilots(fourier_basis(problem.pilot_length), assignment, problem.power_limit))
 
 
-def load_on_pilots(snr: Real, occupied: Real) -> Real:
-    """What each BS receives on each pilot, from `snr` [bs, cell, user]: [bs, pilot]."""
-    return snr.reshape(len(snr), -1) @ occupied.reshape(-1, occupied.shape[2])
+def occupancy(problem: Problem, assignment: Indices) -> Real:
+    """1 where a user is on a pilot, and 0 elsewhere: [real user, pilot]."""
+    return np.asarray(np.eye(problem.pilot_length)[assignment[problem.network.present]])
 
 
 def reassign_in_rounds(
@@ -45,13 +45,13 @@ def reassign_in_rounds(
     rounds: int,
 ) -> Design:
     """From a random assignment, let each cell in turn change its own, until none does."""
-    cells, length, users = problem.shape
+    _, length, users = problem.shape
     assignment = permuted(problem, rng)
     errors, steps = [_mean_nmse(problem, assignment)], [0.0]
     reason = StopReason.MAX_ITERATIONS
     for _ in range(rounds):
         before = assignment.copy()
-        for cell in range(cells):
+        for cell in np.flatnonzero(problem.network.loads).tolist():
             reassign(assignment, cell)
         moved = (assignment != before).sum(axis=1)
         errors.append(_mean_nmse(problem, assignment))
@@ -59,7 +59,7 @@ def reassign_in_rounds(
         if not moved.any():
             reason = StopReason.CONVERGED
             break
-    pilots = to_pilots(fourier_basis(length), assignment, problem.power_limit)
+    pilots = assigned(problem, assignment).pilots
     constraint = "spectral" if length >= users else "per_user"
     return Design(pilots, reason, np.array(errors), np.array(steps), constraint)
 
@@ -67,7 +67,6 @@ def reassign_in_rounds(
 def _mean_nmse(problem: Problem, assignment: Indices) -> float:
     """With orthogonal pilots a user's NMSE is 1 − Pβ/(1 + the load on its pilot)."""
     network, power = problem.network, problem.power_limit
-    load = power * load_on_pilots(network.snr, occupancy(assignment, problem.pilot_length))
-    return float(
-        np.mean(1 - power * network.own_snr / (1 + np.take_along_axis(load, assignment, 1)))
-    )
+    load = power * (network.link_snr @ occupancy(problem, assignment))
+    on_own = load[network.cell_of, assignment[network.present]]
+    return float(np.mean(1 - power * network.own_snr[network.present] / (1 + on_own)))

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pilotcore.designs.interface import Design, Problem, StopReason
-from pilotcore.designs.starts import semi_unitary
-from pilotcore.options import Options, option
+from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
+from pilotcore.designs.starts import cell_starts
+from pilotcore.options import option
 
 REVISION = 1
 
@@ -19,7 +19,7 @@ _LEAST_GAIN = 1e-10
 
 
 @dataclass(frozen=True)
-class Settings(Options):
+class Settings(DesignOptions):
     max_iterations: int = option(100, "stop after this many iterations", between=(0, 100_000))
 
 
@@ -27,16 +27,17 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     from pilotcore.kernels import covariance, fp
 
     network, amplitude = problem.network, math.sqrt(problem.power_limit)
-    snr = problem.power_limit * network.snr.reshape(network.cells, -1)
-    memory = fp.make_memory(*problem.shape)
-    current = candidate = covariance.stack(semi_unitary(problem.shape, rng, real=False))
+    snr = problem.power_limit * network.link_snr[network.loads > 0]
+    memory = fp.make_memory(len(snr), problem.pilot_length, snr.shape[1])
+    edges = covariance.cell_edges(network)
+    current = candidate = covariance.stack(network, cell_starts(problem, rng))
     errors: list[float] = []
     steps = [0.0]
     reason = StopReason.MAX_ITERATIONS
     # An iteration reports the NMSE of its input, so the last pass only scores the one before.
     for _ in range(settings.max_iterations + 1):
         following = np.empty_like(candidate)
-        error, step = fp.iterate(following, candidate, snr, memory)
+        error, step = fp.iterate(following, candidate, snr, edges, memory)
         covariance.check_precision(error)
         if errors and not error < errors[-1] - _LEAST_GAIN:
             reason = StopReason.CONVERGED
@@ -44,5 +45,5 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         current, candidate = candidate, following
         errors.append(error)
         steps.append(amplitude * step)
-    pilots = amplitude * covariance.unstack(current, network.cells)
+    pilots = amplitude * covariance.unstack(network, current)
     return Design(pilots, reason, np.array(errors), np.array(steps[:-1]))

@@ -1,12 +1,15 @@
 """What every design is given, and what it returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import Self
 
 import numpy as np
 
 from pilotcore.arrays import Complex, Real
+from pilotcore.links.link import Link
 from pilotcore.networks.network import Network
+from pilotcore.options import Options
 
 
 @dataclass(frozen=True)
@@ -14,15 +17,33 @@ class Problem:
     network: Network
     pilot_length: int
     power_limit: float  # P = τ · (power of a symbol), mW
-    # Only a design that optimises the SE needs the rest.
-    antennas: int
-    data_power_mw: float
-    estimator: str
+    link: Link  # a design may read only what its `Settings.reads` names
+    given: Complex | None = None  # this drop's entry in its `Settings.load`
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """The shape of the pilots: [cell, symbol, user]."""
         return self.network.cells, self.pilot_length, self.network.users
+
+
+@dataclass(frozen=True)
+class DesignOptions(Options):
+    """A design's own keys, and what a study must know before it runs the design."""
+
+    def check_machine(self) -> None:
+        """Raise a ValueError that gives the fix, if these settings need what is not installed."""
+
+    def reads(self, link: Link, fading: str) -> set[str]:
+        """The fields of `Link` that change its pilots, and `fading` if the angles do."""
+        return set()
+
+    def load(self, shape: tuple[int, int, int | None], drops: int) -> Complex | None:
+        """What it takes from a file, with a first axis of drops. N is None for unequal loads."""
+        return None
+
+    def toy(self) -> Self | None:
+        """Settings for a quick run that loads all the code that these need."""
+        return replace(self, **{"max_iterations": 1} if hasattr(self, "max_iterations") else {})
 
 
 class StopReason(StrEnum):
@@ -37,7 +58,8 @@ class Design:
     """The pilots [cell, symbol, user] in √mW, and how they were reached.
 
     The traces have an entry for the start and one for each iteration, or none for a direct design:
-    `nmse_trace` is the mean NMSE, and `step_trace` is Σ_c ‖X_c − X′_c‖_F in √mW, 0 at the start.
+    `nmse_trace` is the mean NMSE as the design sees it, and `step_trace` is Σ_c ‖X_c − X′_c‖_F in
+    √mW, 0 at the start.
     `constraint` is the power limit that the design promises, `spectral` or `per_user`.
     `fallbacks` counts the subproblems that Clarabel solved in Newton's place.
     """

@@ -5,38 +5,57 @@ below full power.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real
-from pilotcore.designs import matching
-from pilotcore.designs.interface import Design, Problem, StopReason
-from pilotcore.designs.starts import semi_unitary
-from pilotcore.links.spectral_efficiency import noise_to_signal
-from pilotcore.options import Options, option
+from pilotcore.arrays import Complex, Real, adjoint, complex_normal, ratio
+from pilotcore.designs import greedy, matching
+from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
+from pilotcore.designs.starts import cell_starts
+from pilotcore.links.link import Link
+from pilotcore.links.scoring import Scoring
+from pilotcore.links.stations import serving_mask
+from pilotcore.networks import fading
+from pilotcore.options import option
 from pilotcore.power import CONSTRAINT
+
+if TYPE_CHECKING:
+    from pilotcore.kernels.joint_goal import Goal
 
 REVISION = 1
 
-# Several random starts run a short heat, and only the best one goes on.
+# Several starts run a short heat, and only the best one goes on.
 _STARTS = 4
 _HEAT = 30
 # At full power the map onto the limit's set is flat, and no user could learn to be quieter.
 _START_SCALE = 0.5
+_NOISE = 0.05  # moves a start off an assignment, which is a stationary point
+_TURNS = 2  # with the power rule
 
 _OBJECTIVES = ("nmse", "se", "fair")  # in the order of the kernel's constants
 _STOP_REASONS = (StopReason.MAX_ITERATIONS, StopReason.CONVERGED, StopReason.STALLED)
 
 
 @dataclass(frozen=True)
-class Settings(Options):
+class Settings(DesignOptions):
     objective: str = option(
         "nmse", "total NMSE, total SE, or the sum of log SE", choices=_OBJECTIVES
     )
     constraint: str = option("spectral", "the power limit", choices=CONSTRAINT.choices)
     max_iterations: int = option(200, "stop after this many iterations", between=(0, 100_000))
+
+    def reads(self, link: Link, fading: str) -> set[str]:
+        if self.objective == "nmse":
+            return {"serving", "fading"} | (set() if fading == "uncorrelated" else {"antennas"})
+        turns = {"power_control", "direction", "serving"} if self.takes_turns(link) else set()
+        return {"antennas", "data_power_mw", "estimator", "receiver", *turns}
+
+    def takes_turns(self, link: Link) -> bool:
+        """Only where the rule raises the very sum that the pilots do."""
+        aim = self.objective, link.power_control, link.direction, link.serving
+        return aim == ("se", "max_sum", "uplink", 1)
 
 
 class _Descent(NamedTuple):
@@ -49,19 +68,16 @@ class _Descent(NamedTuple):
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
     """Returns the best iterate. That is the last one, because every step lowers the cost."""
-    from pilotcore.kernels import covariance, joint, joint_objective
+    from pilotcore.kernels import covariance, joint, joint_goal
 
-    cells, length, users = problem.shape
-    network, power = problem.network, problem.power_limit
-    goal = joint_objective.Goal(
-        power * network.snr.reshape(cells, -1),
-        power * noise_to_signal(network, problem.antennas, problem.data_power_mw),
-        _OBJECTIVES.index(settings.objective),
-        settings.constraint == "spectral",
-        problem.estimator == "mmse",
+    network, length, amplitude = (
+        problem.network,
+        problem.pilot_length,
+        math.sqrt(problem.power_limit),
     )
-    memory = joint_objective.make_memory(cells, length, users)
-    history = joint.make_history(cells * users, length)
+    goal = make_goal(problem, settings, np.ones(len(network.cell_of)))
+    memory = joint_goal.make_memory(goal, length)
+    history = joint.make_history(len(network.cell_of), length)
 
     def descend(free: Complex, iterations: int) -> _Descent:
         reached, trace = np.empty_like(free), np.zeros((iterations + 1, 2))
@@ -69,23 +85,103 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         covariance.check_precision(trace[0, 0])
         return _Descent(cost, free, reached, trace[: done + 1], _STOP_REASONS[state])
 
+    def go_on(leader: _Descent, iterations: int) -> _Descent:
+        further = descend(leader.free, iterations)
+        return further._replace(trace=np.concatenate([leader.trace, further.trace[1:]]))
+
+    def drawn() -> Complex:
+        return covariance.stack(network, _START_SCALE * cell_starts(problem, rng))
+
+    def stacked(assignment: Design) -> Complex:
+        return covariance.stack(network, assignment.pilots / amplitude)
+
+    def near(free: Complex) -> Complex:
+        return _START_SCALE * free + _NOISE / math.sqrt(length) * complex_normal(rng, *free.shape)
+
+    rival = None
+    if len(goal.served) > len(network.cell_of):  # a step costs too much for several heats
+        starts = [near(stacked(greedy.design(problem, greedy.Settings(), rng)))]
+    elif goal.receiver > joint_goal.MR:
+        rival = stacked(matching.design(problem, matching.Settings(), rng))
+        starts = [near(rival), drawn()]
+    else:
+        starts = [drawn() for _ in range(_STARTS)]
     heat = min(_HEAT, settings.max_iterations)
-    starts = (_START_SCALE * semi_unitary(problem.shape, rng, real=False) for _ in range(_STARTS))
-    leader = min((descend(covariance.stack(start), heat) for start in starts), key=_cost)
-    best = descend(leader.free, settings.max_iterations - (len(leader.trace) - 1))
-    best = best._replace(trace=np.concatenate([leader.trace, best.trace[1:]]))
-    if length >= users:
+    leader = min((descend(start, heat) for start in starts), key=_cost)
+    best = go_on(leader, settings.max_iterations - (len(leader.trace) - 1))
+    if length >= network.users:
         # Orthogonal pilots are a stationary point, so they are a rival and not a start. With
         # enough symbols they are the optimum, which a descent would only creep towards.
-        rival = matching.design(problem, matching.Settings(), rng).pilots / math.sqrt(power)
-        best = min(best, descend(covariance.stack(rival), min(heat, 1)), key=_cost)
+        if rival is None:
+            rival = stacked(matching.design(problem, matching.Settings(), rng))
+        best = min(best, descend(rival, min(heat, 1)), key=_cost)
+    for _ in range(_TURNS if settings.takes_turns(problem.link) else 0):
+        shares = _power_shares(problem, amplitude * adjoint(best.unit_pilots))
+        goal = make_goal(problem, settings, shares)
+        best = go_on(best, settings.max_iterations // 4)
     return Design(
-        math.sqrt(power) * covariance.unstack(best.unit_pilots, cells),
+        amplitude * covariance.unstack(network, best.unit_pilots),
         best.stop_reason,
         best.trace[:, 0],
-        math.sqrt(power) * best.trace[:, 1],
+        amplitude * best.trace[:, 1],
         settings.constraint,
     )
+
+
+def make_goal(problem: Problem, settings: Settings, shares: Real) -> "Goal":
+    from pilotcore.kernels import covariance, joint_goal
+
+    network, link, power = problem.network, problem.link, problem.power_limit
+    for_nmse = settings.objective == "nmse"
+    serves = serving_mask(network, link.serving if for_nmse else 1)
+    busy = serves.any(axis=1)
+    serves, snr = serves[busy], network.link_snr[busy]
+    heard = (snr * shares).sum(axis=1)
+    noise = (link.data_power_mw * heard + 1) / (link.antennas * link.data_power_mw)
+    weights = snr * serves
+    if for_nmse and network.link_angle is not None:
+        # Each sector of an array is nearly an uncorrelated BS with gains of its own.
+        levels, widths = fading.sectors(network.correlation(link.antennas)[busy])
+        by_sector = snr[:, None] * levels.swapaxes(1, 2)
+        serves, snr = serves.repeat(len(widths), axis=0), by_sector.reshape(-1, snr.shape[1])
+        weights = (by_sector * widths[:, None]).reshape(snr.shape) * serves
+    unheard = weights.sum(axis=0) == 0  # their NMSE is 1, whoever counts it
+    weights = np.where(unheard, serves, weights)
+    return joint_goal.Goal(
+        np.ascontiguousarray(power * snr),
+        np.nonzero(serves)[1].copy(),
+        ratio(weights, weights.sum(axis=0))[serves],
+        np.concatenate([[0], serves.sum(axis=1).cumsum()]),
+        covariance.cell_edges(network),
+        power * noise,
+        link.data_power_mw / power,
+        shares,
+        link.antennas,
+        _OBJECTIVES.index(settings.objective),
+        joint_goal.MR if for_nmse else _receiver(problem),
+        settings.constraint == "spectral",
+    )
+
+
+def _receiver(problem: Problem) -> int:
+    """Maximum ratio stands in wherever the link's receiver has no closed form."""
+    from pilotcore.kernels import joint_goal
+
+    link, length = problem.link, problem.pilot_length
+    if link.receiver == "mmse" and link.antennas > length:
+        return joint_goal.MMSE
+    if link.receiver == "zf" and link.antennas > min(length, problem.network.users):
+        return joint_goal.ZF
+    return joint_goal.MR if link.estimator == "mmse" else joint_goal.DESPREAD
+
+
+def _power_shares(problem: Problem, pilots: Complex) -> Real:
+    """What the power rule makes of these pilots, on the link as this design sees it."""
+    seen = problem.link
+    link = Link(seen.antennas, seen.data_power_mw, problem.pilot_length + 1, seen.estimator)
+    link = replace(link, receiver=seen.receiver, power_control=seen.power_control)
+    scoring = Scoring([problem.network.without_angles()], pilots[None], link)
+    return np.asarray(scoring.se_and_powers([0])[1][0] / link.data_power_mw)
 
 
 def _cost(descent: _Descent) -> float:

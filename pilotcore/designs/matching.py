@@ -5,12 +5,11 @@ from functools import partial
 import numpy as np
 
 from pilotcore.arrays import Indices, Real
-from pilotcore.designs.assignment import load_on_pilots, occupancy, reassign_in_rounds
-from pilotcore.designs.interface import Design, Problem
-from pilotcore.options import Options
+from pilotcore.designs.assignment import occupancy, reassign_in_rounds
+from pilotcore.designs.interface import Design, DesignOptions, Problem
 
 REVISION = 1
-Settings = Options
+Settings = DesignOptions
 
 # A change must lower the total NMSE by more than rounding could, or ties would swap for ever.
 _LEAST_GAIN = 1e-12
@@ -24,7 +23,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
 def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    for group in _groups(problem, assignment[cell]):
+    for group in _groups(problem, assignment[cell, : problem.network.loads[cell]]):
         benefit = _benefit(problem, assignment, cell, group)
         members, best = linear_sum_assignment(benefit, maximize=True)
         gain = benefit[members, best].sum() - benefit[members, assignment[cell, group]].sum()
@@ -38,7 +37,7 @@ def _groups(problem: Problem, pilots: Indices) -> list[Indices]:
     For τ ≥ N that is the whole cell. Otherwise it is each pilot's first user, then each one's
     second, and so on; and then every user alone, so that pilots may be loaded unevenly.
     """
-    users = problem.network.users
+    users = len(pilots)
     if problem.pilot_length >= users:
         return [np.arange(users)]
     rank = np.tril(pilots[:, None] == pilots, k=-1).sum(axis=1)
@@ -49,13 +48,16 @@ def _groups(problem: Problem, pilots: Indices) -> list[Indices]:
 def _benefit(problem: Problem, assignment: Indices, cell: int, group: Indices) -> Real:
     """How far the total NMSE falls when one user of `group` joins a pilot: [user, pilot].
 
-    The total is C·N − Σ wanted/(1 + load), summed over every BS and pilot.
+    The total is the number of users − Σ wanted/(1 + load), summed over every BS and pilot.
     """
     network, power = problem.network, problem.power_limit
-    occupied = occupancy(assignment, problem.pilot_length)
-    occupied[cell, group] = 0
-    load = 1 + power * load_on_pilots(network.snr, occupied)[:, None, :]
-    wanted = power * network.own_snr[:, None, :] @ occupied
-    joining = power * network.snr[:, cell, group, None]
+    first_rows = network.loads.cumsum() - network.loads
+    rows, busy = first_rows[cell] + group, network.loads > 0
+    occupied, snr = occupancy(problem, assignment), network.link_snr[busy]
+    occupied[rows] = 0
+    load = 1 + power * (snr @ occupied)[:, None, :]
+    own = power * network.at_own_bs(network.link_snr)[:, None] * occupied
+    wanted = np.add.reduceat(own, first_rows[busy])[:, None, :]
+    joining, at = power * snr[:, rows, None], busy[:cell].sum()
     change = wanted / (load + joining) - wanted / load
-    return np.asarray(change.sum(axis=0) + joining[cell] / (load[cell] + joining[cell]))
+    return np.asarray(change.sum(axis=0) + joining[at] / (load[at] + joining[at]))

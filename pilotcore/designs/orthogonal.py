@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pilotcore.designs.assignment import permuted, to_pilots
-from pilotcore.designs.interface import Design, Problem
-from pilotcore.options import Options, option
+from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.options import option
 
 REVISION = 1
 
 
 @dataclass(frozen=True)
-class Settings(Options):
+class Settings(DesignOptions):
     assignment: str = option(
         "random",
         "each cell permutes the pilots (`random`), none does (`same`), or each user draws its own",

@@ -3,11 +3,10 @@
 import numpy as np
 
 from pilotcore.arrays import complex_normal
-from pilotcore.designs.interface import Design, Problem
-from pilotcore.options import Options
+from pilotcore.designs.interface import Design, DesignOptions, Problem
 
 REVISION = 1
-Settings = Options
+Settings = DesignOptions
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:

@@ -6,11 +6,10 @@ import numpy as np
 
 from pilotcore.arrays import Indices
 from pilotcore.designs.assignment import reassign_in_rounds
-from pilotcore.designs.interface import Design, Problem
-from pilotcore.options import Options
+from pilotcore.designs.interface import Design, DesignOptions, Problem
 
 REVISION = 1
-Settings = Options
+Settings = DesignOptions
 
 # Cells upset each other's order, so they rarely settle. The mean NMSE is level after one round.
 _MAX_ROUNDS = 10
@@ -27,9 +26,11 @@ def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
     with those already placed counted as interference.
     """
     network, length = problem.network, problem.pilot_length
-    interference = np.bincount(assignment.ravel(), network.other_snr[cell].ravel() ** 2, length)
-    weakest_first = network.own_snr[cell].argsort(kind="stable")
-    for first in range(0, network.users, length):
+    users = network.loads[cell]
+    harm = network.other_link_snr[cell] ** 2
+    interference = np.bincount(assignment[network.present], harm, length)
+    weakest_first = network.own_snr[cell, :users].argsort(kind="stable")
+    for first in range(0, users, length):
         group = weakest_first[first : first + length]
         cleanest = interference.argsort(kind="stable")[: len(group)]
         assignment[cell, group] = cleanest

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pilotcore import solvers
-from pilotcore.designs.interface import Design, Problem, StopReason
-from pilotcore.designs.starts import semi_unitary
-from pilotcore.links.estimation import nmse
-from pilotcore.options import Options, option
+from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
+from pilotcore.designs.starts import cell_starts
+from pilotcore.options import option
+from pilotcore.solvers.subproblem import own_nmse
 
 REVISION = 1
 
 
 @dataclass(frozen=True)
-class Settings(Options):
+class Settings(DesignOptions):
     solver: str = option("newton", "solver of the subproblems", choices=solvers.SOLVERS)
     start: str = option("complex", "kind of random start", choices=("complex", "real"))
     delta: float = option(0.1, "stop once the pilots move less than this, √mW", between=(0, 1e9))
@@ -32,7 +32,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         settings.solver, network, problem.pilot_length, problem.power_limit
     )
     # The benchmark would be no start: for τ ≥ N it is a fixed point of the iteration.
-    unit_pilots = semi_unitary(problem.shape, rng, real=settings.start == "real")
+    unit_pilots = cell_starts(problem, rng, real=settings.start == "real")
     errors, steps, fallbacks = [], [0.0], 0
     reason = StopReason.MAX_ITERATIONS
     for _ in range(settings.max_iterations):
@@ -45,5 +45,5 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
             reason = StopReason.CONVERGED
             break
     pilots = amplitude * unit_pilots
-    errors.append(nmse(network, pilots).mean())
+    errors.append(own_nmse(network, pilots))
     return Design(pilots, reason, np.array(errors), np.array(steps), "spectral", fallbacks)

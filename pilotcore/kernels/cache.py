@@ -35,9 +35,8 @@ def compiling_allowed(allowed: bool) -> Iterator[None]:
         may_compile.reset(token)
 
 
-@cache
-def folder() -> Path | None:
-    """A writable folder for this build of the kernels, or None if there is none."""
+def folders() -> Iterator[Path]:
+    """The writable folders for this build of the kernels, the preferred one first."""
     name = _build_name()
     for root in _roots():
         with suppress(OSError):
@@ -47,8 +46,7 @@ def folder() -> Path | None:
                 continue
             (root / name).mkdir(exist_ok=True)
             tempfile.TemporaryFile(dir=root / name).close()
-            return root / name
-    return None
+            yield root / name
 
 
 def _roots() -> Iterator[Path]:
@@ -59,6 +57,7 @@ def _roots() -> Iterator[Path]:
         yield Path(tempfile.gettempdir()) / f"pilotcore-cache-{getpass.getuser()}"
 
 
+@cache
 def _build_name() -> str:
     import llvmlite.binding
     import numba

@@ -3,6 +3,8 @@
 import logging
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -20,6 +22,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _ALIGNMENT = 64
+
+if numba.config.DISABLE_JIT:
+    raise RuntimeError(
+        "NUMBA_DISABLE_JIT is set, but the kernels hold machine instructions that Python cannot "
+        "run: unset it"
+    )
 
 
 def kernel(function: Function) -> Function:
@@ -53,10 +61,15 @@ class Entry:
         return self._compiled(*arguments)
 
     def _prepare(self, signature: tuple[Any, ...]) -> Any:
-        folder = cache.folder()
-        if folder is None:
-            self._announce()
-            return numba.njit([signature], **_OPTIONS)(self._function)
+        for folder in cache.folders():
+            # A folder that is full, or cannot be locked, gives way to the next.
+            with suppress(OSError):
+                return self._prepare_in(folder, signature)
+        self._announce()
+        return numba.njit([signature], **_OPTIONS)(self._function)
+
+    def _prepare_in(self, folder: Path, signature: tuple[Any, ...]) -> Any:
+        Locator.folder = folder
         ready = folder / f"{self._name}.ready"
         if not ready.exists() and not cache.may_compile.get():
             raise cache.NotCompiledError(self._name)
@@ -91,10 +104,12 @@ class Entry:
 
 
 class Locator(UserWideCacheLocator):
-    """Points numba at `cache.folder()`."""
+    """Points numba at one of `cache.folders()`."""
+
+    folder = Path()
 
     def get_cache_path(self) -> str:
-        return str(cache.folder())
+        return str(self.folder)
 
     def get_source_stamp(self) -> int:
         return 0  # the folder's name already stands for the source

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real, adjoint
+from pilotcore.arrays import Complex, Indices, Real, adjoint
 from pilotcore.kernels.compilation import kernel
 from pilotcore.kernels.matrices import (
     add_to_diagonal,
@@ -12,17 +12,22 @@ from pilotcore.kernels.matrices import (
     invert,
     multiply_adjoint,
     scale_rows,
-    write_adjoint,
 )
+from pilotcore.networks.network import Network
 
 
-def stack(pilots: Complex) -> Complex:
-    """[Z_1 … Z_C]ᴴ: from [cell, symbol, user] to [cell·user, symbol]."""
-    return np.ascontiguousarray(adjoint(pilots)).reshape(-1, pilots.shape[1])
+def stack(network: Network, pilots: Complex) -> Complex:
+    """[Z_1 … Z_C]ᴴ: from [cell, symbol, user] to [real user, symbol]."""
+    return np.ascontiguousarray(adjoint(network.side_by_side(pilots)))
 
 
-def unstack(stacked: Complex, cells: int) -> Complex:
-    return np.ascontiguousarray(adjoint(stacked.reshape(cells, -1, stacked.shape[1])))
+def unstack(network: Network, stacked: Complex) -> Complex:
+    return network.by_cell(adjoint(stacked))
+
+
+def cell_edges(network: Network) -> Indices:
+    """The row at which each cell that has users starts, and the end of the last."""
+    return np.concatenate([[0], network.loads[network.loads > 0].cumsum()])
 
 
 def check_precision(nmse: float) -> None:
@@ -34,31 +39,38 @@ def check_precision(nmse: float) -> None:
 
 
 @kernel
-def stack_adjoints(stacked: Complex, pilots: Complex) -> None:
+def stack_adjoints(stacked: Complex, pilots: Complex, loads: Indices) -> None:
     """`stack`, inside a kernel."""
-    users = pilots.shape[2]
+    row = 0
     for cell in range(len(pilots)):
-        write_adjoint(stacked[cell * users : (cell + 1) * users], pilots[cell])
+        for user in range(loads[cell]):
+            for symbol in range(pilots.shape[1]):
+                stacked[row, symbol] = pilots[cell, symbol, user].conjugate()
+            row += 1
 
 
 @kernel
-def total_step(stacked: Complex, before: Complex, users: int) -> float:
+def total_step(stacked: Complex, before: Complex, edges: Indices) -> float:
     """Σ_c ‖Z_c − Z′_c‖_F."""
     total = 0.0
-    for first in range(0, len(stacked), users):
-        total += distance(stacked[first : first + users], before[first : first + users])
+    for cell in range(len(edges) - 1):
+        own = slice(edges[cell], edges[cell + 1])
+        total += distance(stacked[own], before[own])
     return total
+
+
+@kernel
+def received_covariance(out: Complex, stacked: Complex, snr: Real, weighted: Complex) -> None:
+    """out = Σ_j snr[j] z_j z_jᴴ + I. `weighted` is scratch space of the shape of `stacked`."""
+    scale_rows(weighted, snr, stacked)
+    multiply_adjoint(out, stacked, weighted)
+    add_to_diagonal(out, 1.0)
 
 
 @kernel
 def inverse_covariance(
     out: Complex, stacked: Complex, snr: Real, weighted: Complex, spare: Complex
 ) -> bool:
-    """out = (Σ_j snr[j] z_j z_jᴴ + I)⁻¹. `weighted` is scratch space of the shape of `stacked`.
-
-    False if rounding has swamped the noise, which takes an SNR of about 150 dB.
-    """
-    scale_rows(weighted, snr, stacked)
-    multiply_adjoint(out, stacked, weighted)
-    add_to_diagonal(out, 1.0)
+    """The inverse of that. False if rounding has swamped the noise, at an SNR of about 150 dB."""
+    received_covariance(out, stacked, snr, weighted)
     return invert(out, spare)

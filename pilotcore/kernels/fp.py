@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real
+from pilotcore.arrays import Complex, Indices, Real
 from pilotcore.kernels import simd
 from pilotcore.kernels.compilation import Entry, kernel, workspace
 from pilotcore.kernels.covariance import inverse_covariance, total_step
@@ -29,7 +29,7 @@ _MAX_PASSES = 60
 
 
 class Memory(NamedTuple):
-    stacked: Complex  # [2, C·N, τ]: each user's √β μᴴ, and scratch
+    stacked: Complex  # [2, real user, τ]: each user's √β μᴴ, and scratch
     listening: Complex  # [C, τ, τ]: each BS's Σ μμᴴ
     square: Complex  # [2, τ, τ]
     mixing: Complex  # [1, C]
@@ -38,25 +38,25 @@ class Memory(NamedTuple):
     penalties: Real  # each user's last η, which is where the next search starts
 
 
-def make_memory(cells: int, length: int, users: int) -> Memory:
+def make_memory(cells: int, length: int, rows: int) -> Memory:
     return Memory(
-        workspace(2, cells * users, length),
+        workspace(2, rows, length),
         workspace(cells, length, length),
         workspace(2, length, length),
         workspace(1, cells),
         workspace(3, 1, length),
         workspace(2, length),
-        np.zeros(cells * users),
+        np.zeros(rows),
     )
 
 
 @kernel
-def update_filters(pilots: Complex, snr: Real, memory: Memory) -> float:
+def update_filters(pilots: Complex, snr: Real, edges: Indices, memory: Memory) -> float:
     """μ_k = √β_k Ω⁻¹ z_k at each user's own BS. Returns the mean NMSE of `pilots`."""
-    users, inverse = len(pilots) // len(snr), memory.square[0]
+    inverse = memory.square[0]
     wanted, scratch = memory.stacked[0], memory.stacked[1]
     for bs in range(len(snr)):
-        own = slice(bs * users, (bs + 1) * users)
+        own = slice(edges[bs], edges[bs + 1])
         if not inverse_covariance(inverse, pilots, snr[bs], scratch, memory.spare):
             return math.inf
         multiply(scratch[own], pilots[own], inverse)
@@ -117,10 +117,10 @@ def best_pilot(
 
 @kernel
 def fp_iteration(
-    updated: Complex, pilots: Complex, snr: Real, memory: Memory
+    updated: Complex, pilots: Complex, snr: Real, edges: Indices, memory: Memory
 ) -> tuple[float, float]:
     """From the stacked `pilots` to `updated`. Returns the mean NMSE of `pilots`, and the step."""
-    error = update_filters(pilots, snr, memory)
+    error = update_filters(pilots, snr, edges, memory)
     cells, harm = len(snr), memory.square[0]
     listening = simd.reshaped(memory.listening, cells, harm.size)
     for user in range(len(pilots)):
@@ -131,7 +131,7 @@ def fp_iteration(
         memory.penalties[user] = best_pilot(
             updated[row], harm, memory.stacked[0][row], memory.penalties[user], memory
         )
-    return error, total_step(updated, pilots, len(pilots) // cells)
+    return error, total_step(updated, pilots, edges)
 
 
 iterate = Entry(fp_iteration)

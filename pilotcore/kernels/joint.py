@@ -12,7 +12,8 @@ import numpy as np
 from pilotcore.arrays import Complex, Real
 from pilotcore.kernels.compilation import Entry, kernel, workspace
 from pilotcore.kernels.covariance import total_step
-from pilotcore.kernels.joint_objective import Goal, Memory, cost_and_gradient
+from pilotcore.kernels.joint_goal import Goal, Memory
+from pilotcore.kernels.joint_objective import cost_and_gradient
 from pilotcore.kernels.matrices import assign, blend, inner
 
 _REMEMBERED = 6
@@ -24,11 +25,11 @@ RUNNING, CONVERGED, STALLED = range(3)
 
 
 class History(NamedTuple):
-    moves: Complex  # [remembered, C·N, τ]: the last changes of the variable, in a ring
+    moves: Complex  # [remembered, real user, τ]: the last changes of the variable, in a ring
     turns: Complex  # the same for the gradient
     curvatures: Real  # ⟨move, turn⟩
     amounts: Real
-    vectors: Complex  # [4, C·N, τ]
+    vectors: Complex  # [4, real user, τ]
 
 
 def make_history(rows: int, length: int) -> History:
@@ -81,7 +82,7 @@ def joint_descent(
     `trace[i]` becomes the mean NMSE and the step of iteration i, and its length is the cap.
     Returns the iterations done, the state that they ended in, and the cost.
     """
-    vectors, users = history.vectors, memory.shrink.shape[1]
+    vectors = history.vectors
     gradient, direction, trial, trial_gradient = vectors[0], vectors[1], vectors[2], vectors[3]
     cost, trace[0, 0] = cost_and_gradient(gradient, free, goal, memory)
     assign(pilots, 1.0, memory.stacked[0])
@@ -106,7 +107,7 @@ def joint_descent(
         pairs = remember(direction, gradient, pairs, history)
         assign(gradient, 1.0, trial_gradient)
         assign(free, 1.0, trial)
-        cost, trace[iteration, 1] = reached, total_step(memory.stacked[0], pilots, users)
+        cost, trace[iteration, 1] = reached, total_step(memory.stacked[0], pilots, goal.edges)
         assign(pilots, 1.0, memory.stacked[0])
     return len(trace) - 1, RUNNING, cost
 

@@ -155,16 +155,54 @@ def whitened_energy(weight: Complex, target: Complex, spare: Complex) -> float:
 
     Returns infinity unless the Hermitian `weight` is positive definite.
     """
-    size = weight.shape[0]
-    column, total = spare[0], 0.0
-    for step in range(size):
-        pivot = weight[step, step].real
-        if not pivot > 0:
-            return math.inf
-        reciprocal = 1 / pivot
-        total += inner(target[step : step + 1], target[step : step + 1]) * reciprocal
-        for below in range(step + 1, size):
-            column[below - step - 1] = scaled(reciprocal, weight[below, step])
-        subtract_outer(weight[step + 1 :], column, weight[step])
-        subtract_outer(target[step + 1 :], column, target[step])
+    if not eliminate(weight, target, spare):
+        return math.inf
+    total = 0.0
+    for step in range(len(weight)):
+        row = target[step : step + 1]
+        total += inner(row, row) * (1 / weight[step, step].real)
     return total
+
+
+@kernel
+def eliminate(matrix: Complex, target: Complex, spare: Complex) -> bool:
+    """Gaussian elimination below the diagonal of both. False unless `matrix` is definite."""
+    column = spare[0]
+    for step in range(len(matrix)):
+        pivot = matrix[step, step].real
+        if not pivot > 0:
+            return False
+        reciprocal = 1 / pivot
+        for below in range(step + 1, len(matrix)):
+            column[below - step - 1] = scaled(reciprocal, matrix[below, step])
+        subtract_outer(matrix[step + 1 :], column, matrix[step])
+        subtract_outer(target[step + 1 :], column, target[step])
+    return True
+
+
+@kernel
+def solve_definite(matrix: Complex, target: Complex, spare: Complex) -> bool:
+    """target = matrix⁻¹ target, with a residual that an explicit inverse would not reach."""
+    if not eliminate(matrix, target, spare):
+        return False
+    column = spare[0]
+    for step in range(len(matrix) - 1, -1, -1):
+        row = target[step : step + 1]
+        assign(row, 1 / matrix[step, step].real, row)
+        for above in range(step):
+            column[above] = matrix[above, step]
+        subtract_outer(target[:step], column, target[step])
+    return True
+
+
+@kernel
+def inverse_factor(out: Complex, matrix: Complex, spare: Complex) -> bool:
+    """out = L⁻¹, where matrix = LLᴴ. Destroys `matrix`, and is False unless that is definite."""
+    clear(out)
+    add_to_diagonal(out, 1.0)
+    if not eliminate(matrix, out, spare):
+        return False
+    for step in range(len(out)):
+        row = out[step : step + 1]
+        assign(row, 1 / math.sqrt(matrix[step, step].real), row)
+    return True

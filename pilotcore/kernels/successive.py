@@ -3,28 +3,23 @@
 import math
 from typing import NamedTuple
 
-from pilotcore.arrays import Complex, Real
-from pilotcore.kernels.compilation import Entry, kernel, workspace
+from pilotcore.arrays import Complex, Indices, Real
+from pilotcore.kernels.compilation import Entry, kernel
 from pilotcore.kernels.covariance import inverse_covariance, stack_adjoints
-from pilotcore.kernels.matrices import assign, distance, multiply, scale_columns
+from pilotcore.kernels.matrices import assign, distance, multiply, scale_columns, write_adjoint
 from pilotcore.kernels.newton import Work, solve
 from pilotcore.kernels.newton_model import evaluate
 
 
-class Forming(NamedTuple):
-    """The memory in which subproblems are formed."""
+class Cells(NamedTuple):
+    """Cells with one load, N, and the memory in which their subproblems are formed."""
 
-    stacked: Complex  # [2, C·N, τ]: all pilots, and the same weighted by their gains
+    numbers: Indices
+    first_rows: Indices  # of each among all real users
+    strength: Real  # √(Pβ): [cell, N]
+    stacked: Complex  # [2, real user, τ]: all pilots, and the same weighted by their gains
     inverse: Complex  # [τ, τ]: F⁻¹
-    filters: Complex  # [τ, N]: B
-
-
-def make_forming(cells: int, users: int, pilot_length: int) -> Forming:
-    return Forming(
-        workspace(2, cells * users, pilot_length),
-        workspace(pilot_length, pilot_length),
-        workspace(pilot_length, users),
-    )
+    columns: Complex  # [3, τ, N]: Z′, Z and B
 
 
 @kernel
@@ -32,35 +27,40 @@ def successive_iteration(
     updated: Complex,
     steps: Real,
     pilots: Complex,
+    loads: Indices,
     other_snr: Real,
-    strength: Real,
-    forming: Forming,
+    cells: Cells,
     work: Work,
 ) -> tuple[float, float]:
-    """From `pilots` Z′ to `updated` Z, both [cell, symbol, user].
+    """From `pilots` Z′ to `updated` Z, both [cell, symbol, user], in these cells.
 
-    `other_snr` is Pβ[bs, cell·user] with zeros for own users, and `strength` is √(Pβ)[cell, user].
-    `steps[cell]` becomes ‖Z − Z′‖_F, or NaN where the answer was not certified.
-    Returns the mean NMSE of Z′, and the sum of the steps.
+    `other_snr` is Pβ[bs, real user] with zeros for own users. `steps[cell]` becomes ‖Z − Z′‖_F,
+    or NaN where the answer was not certified. Returns the total NMSE of Z′, and the steps' sum.
     """
-    stacked, filters = forming.stacked, forming.filters
-    stack_adjoints(stacked[0], pilots)
+    stacked, old, new, filters = cells.stacked, cells.columns[0], cells.columns[1], cells.columns[2]
+    length, users = old.shape
+    stack_adjoints(stacked[0], pilots, loads)
     error = moved = 0.0
-    for cell in range(len(pilots)):
-        old, new = pilots[cell], updated[cell]
+    for position in range(len(cells.numbers)):
+        cell, first = cells.numbers[position], cells.first_rows[position]
+        strength = cells.strength[position]
+        write_adjoint(old, stacked[0][first : first + users])
         if not inverse_covariance(
-            forming.inverse, stacked[0], other_snr[cell], stacked[1], work.spare
+            cells.inverse, stacked[0], other_snr[cell], stacked[1], work.spare
         ):
             return math.inf, math.inf
-        multiply(filters, forming.inverse, old)
-        scale_columns(filters, filters, strength[cell])
+        multiply(filters, cells.inverse, old)
+        scale_columns(filters, filters, strength)
         # At Z = Z′ the subproblem's objective is the cell's true total NMSE.
-        error += evaluate(work.model, old, filters, strength[cell], work.spare)
+        error += evaluate(work.model, old, filters, strength, work.spare)
         assign(new, 1.0, old)
-        certified = solve(new, filters, strength[cell], work)
+        certified = solve(new, filters, strength, work)
         steps[cell] = distance(new, old) if certified else math.nan
         moved += steps[cell]
-    return error / strength.size, moved
+        for symbol in range(length):
+            for user in range(users):
+                updated[cell, symbol, user] = new[symbol, user]
+    return error, moved
 
 
 iterate = Entry(successive_iteration)

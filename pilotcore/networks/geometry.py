@@ -28,7 +28,7 @@ class Torus:
 
     def distances(self, points: Complex) -> Real:
         """[bs, ...]: the shortest way from every BS to each of `points`."""
-        return np.abs(fold(np.subtract.outer(self.sites, points), self.periods))
+        return np.abs(ways(self.sites, points, self.periods))
 
     def draw_offsets(self, count: int, keep_out: float, rng: np.random.Generator) -> Complex:
         """`count` points, uniform over the cell at the origin outside the radius `keep_out`."""
@@ -58,6 +58,11 @@ def wrap(shape: str, cells: int) -> Torus:
     columns, periods = min(candidates, key=lambda candidate: _sprawl(candidate[1], slant))
     row, column = np.divmod(np.arange(cells), columns)
     return Torus((1, slant), periods, _gathered(column + row * slant, periods, slant))
+
+
+def ways(sites: Complex, points: Complex, periods: Basis) -> Complex:
+    """[bs, ...]: from every BS to the nearest wrapped copy of each point."""
+    return -fold(np.subtract.outer(sites, points), periods)
 
 
 def fold(points: Complex, basis: Basis) -> Complex:

@@ -1,21 +1,34 @@
-"""One drop of users: the large-scale gains and the noise."""
+"""One drop of users: the large-scale gains, the noise, and under scattering the angles."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from pilotcore.arrays import Complex, Real
+from pilotcore.arrays import Complex, Indices, Mask, Real
+from pilotcore.networks import fading
+from pilotcore.networks.geometry import Basis
+from pilotcore.parameters import ANTENNAS, SPREAD_DEG
+
+
+def _optional() -> Any:
+    # A factory leaves no class attribute behind, which would keep `__getattr__` from being asked.
+    return field(default_factory=lambda: None, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
     """Linear gains `gain[bs, cell, user]`, and the noise power in mW. BS `c` serves cell `c`.
 
-    A drawn network also has `bs_km[bs]` and `user_km[cell, user]`: positions, as x + iy.
+    With unequal loads cells are padded to the fullest one, and `present[cell, user]` marks the
+    real users, who come first. With `angle_rad[bs, cell, user]` the fading is local scattering of
+    `spread_deg`. A drawn network also has `bs_km[bs]` and `user_km[cell, user]`, as x + iy, and
+    the `periods_km` by which it wraps around.
+
+    The `link_*` arrays are [bs, real user], with the users in the order of `present`.
 
     >>> network = Network(np.full((2, 2, 3), 1e-12), noise_mw=1e-10)
     >>> network.cells, network.users
@@ -24,72 +37,232 @@ class Network:
 
     gain: Real = field(repr=False)
     noise_mw: float
-    bs_km: Complex | None = field(default=None, repr=False, kw_only=True)
-    user_km: Complex | None = field(default=None, repr=False, kw_only=True)
+    bs_km: Complex | None = _optional()
+    user_km: Complex | None = _optional()
+    periods_km: Basis | None = _optional()
+    angle_rad: Real | None = _optional()
+    spread_deg: float | None = field(default=None, kw_only=True)
+    present: Mask = _optional()
+
+    if TYPE_CHECKING:
+        link_gain: Real = field(init=False)
+        link_angle: Real | None = field(init=False)
+    else:
+
+        def __getattr__(self, name: str) -> Any:
+            """The padded arrays are made only for those who ask, as nothing built in does."""
+            if name not in ("gain", "angle_rad"):
+                raise AttributeError(f"a Network has no attribute {name!r}")
+            links = self.link_gain if name == "gain" else self.link_angle
+            vars(self)[name] = None if links is None else _read_only(self.padded(links))
+            return vars(self)[name]
 
     def __post_init__(self) -> None:
-        if np.iscomplexobj(self.gain):
-            raise ValueError("gain must be real: pass power gains, not channel coefficients")
-        gain = np.array(self.gain, dtype=np.float64, order="C")
+        gain = _real(self.gain)
         if gain.ndim != 3 or gain.shape[0] != gain.shape[1] or gain.size == 0:
-            raise ValueError(f"gain must be [bs, cell, user] with one BS a cell, not {gain.shape}")
-        if not (gain.min() >= 0 and gain.max() < math.inf):
+            raise ValueError(
+                f"gain must be [bs, cell, user] with one BS a cell, not {gain.shape}: for "
+                "gain[bs, user], use Network.from_links"
+            )
+        given: Any = self.present
+        present = np.ones(gain.shape[1:], bool) if given is None else np.array(given, bool)
+        if present.shape != gain.shape[1:] or (present[:, 1:] > present[:, :-1]).any():
+            raise ValueError("present must be [cell, user], with each cell's real users first")
+        angles = _like_gain(self.angle_rad, gain)
+        del vars(self)["gain"], vars(self)["angle_rad"]
+        self._fill(present, gain[:, present], None if angles is None else angles[:, present])
+
+    @classmethod
+    def from_links(
+        cls,
+        gain: ArrayLike,
+        noise_mw: float,
+        *,
+        cell: ArrayLike | None = None,
+        angle_rad: ArrayLike | None = None,
+        spread_deg: float | None = None,
+        bs_km: Complex | None = None,
+        user_km: Complex | None = None,
+        periods_km: Basis | None = None,
+    ) -> Self:
+        """From `gain[bs, user]`. Each user joins its strongest BS, or the one in `cell[user]`.
+
+        Within a cell users keep their order. `angle_rad` is [bs, user], and `user_km` is [user].
+
+        >>> Network.from_links([[3, 1, 2], [1, 2, 1]], 1.0).present.tolist()
+        [[True, True], [True, False]]
+        """
+        links = _real(gain)
+        if links.ndim != 2 or links.size == 0:
+            raise ValueError(f"gain must be [bs, user], not {links.shape}")
+        homes = links.argmax(axis=0) if cell is None else np.asarray(cell)
+        if homes.shape != links.shape[1:] or not 0 <= homes.min() <= homes.max() < len(links):
+            raise ValueError(f"cell must give each user's BS, from 0 to {len(links) - 1}")
+        order, loads = homes.argsort(kind="stable"), np.bincount(homes, minlength=len(links))
+        angles = _like_gain(angle_rad, links)
+        self = object.__new__(cls)
+        vars(self).update(
+            noise_mw=noise_mw, spread_deg=spread_deg, bs_km=bs_km, periods_km=periods_km
+        )
+        present = np.arange(loads.max()) < loads[:, None]
+        self._fill(present, links[:, order], None if angles is None else angles[:, order])
+        vars(self)["user_km"] = None if user_km is None else self.padded(user_km[order], np.nan)
+        return self
+
+    def _fill(self, present: Mask, gain: Real, angles: Real | None) -> None:
+        if not (gain.size and gain.min() >= 0 and gain.max() < math.inf):
             raise ValueError("gain must be linear, finite and not negative: from dB, 10**(dB/10)")
         if not 0 < self.noise_mw < math.inf:
             raise ValueError(f"noise_mw={self.noise_mw} must be positive: from dBm, 10**(dBm/10)")
-        object.__setattr__(self, "gain", _read_only(gain))
+        spread = self.spread_deg
+        if angles is not None:
+            spread = SPREAD_DEG.check(
+                "spread_deg", SPREAD_DEG.default if spread is None else spread
+            )
+            if not np.isfinite(angles).all():
+                raise ValueError("angle_rad must be finite, but holds NaN or infinity")
+        elif spread is not None:
+            raise ValueError("spread_deg needs the users' directions: pass angle_rad too")
+        vars(self).update(
+            present=_read_only(present),
+            link_gain=_read_only(gain),
+            link_angle=None if angles is None else _read_only(angles),
+            spread_deg=spread,
+            _correlations={},
+        )
 
     @property
     def cells(self) -> int:
-        return int(self.gain.shape[-2])
+        return int(self.present.shape[0])
 
     @property
     def users(self) -> int:
-        """Users in each cell."""
-        return int(self.gain.shape[-1])
+        """Places in each cell: with equal loads, its users."""
+        return int(self.present.shape[1])
+
+    @property
+    def fading(self) -> str:
+        return "uncorrelated" if self.link_angle is None else "scattering"
+
+    @cached_property
+    def loads(self) -> Indices:
+        """The real users of each cell."""
+        return _read_only(self.present.sum(axis=1))
+
+    @cached_property
+    def cell_of(self) -> Indices:
+        """Each real user's cell."""
+        return _read_only(np.repeat(np.arange(self.cells), self.loads))
+
+    @cached_property
+    def by_load(self) -> list[tuple[int, Indices]]:
+        """Each load above zero, with the cells that have it."""
+        loads = sorted(set(self.loads.tolist()) - {0})
+        return [(load, np.flatnonzero(self.loads == load)) for load in loads]
+
+    @cached_property
+    def link_snr(self) -> Real:
+        return _read_only(self.link_gain / self.noise_mw)
 
     @cached_property
     def snr(self) -> Real:
         """β[bs, cell, user]: the gains over the noise, in 1/mW. With these, σ² = 1."""
-        return _read_only(self.gain / self.noise_mw)
+        return _read_only(self.padded(self.link_snr))
 
     @cached_property
     def own_snr(self) -> Real:
         """β[cell, user] to each user's own BS."""
-        return _read_only(np.einsum("...ccn->...cn", self.snr).copy())
+        return _read_only(self.padded(self.at_own_bs(self.link_snr)))
+
+    @cached_property
+    def other_link_snr(self) -> Real:
+        """`link_snr`, with zeros for each BS's own users."""
+        return _read_only(self.link_snr * (np.arange(self.cells)[:, None] != self.cell_of))
 
     @cached_property
     def other_snr(self) -> Real:
         """β[bs, cell, user], with zeros for each BS's own users."""
-        return _read_only(self.snr * (1 - np.eye(self.cells))[:, :, None])
+        return _read_only(self.padded(self.other_link_snr))
 
+    def without_angles(self) -> "Network":
+        """The same drop under uncorrelated fading."""
+        return Network.from_links(self.link_gain, self.noise_mw, cell=self.cell_of)
 
-class Stack(Network):
-    """Drops with the same sizes and noise, along a leading axis that the scores carry through.
+    def at_own_bs(self, links: Real) -> Real:
+        """From [bs, real user] to [real user]."""
+        return links[self.cell_of, np.arange(links.shape[1])]
 
-    At N = 10 scoring many drops in one call takes under half the time.
-    """
+    def padded(self, values: NDArray[Any], empty: float = 0) -> NDArray[Any]:
+        """From [..., real user] to [..., cell, user]."""
+        shape = (*values.shape[:-1], *self.present.shape)
+        if values.shape[-1] == self.present.size:
+            return values.reshape(shape)
+        out = np.full(shape, empty, values.dtype)
+        out[..., self.present] = values
+        return out
 
-    def __init__(self, networks: Sequence[Network]) -> None:
-        object.__setattr__(self, "gain", np.array([each.gain for each in networks]))
-        object.__setattr__(self, "noise_mw", networks[0].noise_mw)
+    def side_by_side(self, pilots: Complex) -> Complex:
+        """[X_1 … X_C]: from [cell, symbol, user] to [symbol, real user]."""
+        return np.ascontiguousarray(pilots.swapaxes(0, 1)[:, self.present])
+
+    def by_cell(self, pilots: Complex) -> Complex:
+        """The inverse of `side_by_side`, with zeros in the empty places."""
+        return np.ascontiguousarray(self.padded(pilots).swapaxes(0, 1), np.complex128)
+
+    def correlation(self, antennas: int) -> Complex:
+        """The first row of every link's covariance, without its gain: [bs, real user, antenna]."""
+        known = vars(self)["_correlations"]  # all designs on a drop share it
+        if ANTENNAS.check("antennas", antennas) not in known:
+            known.clear()
+            known[antennas] = _read_only(self._first_rows(np.s_[:, :], antennas))
+        return np.asarray(known[antennas])
+
+    def covariance(self, bs: int, cell: int, user: int, antennas: int) -> Complex:
+        """R = E hhᴴ of one link, its gain included: [antenna, antenna].
+
+        >>> Network(np.full((1, 1, 1), 2.0), 1.0).covariance(0, 0, 0, antennas=2).real.tolist()
+        [[2.0, 0.0], [0.0, 2.0]]
+        """
+        antennas = ANTENNAS.check("antennas", antennas)
+        if not self.present[cell, user]:
+            return np.zeros((antennas, antennas), complex)
+        link = bs, self.loads[:cell].sum() + user % self.users
+        return np.asarray(self.link_gain[link] * fading.toeplitz(self._first_rows(link, antennas)))
+
+    def _first_rows(self, links: Any, antennas: int) -> Complex:
+        if self.link_angle is None or self.spread_deg is None:
+            return np.zeros((*self.link_gain[links].shape, 1), complex) + np.eye(1, antennas)[0]
+        return fading.local_scattering(self.link_angle[links], self.spread_deg, antennas)
 
 
 def checked_pilots(network: Network, pilots: ArrayLike) -> Complex:
-    """`pilots` as a finite complex array [cell, symbol, user] that fits `network`."""
+    """`pilots` as a finite complex array [cell, symbol, user], with zeros in the empty places."""
     array = np.asarray(pilots, dtype=np.complex128)
-    but_symbols = (*network.gain.shape[:-2], network.users)
-    if array.shape[:-2] + array.shape[-1:] != but_symbols or array.size == 0:
+    if array.ndim != 3 or array.shape[::2] != network.present.shape or array.size == 0:
         raise ValueError(
             f"pilots must be [cell, symbol, user] = ({network.cells}, tau, {network.users}), "
             f"not {array.shape}"
         )
+    array = np.ascontiguousarray(np.where(network.present[:, None, :], array, 0))
     if not np.isfinite(array).all():
         raise ValueError("pilots must be finite, but hold NaN or infinity")
     return array
 
 
-def _read_only(array: Real) -> Real:
+def _real(gain: ArrayLike) -> Real:
+    if np.iscomplexobj(gain):
+        raise ValueError("gain must be real: pass power gains, not channel coefficients")
+    return np.asarray(gain, dtype=np.float64)
+
+
+def _like_gain(angles: ArrayLike | None, gain: Real) -> Real | None:
+    if angles is not None and np.shape(angles) != gain.shape:
+        raise ValueError(f"angle_rad must have gain's shape, {gain.shape}, not {np.shape(angles)}")
+    return None if angles is None else np.asarray(angles, dtype=np.float64)
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
     # Every design sees the same network, so none may change it for the next.
+    array = np.ascontiguousarray(array)
     array.flags.writeable = False
     return array

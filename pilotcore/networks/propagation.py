@@ -1,17 +1,18 @@
 """Path loss, shadowing and association: from a geometry to a drawn network."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Real, Seed
+from pilotcore.arrays import Complex, Real, Seed
 from pilotcore.networks import geometry
 from pilotcore.networks.network import Network
 from pilotcore.options import Options, Rule, option
-from pilotcore.parameters import CELLS, NOISE_DBM, USERS
+from pilotcore.parameters import CELLS, NOISE_DBM, TOTAL_USERS, USERS
 
-SHAPE = Rule("square", "shape of a cell", choices=tuple(geometry.SHAPES))
+CELL_FREE = "cellfree"
+SHAPE = Rule("square", "shape of a cell", choices=(*geometry.SHAPES, CELL_FREE))
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,11 @@ class Propagation(Options):
     shadowing_db: float = option(7.0, "standard deviation of the shadowing, dB", between=(0, 30))
     association: str = option(
         "strongest",
-        "`strongest` redraws a user's shadowing until its own BS is the strongest",
+        "with `N`, `strongest` redraws a user's shadowing until its own BS is the strongest",
         choices=("strongest", "geometric"),
     )
+    side_km: float = option(1.0, "side of a cell-free network's square, km", between=(1e-3, 1e3))
+    height_km: float = option(0.01, "height of its BSs above the users, km", between=(1e-4, 10))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -37,6 +40,23 @@ class Propagation(Options):
                 f"{self.cell_km / 2:g}, half of cell_km={self.cell_km:g}"
             )
 
+    def in_use(self, shape: str, equal_loads: bool) -> dict[str, Any]:
+        """The settings that such a network reads."""
+        unread = {"cell_km", "min_distance_km"} if shape == CELL_FREE else {"side_km", "height_km"}
+        unread |= set() if equal_loads else {"association"}
+        return {name: value for name, value in self.as_dict().items() if name not in unread}
+
+
+# The usual setting of the cell-free literature: −30.5 − 36.7 log₁₀(metres) dB.
+_CELL_FREE_LOSS = {"path_loss_db": 140.6, "path_loss_exponent": 3.67, "shadowing_db": 4.0}
+
+
+class _Layout(NamedTuple):
+    unit_km: float  # of the lengths below
+    sites: Complex
+    users: Complex
+    periods: geometry.Basis
+
 
 def draw_network(
     cells: int = CELLS.default,
@@ -45,28 +65,50 @@ def draw_network(
     rng: Seed = None,
     shape: str = SHAPE.default,
     noise_dbm: float = NOISE_DBM.default,
+    total_users: int | None = None,
+    spread_deg: float | None = None,
     **propagation: Any,
 ) -> Network:
     """Drop `users` users into each of `cells` wrapped-around cells, `square` or `hex`.
 
-    Further keywords are the `network.*` settings, such as `cell_km` or `shadowing_db`.
+    With `total_users` that many fall anywhere instead, and each joins its strongest BS. The shape
+    `cellfree` needs it, and scatters the BSs too. With `spread_deg` the same drop has local
+    scattering. Further keywords are the `network.*` settings, such as `cell_km`.
 
     >>> draw_network(7, 5, shape="hex", cell_km=1.0, rng=0).gain.shape
     (7, 7, 5)
     """
-    model = Propagation.from_mapping(propagation)
+    cell_free = SHAPE.check("shape", shape) == CELL_FREE
+    model = Propagation.from_mapping((_CELL_FREE_LOSS if cell_free else {}) | propagation)
     cells, users = CELLS.check("cells", cells), USERS.check("users", users)
     noise_mw = from_db(NOISE_DBM.check("noise_dbm", noise_dbm))
     generator = np.random.default_rng(rng)
-    torus = geometry.wrap(SHAPE.check("shape", shape), cells)
-    offsets = torus.draw_offsets(cells * users, model.min_distance_km / model.cell_km, generator)
-    points = torus.sites[:, None] + offsets.reshape(cells, users)
-    median_db = path_gain_db(torus.distances(points) * model.cell_km, model)
-    return Network(
-        from_db(_shadowed(median_db, model, generator)),
+    homes = None
+    if total_users is None:
+        if cell_free:
+            raise ValueError("a cell-free network has no users for each cell: pass total_users")
+        homes = np.repeat(np.arange(cells), users)
+    count = cells * users if total_users is None else TOTAL_USERS.check("total_users", total_users)
+    if cell_free:
+        places = generator.random((cells + count, 2)).view(np.complex128)[:, 0]
+        layout = _Layout(model.side_km, places[:cells], places[cells:], (1, 1j))
+    else:
+        torus = geometry.wrap(shape, cells)
+        offsets = torus.draw_offsets(count, model.min_distance_km / model.cell_km, generator)
+        nearest = generator.integers(cells, size=count) if homes is None else homes
+        layout = _Layout(model.cell_km, torus.sites, torus.sites[nearest] + offsets, torus.periods)
+    ways = geometry.ways(layout.sites, layout.users, layout.periods)
+    distance_km = np.abs(ways) * layout.unit_km
+    median_db = path_gain_db(np.hypot(distance_km, model.height_km * cell_free), model)
+    return Network.from_links(
+        from_db(_shadowed(median_db, homes, model, generator)),
         noise_mw,
-        bs_km=torus.sites * model.cell_km,
-        user_km=points * model.cell_km,
+        cell=homes,
+        angle_rad=None if spread_deg is None else np.angle(ways),
+        spread_deg=spread_deg,
+        bs_km=layout.sites * layout.unit_km,
+        user_km=layout.users * layout.unit_km,
+        periods_km=(layout.periods[0] * layout.unit_km, layout.periods[1] * layout.unit_km),
     )
 
 
@@ -79,19 +121,18 @@ def path_gain_db(distance_km: Real, model: Propagation) -> Real:
     return -model.path_loss_db - 10 * model.path_loss_exponent * np.log10(distance_km)
 
 
-def _shadowed(median_db: Real, model: Propagation, rng: np.random.Generator) -> Real:
-    """Add log-normal shadowing to [bs, cell, user], under the model's association rule.
+def _shadowed(median_db: Real, homes: Any, model: Propagation, rng: np.random.Generator) -> Real:
+    """Add log-normal shadowing to [bs, user]. Users that have `homes` obey the association rule.
 
     A user's own BS is its nearest, so each redraw succeeds with probability 1/C at least.
     """
-    cells, _, users = median_db.shape
-    medians = median_db.reshape(cells, -1)
-    gains = np.empty_like(medians)
-    waiting = np.arange(cells * users)
+    cells, users = median_db.shape
+    gains = np.empty_like(median_db)
+    waiting = np.arange(users)
     while len(waiting):
-        drawn = medians[:, waiting] + rng.normal(0, model.shadowing_db, (cells, len(waiting)))
+        drawn = median_db[:, waiting] + rng.normal(0, model.shadowing_db, (cells, len(waiting)))
         gains[:, waiting] = drawn
-        if model.association == "geometric" or model.shadowing_db == 0:
+        if homes is None or model.association == "geometric" or model.shadowing_db == 0:
             break
-        waiting = waiting[drawn.argmax(axis=0) != waiting // users]
-    return gains.reshape(median_db.shape)
+        waiting = waiting[drawn.argmax(axis=0) != homes[waiting]]
+    return gains

@@ -49,9 +49,12 @@ def require(name: str) -> None:
         ) from None
     try:
         with mosek.Env() as environment:
-            environment.checkoutlicense(mosek.feature.pts)
+            # `pts` is the base system, and `pton` adds the cones that an LMI needs.
+            for feature in (mosek.feature.pts, mosek.feature.pton):
+                environment.checkoutlicense(feature)
     except mosek.Error as error:
         raise ValueError(
-            f"solver=mosek found no valid licence ({error.errno}): put one in ~/mosek/mosek.lic "
-            "or name it in MOSEKLM_LICENSE_FILE, on every node, or use the default solver, newton"
+            f"solver=mosek found no valid licence with the features pts and pton ({error.errno}): "
+            "put one in ~/mosek/mosek.lic or name it in MOSEKLM_LICENSE_FILE, on every node, or "
+            "use the default solver, newton"
         ) from None

@@ -9,10 +9,9 @@ import cvxpy as cp
 import numpy as np
 
 from pilotcore.arrays import Complex
-from pilotcore.links.estimation import nmse
 from pilotcore.networks.network import Network
 from pilotcore.solvers import Update
-from pilotcore.solvers.subproblem import Subproblem, subproblems
+from pilotcore.solvers.subproblem import Subproblem, own_nmse, subproblems
 
 # One thread each, because drops already run side by side.
 _SOLVER_OPTIONS: dict[str, dict[str, Any]] = {
@@ -78,6 +77,9 @@ class ConicSolver:
     def update(self, unit_pilots: Complex) -> Update:
         pilots = unit_pilots * np.sqrt(self.power_limit)
         problems = subproblems(self.network, pilots, self.power_limit)
-        updated = np.array([solve(problem, self.name).unit_pilots for problem in problems])
+        updated = np.zeros_like(unit_pilots)
+        for cell, load in enumerate(self.network.loads):
+            if load:
+                updated[cell, :, :load] = solve(problems[cell], self.name).unit_pilots
         step = np.linalg.norm(updated - unit_pilots, axis=(1, 2)).sum()
-        return Update(updated, float(nmse(self.network, pilots).mean()), float(step), 0)
+        return Update(updated, own_nmse(self.network, pilots), float(step), 0)

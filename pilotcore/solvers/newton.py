@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from pilotcore.arrays import Complex
+from pilotcore.kernels.compilation import workspace
 from pilotcore.kernels.covariance import check_precision
 from pilotcore.kernels.newton import make_work
-from pilotcore.kernels.successive import iterate, make_forming
+from pilotcore.kernels.successive import Cells, iterate
 from pilotcore.networks.network import Network
 from pilotcore.solvers import Update
 from pilotcore.solvers.subproblem import subproblems
@@ -16,24 +17,35 @@ from pilotcore.solvers.subproblem import subproblems
 class NewtonSolver:
     def __init__(self, network: Network, pilot_length: int, power_limit: float) -> None:
         self._network, self._power_limit = network, power_limit
-        self._other_snr = power_limit * network.other_snr.reshape(network.cells, -1)
-        self._strength = np.sqrt(power_limit * network.own_snr)
+        self._other_snr, self._loads = power_limit * network.other_link_snr, network.loads.copy()
         self._steps = np.zeros(network.cells)
-        self._forming = make_forming(network.cells, network.users, pilot_length)
-        self.work = make_work(network.users, pilot_length)
+        first_rows = self._loads.cumsum() - self._loads
+        stacked = workspace(2, len(network.cell_of), pilot_length)
+        self.groups = [
+            (
+                Cells(
+                    cells.copy(),
+                    first_rows[cells],
+                    np.sqrt(power_limit * network.own_snr[cells, :load], order="C"),
+                    stacked,
+                    workspace(pilot_length, pilot_length),
+                    workspace(3, pilot_length, load),
+                ),
+                make_work(load, pilot_length),
+            )
+            for load, cells in network.by_load
+        ]
 
     def update(self, unit_pilots: Complex) -> Update:
-        updated = np.empty_like(unit_pilots)
-        nmse_before, step = iterate(
-            updated,
-            self._steps,
-            unit_pilots,
-            self._other_snr,
-            self._strength,
-            self._forming,
-            self.work,
-        )
-        check_precision(nmse_before)
+        updated = np.zeros(unit_pilots.shape, complex)
+        error = step = 0.0
+        for group in self.groups:
+            own_error, own_step = iterate(
+                updated, self._steps, unit_pilots, self._loads, self._other_snr, *group
+            )
+            error, step = error + own_error, step + own_step
+        check_precision(error)
+        nmse_before = error / self._other_snr.shape[1]
         if not math.isnan(step):
             return Update(updated, nmse_before, step, 0)
         from pilotcore.solvers import conic
@@ -42,6 +54,7 @@ class NewtonSolver:
         pilots = unit_pilots * math.sqrt(self._power_limit)
         problems = subproblems(self._network, pilots, self._power_limit)
         for cell in uncertified:
-            updated[cell] = conic.solve(problems[cell], "clarabel").unit_pilots
-        step = np.linalg.norm(updated - unit_pilots, axis=(1, 2)).sum()
-        return Update(updated, nmse_before, float(step), len(uncertified))
+            answer = conic.solve(problems[cell], "clarabel").unit_pilots
+            updated[cell, :, : answer.shape[1]] = answer
+        step = float(np.linalg.norm(updated - unit_pilots, axis=(1, 2)).sum())
+        return Update(updated, nmse_before, step, len(uncertified))

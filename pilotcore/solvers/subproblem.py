@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pilotcore.arrays import Complex, Real, adjoint
-from pilotcore.links.estimation import covariance
+from pilotcore.links.uncorrelated import covariance
 from pilotcore.networks.network import Network
 
 
@@ -43,9 +43,20 @@ class Subproblem:
 def subproblems(network: Network, pilots: Complex, power_limit: float) -> list[Subproblem]:
     """Every cell's subproblem, from the previous iteration's pilots X′."""
     own = pilots * np.sqrt(network.own_snr)[:, None, :]
-    filters = np.linalg.solve(covariance(network.other_snr, pilots), own)
+    filters = np.linalg.solve(covariance(network.other_link_snr, network.side_by_side(pilots)), own)
     strengths = np.sqrt(power_limit * network.own_snr)
     return [
-        Subproblem(strength, cell_filters)
-        for strength, cell_filters in zip(strengths, filters, strict=True)
+        Subproblem(strengths[cell, :load], filters[cell, :, :load])
+        for cell, load in enumerate(network.loads)
     ]
+
+
+def own_nmse(network: Network, pilots: Complex) -> float:
+    """The mean NMSE that Algorithm 1 sees: at the users' own BSs, and blind to angles."""
+    problems = subproblems(network, pilots, 1.0)
+    errors = (
+        problem.objective(own[:, : len(problem.strength)])
+        for problem, own in zip(problems, pilots, strict=True)
+        if len(problem.strength)
+    )
+    return sum(errors) / len(network.cell_of)

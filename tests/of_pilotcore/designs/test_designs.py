@@ -10,13 +10,16 @@ import pilotcore
 from pilotcore import Design, Network, StopReason, design_pilots, draw_network
 from pilotcore.arrays import adjoint
 from pilotcore.designs import BUILT_IN
+from pilotcore.networks import geometry
 
-VARIANTS = [(name, {}) for name in BUILT_IN] + [
+VARIANTS = [(name, {}) for name in BUILT_IN if name != "file"] + [
     ("orthogonal", {"assignment": "same"}),
     ("orthogonal", {"assignment": "independent", "symmetric": False}),
     ("successive", {"start": "real"}),
     ("joint", {"objective": "se", "constraint": "per_user"}),
     ("joint", {"objective": "fair", "estimator": "despread"}),
+    ("joint", {"objective": "se", "receiver": "zf", "power_control": "max_sum"}),
+    ("joint", {"objective": "fair", "receiver": "mmse"}),
 ]
 
 
@@ -28,6 +31,7 @@ def networks():
     gain = draw_network(3, 3, rng=rng).gain.copy()
     gain[0, 0, 0] = gain[:, 1, 1] = gain[2] = 0
     yield from ((Network(gain, 1e-10), length) for length in (2, 4))
+    yield from ((draw_network(6, rng=0, total_users=9), length) for length in (1, 2, 7))
 
 
 @pytest.mark.parametrize(("name", "settings"), VARIANTS, ids=str)
@@ -42,12 +46,15 @@ def test_the_contract(name, settings):
             assert np.linalg.norm(pilots, 2, axis=(1, 2)).max() ** 2 <= limit
         nmse = pilotcore.nmse(network, pilots)
         least = pilotcore.nmse_bound(network, length, constraint=result.constraint)
-        assert (nmse.mean(axis=1) >= least * (1 - 1e-7)).all()
+        busy, present = network.loads > 0, network.present
+        assert (np.nanmean(nmse[busy], axis=1) >= least[busy] * (1 - 1e-7)).all()
+        assert not pilots.swapaxes(1, 2)[~present].any()
         for estimator in ("mmse", "despread"):
-            se = pilotcore.uplink_se(network, pilots, estimator=estimator)
-            assert ((se >= 0) & (se <= pilotcore.se_bound(network, length) * (1 + 1e-7))).all()
+            se = pilotcore.uplink_se(network, pilots, estimator=estimator)[present]
+            most = pilotcore.se_bound(network, length)[present]
+            assert ((se >= 0) & (se <= most * (1 + 1e-7))).all()
         if result.stop_reason != StopReason.DIRECT:
-            assert result.nmse_trace[-1] == pytest.approx(nmse.mean(), rel=1e-6, abs=1e-7)
+            assert result.nmse_trace[-1] == pytest.approx(np.nanmean(nmse), rel=1e-6, abs=1e-7)
             assert result.step_trace[0] == 0
 
 
@@ -128,6 +135,51 @@ def test_smart_gives_the_least_interfered_pilot_to_the_weakest_user():
         # The last cell moved last, so no other has upset its order.
         loads = [(network.other_snr[2][assignment == pilot] ** 2).sum() for pilot in assignment[2]]
         assert np.array_equal(np.argsort(loads), np.argsort(network.own_snr[2]))
+
+
+@pytest.mark.parametrize(
+    ("shape", "cells", "groups"),
+    [
+        *(("square", cells, groups) for cells, groups in [(4, 2), (16, 2), (16, 4), (64, 2)]),
+        *(("hex", cells, groups) for cells, groups in [(7, 7), (9, 3), (12, 3), (16, 4), (36, 3)]),
+    ],
+)
+def test_reuse_keeps_neighbours_apart(shape, cells, groups):
+    network = draw_network(cells, 2, shape=shape, rng=0)
+    assignment = assignment_of(design_pilots("reuse", network, 2 * groups + 1).pilots)
+    group = assignment[:, 0] // 2
+    assert np.array_equal(assignment, 2 * group[:, None] + [0, 1])
+    assert (np.bincount(group) == cells // groups).all()
+    torus = geometry.wrap(shape, cells)
+    neighbours = np.isclose(torus.distances(torus.sites), 1)
+    assert not (neighbours & (group[:, None] == group)).any()
+
+
+def test_without_positions_reuse_parts_the_cells_that_hear_each_other_most():
+    gain = np.full((4, 4, 1), 1e-3) + np.eye(4)[:, :, None]
+    gain[0, 2] = gain[3, 1] = 0.5
+    (group,) = assignment_of(design_pilots("reuse", Network(gain, 1.0), 2).pilots).T
+    assert group[0] != group[2]
+    assert group[1] != group[3]
+
+
+def test_greedy_takes_the_pilot_that_its_own_bs_hears_least():
+    network = draw_network(20, rng=0, shape="cellfree", total_users=12)
+    chosen = assignment_of(design_pilots("greedy", network, 3).pilots)[network.present]
+    for user, bs in enumerate(network.cell_of):
+        so_far = np.bincount(chosen[:user], network.link_gain[bs, :user], minlength=3)
+        assert so_far[chosen[user]] == so_far.min()
+
+
+def test_what_a_design_returns_for_an_empty_place_is_ignored():
+    network = Network.from_links([[3, 1, 2], [1, 2, 1]], 1.0)
+
+    def for_equal_loads(network, tau, power_limit, rng):
+        assert network.gain.shape == network.snr.shape == (2, 2, 2)
+        return np.where(network.own_snr > 0, 1.0, np.nan)[:, None, :].repeat(tau, axis=1)
+
+    pilots = design_pilots(for_equal_loads, network, 2).pilots
+    assert np.array_equal(pilots[:, 0], network.present)
 
 
 def test_random_pilots_are_isotropic_and_at_full_power():

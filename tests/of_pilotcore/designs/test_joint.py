@@ -4,51 +4,85 @@ import pytest
 import pilotcore
 from pilotcore import design_pilots, draw_network
 from pilotcore.arrays import adjoint, complex_normal
-from pilotcore.kernels import covariance, joint, joint_objective
-from pilotcore.links.spectral_efficiency import noise_to_signal
-
-OBJECTIVES = ["nmse", "se", "fair"]
-
-
-def plain_cost(network, pilots, objective, estimator):
-    if objective == "nmse":
-        return pilotcore.nmse(network, pilots).sum()
-    se = pilotcore.uplink_se(network, pilots, estimator=estimator)
-    nats = se * np.log(2) / (1 - pilots.shape[1] / 200)
-    return -(nats if objective == "se" else np.log(nats)).sum()
+from pilotcore.designs import joint as joint_design
+from pilotcore.designs.interface import Problem
+from pilotcore.kernels import covariance, joint, joint_goal, joint_objective
+from pilotcore.links.link import Link
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
+def plain_sinr(network, pilots, link, shares):
+    """The closed forms as the manual prints them."""
+    powers, sinr = link.data_power_mw * shares, []
+    x, length = network.side_by_side(pilots), pilots.shape[1]
+    for user, bs in enumerate(network.cell_of):
+        beta, own = network.link_snr[bs], network.cell_of == bs
+        omega = np.eye(length) + x * beta @ adjoint(x)
+        root = np.linalg.cholesky(omega)
+        t = np.linalg.solve(root, x) * beta
+        if link.receiver == "mmse":
+            nu = (1 + powers @ (beta - (abs(t) ** 2).sum(axis=0))) / (link.antennas - length)
+            q = nu * omega + x * powers * beta**2 @ adjoint(x)
+            known = (
+                powers[user] * beta[user] ** 2 * x[:, user].conj() @ np.linalg.solve(q, x[:, user])
+            )
+            sinr.append(1 / (1 - known.real) - 1)
+            continue
+        a = t[:, user] if link.estimator == "mmse" else adjoint(root) @ x[:, user]
+        gain, variance = link.antennas, beta
+        if link.receiver == "zf":
+            inverse = np.linalg.pinv(t[:, own])
+            a, gain = inverse[own[:user].sum()].conj(), gain - min(length, own.sum())
+            variance = beta - (abs(t[:, own] @ inverse @ t) ** 2).sum(axis=0)
+        heard = powers * gain * abs(a.conj() @ t) ** 2 / np.vdot(a, a).real
+        sinr.append(heard[user] / (heard.sum() - heard[user] + powers @ variance + 1))
+    return np.array(sinr)
+
+
+RATE_LINKS = [{}, {"estimator": "despread"}, {"receiver": "zf"}, {"receiver": "mmse"}]
+AIMS = [("nmse", {}), ("nmse", {"serving": 2})]
+AIMS += [(objective, link) for objective in ("se", "fair") for link in RATE_LINKS]
+
+
+@pytest.mark.parametrize(("objective", "link"), AIMS, ids=str)
 @pytest.mark.parametrize("spectral", [True, False])
-@pytest.mark.parametrize("estimator", ["mmse", "despread"])
 @pytest.mark.parametrize("length", [2, 3, 5])
-def test_cost_matches_the_scoring_and_its_gradient_finite_differences(
-    objective, spectral, estimator, length
+def test_cost_matches_the_formulas_and_its_gradient_finite_differences(
+    objective, link, spectral, length
 ):
-    rng, power = np.random.default_rng(length), 200.0 * length
-    network = draw_network(3, 3, rng=rng)
-    goal = joint_objective.Goal(
-        power * network.snr.reshape(3, -1),
-        power * noise_to_signal(network, 500, 200),
-        OBJECTIVES.index(objective),
-        spectral,
-        estimator == "mmse",
-    )
+    rng, power, link = np.random.default_rng(length), 200.0 * length, Link(40, **link)
+    network = draw_network(4, rng=rng, total_users=9)
+    assert len(set(network.loads)) > 1
+    settings = joint_design.Settings(objective, "spectral" if spectral else "per_user")
+    shares = rng.uniform(0.2, 1, 9)
+    goal = joint_design.make_goal(Problem(network, length, power, link), settings, shares)
 
-    def cost(free):
-        gram = adjoint(free) @ free * (1 if spectral else np.eye(3))
-        pilots = 2 * power**0.5 * free @ np.linalg.inv(np.eye(3) + gram)
-        return plain_cost(network, pilots, objective, estimator)
+    def cost(stacked):
+        free, identity = covariance.unstack(network, stacked), np.eye(network.users)
+        gram = adjoint(free) @ free * (1 if spectral else identity)
+        pilots = 2 * power**0.5 * free @ np.linalg.inv(identity + gram)
+        if objective == "nmse":
+            return np.nansum(pilotcore.nmse(network, pilots, serving=link.serving))
+        nats = np.log1p(plain_sinr(network, pilots, link, shares))
+        return -(nats if objective == "se" else np.log(nats)).sum()
 
-    free = 0.4 * complex_normal(rng, 3, length, 3)
-    stacked, memory = covariance.stack(free), joint_objective.make_memory(3, length, 3)
-    gradient = np.empty_like(stacked)
-    value, _ = joint_objective.cost_and_gradient(gradient, stacked, goal, memory)
-    assert value == pytest.approx(cost(free), rel=1e-9)
+    free, memory = 0.4 * complex_normal(rng, 9, length), joint_goal.make_memory(goal, length)
+    gradient = np.empty_like(free)
+    value, _ = joint_objective.cost_and_gradient(gradient, free, goal, memory)
+    assert value == pytest.approx(cost(free), rel=1e-7)
     for _ in range(3):
-        change = complex_normal(rng, 3, length, 3)
-        slope = (cost(free + 1e-6 * change) - cost(free - 1e-6 * change)) / 2e-6
-        assert np.vdot(gradient, covariance.stack(change)).real == pytest.approx(slope, rel=1e-5)
+        change = complex_normal(rng, 9, length)
+        slope = (cost(free + 1e-5 * change) - cost(free - 1e-5 * change)) / 2e-5
+        assert np.vdot(gradient, change).real == pytest.approx(slope, rel=1e-4)
+
+
+def test_the_closed_form_lies_just_under_the_simulated_mmse():
+    network = draw_network(rng=0)
+    pilots = design_pilots("random", network, 4, rng=0).pilots
+    closed = 0.98 * np.log2(
+        1 + plain_sinr(network, pilots, Link(100, receiver="mmse"), np.ones(40))
+    )
+    simulated = pilotcore.uplink_se(network, pilots, 100, receiver="mmse", realizations=4000)
+    assert 0.99 * simulated.mean() < closed.mean() < 1.001 * simulated.mean()
 
 
 def test_the_two_loop_recursion_is_the_bfgs_update():
@@ -99,3 +133,65 @@ def test_it_beats_the_papers_design(length, nmse_ratio, se_ratio):
     assert scores("joint")[0].mean() <= nmse_ratio * papers_nmse.mean()
     assert scores("joint", objective="se")[1].mean() >= se_ratio * papers_se.mean()
     assert np.quantile(scores("joint", objective="fair")[1], 0.05) > np.quantile(papers_se, 0.05)
+
+
+def designed(networks, name, length, **settings):
+    return [
+        (each, design_pilots(name, each, length, rng=seed, **settings).pilots)
+        for seed, each in enumerate(networks, start=1000)
+    ]
+
+
+@pytest.mark.parametrize(("length", "se_ratio"), [(6, 1.12), (10, 1.065), (16, 1.015)])
+def test_for_mmse_it_beats_the_papers_design_and_matching(length, se_ratio):
+    networks = [draw_network(rng=seed) for seed in range(100)]
+
+    def se(name, **settings):
+        pairs = designed(networks, name, length, receiver="mmse", **settings)
+        return np.array([pilotcore.uplink_se(*pair, receiver="mmse").ravel() for pair in pairs])
+
+    papers, ours = se("successive"), se("joint", objective="se", constraint="per_user")
+    assert ours.mean() >= max(se_ratio * papers.mean(), se("matching").mean())
+    if length == 10:
+        fair = se("joint", objective="fair", constraint="per_user")
+        assert fair.min(axis=1).mean() >= 2 * papers.min(axis=1).mean()
+
+
+@pytest.mark.parametrize("receiver", ["mr", "zf", "mmse"])
+def test_taking_turns_with_max_sum_pays(receiver):
+    networks, link = [draw_network(rng=seed) for seed in range(10)], {"receiver": receiver}
+
+    def se(**aim):
+        pairs = designed(networks, "joint", 6, objective="se", constraint="per_user", **link, **aim)
+        return np.mean(
+            [pilotcore.uplink_se(*each, **link, power_control="max_sum") for each in pairs]
+        )
+
+    assert se(power_control="max_sum") > se()
+
+
+@pytest.mark.parametrize(("length", "nmse_ratio"), [(5, 0.62), (10, 0.52)])
+def test_in_a_cell_free_network_it_beats_greedy(length, nmse_ratio):
+    setting = {"shape": "cellfree", "total_users": 40, "noise_dbm": -94}
+    networks = [draw_network(100, rng=seed, **setting) for seed in range(30)]
+
+    def scores(name, **settings):
+        pairs = designed(networks, name, length, pilot_power_mw=100, serving=10, **settings)
+        nmse = [np.nanmean(pilotcore.nmse(*pair, serving=10)) for pair in pairs]
+        se = [np.nanmean(pilotcore.uplink_se(*pair, 4, 100, serving=10)) for pair in pairs]
+        return np.mean(nmse), np.mean(se)
+
+    ours, theirs = scores("joint", constraint="per_user"), scores("greedy")
+    assert ours[0] <= nmse_ratio * theirs[0]
+    assert ours[1] > theirs[1]
+
+
+@pytest.mark.parametrize(("length", "nmse_ratio"), [(6, 0.33), (10, 0.78), (16, 0.91)])
+def test_under_scattering_it_uses_the_angles(length, nmse_ratio):
+    networks = [draw_network(rng=seed, spread_deg=10) for seed in range(20)]
+
+    def nmse(name, **settings):
+        pairs = designed(networks, name, length, antennas=64, **settings)
+        return np.mean([pilotcore.nmse(*pair, 64) for pair in pairs])
+
+    assert nmse("joint", constraint="per_user") <= nmse_ratio * nmse("successive")

@@ -9,7 +9,7 @@ from scipy import linalg
 from pilotcore import draw_network
 from pilotcore.arrays import adjoint, complex_normal
 from pilotcore.kernels import covariance, matrices, unitary
-from pilotcore.links.estimation import covariance as plain_covariance
+from pilotcore.links.uncorrelated import covariance as plain_covariance
 
 # Between them these use every width of vector panel, and every remainder.
 SIZES = [1, 2, 3, 5, 7, 9, 10, 13, 23]
@@ -68,6 +68,9 @@ def test_inverses(size):
     assert np.allclose(inverse, np.linalg.inv(matrix))
     expected = np.trace(adjoint(target) @ inverse @ target).real
     assert matrices.whitened_energy(matrix.copy(), target.copy(), spare) == pytest.approx(expected)
+    solved = target.copy()
+    assert matrices.solve_definite(matrix.copy(), solved, spare)
+    assert np.allclose(solved, inverse @ target)
     indefinite = matrix - 1.01 * np.linalg.eigvalsh(matrix)[0] * np.eye(size)
     assert not matrices.invert(indefinite.copy(), spare)
     assert matrices.whitened_energy(indefinite, target, spare) == np.inf
@@ -106,11 +109,12 @@ def test_cayley_transform():
 def test_stacked_pilots_and_their_covariance():
     network, pilots, other = draw_network(3, 4, rng=0), draw(3, 5, 4), draw(3, 5, 4)
     stacked, inverse = draw(12, 5), draw(5, 5)
-    covariance.stack_adjoints(stacked, pilots)
-    assert np.array_equal(stacked, covariance.stack(pilots))
-    assert np.array_equal(covariance.unstack(stacked, 3), pilots)
-    step = covariance.total_step(stacked, covariance.stack(other), 4)
+    covariance.stack_adjoints(stacked, pilots, network.loads.copy())
+    assert np.array_equal(stacked, covariance.stack(network, pilots))
+    assert np.array_equal(covariance.unstack(network, stacked), pilots)
+    edges = covariance.cell_edges(network)
+    step = covariance.total_step(stacked, covariance.stack(network, other), edges)
     assert step == pytest.approx(np.linalg.norm(pilots - other, axis=(1, 2)).sum())
-    snr = 1e3 * network.snr
-    assert covariance.inverse_covariance(inverse, stacked, snr[1].ravel(), draw(12, 5), draw(2, 5))
-    assert np.allclose(inverse @ plain_covariance(snr, pilots)[1], np.eye(5))
+    snr = 1e3 * network.link_snr[1]
+    assert covariance.inverse_covariance(inverse, stacked, snr, draw(12, 5), draw(2, 5))
+    assert np.allclose(inverse @ plain_covariance(snr, adjoint(stacked)), np.eye(5))

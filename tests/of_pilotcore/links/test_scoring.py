@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,8 @@ from support import DATA
 import pilotcore
 from pilotcore import Network
 from pilotcore.arrays import complex_normal
-from pilotcore.networks.network import Stack
+from pilotcore.links.link import Link
+from pilotcore.links.scoring import Scoring
 
 
 @pytest.mark.parametrize("estimator", ["mmse", "despread"])
@@ -129,17 +132,30 @@ def test_bad_arrays_are_refused_with_the_fix(call, message):
         call(Network(np.ones((2, 2, 3)), 1.0))
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_a_stack_of_drops_scores_as_each_does_alone_to_the_bit(seed):
+LINKS = [
+    {},
+    {"estimator": "despread"},
+    {"receiver": "zf", "power_control": "max_min", "direction": "downlink"},
+    {"receiver": "mmse", "power_control": "max_sum", "realizations": 5},
+    {"capacity_bound": "instantaneous", "realizations": 5},
+    {"serving": 3, "power_control": "max_product"},
+]
+
+
+@pytest.mark.parametrize("seed", range(72))
+def test_drops_score_together_as_each_does_alone_to_the_bit(seed):
     rng = np.random.default_rng(seed)
-    cells, length, users = (int(rng.choice([1, 2, 3, 9, 20])) for _ in range(3))
-    networks = [pilotcore.draw_network(cells, users, rng=rng) for _ in range(rng.integers(1, 9))]
-    pilots = 14 * complex_normal(rng, len(networks), cells, length, users)
-    for score in (
-        pilotcore.nmse,
-        pilotcore.uplink_se,
-        lambda *given: pilotcore.uplink_se(*given, estimator="despread"),
-        lambda network, _: pilotcore.se_bound(network, length),
-        lambda network, _: pilotcore.nmse_bound(network, length, constraint="spectral"),
-    ):
-        assert np.array_equal(score(Stack(networks), pilots), list(map(score, networks, pilots)))
+    cells, length, users = (int(rng.choice([1, 2, 3, 9])) for _ in range(3))
+    link = Link(antennas=100, **LINKS[seed % len(LINKS)])
+    kind = {"total_users": cells * users} if rng.random() < 0.5 else {}
+    if link.receiver != "zf" and link.estimator == "mmse" and rng.random() < 0.3:
+        kind, link = kind | {"spread_deg": 20}, replace(link, antennas=5)
+    count = rng.integers(2, 5)
+    networks = [pilotcore.draw_network(cells, users, rng=rng, **kind) for _ in range(count)]
+    pilots = 14 * complex_normal(rng, count, length, cells * users)
+    together = Scoring(networks, pilots, link)
+    scores = together.nmse(), *together.se_and_powers(range(count))
+    for drop in range(count):
+        alone = Scoring(networks[drop : drop + 1], pilots[drop : drop + 1], link)
+        for one, all_ in zip((alone.nmse(), *alone.se_and_powers([drop])), scores, strict=True):
+            assert np.array_equal(one[0], all_[drop])

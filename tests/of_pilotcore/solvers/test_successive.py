@@ -158,3 +158,25 @@ def test_mosek_without_its_package_is_refused(monkeypatch):
     solvers.require.cache_clear()
     with pytest.raises(ValueError, match=r"pip install '\.\[mosek\]'"):
         design_pilots("successive", draw_network(rng=0), solver="mosek")
+
+
+def test_a_mosek_licence_without_the_cones_is_refused(monkeypatch):
+    mosek = pytest.importorskip("mosek")
+
+    def check_out(self, feature):
+        if feature != mosek.feature.pts:
+            raise mosek.Error(mosek.rescode.err_license_feature, "")
+
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", check_out)
+    solvers.require.cache_clear()
+    with pytest.raises(ValueError, match="features pts and pton"):
+        solvers.require("mosek")
+
+
+def test_unequal_loads_agree_with_clarabel():
+    network = draw_network(4, rng=0, total_users=6)
+    ours, theirs = (
+        design_pilots("successive", network, 2, rng=0, max_iterations=3, delta=0, solver=each)
+        for each in ("newton", "clarabel")
+    )
+    assert ours.nmse_trace == pytest.approx(theirs.nmse_trace, rel=2e-4)

@@ -38,7 +38,7 @@ class Cluster:
             # The product leaves a user's cluster as it is, so here the test keeps it on loopback.
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_USAGE_STATS_ENABLED": "0",
-            "PILOTCORE_CACHE": str(cache.folder().parent),
+            "PILOTCORE_CACHE": str(next(cache.folders()).parent),
         }
         self.process = subprocess.Popen(
             [sys.executable, ROOT / "tests" / "loopback_cluster.py"],

@@ -93,7 +93,7 @@ def test_the_private_ray_is_quiet_stays_on_loopback_and_leaves_nothing(command, 
         before=trace if can_trace else (),
         HOME=home,
         TMPDIR=temp,
-        PILOTCORE_CACHE=cache.folder().parent,
+        PILOTCORE_CACHE=next(cache.folders()).parent,
         OMP_NUM_THREADS=4,
     )
     descendants, addresses = watch(process)

@@ -1,0 +1,19 @@
+"""The cell-free literature's baseline: each user takes the pilot that its own BS hears least."""
+
+import numpy as np
+
+from pilotcore.designs.assignment import assigned
+from pilotcore.designs.interface import Design, DesignOptions, Problem
+
+REVISION = 1
+Settings = DesignOptions
+
+
+def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    network = problem.network
+    received = np.zeros((network.cells, problem.pilot_length))
+    chosen = np.empty(len(network.cell_of), np.intp)
+    for user, cell in enumerate(network.cell_of):
+        chosen[user] = received[cell].argmin()
+        received[:, chosen[user]] += network.link_snr[:, user]
+    return assigned(problem, network.padded(chosen))

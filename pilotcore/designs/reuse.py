@@ -1,0 +1,71 @@
+"""The textbook's baseline: ⌊τ/N⌋ groups of cells with disjoint pilots, and neighbours kept apart.
+
+With unequal loads N is the fullest cell's. For τ < N there is one group, and user n has n mod τ.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from pilotcore.arrays import Indices, Real
+from pilotcore.designs.assignment import assigned
+from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.networks import geometry
+from pilotcore.networks.network import Network
+
+REVISION = 1
+Settings = DesignOptions
+
+_ATTEMPTS = 20
+# Steep enough that one pair of neighbours outweighs all the pairs one step further apart.
+_EXPONENT = 16
+
+
+def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    network, (cells, length, users) = problem.network, problem.shape
+    busy, group = np.flatnonzero(network.loads), np.zeros(cells, np.intp)
+    if (groups := min(length // users, len(busy))) > 1:
+        nearness = _nearness(network)[np.ix_(busy, busy)]
+        group[busy] = _split(nearness.tobytes(), len(busy), groups)
+    return assigned(problem, (group[:, None] * users + np.arange(users)) % length)
+
+
+def _nearness(network: Network) -> Real:
+    """[cell, cell]: by the distance between the BSs if it is known, or by what they hear."""
+    if (sites := network.bs_km) is None or network.periods_km is None:
+        heard = np.zeros((network.cells, network.cells))
+        np.add.at(heard, network.cell_of, network.other_link_snr.T)
+        return np.asarray(heard + heard.T)
+    distances = np.abs(geometry.ways(sites, sites, network.periods_km))
+    np.fill_diagonal(distances, np.inf)
+    distances = np.maximum(distances, 1e-9)
+    return np.asarray((distances.min() / distances) ** _EXPONENT)
+
+
+@lru_cache(maxsize=8)  # every drop on a lattice asks the same
+def _split(nearness_bytes: bytes, cells: int, groups: int) -> Indices:
+    """The best of several greedy colourings, each improved by moving single cells."""
+    nearness = np.frombuffer(nearness_bytes).reshape(cells, cells)
+    rng = np.random.default_rng(0)
+    splits = [_colour(nearness, groups, rng) for _ in range(_ATTEMPTS)]
+    return min(splits, key=lambda group: nearness[group[:, None] == group].sum())
+
+
+def _colour(nearness: Real, groups: int, rng: np.random.Generator) -> Indices:
+    cells = len(nearness)
+    group, clash = np.full(cells, -1), np.zeros((cells, groups))
+    for _ in range(cells):
+        # The cell that has the most to lose goes first. Chance breaks the ties.
+        felt = clash * rng.uniform(1, 1.001, clash.shape)
+        least, second = np.partition(felt, 1, axis=1)[:, :2].T
+        urgency = second - least + 1e-3 * felt.sum(axis=1)
+        waiting = rng.permutation(np.flatnonzero(group < 0))
+        cell = waiting[urgency[waiting].argmax()]
+        group[cell] = felt[cell].argmin()
+        clash[:, group[cell]] += nearness[cell]
+    while (gains := clash[np.arange(cells), group] - clash.min(axis=1)).max() > 1e-9 * clash.max():
+        cell = gains.argmax()
+        clash[:, group[cell]] -= nearness[cell]
+        group[cell] = clash[cell].argmin()
+        clash[:, group[cell]] += nearness[cell]
+    return group

@@ -1,0 +1,57 @@
+"""What the joint descent minimises, and the memory that it works in."""
+
+from typing import NamedTuple
+
+from pilotcore.arrays import Complex, Indices, Real
+from pilotcore.kernels.compilation import workspace
+
+NMSE, SE, FAIR = range(3)
+DESPREAD, MR, ZF, MMSE = range(4)
+
+
+class Goal(NamedTuple):
+    """A station is a BS that serves someone, or one of its sectors.
+
+    For a rate it serves the users of its cell, so stations and cells then run alike.
+    """
+
+    snr: Real  # Pβ: [station, real user]
+    served: Indices  # the users of one station after the other
+    weights: Real  # each of those links' share in its user's NMSE
+    served_edges: Indices  # where each station starts in both
+    edges: Indices  # the row at which each cell starts
+    noise: Real  # for a rate, Pν: [station]
+    data_power: float  # the limit p, over P
+    shares: Real  # of that limit, which each user sends
+    antennas: int
+    objective: int
+    receiver: int
+    spectral: bool  # or else the per-user limit
+
+
+class Memory(NamedTuple):
+    """Where a side is `n`, a cell's or a station's matrix is a view of the start."""
+
+    stacked: Complex  # [5, real user, τ]: the pilots, the gradient in them, and scratch
+    shrink: Complex  # [Σ n²]: each cell's (I + VᴴV)⁻¹
+    square: Complex  # [4, τ, τ]
+    rows: Complex  # [6, n, τ], or their adjoints
+    small: Complex  # [2, n, n]
+    leakage: Complex  # [real user, n]
+    factors: Real  # [n]
+    spare: Complex
+
+
+def make_memory(goal: Goal, length: int) -> Memory:
+    rows, loads = goal.snr.shape[1], goal.edges[1:] - goal.edges[:-1]
+    most = max(loads.max(), (goal.served_edges[1:] - goal.served_edges[:-1]).max())
+    return Memory(
+        workspace(5, rows, length),
+        workspace(int(loads @ loads)),
+        workspace(4, length, length),
+        workspace(6, most, length),
+        workspace(2, loads.max(), loads.max()),
+        workspace(rows, loads.max()),
+        workspace(most).real.copy(),
+        workspace(2, max(most, length)),
+    )

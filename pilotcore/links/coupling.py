@@ -1,0 +1,50 @@
+"""From the serving BSs' moments to one signal vector and one interference matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Real, adjoint, ratio, squared_magnitude
+from pilotcore.links.moments import Moments
+
+
+class Coupling(NamedTuple):
+    """SINR = p · signal / (cross p + 1), under the use-and-then-forget bound."""
+
+    signal: Real  # [..., user]
+    cross: Real  # [..., user, user]
+
+    def sinr(self, powers: Real) -> Real:
+        return np.asarray(powers * self.signal / ((self.cross @ powers[..., None])[..., 0] + 1))
+
+    def transposed(self) -> "Coupling":
+        """The downlink's, where the combiners serve as precoders."""
+        return Coupling(self.signal, self.cross.swapaxes(-1, -2))
+
+
+def couple(moments: Moments, powers: Real) -> Coupling:
+    """`moments` is [drop, user k, its serving BS, user j], and `powers` is [drop, user]."""
+    mean, variance = moments
+    if mean.shape[2] == 1:
+        combined, spread = mean[:, :, 0], variance[:, :, 0]
+    else:
+        weights = optimal_weights(moments, powers)
+        combined = (adjoint(weights) @ mean)[:, :, 0]
+        spread = (squared_magnitude(weights).swapaxes(2, 3) @ variance)[:, :, 0]
+    cross = squared_magnitude(combined)
+    own = np.einsum("dkk->dk", cross)
+    signal = own.copy()
+    own[:] = 0  # a view into `cross`: this leaves j ≠ k without a subtraction
+    cross += spread
+    return Coupling(signal, cross)
+
+
+def optimal_weights(moments: Moments, powers: Real) -> Complex:
+    """w ∝ (Σ_{j≠k} p_j g_j g_jᴴ + diag(Σ_j p_j variance + 1))⁻¹ g_k: [drop, user, BS, 1]."""
+    mean, variance = moments
+    others = powers[:, None, None, :] * (1 - np.eye(powers.shape[1]))[:, None, :]
+    disturbance = mean * others @ adjoint(mean)
+    diagonal = np.einsum("dkss->dks", disturbance)
+    diagonal += (variance @ powers[:, None, :, None])[..., 0] + 1
+    weights = np.linalg.solve(disturbance, np.einsum("dksk->dks", mean)[..., None])
+    return np.asarray(weights * ratio(np.ones(1), np.linalg.norm(weights, axis=2, keepdims=True)))

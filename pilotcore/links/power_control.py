@@ -1,0 +1,139 @@
+"""Rules for the data powers. All work on one matrix, whatever the receiver and the direction.
+
+To add one, write its function and list it in POWER_RULES, with the objective that it raises.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotcore.arrays import Indices, Real
+
+_MAX_STEPS = 200
+_SUM_STEPS = 60
+
+
+class Allocation(NamedTuple):
+    """SINR = p · signal / (cross p + 1), with every signal above 0, and p in units of the limit."""
+
+    signal: Real
+    cross: Real
+    group: Indices  # users of one group share a budget: a cell's in the downlink
+    budget: Real  # [group]
+
+    def load(self, powers: Real) -> Real:
+        """The share of each budget that is spent."""
+        return np.bincount(self.group, powers, len(self.budget)) / self.budget
+
+    def at_limit(self, powers: Real) -> Real:
+        """Scaled until the tightest budget is met. Scaling up raises every SINR."""
+        return np.asarray(powers / self.load(powers).max())
+
+    def sinr(self, powers: Real) -> Real:
+        return powers * self.signal / (self.cross @ powers + 1)
+
+
+def max_min(problem: Allocation) -> Real:
+    """Bisection on the common SINR γ, which the powers (I/γ − cross/signal)⁻¹(1/signal) give all.
+
+    Any powers at the limit bracket the optimum between their least and greatest SINR.
+    """
+    best = problem.at_limit(1 / problem.signal)
+    sinr = problem.sinr(best)
+    low, high, reached = sinr.min(), sinr.max(), sinr.min()
+    for _ in range(_MAX_STEPS):
+        if high <= low * (1 + 1e-9):
+            break
+        target = np.sqrt(low) * np.sqrt(high)
+        # Relative to the best powers so far, as the powers themselves may span thirty decades.
+        needed = target / (best * problem.signal)
+        matrix = np.eye(len(best)) - needed[:, None] * problem.cross * best
+        powers = best * np.linalg.solve(matrix, needed)
+        if powers.min() > 0 and problem.load(powers).max() <= 1:
+            low = target
+        else:
+            high = target
+        if powers.min() > 0:
+            powers = problem.at_limit(powers)
+            sinr = problem.sinr(powers)
+            low, high = max(low, sinr.min()), min(high, sinr.max())
+            if sinr.min() > reached:
+                best, reached = powers, sinr.min()
+    return best
+
+
+def max_product(problem: Allocation) -> Real:
+    """A primal-dual interior-point method on Σ log(cross p + 1) − Σ log p, convex in log p."""
+    group, cross = problem.group, problem.cross
+    together = group[:, None] == group
+    powers, prices, barrier = np.full(len(group), 0.5), np.ones(len(problem.budget)), 1.0
+
+    def merit(powers: Real) -> float:
+        slack = -np.log(problem.load(powers))
+        if slack.min() <= 0:
+            return np.inf
+        return float(np.log((cross @ powers + 1) / powers).sum() - barrier * np.log(slack).sum())
+
+    for _ in range(_MAX_STEPS):
+        load = problem.load(powers)
+        slack, share = -np.log(load), powers / (load * problem.budget)[group]
+        harm = cross * powers / (cross @ powers + 1)[:, None]
+        caused = harm.sum(axis=0)
+        gap = prices @ slack / len(slack)
+        residual = np.abs(caused - 1 + prices[group] * share).max()
+        if gap < 1e-10 and residual < 1e-7:
+            break
+        barrier = max(0.1 * gap, min(0.01 * residual, gap), 1e-11)
+        gradient = caused - 1 + (barrier / slack)[group] * share
+        hessian = together * np.outer((prices / slack - prices)[group] * share, share)
+        hessian += np.diag(caused + prices[group] * share + 1e-12) - harm.T @ harm
+        move = -np.linalg.solve(hessian, gradient)
+        length, before = min(1.0, 3 / max(np.abs(move).max(), 1e-300)), merit(powers)
+        allowed = before + 1e-13 * (abs(before) + len(group))  # rounding
+        while merit(trial := powers * np.exp(length * move)) > allowed and length > 1e-12:
+            length /= 2
+        if length <= 1e-12:
+            break
+        growth = np.bincount(group, share * move, len(slack))
+        wanted = (barrier + prices * growth) / slack
+        powers, prices = trial, np.maximum(prices + length * (wanted - prices), 0.01 * prices)
+    return problem.at_limit(powers)
+
+
+def max_sum(problem: Allocation) -> Real:
+    """A local optimum, from full power: p ← u/(crossᵀ(u/d) + price), with u = SINR/(1 + SINR)."""
+    group, groups = problem.group, len(problem.budget)
+    best = powers = problem.at_limit(np.ones(len(group)))
+    most, prices = -np.inf, np.zeros(groups)
+    for _ in range(_SUM_STEPS):
+        disturbance = problem.cross @ powers + 1
+        sinr = powers * problem.signal / disturbance
+        total = np.log1p(sinr).sum()
+        if abs(total - most) <= 1e-7 * total:
+            break
+        if total > most:
+            best, most = powers, total
+        wanted = sinr / (1 + sinr)
+        harm = (wanted / disturbance) @ problem.cross + 1e-100
+        if groups < len(group):
+            # One Newton step a round on each price, for 1/load = 1, which is nearly linear in it.
+            cost = harm + prices[group]
+            load = problem.load(wanted / cost)
+            slope = problem.load(wanted / cost**2) + 1e-300
+            prices = np.maximum(prices + load * (load - 1) / slope, 0)
+        powers = wanted / (harm + prices[group])
+        powers = problem.at_limit(powers / np.maximum(problem.load(powers), 1)[group])
+    return best
+
+
+class PowerRule(NamedTuple):
+    allocate: Callable[[Allocation], Real]
+    objective: Callable[[Real], float]  # of the SINRs
+
+
+POWER_RULES = {
+    "max_min": PowerRule(max_min, np.min),
+    "max_product": PowerRule(max_product, lambda sinr: np.log(np.maximum(sinr, 1e-300)).sum()),
+    "max_sum": PowerRule(max_sum, lambda sinr: np.log1p(sinr).sum()),
+}

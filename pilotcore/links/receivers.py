@@ -1,0 +1,73 @@
+"""Each receiver's combiners, from draws of one BS's channel estimates.
+
+To add one, write its function and list it in RECEIVERS. It is then simulated under every fading.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Indices, Real, adjoint, ratio
+
+# Wide enough that a pilot shared in single precision still counts as shared.
+_RANK_TOLERANCE = 1e-7
+
+
+class Draws(NamedTuple):
+    estimates: Complex  # ĥ_jᴴ: [draw, user, antenna]
+    served: Indices  # the users to combine
+    powers: Real  # p: [user]
+    noise: Complex  # Z = I + Σ_j p_j Cov(h_j − ĥ_j): [antenna, antenna]
+
+
+def maximum_ratio(draws: Draws) -> Complex:
+    """v_k = ĥ_k. Like every receiver it returns [draw, antenna, served user]."""
+    return adjoint(draws.estimates[:, draws.served])
+
+
+def zero_forcing(draws: Draws) -> Complex:
+    """The pseudo-inverse of the served users' estimates."""
+    return pseudo_inverse(maximum_ratio(draws))[0]
+
+
+def multi_cell_mmse(draws: Draws) -> Complex:
+    """v_k = (Σ_j p_j ĥ_j ĥ_jᴴ + Z)⁻¹ ĥ_k."""
+    estimates, served, powers, noise = draws
+    _, users, antennas = estimates.shape
+    if antennas <= users:
+        from pilotcore.kernels.combining import mmse_combiners
+
+        return mmse_combiners(estimates, served, powers, noise)
+    # The same in the users' dimensions: Z⁻¹Ĥ (I + P ĤᴴZ⁻¹Ĥ)⁻¹.
+    rows = estimates.reshape(-1, antennas) @ np.linalg.inv(noise)
+    whitened, identity = adjoint(rows.reshape(estimates.shape)), np.eye(users)
+    coupled = identity + powers[:, None] * (estimates @ whitened)
+    return np.asarray(whitened @ np.linalg.solve(coupled, identity[None, :, served]))
+
+
+RECEIVERS: dict[str, Callable[[Draws], Complex]] = {
+    "mr": maximum_ratio,
+    "zf": zero_forcing,
+    "mmse": multi_cell_mmse,
+}
+
+
+def pseudo_inverse(matrices: Complex) -> tuple[Complex, Complex, Indices]:
+    """(A⁺)ᴴ, an orthonormal basis of A's columns that is padded with zeros, and A's rank.
+
+    Columns are scaled to one length first, or a weak user would be taken for rounding.
+    """
+    lengths = np.linalg.norm(matrices, axis=-2, keepdims=True)
+    scale = ratio(np.ones(1), lengths)
+    basis, values, right = np.linalg.svd(matrices * scale, full_matrices=False)
+    kept = values > _RANK_TOLERANCE
+    basis, rank = basis * kept[..., None, :], kept.sum(axis=-1)
+    inverse = basis * ratio(kept.astype(float), values)[..., None, :] @ right * scale
+    # Only the inverse of independent columns scales with them.
+    if (dependent := rank < (lengths > 0).sum(axis=(-2, -1))).any():
+        span = basis[dependent]
+        left, values, right = np.linalg.svd(adjoint(span) @ matrices[dependent], False)
+        usable = kept[dependent] & (values > 1e-14 * values[..., :1])
+        inverse[dependent] = span @ left * ratio(usable * 1.0, values)[..., None, :] @ right
+    return inverse * (lengths > 0), basis, rank

@@ -1,0 +1,196 @@
+"""Estimates under local scattering, exactly and in O(M²).
+
+The pilot signal has the block Toeplitz covariance Ψ = I + Σ_j R_j ⊗ x_j x_jᴴ. With its whitened
+forward and backward predictors f and b, let u_j = R_j(x_jᴴf) and v_j = R_j(x_jᴴb), both M × τ. The
+covariance of two users' estimates, A = E ĥ_j ĥ_kᴴ, then follows from its first row and column:
+
+    A[m, n] = A[m − 1, n − 1] + u_j[m] u_k[n]ᴴ − v_j[m − 1] v_k[n − 1]ᴴ
+
+No term exceeds √(β_j β_k), so few digits cancel, however strong a user is.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from pilotcore.arrays import Complex, Indices, Real, adjoint, complex_normal, ratio
+from pilotcore.links.link import Link
+from pilotcore.links.moments import Moments
+from pilotcore.links.stations import Stations
+from pilotcore.links.toeplitz import BlockToeplitz, spectrum, sum_diagonals, times
+from pilotcore.networks.network import Network
+
+_DRAWS_AT_ONCE = 100
+_NUMBERS_AT_ONCE = 2**21
+
+
+class _Generators(NamedTuple):
+    """What makes some users' A. The last two have zeros for the first antenna."""
+
+    column: Complex  # A[:, 0]: [station, user, antenna]
+    entering: Complex  # u[m]: [station, user, τ, antenna]
+    leaving: Complex  # v[m − 1]
+
+
+class Scattering:
+    closed_forms: ClassVar[tuple[str, ...]] = ("mr",)
+
+    def __init__(self, networks: Sequence[Network], stations: Stations, link: Link) -> None:
+        self.stations, self._link = stations, link
+        where = zip(stations.drop, stations.bs, strict=True)
+        unit = np.array([networks[drop].correlation(link.antennas)[bs] for drop, bs in where])
+        self._rows = unit * stations.snr[..., None]  # R_j[0, :]: [station, user, antenna]
+        self._spectra = spectrum(self._rows.conj(), self._rows)
+        count, length, users = stations.pilots.shape
+        outer = stations.pilots[:, :, None] * stations.pilots[:, None].conj()
+        blocks = self._rows.swapaxes(1, 2) @ outer.reshape(count, -1, users).swapaxes(1, 2)
+        blocks = blocks.reshape(count, -1, length, length)
+        blocks[:, 0] += np.eye(length)
+        self._covariance = BlockToeplitz(blocks)
+        self._everyone = np.broadcast_to(np.arange(users), (count, users))
+
+    @staticmethod
+    def size(users: int, pilot_length: int, antennas: int) -> int:
+        return antennas * pilot_length * (8 * users + 12 * pilot_length)
+
+    @staticmethod
+    def span(served: int, pilot_length: int) -> int:
+        """Users on one pilot have estimates of their own, as their covariances differ."""
+        return served
+
+    def nmse(self) -> Real:
+        """1 − tr A / tr R."""
+        known = self._diagonal_sums[..., 0].real
+        return 1 - ratio(known, self._link.antennas * self.stations.served_snr)
+
+    def estimate(self, received: Complex) -> Complex:
+        solved = self._covariance.solve(received.swapaxes(1, 2)[..., None])
+        scale = ratio(np.ones(1), np.sqrt(self.stations.served_snr))[..., None]
+        return np.asarray(self._through(self.stations.served, solved)[:, :, 0] * scale)
+
+    def exact(self) -> Moments:
+        """For v = ĥ_k: the mean is tr E ĥ_j ĥ_kᴴ, and the variance is tr R_j A_k."""
+        count, antennas = len(self._rows), self._link.antennas
+        own, sums = self._served, self._diagonal_sums
+        entering, leaving = self._steps(self._everyone)
+        remaining = antennas - np.arange(antennas)
+
+        def overlap(first: Complex, second: Complex) -> Complex:
+            weighted = (first * remaining).reshape(count, first.shape[1], -1)
+            return weighted.conj() @ second.reshape(count, second.shape[1], -1).swapaxes(1, 2)
+
+        # E ĥ_j[0] ĥ_k[0]*
+        corner = self._served_solutions.reshape(count, -1, own.column.shape[1]).swapaxes(1, 2)
+        corner = (
+            corner @ self._first_antennas(self._everyone).reshape(count, corner.shape[2], -1).conj()
+        )
+        mean = antennas * corner + overlap(own.entering, entering) - overlap(own.leaving, leaving)
+        both_sides = np.where(np.arange(antennas), 2, 1)
+        variance = np.maximum((sums * both_sides @ self._rows.swapaxes(1, 2)).real, 0)
+        scale = ratio(np.ones(1), sums[..., :1].real)
+        return Moments(mean * np.sqrt(scale), variance * scale)
+
+    def draws(self, at: int, seed: int) -> Iterator[tuple[Complex, Complex]]:
+        """ĥ_j = R_j(x_jᴴw) with w = Ψ⁻¹y, which is U times white noise."""
+        link, (_, length, users) = self._link, self.stations.pilots.shape
+        link.check_antennas(self.stations.served.shape[1])
+        for first in range(0, link.realizations, _DRAWS_AT_ONCE):
+            count = min(_DRAWS_AT_ONCE, link.realizations - first)
+            rng = np.random.default_rng([seed, first])
+            solved = self._covariance.colour(at, complex_normal(rng, link.antennas * length, count))
+            pieces = min(count * users * link.antennas // _NUMBERS_AT_ONCE + 1, count)
+            for some in np.array_split(solved.T.reshape(count, -1, length), pieces):
+                despread = adjoint(self.stations.pilots[at]) @ np.ascontiguousarray(some).swapaxes(
+                    1, 2
+                )
+                estimates = times(self._spectra[at], despread).conj()
+                yield estimates, estimates
+
+    def noise(self, at: int, powers: Real) -> Complex:
+        left, right = (each[at] for each in self._error_factors)
+        antennas = self._link.antennas
+        weighted = (left * powers[:, None, None]).reshape(-1, antennas)
+        noise = weighted.T @ right.reshape(-1, antennas)
+        sum_diagonals(noise)
+        return np.asarray(noise + np.eye(antennas))
+
+    def error(self, at: int, combiners: Complex) -> Real:
+        """tr(C_j Σ vvᴴ). The sums along C_j's diagonals are moved onto the other matrix."""
+        left, right = (each[at] for each in self._error_factors)
+        vectors = np.ascontiguousarray(combiners.transpose(2, 1, 0))
+        scatter = vectors @ adjoint(vectors)
+        sum_diagonals(scatter[:, ::-1, ::-1])
+        flat = scatter.reshape(len(scatter), -1).view(np.float64)
+        at_once = max(2 * _NUMBERS_AT_ONCE // flat.shape[1], 1)
+        traces = []
+        for first in range(0, len(left), at_once):
+            steps = left[first : first + at_once].swapaxes(1, 2) @ right[first : first + at_once]
+            traces.append(flat @ steps.reshape(len(steps), -1).view(np.float64).T)
+        return np.asarray(np.maximum(np.hstack(traces), 0))
+
+    @cached_property
+    def _error_factors(self) -> tuple[Complex, Complex]:
+        """C_j = R_j − A_j is leftᵀ·right, summed along diagonals: [station, user, 2τ + 2, M]."""
+        known = self._generators(self._everyone, self._solutions(self._everyone))
+        column = (self._rows.conj() - known.column)[:, :, None]
+        column[..., 0] /= 2
+        corner = np.zeros_like(column)
+        corner[..., 0] = 1
+        left = np.concatenate([column, corner, -known.entering, known.leaving], axis=2)
+        return left, np.concatenate([corner, column, known.entering, known.leaving], axis=2).conj()
+
+    @cached_property
+    def _served_solutions(self) -> Complex:
+        return self._solutions(self.stations.served)
+
+    @cached_property
+    def _served(self) -> _Generators:
+        return self._generators(self.stations.served, self._served_solutions)
+
+    @cached_property
+    def _diagonal_sums(self) -> Complex:
+        """Σ_m A_k[m + d, m]: [station, served user, d]."""
+        own, antennas, size = self._served, self._link.antennas, self._spectra.shape[-1]
+        remaining = antennas - np.arange(antennas)
+        entering, leaving = (
+            (fft.fft(each * remaining, size) * fft.fft(each, size).conj()).sum(axis=2)
+            for each in (own.entering, own.leaving)
+        )
+        return np.asarray(remaining * own.column + fft.ifft(entering - leaving)[..., :antennas])
+
+    def _first_antennas(self, users: Indices) -> Complex:
+        """E y h_j[0]*: [station, M, τ, user]."""
+        rows, pilots = self._of(users, self._rows), self._pilots_of(users)
+        return np.asarray(rows.conj().swapaxes(1, 2)[:, :, None] * pilots.swapaxes(1, 2)[:, None])
+
+    def _solutions(self, users: Indices) -> Complex:
+        """The filters that estimate each user's first antenna."""
+        return self._covariance.solve(self._first_antennas(users))
+
+    def _generators(self, users: Indices, solutions: Complex) -> _Generators:
+        despread = (solutions * adjoint(self._pilots_of(users))[:, None]).sum(axis=2)
+        column = times(self._of(users, self._spectra), despread.swapaxes(1, 2))
+        return _Generators(column, *self._steps(users))
+
+    def _steps(self, users: Indices) -> tuple[Complex, Complex]:
+        entering = self._through(users, self._covariance.forward)
+        leaving = np.roll(self._through(users, self._covariance.backward), 1, axis=-1)
+        entering[..., 0] = leaving[..., 0] = 0
+        return entering, leaving
+
+    def _through(self, users: Indices, vectors: Complex) -> Complex:
+        """R_j(x_jᴴw): from [station, M, τ, vector] to [station, user, vector, M]."""
+        count, antennas, length, columns = vectors.shape
+        by_symbol = np.ascontiguousarray(vectors.transpose(0, 2, 3, 1)).reshape(count, length, -1)
+        despread = (self._pilots_of(users).conj() @ by_symbol).reshape(count, -1, columns, antennas)
+        return times(self._of(users, self._spectra)[:, :, None], despread)
+
+    def _pilots_of(self, users: Indices) -> Complex:
+        return self._of(users, self.stations.pilots.swapaxes(1, 2))
+
+    @staticmethod
+    def _of(users: Indices, values: Complex) -> Complex:
+        return values[np.arange(len(users))[:, None], users]

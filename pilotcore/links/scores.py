@@ -1,0 +1,130 @@
+"""The scores of one drop, as users call them. Pilots are [cell, symbol, user], in √mW.
+
+Scores are [cell, user], with NaN in the empty places of a network with unequal loads.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pilotcore.arrays import Complex, Real, Seed
+from pilotcore.links.link import Link
+from pilotcore.links.scoring import Scoring
+from pilotcore.networks.network import Network, checked_pilots
+
+_DEFAULT = Link()
+
+
+def nmse(
+    network: Network,
+    pilots: ArrayLike,
+    antennas: int = _DEFAULT.antennas,
+    serving: int | ArrayLike = _DEFAULT.serving,
+) -> Real:
+    """Each user's normalised error of the MMSE estimate. `antennas` matters under scattering.
+
+    `serving` is the number of BSs that serve a user, or a boolean array [bs, cell, user]. Their
+    errors are weighted by their gains. The mean over a cell's users is the paper's f/(MN).
+
+    >>> lone_user = Network(np.ones((1, 1, 1)), noise_mw=1.0)
+    >>> nmse(lone_user, np.ones((1, 3, 1))).round(6)
+    array([[0.25]])
+    """
+    return network.padded(_scoring(network, pilots, Link(antennas), serving).nmse()[0], np.nan)
+
+
+def mmse_estimate(network: Network, pilots: ArrayLike, received: ArrayLike) -> Complex:
+    """Each BS's estimate of its own users' unit-variance fading: [cell, user, antenna].
+
+    `received` is [bs, symbol, antenna], in √mW. Under uncorrelated fading this is D^½ Xᴴ Ω⁻¹ Y.
+    """
+    checked = checked_pilots(network, pilots)
+    signal = np.asarray(received, dtype=np.complex128) / np.sqrt(network.noise_mw)
+    if signal.ndim != 3 or signal.shape[:2] != checked.shape[:2]:
+        raise ValueError(
+            f"received must be [bs, symbol, antenna] = ({network.cells}, {checked.shape[1]}, M), "
+            f"not {signal.shape}"
+        )
+    antennas = signal.shape[2]
+    # Under uncorrelated fading the last axis may as well hold many draws.
+    link = _DEFAULT if network.fading == "uncorrelated" else Link(antennas)
+    estimates = np.zeros((*network.present.shape, antennas), complex)
+    for each in _scoring(network, checked, link, 1).estimates:
+        cells, served = each.stations.bs, each.stations.served.shape[1]
+        estimates[cells, :served] = each.estimate(signal[cells])
+    return estimates
+
+
+def uplink_se(
+    network: Network,
+    pilots: ArrayLike,
+    antennas: int = _DEFAULT.antennas,
+    data_power_mw: float = _DEFAULT.data_power_mw,
+    coherence: int = _DEFAULT.coherence,
+    estimator: str = _DEFAULT.estimator,
+    *,
+    receiver: str = _DEFAULT.receiver,
+    power_control: str = _DEFAULT.power_control,
+    capacity_bound: str = _DEFAULT.capacity_bound,
+    serving: int | ArrayLike = _DEFAULT.serving,
+    realizations: int = _DEFAULT.realizations,
+    rng: Seed = 0,
+) -> Real:
+    """Each user's uplink SE in bit/s/Hz. The keywords are the config keys of the same names.
+
+    Where the SE is simulated, equal `rng` gives all pilots the same draws.
+
+    >>> lone_user = Network(np.ones((1, 1, 1)), noise_mw=1.0)
+    >>> uplink_se(lone_user, np.ones((1, 1, 1)), antennas=12, data_power_mw=1, coherence=2).round(6)
+    array([[1.]])
+    """
+    shared = antennas, data_power_mw, coherence, estimator, receiver
+    link = Link(*shared, "uplink", power_control, capacity_bound, realizations)
+    return _se(network, pilots, link, serving, rng)
+
+
+def downlink_se(
+    network: Network,
+    pilots: ArrayLike,
+    antennas: int = _DEFAULT.antennas,
+    data_power_mw: float = _DEFAULT.data_power_mw,
+    coherence: int = _DEFAULT.coherence,
+    estimator: str = _DEFAULT.estimator,
+    *,
+    receiver: str = _DEFAULT.receiver,
+    power_control: str = _DEFAULT.power_control,
+    capacity_bound: str = _DEFAULT.capacity_bound,
+    serving: int | ArrayLike = _DEFAULT.serving,
+    realizations: int = _DEFAULT.realizations,
+    rng: Seed = 0,
+) -> Real:
+    """Each user's downlink SE in bit/s/Hz, with the arguments of `uplink_se`.
+
+    A BS precodes with its combiners at full uplink power, and has `data_power_mw` for each user.
+    """
+    shared = antennas, data_power_mw, coherence, estimator, receiver
+    link = Link(*shared, "downlink", power_control, capacity_bound, realizations)
+    return _se(network, pilots, link, serving, rng)
+
+
+def _se(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike, rng: Seed) -> Real:
+    seed = int(np.random.default_rng(rng).integers(2**63))
+    se, _ = _scoring(network, pilots, link, serving).se_and_powers([seed])
+    return network.padded(se[0], np.nan)
+
+
+def _scoring(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike) -> Scoring:
+    everyone = network.side_by_side(checked_pilots(network, pilots))[None]
+    if np.ndim(serving) == 0:
+        link = replace(link, serving=serving)  # type: ignore[arg-type]
+        return Scoring([network], everyone, replace(link, serving=min(link.serving, network.cells)))
+    marks, shape = np.asarray(serving), (network.cells, *network.present.shape)
+    if marks.shape != shape or not np.isin(marks, (0, 1)).all():
+        raise ValueError(f"serving must be a number, or a boolean array [bs, cell, user] = {shape}")
+    serves = marks[:, network.present].astype(bool)
+    link = replace(link, serving=max(int(serves.sum(axis=0).max()), 1))
+    strays = serves & (np.arange(network.cells)[:, None] != network.cell_of)
+    if link.direction == "downlink" and link.serving == 1 and strays.any():
+        raise ValueError("in the downlink a user's own BS serves it: leave serving out")
+    return Scoring([network], everyone, link, serves[None])

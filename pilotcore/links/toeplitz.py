@@ -1,0 +1,92 @@
+"""Toeplitz and block Toeplitz matrices, applied and inverted without being formed."""
+
+import numpy as np
+from scipy import fft
+
+from pilotcore.arrays import Complex, adjoint
+
+# On the predictors' residual, in units of the noise. The NMSE's error is about 1,000 times less.
+_TOLERANCE = 1e-3
+
+
+def spectrum(column: Complex, row: Complex) -> Complex:
+    """The eigenvalues of a circulant matrix whose corner is the Toeplitz matrix."""
+    size = column.shape[-1]
+    ring = np.zeros((*column.shape[:-1], fft.next_fast_len(2 * size - 1)), complex)
+    ring[..., :size], ring[..., :-size:-1] = column, row[..., 1:]
+    return np.asarray(fft.fft(ring))
+
+
+def times(spectra: Complex, vectors: Complex) -> Complex:
+    """Toeplitz matrices times vectors along the last axis."""
+    transformed = fft.fft(vectors, spectra.shape[-1])
+    transformed *= spectra
+    return np.asarray(fft.ifft(transformed, overwrite_x=True)[..., : vectors.shape[-1]])
+
+
+def sum_diagonals(matrices: Complex) -> None:
+    """Running sums down every diagonal, in place."""
+    for row in range(1, matrices.shape[-1]):
+        matrices[..., row, 1:] += matrices[..., row - 1, :-1]
+
+
+class BlockToeplitz:
+    """Definite matrices Ψ[m, n] = Γ[n − m]. `blocks` is Γ: [matrix, lag, τ, τ].
+
+    Block vectors are [matrix, M, τ, column]. `forward` and `backward` are the whitened predictors.
+    """
+
+    def __init__(self, blocks: Complex) -> None:
+        self._blocks, self._lags = blocks, blocks.shape[1]
+        sides = (np.moveaxis(each, 1, -1) for each in (adjoint(blocks), blocks))
+        self._spectra = np.ascontiguousarray(np.moveaxis(spectrum(*sides), -1, 1))
+        no_draws = np.empty((self._lags * blocks.shape[2], 0), complex)
+        found = np.array([self._recurse(at, no_draws)[0] for at in range(len(blocks))])
+        self.forward, self.backward = found.swapaxes(0, 1).reshape(2, *blocks.shape)
+        shifted = np.roll(self.backward, 1, axis=1)
+        shifted[:, 0] = 0
+        self._factors = self._transformed(self.forward), self._transformed(shifted)
+        # Ψf must vanish after its first block, and Ψb before its last.
+        residuals = self.times(self.forward)[:, 1:], self.times(self.backward)[:, :-1]
+        if not np.abs(residuals).max(initial=0) < _TOLERANCE:
+            raise _lost_accuracy()
+
+    def times(self, vectors: Complex) -> Complex:
+        return self._restored(self._spectra @ self._transformed(vectors))
+
+    def solve(self, vectors: Complex) -> Complex:
+        """By the Gohberg–Semencul formula. One refinement wins back the digits that it cancels."""
+        first = self._inverse_times(vectors)
+        return first + self._inverse_times(vectors - self.times(first))
+
+    def colour(self, at: int, white: Complex) -> Complex:
+        """From white noise [M·τ, draw] to draws with the covariance Ψ⁻¹ of one of the matrices."""
+        return self._recurse(at, white)[1]
+
+    def _inverse_times(self, vectors: Complex) -> Complex:
+        transformed = self._transformed(vectors)
+        plus, minus = (
+            factor @ self._transformed(self._restored(adjoint(factor) @ transformed))
+            for factor in self._factors
+        )
+        return self._restored(plus - minus)
+
+    def _recurse(self, at: int, white: Complex) -> tuple[Complex, Complex]:
+        from pilotcore.kernels.levinson import recurse
+
+        if (found := recurse(self._blocks[at], white)) is None:
+            raise _lost_accuracy()
+        return found
+
+    def _transformed(self, vectors: Complex) -> Complex:
+        return np.asarray(fft.fft(np.ascontiguousarray(vectors), self._spectra.shape[1], axis=1))
+
+    def _restored(self, transformed: Complex) -> Complex:
+        return np.asarray(fft.ifft(transformed, axis=1, overwrite_x=True)[:, : self._lags])
+
+
+def _lost_accuracy() -> ArithmeticError:
+    return ArithmeticError(
+        "the recursion for fading=scattering lost its accuracy, as the noise is lost in rounding: "
+        "check the gains' unit, noise_dbm and the powers"
+    )
