@@ -6,7 +6,7 @@ import llvmlite.binding
 
 from benchmarks import designs, growth, peers, sweeps
 from benchmarks.reporting import Target
-from pipeline.ray_pool.private import usable_cpus
+from pipeline.driver.pools.private import usable_cpus
 
 PARTS = {
     "peers": peers.measure,

@@ -4,6 +4,7 @@ defaults:
   - schema
   - _self_
   - network: square
+  - model: null
   - experiment: null
 
 hydra:

@@ -19,6 +19,11 @@ class Rule:
     meaning: str
     between: tuple[float, float] = (-math.inf, math.inf)
     choices: tuple[str, ...] = ()
+    optional: bool = False  # it is None unless given, and `default` only shows its type
+
+    @property
+    def initial(self) -> Any:
+        return None if self.optional else self.default
 
     @property
     def valid(self) -> str:
@@ -31,7 +36,7 @@ class Rule:
         if isinstance(self.default, int):
             return f"an integer from {low:,} to {high:,}"
         if isinstance(self.default, float):
-            return f"a number from {low:g} to {high:g}"
+            return f"a number from {low:g} to {high:g}" if high < math.inf else "a number"
         return "a list of names, as in [a,b]" if isinstance(self.default, tuple) else "text"
 
     def complaint(self, name: str, value: object) -> str:
@@ -60,7 +65,7 @@ def option(default: T, meaning: str, **limits: Any) -> T:
 
 def ruled(rule: Rule) -> Any:
     """A field of an `Options` class, from a rule that serves elsewhere too."""
-    return field(default=rule.default, metadata={"rule": rule})
+    return field(default=rule.initial, metadata={"rule": rule})
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
@@ -80,7 +85,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, rule in self.rules().items():
-            object.__setattr__(self, name, rule.check(name, getattr(self, name)))
+            if (value := getattr(self, name)) is not rule.initial:
+                object.__setattr__(self, name, rule.check(name, value))
 
     def as_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.rules()}

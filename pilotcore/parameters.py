@@ -5,7 +5,10 @@ from pilotcore.options import Rule
 PILOT_LENGTH = Rule(10, "pilot length in symbols, below `coherence`", (1, 1024))
 USERS = Rule(10, "users in each cell", (1, 256))
 TOTAL_USERS = Rule(
-    0, "users in the whole network, in place of `N`; each joins its strongest BS", (1, 100_000)
+    0,
+    "users in the whole network, in place of `N`; each joins its strongest BS",
+    (1, 100_000),
+    optional=True,
 )
 CELLS = Rule(4, "cells, each with one BS", (1, 1024))
 ANTENNAS = Rule(500, "antennas at each base station", (1, 1_000_000))

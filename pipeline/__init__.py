@@ -1,4 +1,4 @@
-"""Sweeps of pilot designs on Ray, stored as Parquet. Run one with `python -m pipeline run`.
+"""Sweeps of pilot designs on Ray, stored as Parquet: `python -m pipeline run`, or `pipeline.run`.
 
 The names below and those of `pipeline.plots` are the public interface.
 The modules behind them may change.
@@ -8,13 +8,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pipeline.results import load, load_pilots
-    from pipeline.summary import summarize
+    from pipeline.analysis.networks import load_network
+    from pipeline.analysis.results import load, load_pilots
+    from pipeline.analysis.summary import summarize
+    from pipeline.notebook import run
 
-__all__ = ["load", "load_pilots", "summarize"]
+__all__ = ["load", "load_network", "load_pilots", "run", "summarize"]
 
 # Loaded on first use, so that `--help` does not wait for pandas.
-_HOMES = {"load": "results", "load_pilots": "results", "summarize": "summary"}
+_HOMES = {
+    "load": "analysis.results",
+    "load_network": "analysis.networks",
+    "load_pilots": "analysis.results",
+    "run": "notebook",
+    "summarize": "analysis.summary",
+}
 
 
 def __getattr__(name: str) -> Any:

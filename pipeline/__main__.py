@@ -1,12 +1,12 @@
 import os
 import sys
 
-from pipeline.cli import INTERRUPTED, main
+from pipeline.cli import main
 
 if __name__ == "__main__":
     status = main(sys.argv[1:])
-    if status == INTERRUPTED:
-        # All is stored and stopped. Ray's exit hooks can crash if it was caught while starting.
-        sys.stderr.flush()
-        os._exit(status)
+    try:
+        sys.stdout.flush()
+    except BrokenPipeError:  # or Python would complain of it on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     sys.exit(status)

@@ -6,7 +6,7 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run cannot go on. What it has stored is intact."""
+    """A run cannot go on, or some of its drops failed. What it has stored is intact."""
 
 
 def first_line(error: BaseException) -> str:

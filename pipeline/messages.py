@@ -1,8 +1,9 @@
 """Lines for the user, which may hold the user's own text."""
 
 import sys
+from contextlib import suppress
 
-from tqdm import tqdm
+PROGRAM = "python -m pipeline"
 
 
 def printable(text: str) -> str:
@@ -12,4 +13,8 @@ def printable(text: str) -> str:
 
 def say(message: str) -> None:
     """On standard error, above the progress bar if there is one."""
-    tqdm.write(printable(message), file=sys.stderr)
+    with suppress(BrokenPipeError):  # a run goes on, though nobody listens any more
+        if "tqdm" in sys.modules:
+            sys.modules["tqdm"].tqdm.write(printable(message), file=sys.stderr)
+        else:
+            print(printable(message), file=sys.stderr, flush=True)

@@ -7,7 +7,7 @@ import pytest
 from support import Finished
 
 from pipeline import cli, runner, user_designs
-from pipeline.batch import run_batch
+from pipeline.worker.batch import run_batch
 
 
 class InlinePool:

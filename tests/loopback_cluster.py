@@ -5,7 +5,7 @@ It prints its address, then obeys `add` and `kill` on its input, and ends when t
 
 import sys
 
-from pipeline.ray_pool.private import import_private_ray
+from pipeline.driver.pools.private import import_private_ray
 
 NODE = {"node_ip_address": "127.0.0.1", "include_dashboard": False, "num_cpus": 1}
 

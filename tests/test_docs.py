@@ -15,8 +15,8 @@ import pilotcore
 import pipeline
 from pilotcore.designs import BUILT_IN
 from pipeline import limits, plots, tables
-from pipeline.settings import RULES
-from pipeline.sweep import Sweep, literal
+from pipeline.study.keys import RULES
+from pipeline.study.sweep import Sweep, literal
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [page for page in PAGES if re.search("```(sh|python)", page.read_text())]

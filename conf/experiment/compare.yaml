@@ -1,5 +1,5 @@
 # @package _global_
-# Every built-in design on the same drops, with `joint` under each of its objectives.
+# Seven designs on the same drops, with `joint` under each of its objectives.
 designs: [orthogonal, random, smart, matching, successive, fp, joint]
 hydra:
   mode: MULTIRUN

@@ -25,6 +25,12 @@ _NAMES = (
 )
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
 BASELINE, PAPERS = _NAMES[:2]
+# A later key counts towards a `config_id` only away from its default. Never add to these.
+FIRST_RELEASES_KEYS = (
+    *("orthogonal.assignment", "orthogonal.symmetric", "fp.max_iterations"),
+    *("successive.solver", "successive.start", "successive.delta", "successive.max_iterations"),
+    *("joint.objective", "joint.constraint", "joint.max_iterations"),
+)
 _LINK_KEYWORDS = ("receiver", "power_control", "serving")
 
 

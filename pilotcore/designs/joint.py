@@ -5,17 +5,16 @@ below full power.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real, adjoint, complex_normal, ratio
+from pilotcore.arrays import Complex, Real, complex_normal, ratio
 from pilotcore.designs import greedy, matching
 from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
 from pilotcore.designs.starts import cell_starts
 from pilotcore.links.link import Link
-from pilotcore.links.scoring import Scoring
 from pilotcore.links.stations import serving_mask
 from pilotcore.networks import fading
 from pilotcore.options import option
@@ -32,7 +31,6 @@ _HEAT = 30
 # At full power the map onto the limit's set is flat, and no user could learn to be quieter.
 _START_SCALE = 0.5
 _NOISE = 0.05  # moves a start off an assignment, which is a stationary point
-_TURNS = 2  # with the power rule
 
 _OBJECTIVES = ("nmse", "se", "fair")  # in the order of the kernel's constants
 _STOP_REASONS = (StopReason.MAX_ITERATIONS, StopReason.CONVERGED, StopReason.STALLED)
@@ -49,13 +47,7 @@ class Settings(DesignOptions):
     def reads(self, link: Link, fading: str) -> set[str]:
         if self.objective == "nmse":
             return {"serving", "fading"} | (set() if fading == "uncorrelated" else {"antennas"})
-        turns = {"power_control", "direction", "serving"} if self.takes_turns(link) else set()
-        return {"antennas", "data_power_mw", "estimator", "receiver", *turns}
-
-    def takes_turns(self, link: Link) -> bool:
-        """Only where the rule raises the very sum that the pilots do."""
-        aim = self.objective, link.power_control, link.direction, link.serving
-        return aim == ("se", "max_sum", "uplink", 1)
+        return {"antennas", "data_power_mw", "estimator", "receiver"}
 
 
 class _Descent(NamedTuple):
@@ -75,7 +67,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         problem.pilot_length,
         math.sqrt(problem.power_limit),
     )
-    goal = make_goal(problem, settings, np.ones(len(network.cell_of)))
+    goal = make_goal(problem, settings)
     memory = joint_goal.make_memory(goal, length)
     history = joint.make_history(len(network.cell_of), length)
 
@@ -84,10 +76,6 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         done, state, cost = joint.descend(free, reached, trace, goal, memory, history)
         covariance.check_precision(trace[0, 0])
         return _Descent(cost, free, reached, trace[: done + 1], _STOP_REASONS[state])
-
-    def go_on(leader: _Descent, iterations: int) -> _Descent:
-        further = descend(leader.free, iterations)
-        return further._replace(trace=np.concatenate([leader.trace, further.trace[1:]]))
 
     def drawn() -> Complex:
         return covariance.stack(network, _START_SCALE * cell_starts(problem, rng))
@@ -108,17 +96,14 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         starts = [drawn() for _ in range(_STARTS)]
     heat = min(_HEAT, settings.max_iterations)
     leader = min((descend(start, heat) for start in starts), key=_cost)
-    best = go_on(leader, settings.max_iterations - (len(leader.trace) - 1))
+    best = descend(leader.free, settings.max_iterations - (len(leader.trace) - 1))
+    best = best._replace(trace=np.concatenate([leader.trace, best.trace[1:]]))
     if length >= network.users:
         # Orthogonal pilots are a stationary point, so they are a rival and not a start. With
         # enough symbols they are the optimum, which a descent would only creep towards.
         if rival is None:
             rival = stacked(matching.design(problem, matching.Settings(), rng))
         best = min(best, descend(rival, min(heat, 1)), key=_cost)
-    for _ in range(_TURNS if settings.takes_turns(problem.link) else 0):
-        shares = _power_shares(problem, amplitude * adjoint(best.unit_pilots))
-        goal = make_goal(problem, settings, shares)
-        best = go_on(best, settings.max_iterations // 4)
     return Design(
         amplitude * covariance.unstack(network, best.unit_pilots),
         best.stop_reason,
@@ -128,7 +113,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     )
 
 
-def make_goal(problem: Problem, settings: Settings, shares: Real) -> "Goal":
+def make_goal(problem: Problem, settings: Settings) -> "Goal":
     from pilotcore.kernels import covariance, joint_goal
 
     network, link, power = problem.network, problem.link, problem.power_limit
@@ -136,7 +121,7 @@ def make_goal(problem: Problem, settings: Settings, shares: Real) -> "Goal":
     serves = serving_mask(network, link.serving if for_nmse else 1)
     busy = serves.any(axis=1)
     serves, snr = serves[busy], network.link_snr[busy]
-    heard = (snr * shares).sum(axis=1)
+    heard = snr.sum(axis=1)
     noise = (link.data_power_mw * heard + 1) / (link.antennas * link.data_power_mw)
     weights = snr * serves
     if for_nmse and network.link_angle is not None:
@@ -155,7 +140,6 @@ def make_goal(problem: Problem, settings: Settings, shares: Real) -> "Goal":
         covariance.cell_edges(network),
         power * noise,
         link.data_power_mw / power,
-        shares,
         link.antennas,
         _OBJECTIVES.index(settings.objective),
         joint_goal.MR if for_nmse else _receiver(problem),
@@ -173,15 +157,6 @@ def _receiver(problem: Problem) -> int:
     if link.receiver == "zf" and link.antennas > min(length, problem.network.users):
         return joint_goal.ZF
     return joint_goal.MR if link.estimator == "mmse" else joint_goal.DESPREAD
-
-
-def _power_shares(problem: Problem, pilots: Complex) -> Real:
-    """What the power rule makes of these pilots, on the link as this design sees it."""
-    seen = problem.link
-    link = Link(seen.antennas, seen.data_power_mw, problem.pilot_length + 1, seen.estimator)
-    link = replace(link, receiver=seen.receiver, power_control=seen.power_control)
-    scoring = Scoring([problem.network.without_angles()], pilots[None], link)
-    return np.asarray(scoring.se_and_powers([0])[1][0] / link.data_power_mw)
 
 
 def _cost(descent: _Descent) -> float:

@@ -7,10 +7,11 @@ copy that Ray ships, and it cannot go stale.
 
 import getpass
 import hashlib
+import logging
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
@@ -18,21 +19,23 @@ from pathlib import Path
 
 import platformdirs
 
-may_compile = ContextVar("may_compile", default=True)
+
+def _log(kernel: str) -> None:
+    message = "Compiling the kernel %s. This happens once on a machine."
+    logging.getLogger("pilotcore").warning(message, kernel)
 
 
-class NotCompiledError(Exception):
-    """A kernel is not in the cache, and compiling was ruled out."""
+announcer: ContextVar[Callable[[str], None]] = ContextVar("announcer", default=_log)
 
 
 @contextmanager
-def compiling_allowed(allowed: bool) -> Iterator[None]:
-    """Lets a worker find out that it must compile, and say so before it starts."""
-    token = may_compile.set(allowed)
+def announced_to(listener: Callable[[str], None]) -> Iterator[None]:
+    """`listener` hears of each kernel that must be compiled, before that starts."""
+    token = announcer.set(listener)
     try:
         yield
     finally:
-        may_compile.reset(token)
+        announcer.reset(token)
 
 
 def folders() -> Iterator[Path]:

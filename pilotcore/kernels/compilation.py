@@ -1,6 +1,5 @@
 """How kernels are compiled: `kernel` for inner functions, `Entry` for those that Python calls."""
 
-import logging
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -65,14 +64,14 @@ class Entry:
             # A folder that is full, or cannot be locked, gives way to the next.
             with suppress(OSError):
                 return self._prepare_in(folder, signature)
-        self._announce()
+        cache.announcer.get()(self._name)
         return numba.njit([signature], **_OPTIONS)(self._function)
 
     def _prepare_in(self, folder: Path, signature: tuple[Any, ...]) -> Any:
         Locator.folder = folder
         ready = folder / f"{self._name}.ready"
-        if not ready.exists() and not cache.may_compile.get():
-            raise cache.NotCompiledError(self._name)
+        if not ready.exists():
+            cache.announcer.get()(self._name)
         # One process compiles. The others wait here, and then load its result.
         with FileLock(folder / f"{self._name}.lock"):
             if ready.exists():
@@ -82,17 +81,9 @@ class Entry:
                     ready.unlink()
             for leftover in folder.glob(f"*.{self._name}-*.nb?"):
                 leftover.unlink()
-            self._announce()
             compiled = self._load_or_compile(signature)
             ready.touch()
             return compiled
-
-    def _announce(self) -> None:
-        if not cache.may_compile.get():
-            raise cache.NotCompiledError(self._name)
-        logging.getLogger("pilotcore").warning(
-            "Compiling the kernel %s. This happens once on a machine.", self._name
-        )
 
     def _load_or_compile(self, signature: tuple[Any, ...]) -> Any:
         config: Any = numba.config

@@ -21,8 +21,7 @@ class Goal(NamedTuple):
     served_edges: Indices  # where each station starts in both
     edges: Indices  # the row at which each cell starts
     noise: Real  # for a rate, Pν: [station]
-    data_power: float  # the limit p, over P
-    shares: Real  # of that limit, which each user sends
+    data_power: float  # p/P
     antennas: int
     objective: int
     receiver: int

@@ -80,7 +80,7 @@ def rate_cost(leakage: Complex, station: int, goal: Goal) -> float:
 
     `leakage[j, k]` comes in as z_jᴴ a_k, and leaves as the cost's gradient in it.
     """
-    snr, noise, shares = goal.snr[station], goal.noise[station], goal.shares
+    snr, noise = goal.snr[station], goal.noise[station]
     # aᴴΩa is aᴴz for the MMSE filter. For a = z it is that plus Σ β_j |z_jᴴa|².
     spread = noise if goal.receiver == DESPREAD else 0.0
     cost = 0.0
@@ -90,19 +90,18 @@ def rate_cost(leakage: Complex, station: int, goal: Goal) -> float:
         leakage[own, user] = 0
         disturbance = (noise + spread * snr[own] * match) * match
         for other in range(len(snr)):
-            harm = (shares[other] * snr[other] + spread) * snr[other]
-            disturbance += harm * energy(leakage[other, user])
-        sinr = shares[own] * (snr[own] * match) ** 2 / disturbance if disturbance > 0 else 0.0
+            disturbance += (snr[other] + spread) * snr[other] * energy(leakage[other, user])
+        sinr = (snr[own] * match) ** 2 / disturbance if disturbance > 0 else 0.0
         slope = own_slope = 0.0
         if sinr > 0:
             gain, pull = utility(sinr, goal.objective)
             cost -= gain
             slope = pull / disturbance
             own_slope = slope * (noise + 2 * spread * snr[own] * match) - 2 * pull / match
-        elif goal.objective == FAIR and shares[own] * snr[own] > 0:
+        elif goal.objective == FAIR and snr[own] > 0:
             return math.inf
         for other in range(len(snr)):
-            weight = 2 * slope * (shares[other] * snr[other] + spread) * snr[other]
+            weight = 2 * slope * (snr[other] + spread) * snr[other]
             leakage[other, user] = scaled(weight, leakage[other, user])
         leakage[own, user] = own_slope
     return cost

@@ -4,8 +4,7 @@ With filters A, and Π the projection on what the receiver removes,
 
     SINR_k = |a_kᴴt_k|² / (ν‖a_k‖² + Σ_{j≠k} |a_kᴴt_j|²),   ν = (P/p + Σ_j Pβ_j − tr ΠTTᴴ)/(M − r).
 
-That is at full power, and `Goal.shares` weighs each user. docs/gradients.md has the
-derivation, in the same letters.
+docs/gradients.md has the derivation, in the same letters.
 """
 
 import math
@@ -125,18 +124,18 @@ def rates(
         for symbol in range(len(filters)):
             size += energy(filters[symbol, user])
         for other in range(len(leakage)):
-            disturbance += goal.shares[other] * energy(leakage[other, user])
+            disturbance += energy(leakage[other, user])
         disturbance += noise * size
-        sinr = goal.shares[own] * energy(match) / disturbance if disturbance > 0 else 0.0
+        sinr = energy(match) / disturbance if disturbance > 0 else 0.0
         slope = own_slope = 0.0
         if sinr > 0:
             gain, pull = utility(sinr, goal.objective)
             cost -= gain
             slope, own_slope = pull / disturbance, -pull / energy(match)
-        elif goal.objective == FAIR and goal.shares[own] * goal.snr[station, own] > 0:
+        elif goal.objective == FAIR and goal.snr[station, own] > 0:
             return math.inf, 0.0
         for other in range(len(leakage)):
-            leakage[other, user] = scaled(2 * slope * goal.shares[other], leakage[other, user])
+            leakage[other, user] = scaled(2 * slope, leakage[other, user])
         leakage[own, user] = scaled(2 * own_slope, match)
         memory.factors[user] = 2 * slope * noise
         noise_slope += slope * size
@@ -160,14 +159,13 @@ def add_whitened_station(station: int, goal: Goal, memory: Memory) -> tuple[floa
         if snr[user] > 0:
             error -= inner(rows[user : user + 1], rows[user : user + 1]) / snr[user]
     write_adjoint(own, rows[cell])
-    scale_rows(term, goal.shares, rows)
-    multiply_adjoint(scatter, rows, term)
+    multiply_adjoint(scatter, rows, rows)
     heard = 1 / goal.data_power
     for user in range(len(snr)):
-        heard += goal.shares[user] * snr[user]
+        heard += snr[user]
     if goal.receiver == MMSE:
         spare_antennas = goal.antennas - length
-        noise = max(heard - inner(rows, term), 1 / goal.data_power) / spare_antennas
+        noise = max(heard - inner(rows, rows), 1 / goal.data_power) / spare_antennas
         assign(square, 1.0, scatter)
         add_to_diagonal(square, noise)
         assign(filters, 1.0, own)
@@ -185,7 +183,6 @@ def add_whitened_station(station: int, goal: Goal, memory: Memory) -> tuple[floa
     multiply(in_rows, leakage, filter_rows)
     if goal.receiver == ZF:
         multiply(term, rows, projection)
-        scale_rows(term, goal.shares, term)
         blend(in_rows, 1.0, 2 * removed_slope, term)
         pull = simd.reshaped(memory.rows[2], length, users)
         scaled_filters = simd.reshaped(memory.rows[4], length, users)
@@ -196,7 +193,7 @@ def add_whitened_station(station: int, goal: Goal, memory: Memory) -> tuple[floa
         write_adjoint(filter_rows, pull)
         blend(in_rows[cell], 1.0, 1.0, filter_rows)
     else:  # the MMSE filter maximises the SINR, so a change in it does not count
-        blend(in_rows, 1.0, 2 * removed_slope, term)
+        blend(in_rows, 1.0, 2 * removed_slope, rows)
     # Back through T = L⁻¹Zb.
     multiply_adjoint(square, rows, in_rows)
     symmetrise(square, 1.0)

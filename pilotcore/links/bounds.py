@@ -3,9 +3,12 @@
 Both bounds are NaN wherever they are not proved.
 """
 
-import numpy as np
+from collections.abc import Sequence
 
-from pilotcore.arrays import Real
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pilotcore.arrays import Indices, Real
 from pilotcore.links.link import Link
 from pilotcore.networks.network import Network
 from pilotcore.parameters import (
@@ -33,12 +36,11 @@ def nmse_bound(
     >>> nmse_bound(Network(np.ones((1, 1, 2)), 1.0), 1, pilot_power_mw=3, constraint="spectral")
     array([0.625])
     """
-    least = 1 / (1 + _pilot_snr(network, pilot_length, pilot_power_mw))
-    if CONSTRAINT.check("constraint", constraint) == "spectral":
-        least.sort(axis=-1)  # an empty place has 1, and stays behind
-        least[:, pilot_length:] = 1
+    pilot_snr = _pilot_snr(network, pilot_length, pilot_power_mw)[network.present]
+    spectral = CONSTRAINT.check("constraint", constraint) == "spectral"
+    least = _least_nmse(pilot_snr, network.cell_of, pilot_length if spectral else network.users)
     counted = np.where(network.loads * (network.fading == "uncorrelated"), network.loads, np.nan)
-    return np.asarray((least * network.present).sum(axis=-1) / counted)
+    return np.asarray(np.bincount(network.cell_of, least, network.cells) / counted)
 
 
 def se_bound(
@@ -54,28 +56,51 @@ def se_bound(
     Its SINR is M p β (1 − 1/(1 + Pβ)) / (p Σ_j β_j + 1).
     """
     pilot_snr = _pilot_snr(network, pilot_length, pilot_power_mw)
-    check_room_for_data(pilot_length, COHERENCE.check("coherence", coherence))
-    power = DATA_POWER_MW.check("data_power_mw", data_power_mw)
-    heard = power * network.link_snr.sum(axis=1, keepdims=True) + 1
-    noise = heard / (ANTENNAS.check("antennas", antennas) * power)
-    sinr = network.own_snr * pilot_snr / (1 + pilot_snr) / noise
-    se = (1 - pilot_length / coherence) * np.log1p(sinr) / np.log(2)
+    link = Link(antennas, data_power_mw, coherence)
+    check_room_for_data(pilot_length, link.coherence)
+    heard = network.link_snr.sum(axis=1, keepdims=True)
+    se = _most_se(network.own_snr, pilot_snr, heard, pilot_length, link)
     return np.where(network.present & (network.fading == "uncorrelated"), se, np.nan)
 
 
 def mean_bounds(
-    network: Network, link: Link, pilot_length: int, pilot_power_mw: float, constraint: str
-) -> tuple[float, float]:
-    """The bounds on a drop's mean NMSE and mean SE."""
-    nmse = se = np.nan
-    if link.serving == 1:
-        least = nmse_bound(network, pilot_length, pilot_power_mw, constraint)
-        nmse = least[network.cell_of].mean()
-        proved = (link.receiver, link.direction, link.power_control, link.capacity_bound)
-        if proved == ("mr", "uplink", "full", "uatf"):
-            scalars = link.antennas, link.data_power_mw, link.coherence
-            se = se_bound(network, pilot_length, pilot_power_mw, *scalars)[network.present].mean()
+    networks: Sequence[Network],
+    link: Link,
+    pilot_length: int,
+    pilot_power_mw: float,
+    constraints: Sequence[str],
+) -> tuple[Real, Real]:
+    """The bounds on the mean NMSE and the mean SE of drops with equally many users: [drop]."""
+    nmse, se = np.full((2, len(networks)), np.nan)
+    if link.serving > 1 or networks[0].fading != "uncorrelated":
+        return nmse, se
+    snr, cell = (
+        np.array([each.link_snr for each in networks]),
+        np.array([each.cell_of for each in networks]),
+    )
+    own = np.take_along_axis(snr, cell[:, None, :], axis=1)[:, 0]
+    pilot_snr = pilot_length * pilot_power_mw * own
+    spectral = np.array(constraints)[:, None] == "spectral"
+    nmse = _least_nmse(pilot_snr, cell, np.where(spectral, pilot_length, own.shape[1])).mean(axis=1)
+    proved = (link.receiver, link.direction, link.power_control, link.capacity_bound)
+    if proved == ("mr", "uplink", "full", "uatf"):
+        heard = np.take_along_axis(snr.sum(axis=2), cell, axis=1)
+        se = _most_se(own, pilot_snr, heard, pilot_length, link).mean(axis=1)
     return nmse, se
+
+
+def _least_nmse(pilot_snr: Real, cell: Indices, dimensions: ArrayLike) -> Real:
+    """By cell, and there from the strongest user down. Those beyond its `dimensions` have 1."""
+    ordered = np.take_along_axis(pilot_snr, np.lexsort((-pilot_snr, cell)), axis=-1)
+    index = np.arange(cell.shape[-1])
+    first = np.maximum.accumulate(index * (np.diff(cell, prepend=-1) > 0), axis=-1)
+    return np.where(index - first < np.asarray(dimensions), 1 / (1 + ordered), 1.0)
+
+
+def _most_se(own: Real, pilot_snr: Real, heard: Real, pilot_length: int, link: Link) -> Real:
+    noise = (link.data_power_mw * heard + 1) / (link.antennas * link.data_power_mw)
+    sinr = own * pilot_snr / (1 + pilot_snr) / noise
+    return np.asarray((1 - pilot_length / link.coherence) * np.log1p(sinr) / np.log(2))
 
 
 def _pilot_snr(network: Network, pilot_length: int, pilot_power_mw: float) -> Real:

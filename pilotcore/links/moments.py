@@ -5,7 +5,7 @@ Only this step knows the fading and the receiver.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,7 +24,6 @@ class Moments(NamedTuple):
 class Estimates(Protocol):
     """What some BSs know of the channels under one fading model. `at` picks one of them."""
 
-    closed_forms: ClassVar[tuple[str, ...]]  # the receivers that `exact` knows
     stations: Stations
 
     def __init__(self, networks: Sequence[Network], stations: Stations, link: Link) -> None: ...

@@ -11,7 +11,7 @@ No term exceeds √(β_j β_k), so few digits cancel, however strong a user is.
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -36,8 +36,6 @@ class _Generators(NamedTuple):
 
 
 class Scattering:
-    closed_forms: ClassVar[tuple[str, ...]] = ("mr",)
-
     def __init__(self, networks: Sequence[Network], stations: Stations, link: Link) -> None:
         self.stations, self._link = stations, link
         where = zip(stations.drop, stations.bs, strict=True)

@@ -18,8 +18,10 @@ from pilotcore.links.stations import group_stations, serving_mask
 from pilotcore.networks.network import Network
 from pilotcore.parameters import check_room_for_data
 
-# Each is a module of this name, with a class of this name that follows `Estimates`.
-FADINGS = ("uncorrelated", "scattering")
+# Each is a module of this name, with a class of this name that follows `Estimates`. Beside it
+# stand the receivers that it has closed forms for.
+_CLOSED_FORMS = {"uncorrelated": ("mr", "zf"), "scattering": ("mr",)}
+FADINGS = tuple(_CLOSED_FORMS)
 
 _NUMBERS_AT_ONCE = 2**20
 _ROUNDS = 4  # of powers and combiners in turn
@@ -34,7 +36,7 @@ def fading_model(name: str) -> type[Estimates]:
 
 
 def is_simulated(link: Link, fading: str) -> bool:
-    return link.capacity_bound != "uatf" or link.receiver not in fading_model(fading).closed_forms
+    return link.capacity_bound != "uatf" or link.receiver not in _CLOSED_FORMS[fading]
 
 
 class Scoring:
@@ -136,7 +138,7 @@ class Scoring:
         moments = Moments(np.zeros(shape, complex), np.zeros(shape))
         for each in self.estimates:
             places = self._places(each)
-            if self._link.receiver in each.closed_forms:
+            if self._link.receiver in _CLOSED_FORMS[self._networks[0].fading]:
                 moments.mean[places], moments.variance[places] = each.exact()
                 continue
             for at, drop in enumerate(each.stations.drop):

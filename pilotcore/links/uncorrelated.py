@@ -7,7 +7,6 @@ with variance β_j − ‖t_j‖² on each antenna.
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
-from typing import ClassVar
 
 import numpy as np
 
@@ -28,8 +27,6 @@ def covariance(snr: Real, pilots: Complex) -> Complex:
 
 
 class Uncorrelated:
-    closed_forms: ClassVar[tuple[str, ...]] = ("mr", "zf")
-
     def __init__(self, networks: Sequence[Network], stations: Stations, link: Link) -> None:
         self.stations, self._link = stations, link
         others = stations.snr.copy()

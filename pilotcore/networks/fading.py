@@ -46,7 +46,8 @@ def toeplitz(first_row: Complex) -> Complex:
     """The Hermitian matrix with R[m, n] = first_row[n − m]."""
     index = np.arange(len(first_row))
     lags = index - index[:, None]
-    return np.where(lags >= 0, first_row[np.abs(lags)], first_row[np.abs(lags)].conj())
+    entries = first_row[np.abs(lags)]
+    return np.asarray(np.where(lags >= 0, entries, entries.conj()))
 
 
 def sectors(first_rows: Complex) -> tuple[Real, Real]:

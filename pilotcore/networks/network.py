@@ -184,10 +184,6 @@ class Network:
         """β[bs, cell, user], with zeros for each BS's own users."""
         return _read_only(self.padded(self.other_link_snr))
 
-    def without_angles(self) -> "Network":
-        """The same drop under uncorrelated fading."""
-        return Network.from_links(self.link_gain, self.noise_mw, cell=self.cell_of)
-
     def at_own_bs(self, links: Real) -> Real:
         """From [bs, real user] to [real user]."""
         return links[self.cell_of, np.arange(links.shape[1])]
@@ -231,7 +227,7 @@ class Network:
 
     def _first_rows(self, links: Any, antennas: int) -> Complex:
         if self.link_angle is None or self.spread_deg is None:
-            return np.zeros((*self.link_gain[links].shape, 1), complex) + np.eye(1, antennas)[0]
+            return np.tile(np.eye(1, antennas, dtype=complex)[0], (*self.link_gain[links].shape, 1))
         return fading.local_scattering(self.link_angle[links], self.spread_deg, antennas)
 
 

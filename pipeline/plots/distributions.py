@@ -8,44 +8,48 @@ import numpy as np
 import pyarrow.compute as pc
 
 from pilotcore.arrays import Real
-from pipeline.estimates import Histogram
+from pipeline.analysis.intervals import Histogram
+from pipeline.analysis.results import Location
 from pipeline.plots.style import ColumnFigure, log_scale
-from pipeline.plots.view import NothingToPlotError, Slice, View, panels_by_length
-from pipeline.results import Location
+from pipeline.plots.view import NothingToPlotError, Slice, View, panels_of
 
 _MARKERS = 5
 
 
-def nmse_cdf(folder: Location | View = "results", **filters: Any) -> ColumnFigure:
-    """The paper's Fig. 1: the distribution of a cell's mean NMSE."""
+def nmse_cdf(
+    folder: Location | View = "results", *, by: str = "", db: bool = False, **filters: Any
+) -> ColumnFigure:
+    """The paper's Fig. 1: the distribution of a cell's mean NMSE, in a panel for each τ or `by`."""
     view = View.of(folder, filters)
-    shown = view.few_lengths()
-    values = view.results.group_means("nmse", shown.configs["N"].to_dict())
-    subject = "Distribution of a cell's NMSE, the mean over its users"
-    return _cdf(shown, values, subject, "NMSE of a cell (dimensionless)", logarithmic=True)
+    shown = view.in_panels(by)
+    values = view.results.group_means("nmse", ["drop", "cell"], shown.rows_of)
+    subject = "CDF of a cell's NMSE, the mean over its users"
+    return _cdf(shown, values, subject, f"NMSE of a cell{' (dB)' * db}", "db" if db else "log")
 
 
-def se_cdf(folder: Location | View = "results", **filters: Any) -> ColumnFigure:
-    """The distribution of users' SE."""
+def se_cdf(folder: Location | View = "results", *, by: str = "", **filters: Any) -> ColumnFigure:
+    """The distribution of users' SE, in a panel for each τ or `by`."""
     view = View.of(folder, filters)
-    shown = view.few_lengths()
-    pieces = view.results.by_config("users", ["se"], shown.configs.index)
+    shown = view.in_panels(by)
+    pieces = view.results.by_config("users", ["se"], shown.rows_of)
     values = ((identity, rows["se"].to_numpy()) for identity, rows in pieces)
-    return _cdf(shown, values, "Distribution of users' uplink SE", "SE of a user (bit/s/Hz)")
+    return _cdf(shown, values, "CDF of the users' SE", "SE of a user (bit/s/Hz)")
 
 
-def symbol_power_cdf(folder: Location | View = "results", **filters: Any) -> ColumnFigure:
+def symbol_power_cdf(
+    folder: Location | View = "results", *, by: str = "", **filters: Any
+) -> ColumnFigure:
     """The paper's Fig. 2a: the distribution of the power of single pilot symbols."""
     view = View.of(folder, filters)
-    shown = view.few_lengths()
+    shown = view.in_panels(by)
 
     def powers() -> Iterator[tuple[str, Real]]:
         parts = ("real", "imag")
-        for identity, rows in view.results.by_config("pilots", parts, shown.configs.index):
+        for identity, rows in view.results.by_config("pilots", parts, shown.rows_of):
             real, imag = (pc.list_flatten(rows[part]).to_numpy() for part in parts)
             yield identity, real**2 + imag**2
 
-    subject = "Distribution of the power of single pilot symbols"
+    subject = "CDF of the power of single pilot symbols"
     figure = _cdf(shown, powers(), subject, "Power of a pilot symbol (mW)")
     budget = shown.configs["pilot_power_mw"].max()
     for panel in figure.axes:
@@ -60,26 +64,27 @@ def _cdf(
     values: Iterable[tuple[str, Real]],
     subject: str,
     x_label: str,
-    logarithmic: bool = False,
+    scale: str = "linear",
 ) -> ColumnFigure:
     histograms: dict[str, Histogram] = defaultdict(Histogram)
     for identity, piece in values:
-        histograms[identity].add(piece)
+        histograms[shown.rows_of[identity]].add(piece)
     if not histograms:
         raise NothingToPlotError("the pilots were not stored: run again with save_pilots=true")
     # One scale shows what τ does, but many curves need all the width that a panel has.
-    share_x = not logarithmic or len(shown.legend) <= 3
-    with panels_by_length(shown, subject, x_label, "Cumulative share", share_x) as (figure, panels):
+    share_x = scale == "linear" or len(shown.legend.looks) <= 3
+    with panels_of(shown, subject, x_label, "CDF", share_x) as (figure, panels):
         for panel, configs in panels:
             stored = configs[configs.index.isin(histograms)]
             for position, (config, look) in enumerate(stored["look"].items()):
                 levels, shares = histograms[str(config)].cdf()
+                levels = 10 * np.log10(levels) if scale == "db" else levels
                 # Staggered, so that curves which coincide still show all their markers.
                 marked = (np.arange(_MARKERS) + (position + 0.5) / len(stored)) / _MARKERS
                 line = look | {"marker": "none", "drawstyle": "steps-post"}
                 panel.plot(np.r_[levels[0], levels], np.r_[0, shares], **line)
                 panel.plot(levels[shares.searchsorted(marked)], marked, **look | {"linestyle": ""})
             panel.set(ylim=(0, 1.02), yticks=np.linspace(0, 1, 6))
-        for panel in figure.axes if logarithmic else ():
+        for panel in figure.axes if scale == "log" else ():
             log_scale(panel, "x")
     return figure

@@ -4,16 +4,25 @@ import math
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-from matplotlib.patches import RegularPolygon
+from matplotlib.collections import LineCollection
+from matplotlib.patches import Rectangle, RegularPolygon
 
+from pilotcore.links.stations import serving_mask
+from pilotcore.networks import geometry
+from pipeline.analysis import wording
+from pipeline.analysis.networks import networks_of
+from pipeline.analysis.results import Location
 from pipeline.plots import style
 from pipeline.plots.view import NothingToPlotError, View
-from pipeline.results import Location
+from pipeline.study import keys
 
 _CORNERS = {"square": 4, "hex": 6}
-_COLUMNS = ("x_km", "y_km", "bs_x_km", "bs_y_km", "gain_db")
+_LEGEND: dict[str, dict[str, Any]] = {
+    "base station": {"color": "black", "marker": "^", "linestyle": ""},
+    "user": {"color": "0.5", "marker": "o", "linestyle": ""},
+    "to its own BS": {"color": "0.4", "linewidth": 0.5},
+    "to others serving": {"color": "0.85", "linewidth": 0.4},
+}
 
 
 def drop_map(
@@ -22,35 +31,51 @@ def drop_map(
     """A map of one drop of a drawn network: `drop`, or else the first that is stored."""
     view = View.of(folder, filters)
     shown = view.along("tau")
-    config = shown.configs.sort_values("drops", ascending=False, kind="stable").iloc[0]
-    identity = [str(config.name)]
-    if config["network"] not in _CORNERS:
+    chosen = shown.configs.sort_values("drops", ascending=False, kind="stable").iloc[:1]
+    config, held = chosen.iloc[0], view.results.held["drops"]
+    if config["network"] == keys.FROM_FILE:
         raise NothingToPlotError("a gains file has no positions: only drawn networks have a map")
-    if drop is None:
-        numbers = (rows["drop"] for _, rows in view.results.by_config("drops", [], identity))
-        drop = min(pc.min(each).as_py() for each in numbers)
-    pieces = view.results.scan("users", _COLUMNS, identity)
-    users = pa.concat_tables(rows.filter(pc.field("drop") == drop) for rows in pieces).to_pandas()
-    if users.empty:
+    identity = next(each for each in view.pools[str(config.name)] if each in held)
+    drop = int(held[identity][0]) if drop is None else drop
+    if drop not in held[identity]:
         raise NothingToPlotError(f"drop {drop} is not stored: choose a lower one")
-    stations = users[["bs_x_km", "bs_y_km"]].drop_duplicates().to_numpy()
-    corners = _CORNERS[config["network"]]
-    radius = config["network.cell_km"] / 2 / math.cos(math.pi / corners)
-    size = float(np.clip(1500 / len(users), 1, 14))
-    legend = {
-        "base station": {"color": "black", "marker": "^", "linestyle": ""},
-        "user": {"color": "0.5", "marker": "o", "linestyle": ""},
-    }
+    (network,) = networks_of(view.results, identity, [drop])
+    stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
+    ways = geometry.ways(stations, users, network.periods_km or (1, 1j))
+    own = serving_mask(network, 1)
+    # With equal loads the cell's outline says whose a user is.
+    links = [own, serving_mask(network, config["serving"]) & ~own][: (config["serving"] > 1) + 1]
+    links = links if config["serving"] > 1 or "K" in view.results.settings[identity] else []
+    legend = style.Legend(dict(list(_LEGEND.items())[: 2 + len(links)]))
+    size = float(np.clip(1500 / max(len(users), len(stations)), 1, 14))
     with style.panels(1, legend, height=2.4) as (figure, (panel,)):
-        outline = {"radius": radius, "orientation": math.pi / 4 * (corners == 4), "fill": False}
-        for centre in stations:
-            panel.add_patch(RegularPolygon(centre, corners, color="0.6", lw=0.5, **outline))
-        dots = panel.scatter(users["x_km"], users["y_km"], size, users["gain_db"], linewidths=0)
-        panel.scatter(stations[:, 0], stations[:, 1], 2 * size, "black", marker="^", linewidths=0)
+        outline: dict[str, Any] = {"fill": False, "color": "0.6", "lw": 0.5}
+        if corners := _CORNERS.get(config["network"]):
+            radius = config["network.cell_km"] / 2 / math.cos(math.pi / corners)
+            turn = math.pi / 4 * (corners == 4)
+            for each in stations:
+                panel.add_patch(
+                    RegularPolygon(
+                        (each.real, each.imag), corners, radius=radius, orientation=turn, **outline
+                    )
+                )
+        else:
+            panel.add_patch(Rectangle((0, 0), *[config["network.side_km"]] * 2, **outline))
+        gain_db = 10 * np.log10(network.at_own_bs(network.link_gain))
+        dots = panel.scatter(users.real, users.imag, size, gain_db, linewidths=0, zorder=3)
+        panel.scatter(
+            stations.real, stations.imag, size, "black", marker="^", linewidths=0, zorder=2
+        )
+        for order, (mask, look) in enumerate(zip(links, list(_LEGEND.values())[2:], strict=False)):
+            ends = np.array([np.broadcast_to(users, mask.shape)[mask], (users - ways)[mask]]).T
+            lines = list(np.stack([ends.real, ends.imag], axis=-1))
+            panel.add_collection(LineCollection(lines, zorder=1 - order / 2, **look), autolim=False)
         panel.set(xlabel="$x$ (km)", ylabel="$y$ (km)", title=style.plain(shown.held))
-        panel.set_aspect("equal", adjustable="datalim")
+        panel.set_aspect("equal")
         panel.grid(False)
         figure.colorbar(dots, label="Gain to the user's own BS (dB)")
-    held = f" at {shown.held}" if shown.held else ""
-    figure.caption = f"Drop {drop}{held}. The network wraps around, so no cell is at an edge."
+    at = f", at {shown.held}" if shown.held else ""
+    figure.caption = f"Drop {drop}{at}. {wording.model(chosen)['Network']}" + (
+        " A line that leaves the map goes to a BS's wrapped copy." * bool(links)
+    )
     return figure

@@ -6,7 +6,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import pandas as pd
@@ -15,7 +15,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-COLUMN_INCHES = 3.5
+from pilotcore.designs import BUILT_IN
+
+COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 _RC: Any = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],  # both come with matplotlib
     "font.size": 8,
@@ -35,22 +37,18 @@ _RC: Any = {
     "lines.markersize": 3.5,
     "lines.markeredgewidth": 0.7,
     "legend.frameon": False,
+    "legend.title_fontsize": 7,
     "legend.handlelength": 2.8,
     "legend.columnspacing": 1.0,
     "legend.handletextpad": 0.4,
     "legend.labelspacing": 0.25,
 }
 
-# Okabe and Ito's palette for the built-in designs, and Paul Tol's muted one for users' own.
-_BUILT_IN = {
-    "orthogonal": ("#000000", "s"),
-    "successive": ("#D55E00", "o"),
-    "joint": ("#0072B2", "^"),
-    "fp": ("#009E73", "D"),
-    "matching": ("#E69F00", "v"),
-    "smart": ("#CC79A7", "p"),
-    "random": ("#999999", "x"),
-}
+# Okabe and Ito's palette and Paul Tol's muted one. The built-in designs take these in their order.
+_BUILT_IN = (
+    *(("#000000", "s"), ("#D55E00", "o"), ("#0072B2", "^"), ("#009E73", "D"), ("#E69F00", "v")),
+    *(("#CC79A7", "p"), ("#999999", "x"), ("#56B4E9", "+"), ("#117733", "d"), ("#AA4499", "X")),
+)
 _OWN = (("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h"))
 # Variants of one design differ in these alone.
 DASHES = (
@@ -86,8 +84,9 @@ class Palette:
     """Made from all designs in a folder, so that a filter changes no design's look."""
 
     def __init__(self, designs: "pd.Series[str]") -> None:
-        own = sorted(set(designs) - _BUILT_IN.keys())
-        self._looks = _BUILT_IN | dict(zip(own, itertools.cycle(_OWN), strict=False))
+        own = sorted(set(designs) - BUILT_IN.keys())
+        self._looks = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN), strict=False))
+        self._looks |= dict(zip(own, itertools.cycle(_OWN), strict=False))
 
     def line(self, design: str, variant: int) -> dict[str, Any]:
         colour, marker = self._looks[design]
@@ -95,23 +94,36 @@ class Palette:
         return {"color": colour, "marker": marker, "linestyle": dashes, "fillstyle": fill}
 
 
+class Legend(NamedTuple):
+    looks: dict[str, dict[str, Any]]  # each label's line style
+    title: str = ""
+
+
 @contextmanager
 def panels(
-    count: int, legend: dict[str, dict[str, Any]], height: float = 0, share_x: bool = True
+    count: int, legend: Legend, height: float = 0, share_x: bool = True, across: int = 1
 ) -> Iterator[tuple[ColumnFigure, list[Axes]]]:
-    """Stacked axes under one legend. `legend` has each label's line style."""
-    labels = [plain(label) for label in legend]
+    """Stacked axes under one legend. With several `across`, the figure is a page wide."""
+    labels = [plain(label) for label in legend.looks]
     longest = max(map(len, labels), default=0)
-    columns = 3 if longest <= 12 else 2 if longest <= 24 else 1
-    legend_lines = sum(label.count("\n") + 1 for label in labels) / columns
+    columns = (3 if longest <= 14 else 2 if longest <= 24 else 1) * min(across, 2)
+    legend_lines = sum(label.count("\n") + 1 for label in labels) / columns + bool(legend.title)
     panel_height = height or (2.0 if count == 1 else 1.4)
-    size = (COLUMN_INCHES, 0.45 + 0.14 * legend_lines + count * panel_height)
+    width = COLUMN_INCHES if across == 1 else PAGE_INCHES
     with _styled():
-        figure = ColumnFigure(size, layout="constrained")
-        axes = list(figure.subplots(count, sharex=share_x, squeeze=False)[:, 0])
-        if legend:
-            handles = [Line2D([], [], **style) for style in legend.values()]
-            figure.legend(handles, labels, loc="outside upper center", ncols=columns)
+        figure = ColumnFigure(
+            (width, 0.45 + 0.14 * legend_lines + count * panel_height), layout="constrained"
+        )
+        axes = list(figure.subplots(count, across, sharex=share_x, squeeze=False).ravel())
+        if labels:
+            handles = [Line2D([], [], **style) for style in legend.looks.values()]
+            figure.legend(
+                handles,
+                labels,
+                loc="outside upper center",
+                ncols=columns,
+                title=legend.title or None,
+            )
         yield figure, axes
 
 
@@ -142,7 +154,9 @@ _QUANTITIES = {
     "noise_dbm": "Noise power (dBm)",
     "network.cell_km": "Distance between BSs (km)",
     "coherence": "Coherence block (symbols)",
-    "successive.delta": r"successive.delta ($\sqrt{\mathrm{mW}}$)",
+    "K": "Users in the network, $K$",
+    "serving": "BSs that serve a user",
+    "spread_deg": "Angular spread (degrees)",
 }
 _UNITS = {"mw": "mW", "dbm": "dBm", "db": "dB", "km": "km"}
 

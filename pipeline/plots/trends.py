@@ -10,52 +10,77 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pilotcore.arrays import Real
-from pilotcore.options import suggest
-from pipeline import labels
-from pipeline.errors import InputError
-from pipeline.estimates import mean_interval
+from pipeline.analysis import labels, wording
+from pipeline.analysis.intervals import mean_interval
+from pipeline.analysis.results import Location
 from pipeline.plots import style
-from pipeline.plots.view import Slice, View
-from pipeline.results import Location
+from pipeline.plots.view import NothingToPlotError, Slice, View
 
 _MOST_TICKS = 8
 _INTERVALS = " Bars are 95% intervals over drops, and may be smaller than the markers."
 
 
-def against(key: str, folder: Location | View = "results", **filters: Any) -> style.ColumnFigure:
-    """Mean NMSE and SE against a setting, such as `tau` or `joint.objective`."""
-    view = View.of(folder, filters)
-    if key not in view.results.configs or view.summary[key].isna().all():
-        raise InputError(f"these results have no setting {key}: {suggest(key, view.swept_keys)}")
+def against(
+    key: str, folder: Location | View = "results", *, db: bool = False, **filters: Any
+) -> style.ColumnFigure:
+    """Mean NMSE and SE against a setting, such as `tau` or `receiver`. `db` is for the NMSE."""
+    shown = View.of(folder, filters).along(key)
     quantities = {"nmse": "Mean NMSE", "se": "Mean SE (bit/s/Hz)"}
-    return _trends(view.along(key), key, quantities, f"Mean NMSE and SE against {key}")
+    if db:
+        nmse, width = shown.configs["nmse"], shown.configs["nmse_ci"]
+        in_db = shown.configs.assign(db=10 * np.log10(nmse), db_ci=10 / np.log(10) * width / nmse)
+        shown, quantities = (
+            replace(shown, configs=in_db),
+            {"db": "Mean NMSE (dB)", "se": quantities["se"]},
+        )
+    return _trends(shown, quantities, f"Mean NMSE and SE against {wording.quantity(key)}")
+
+
+def gains(
+    folder: Location | View = "results", *, by: str = "", **filters: Any
+) -> style.ColumnFigure:
+    """The paired gains over the baseline, against τ or the setting `by`."""
+    view = View.of(folder, filters)
+    shown = view.along(by or view.main_key)
+    configs = shown.configs.dropna(subset=["nmse_gain", "se_gain"], how="all")
+    if configs.empty:
+        raise NothingToPlotError(f"no design shares drops with the baseline, {view.baseline}")
+    in_percent = {str(each): 100 * configs[each] for each in configs if "_gain" in str(each)}
+    # The baseline stays, at zero, as its power limit matters to the comparison.
+    shown = replace(shown, configs=shown.configs.assign(**in_percent))
+    is_baseline = shown.configs.index == shown.configs["baseline_id"]
+    shown.configs.loc[is_baseline, list(in_percent)] = 0.0
+    quantities = {"nmse_gain": "Fall in mean NMSE (%)", "se_gain": "Rise in mean SE (%)"}
+    subject = f"Paired gains over {view.baseline} on the same drops, against {wording.quantity(shown.key)}"
+    return _trends(shown, quantities, subject)
 
 
 def mean_power(folder: Location | View = "results", **filters: Any) -> style.ColumnFigure:
     """The paper's Fig. 2b: the mean power of a pilot symbol against τ."""
     view = View.of(folder, filters)
     shown = view.along("tau")
-    configs = shown.configs
+    configs, rows_of = shown.configs, shown.rows_of
     per_drop: dict[Any, list[Real]] = defaultdict(list)
-    sizes = (configs["C"] * configs["N"]).to_dict()
-    for identity, means in view.results.group_means("pilot_power_mw", sizes):
-        per_drop[identity].append(means)
-    power, interval = np.transpose([mean_interval(np.hstack(per_drop[each])) for each in sizes])
+    for identity, values in view.results.group_means("pilot_power_mw", ["drop"], rows_of):
+        per_drop[rows_of[identity]].append(values)
+    power, interval = np.transpose(
+        [mean_interval(np.hstack(per_drop[each])) for each in configs.index]
+    )
     shown = replace(shown, configs=configs.assign(power=power, power_ci=interval))
     subject = "Mean power of a pilot symbol against the pilot length"
-    figure = _trends(shown, "tau", {"power": "Mean power of a symbol (mW)"}, subject)
+    figure = _trends(shown, {"power": "Mean power of a symbol (mW)"}, subject)
     figure.axes[0].set_ylim(0, 1.08 * configs["pilot_power_mw"].max())
     return figure
 
 
-def _trends(shown: Slice, key: str, quantities: dict[str, str], subject: str) -> style.ColumnFigure:
-    configs = shown.configs
+def _trends(shown: Slice, quantities: dict[str, str], subject: str) -> style.ColumnFigure:
+    configs, key = shown.configs, shown.key
     values = list(configs[key].dropna().unique())
     is_quantity = key != "seed" and all(map(_is_number, values))
     places = {value: value if is_quantity else n for n, value in enumerate(values)}
     # Names have no order, so they get no line, and designs stand side by side.
     moved = list(configs["label"][configs[key].notna()].unique())
-    shifts = {} if is_quantity else dict(zip(moved, _side_by_side(len(moved)), strict=True))
+    shifts = {} if is_quantity else dict(zip(moved, side_by_side(len(moved)), strict=True))
     with style.panels(len(quantities), shown.legend) as (figure, axes):
         for panel, (column, name) in zip(axes, quantities.items(), strict=True):
             for label, group in configs.groupby("label", sort=False):
@@ -86,7 +111,7 @@ def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
         panel.errorbar(group["x"], means, widths, capsize=1.5, elinewidth=0.6, **look)
 
 
-def _side_by_side(count: int) -> Real:
+def side_by_side(count: int) -> Real:
     return 0.6 * ((np.arange(count) + 0.5) / count - 0.5)
 
 

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pipeline import labels
+from pilotcore.options import suggest
+from pipeline.analysis import labels, wording
+from pipeline.analysis.comparison import Comparison
+from pipeline.analysis.results import Location, Results
 from pipeline.errors import InputError
 from pipeline.plots import style
-from pipeline.results import Location, Results
-from pipeline.settings import RULES
-from pipeline.summary import summarize_results
+from pipeline.study.keys import RULES
 
 _PAPER_LENGTHS = [6, 10, 16]
 _MOST_PANELS = 4
@@ -29,97 +31,167 @@ class Slice:
     """Configs that differ only in their design and in one key."""
 
     configs: pd.DataFrame  # rows of the summary by `config_id`, with a `label` and a `look`
+    key: str
     held: str  # the other swept settings, and their values
     notes: str  # what was left out, for the caption
+    pools: Mapping[str, list[str]]
+
+    @cached_property
+    def rows_of(self) -> dict[str, str]:
+        """For each config behind these rows, the row's `config_id`. They differ in pooled seeds."""
+        return {each: str(row) for row in self.configs.index for each in self.pools[row]}
 
     @property
-    def legend(self) -> dict[str, dict[str, Any]]:
-        return dict(zip(self.configs["label"], self.configs["look"], strict=True))
+    def _looser(self) -> pd.DataFrame:
+        """The rows with the looser power limit, if others have the stricter."""
+        looser = self.configs["constraint"] == "per_user"
+        return self.configs[looser & (not looser.all())]
+
+    @property
+    def legend(self) -> style.Legend:
+        marked = set(self._looser["label"])
+        names = (f"{label} †" if label in marked else label for label in self.configs["label"])
+        title = "† under the per-user power limit; the others meet the spectral one" * bool(marked)
+        return style.Legend(dict(zip(names, self.configs["look"], strict=True)), title)
 
     def caption(self, subject: str) -> str:
         counts = self.configs["drops"]
         drops = f"{counts.min():,} to " * int(counts.nunique() > 1) + f"{counts.max():,}"
-        held = f" at {self.held}" if self.held else ""
-        return f"{subject}{held}. Drops for each design and point: {drops}.{self.notes}"
+        held = f", at {self.held}" if self.held else ""
+        model = " ".join(wording.model(self.configs).values())
+        limits = ""
+        if len(looser := self._looser):
+            lengths = set(looser["tau"])
+            only = f", at τ = {lengths.pop()}" if len(lengths) == 1 else ""
+            limits = (
+                f" Designs marked † meet only the per-user power limit{only}. The others meet the "
+                "stricter spectral limit on a cell's pilots."
+            )
+        return f"{subject}{held}. {model} Drops for each design and point: {drops}.{limits}{self.notes}"
 
 
-class View:
+class View(Comparison):
     """A summary of results, made once for all figures."""
 
-    def __init__(self, folder: Location, filters: Mapping[str, Any]) -> None:
-        self.results = Results(folder)
-        self.summary = summarize_results(self.results, dict(filters))
+    def __init__(
+        self, folder: Location, filters: Mapping[str, Any], baseline: str | None, pool_seeds: bool
+    ) -> None:
+        super().__init__(Results(folder), filters, baseline, pool_seeds)
         stored = self.summary[self.summary["drops"] > 0]
         self._configs = stored.drop_duplicates("config_id").set_index("config_id")
         self._palette = style.Palette(self.results.configs["design"])
 
     @classmethod
     def of(cls, source: "Location | Self", filters: Mapping[str, Any]) -> Self:
-        return source if isinstance(source, cls) else cls(source, filters)  # type: ignore[arg-type]
+        if isinstance(source, cls):
+            return source
+        filters = dict(filters)
+        pooling = filters.pop("baseline", None), filters.pop("pool_seeds", False)
+        return cls(source, filters, *pooling)  # type: ignore[arg-type]
+
+    @cached_property
+    def swept_keys(self) -> list[str]:
+        """Those that name a choice come first, as others may only follow from them."""
+        keys = sorted(
+            self._point_keys(self._configs), key=lambda key: key not in ("tau", *wording.CHOICES)
+        )
+        return [*keys, *labels.option_keys(self._configs)]
 
     @property
-    def swept_keys(self) -> list[str]:
-        return [*labels.point_keys(self._configs), *labels.option_keys(self._configs)]
+    def main_key(self) -> str:
+        return next((key for key in self.swept_keys if not labels.owner(key)), "tau")
+
+    def everything(self, key: str) -> Slice:
+        if self._configs.empty:
+            raise NothingToPlotError("no drop is stored yet: let the run go on")
+        named = self._configs.assign(label=labels.design_labels(self._configs, hidden=key))
+        return Slice(named, key, "", "", self.pools)
 
     def along(self, key: str) -> Slice:
         """The fullest run of points that differ in `key` alone, the nearest to the defaults."""
-        configs = self._configs
-        if configs.empty:
-            raise NothingToPlotError("no drop is stored yet: let the run go on")
-        others = [each for each in labels.point_keys(self.summary) if each != key]
+        if key not in self.results.configs or self.summary[key].isna().all():
+            raise InputError(
+                f"these results have no setting {key}: {suggest(key, self.swept_keys)}"
+            )
+        whole, summary = self.everything(key), self.summary
+        others = [each for each in self._point_keys(summary) if each != key]
         # With N='${tau}' no two points share N, so N cannot be held.
-        tied = [each for each in others if _one_to_one(self.summary[key], self.summary[each])]
+        tied = [each for each in others if _one_to_one(summary[key], summary[each])]
         held = [each for each in others if each not in tied]
-        named = configs.assign(label=labels.design_labels(configs, hidden=key))
-        groups = [group for _, group in named.groupby(held, dropna=False)] if held else [named]
-        typical = {each: _typical(each, self.summary[each]) for each in held}
+        typical = {each: _typical(each, summary[each]) for each in held}
+        # A point that does not read a key belongs beside those that have its typical value.
+        filled = whole.configs[held].fillna(
+            {each: typical[each] for each in held if each not in ("N", "K")}
+        )
+        numbers = filled.groupby(held, dropna=False).ngroup() if held else np.zeros(len(filled))
+        groups = [group for _, group in whole.configs.groupby(numbers)]
 
         def merit(group: pd.DataFrame) -> tuple[int, ...]:
             matches = sum(group[each].iloc[0] == value for each, value in typical.items())
             return group[key].nunique(), len(group), matches
 
-        chosen, notes = self._with_looks(max(groups, key=merit))
-        notes += "".join(f" {each} changes with {key}." for each in tied)
-        return Slice(chosen, labels.describe(chosen.iloc[0].to_dict(), held), notes)
+        chosen = max(groups, key=merit)
+        first = {each: next(iter(chosen[each].dropna()), None) for each in held}
+        notes = "".join(
+            f" {each} changes with {key}." for each in tied if key not in wording.CHOICES
+        )
+        title = labels.describe(first, labels.worth_naming(first, held))
+        return self.with_looks(replace(whole, configs=chosen, held=title, notes=notes))
 
-    def few_lengths(self) -> Slice:
-        """`along` τ, with no more values of it than panels fit on a page."""
-        whole = self.along("tau")
-        lengths = sorted(set(whole.configs["tau"]))
-        if len(lengths) <= _MOST_PANELS:
-            return whole
-        has_papers = set(_PAPER_LENGTHS) <= set(lengths)
-        shown = _PAPER_LENGTHS if has_papers else _spread(lengths, _MOST_PANELS)
-        notes = f"{whole.notes} Shown are {len(shown)} of the {len(lengths)} pilot lengths."
-        return Slice(whole.configs[whole.configs["tau"].isin(shown)], whole.held, notes)
+    def in_panels(self, key: str = "") -> Slice:
+        """`along` a key, with no more values of it than panels fit on a page."""
+        return few_values(self.along(key or self.main_key))
 
-    def _with_looks(self, configs: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    def with_looks(self, shown: Slice) -> Slice:
         looks: dict[str, dict[str, Any]] = {}
-        notes = ""
-        for design, own in configs.groupby("design", sort=False):
+        notes = shown.notes
+        for design, own in shown.configs.groupby("design", sort=False):
             variants = list(own["label"].unique())
-            shown = _spread(variants, len(style.DASHES))
-            if len(shown) < len(variants):
-                notes += f" Shown are {len(shown)} of the {len(variants)} variants of {design}."
-            looks |= {each: self._palette.line(str(design), n) for n, each in enumerate(shown)}
-        configs = configs[configs["label"].isin(looks)]
-        return configs.assign(look=configs["label"].map(looks)), notes
+            kept = _spread(variants, len(style.DASHES))
+            if len(kept) < len(variants):
+                notes += f" Shown are {len(kept)} of the {len(variants)} variants of {design}."
+            looks |= {each: self._palette.line(str(design), n) for n, each in enumerate(kept)}
+        configs = shown.configs[shown.configs["label"].isin(looks)]
+        return replace(shown, configs=configs.assign(look=configs["label"].map(looks)), notes=notes)
+
+    def _point_keys(self, configs: pd.DataFrame) -> list[str]:
+        return [key for key in labels.point_keys(configs) if key != "seed" or not self.pool_seeds]
+
+
+def few_values(whole: Slice) -> Slice:
+    column = whole.configs[whole.key]
+    values = list(column.dropna().unique())
+    if len(values) <= _MOST_PANELS:
+        return whole
+    has_papers = whole.key == "tau" and set(_PAPER_LENGTHS) <= set(values)
+    shown = _PAPER_LENGTHS if has_papers else _spread(sorted(values), _MOST_PANELS)
+    notes = f"{whole.notes} Shown are {len(shown)} of the {len(values)} values of {whole.key}."
+    return replace(whole, configs=whole.configs[column.isin(shown)], notes=notes)
+
+
+def panel_title(key: str, value: Any) -> str:
+    return rf"$\tau$ = {value}" if key == "tau" else style.plain(f"{key}={labels.text(value)}")
 
 
 @contextmanager
-def panels_by_length(
+def panels_of(
     shown: Slice, subject: str, x_label: str, y_label: str, share_x: bool = True
 ) -> Iterator[tuple[style.ColumnFigure, list[tuple[Axes, pd.DataFrame]]]]:
-    """A panel for each τ, with the configs that belong in it."""
-    groups = [group for _, group in shown.configs.groupby("tau")]
+    """A panel for each value of the slice's key, with the configs that belong in it."""
+    configs, key = shown.configs, shown.key
+    # Another design's key does not move a design, so that one stands in every panel.
+    groups = {
+        value: configs[configs[key].isna() | (configs[key] == value)]
+        for value in configs[key].dropna().unique()
+    }
     with style.panels(len(groups), shown.legend, share_x=share_x) as (figure, axes):
-        for panel, group in zip(axes, groups, strict=True):
+        for panel, value in zip(axes, groups, strict=True):
             held = f",  {style.plain(shown.held)}" if shown.held else ""
-            panel.set_title(rf"$\tau$ = {group['tau'].iloc[0]}{held}")
+            panel.set_title(panel_title(key, value) + held)
             panel.set_ylabel(y_label)
         axes[-1].set_xlabel(x_label)
         figure.caption = shown.caption(subject)
-        yield figure, list(zip(axes, groups, strict=True))
+        yield figure, list(zip(axes, groups.values(), strict=True))
 
 
 def _typical(key: str, column: "pd.Series[Any]") -> Any:

@@ -9,22 +9,16 @@ from pathlib import Path
 
 import jinja2
 
-from pipeline import comparison, plots
+from pipeline import plots
+from pipeline.analysis import comparison, labels, leaders, wording
 from pipeline.errors import RunError
-from pipeline.plots.style import ColumnFigure
+from pipeline.plots.overview import has_several_models
+from pipeline.plots.style import COLUMN_INCHES, ColumnFigure
 from pipeline.plots.view import NothingToPlotError, View
 from pipeline.report import contents
 from pipeline.report.export import as_csv, as_latex
-from pipeline.results import Location
 
 _Plot = Callable[[View], ColumnFigure]
-_PAPERS_FIGURES: dict[str, tuple[str, _Plot]] = {
-    "fig1-nmse-cdf": ("NMSE of a cell (the paper's Fig. 1)", plots.nmse_cdf),
-    "fig2a-symbol-power-cdf": ("Symbol power (the paper's Fig. 2a)", plots.symbol_power_cdf),
-    "fig3-convergence": ("Convergence (the paper's Fig. 3)", plots.convergence),
-    "se-cdf": ("SE of a user", plots.se_cdf),
-    "fig2b-mean-power": ("Mean power (the paper's Fig. 2b)", plots.mean_power),
-}
 
 
 @dataclass(frozen=True)
@@ -33,11 +27,11 @@ class _Picture:
     title: str
     caption: str
     png: str = ""  # in base 64. Without it, the caption says why there is no figure
+    wide: bool = False
 
 
-def write_report(folder: Location) -> Path:
-    """Returns the page's path."""
-    view = View(folder, {})
+def write_report(view: View, db: bool) -> Path:
+    """Returns the page's path. With `db` the NMSE is drawn in dB."""
     root = view.results.folder.report
     tables = contents.tables(view)
     try:
@@ -47,11 +41,14 @@ def write_report(folder: Location) -> Path:
             (root / "tables" / f"{name}.csv").write_bytes(as_csv(table))
             (root / "tables" / f"{name}.tex").write_text(as_latex(table), "utf-8")
         page = _template().render(
-            blocks=list(comparison.blocks(view.summary)),
+            view=view,
+            model=wording.model(view.summary),
+            answers=[
+                (each.point, leaders.of_block(view, each)) for each in view.blocks if each.drops
+            ],
             header=comparison.HEADER,
-            legend=comparison.LEGEND,
             missing=int(view.summary.drop_duplicates("config_id")["missing"].sum()),
-            pictures=[_draw(view, root / "figures", *each) for each in _figures(view)],
+            pictures=[_draw(view, root / "figures", *each) for each in _figures(view, db)],
             tables=tables,
         )
         (root / "index.html").write_text(page, "utf-8", errors="backslashreplace")
@@ -63,16 +60,31 @@ def write_report(folder: Location) -> Path:
     return root / "index.html"
 
 
-def _figures(view: View) -> Iterator[tuple[str, str, _Plot]]:
-    yield from ((name, title, plot) for name, (title, plot) in _PAPERS_FIGURES.items())
+def _figures(view: View, db: bool) -> Iterator[tuple[str, str, _Plot]]:
+    if has_several_models(view):
+        yield "overview", "Every design under every model", plots.overview
+    yield "gains", f"Gains over {view.baseline}", plots.gains
+    yield from _trends(view, db)
+    yield "se-cdf", "SE of a user", plots.se_cdf
+    yield "fig1-nmse-cdf", "NMSE of a cell (the paper's Fig. 1)", partial(plots.nmse_cdf, db=db)
+    yield "fig2a-symbol-power-cdf", "Symbol power (the paper's Fig. 2a)", plots.symbol_power_cdf
+    yield "fig2b-mean-power", "Mean power (the paper's Fig. 2b)", plots.mean_power
+    yield "fig3-convergence", "Convergence (the paper's Fig. 3)", partial(plots.convergence, db=db)
+    yield "drop-map", "One drop", plots.drop_map
+
+
+def _trends(view: View, db: bool) -> Iterator[tuple[str, str, _Plot]]:
     names: set[str] = set()
     for key in view.swept_keys:
+        # Among whole models, many keys only follow from another, and have nothing to show alone.
+        is_many = has_several_models(view) and not labels.owner(key)
+        if is_many and view.along(key).configs[key].nunique() < 2:
+            continue
         name = "against-" + re.sub(r"[^A-Za-z0-9_]+", "-", key)[:80]
         while name.lower() in names:  # keys of users' designs may differ only in what was replaced
             name += "-"
         names.add(name.lower())
-        yield name, f"NMSE and SE against {key}", partial(plots.against, key)
-    yield "drop-map", "One drop", plots.drop_map
+        yield name, f"NMSE and SE against {key}", partial(plots.against, key, db=db)
 
 
 def _draw(view: View, folder: Path, name: str, title: str, plot: _Plot) -> _Picture:
@@ -83,7 +95,8 @@ def _draw(view: View, folder: Path, name: str, title: str, plot: _Plot) -> _Pict
     png = figure.encoded("png")
     (folder / f"{name}.png").write_bytes(png)
     (folder / f"{name}.pdf").write_bytes(figure.encoded("pdf"))
-    return _Picture(name, title, figure.caption, base64.b64encode(png).decode())
+    wide = figure.get_figwidth() > COLUMN_INCHES
+    return _Picture(name, title, figure.caption, base64.b64encode(png).decode(), wide)
 
 
 def _template() -> jinja2.Template:

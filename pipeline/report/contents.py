@@ -2,35 +2,48 @@
 
 from functools import partial
 
-import pandas as pd
-
-from pipeline import comparison, labels
+from pipeline.analysis import comparison, labels, leaders
+from pipeline.analysis.summary import summarize_results
 from pipeline.plots.view import NothingToPlotError, View
 from pipeline.report.export import Table
-from pipeline.settings import CUSTOM
+from pipeline.study.keys import CUSTOM
 
 
 def tables(view: View) -> dict[str, Table]:
     """By file name."""
     return {
-        "results": _results(view.summary),
+        "answer": _answer(view),
+        "results": _results(view),
         "table1": _papers_table(view),
         "settings": _settings(view),
         "provenance": _provenance(view),
     }
 
 
-def _results(summary: pd.DataFrame) -> Table:
+def _answer(view: View) -> Table:
+    rows = [
+        (block.point, *map(str, leaders.of_block(view, block)))
+        for block in view.blocks
+        if block.drops
+    ]
+    return Table(leaders.legend(view), ("point", *leaders.HEADINGS.values()), rows)
+
+
+def _results(view: View) -> Table:
     rows: list[tuple[str, ...]] = []
-    for block in comparison.blocks(summary):
+    for block in view.blocks:
         rows += [(block.title,), *block.rows, *block.bounds, *((note,) for note in block.notes)]
-    return Table(comparison.LEGEND, comparison.HEADER, rows, summary.dropna(axis=1, how="all"))
+    numbers = view.summary
+    if view.pool_seeds or view.notes:  # programs read the CSV, so it keeps every seed and version
+        chosen = view.baseline if view.baseline in set(view.results.configs["design"]) else None
+        numbers = summarize_results(view.results, view.filters, chosen).table
+    return Table(view.legend, comparison.HEADER, rows, numbers.dropna(axis=1, how="all"))
 
 
 def _papers_table(view: View) -> Table:
     """The layout of the paper's Table I: a column for each τ, rows of SE, then rows of gains."""
     try:
-        shown = view.few_lengths()
+        shown = view.in_panels("tau")
     except NothingToPlotError:
         return Table("No drop is stored yet.", ["design"], [])
     configs = shown.configs
@@ -46,7 +59,7 @@ def _papers_table(view: View) -> Table:
         for label, own in configs.dropna(subset=column).groupby("label", sort=False):
             cells = {row["tau"]: cell(row) for row in own.to_dict("records")}
             rows.append([f"{label}{suffix}", *(cells.get(length, "") for length in lengths)])
-    caption = shown.caption("Mean uplink SE of a user in bit/s/Hz, with 95% intervals")
+    caption = shown.caption("Mean SE of a user in bit/s/Hz, with 95% intervals")
     if len(baselines):
         caption += f" Gains are over {', '.join(baselines.unique())}."
     numbers = configs[["tau", "label", "drops", "se", "se_ci", "se_gain", "se_gain_ci"]]
@@ -56,7 +69,10 @@ def _papers_table(view: View) -> Table:
 
 def _settings(view: View) -> Table:
     keys = [str(key) for key in view.results.configs if key != CUSTOM]
-    values = {key: view.summary[key].dropna().unique() for key in keys}
+    shown = view.results.configs.loc[
+        [each for row in view.summary["config_id"] for each in view.pools[row]]
+    ]
+    values = {key: shown[key].dropna().unique() for key in keys}
     rows = [(key, ", ".join(map(labels.text, each))) for key, each in values.items() if len(each)]
     return Table("Every setting behind these results.", ("key", "values"), rows)
 

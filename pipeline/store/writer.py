@@ -1,165 +1,239 @@
-"""Adding to a results folder: what it has, what it lacks, and storing each row exactly once."""
+"""Changing a results folder: filing each row once, mending it, and keeping its files few."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-from numpy.typing import NDArray
+from pilotcore.arrays import Mask
+from pipeline.errors import InputError
+from pipeline.store import merging, parts
+from pipeline.store.catalog import Catalog
+from pipeline.store.folder import Folder, patiently, writing
+from pipeline.store.merging import Merge, Source
+from pipeline.store.parts import COUNTED, DamagedFileError, Encoded, Held, Part
+from pipeline.store.tables import SCHEMAS
+from pipeline.study import keys
+from pipeline.study.plan import Request
+from pipeline.study.settings import completed
 
-from pipeline.errors import InputError, RunError
-from pipeline.plan import DIGEST, REVISION, Config
-from pipeline.store.layout import DamagedFileError, Folder, is_part
-from pipeline.tables import SCHEMAS
+# Small parts are merged when there are more than this, during a run and at its end.
+_SMALL_WHILE_RUNNING, _SMALL_AT_REST = 128, 3
 
 
 class Writer:
-    """Touches the disk only to read, until `begin`."""
+    """Touches the disk only to read, until something is `changing`."""
 
-    def __init__(self, folder: Folder, configs: list[Config], say: Callable[[str], None]) -> None:
-        self._folder, self._say = folder, say
-        self._configs = {config.id: config for config in configs}
-        self._provenance: Mapping[str, Any] = {}
-        self._parts: set[str] = set()  # the whole ones seen so far
-        # For each table and config, which drops are stored. `users` and `iterations` go with
-        # `drops`, but pilots can be added to a run that was made without them.
-        self._stored: dict[tuple[str, str], NDArray[np.bool_]] = {}
-        self._check_folder()
-        self._catch_up(repair=False)
+    def __init__(self, folder: Folder, say: Callable[[str], None]) -> None:
+        self.folder, self._say = folder, say
+        self.given_up: Callable[[], bool] = lambda: False
+        self._check_is_writable()
+        self.catalog = Catalog(folder, say)
+        self._check_for_strays()
+        self._merging: set[str] = set()
 
-    def missing(self, config: Config) -> NDArray[np.bool_]:
-        complete = self._mask("drops", config.id)
-        return ~(complete & self._mask("pilots", config.id) if config.save_pilots else complete)
+    def verify(self, identities: set[str]) -> None:
+        """These configs' parts to the last byte. What is damaged counts as missing."""
 
-    def begin(self, provenance: Mapping[str, Any]) -> None:
-        """Make the folder, clear up after any crash, and note what is still to come."""
-        self._provenance = provenance
-        with self._changing():
-            self._folder.create(provenance)
-            self._note_pending()
+        def damage_in(part: Part) -> DamagedFileError | None:
+            try:
+                patiently(
+                    partial(self._verify, part, identities & part.metadata["settings"].keys())
+                )
+            except DamagedFileError as damage:
+                return damage
+            except FileNotFoundError as error:
+                if self.folder.file("drops", part.name).exists():
+                    return DamagedFileError(error.filename, parts.MISSING)
+            return None
 
-    def commit(self, tables: Mapping[str, pa.Table]) -> None:
-        """Store the rows that neither this command nor another has stored yet."""
-        with self._changing():
-            fresh = {name: self._unstored(name, rows) for name, rows in tables.items()}
-            if not any(map(len, fresh.values())):
-                return
-            present = {each for name in ("drops", "pilots") for each, _, _ in _keys(fresh[name])}
-            resolved = {identity: self._configs[identity].settings for identity in sorted(present)}
-            part = self._folder.write_part(fresh, {**self._provenance, "settings": resolved})
-            self._parts.add(part)
-            for name in ("drops", "pilots"):
-                self._record(name, fresh[name])
+        known = list(self.catalog.parts.values())
+        with ThreadPoolExecutor(2) as threads:
+            found = dict(
+                zip((each.name for each in known), threads.map(damage_in, known), strict=True)
+            )
+        damaged = {name: damage for name, damage in found.items() if damage}
+        self.catalog.forget(damaged)
+        self.catalog.damaged |= damaged
 
-    def finish(self) -> None:
-        with self._changing():
-            self._note_pending()
+    def missing(self, request: Request) -> Mask:
+        masks = [
+            each.mask(request.config.id, request.drops) for each in self.catalog.stored.values()
+        ]
+        return ~(masks[0] & masks[1] if request.save_pilots else masks[0])
 
     @contextmanager
-    def _changing(self) -> Iterator[None]:
-        root = self._folder.root
-        try:
-            root.mkdir(parents=True, exist_ok=True)
-            with self._folder.lock():
-                self._catch_up(repair=True)
+    def changing(self) -> Iterator[None]:
+        with writing(self.folder.root):
+            self.folder.root.mkdir(parents=True, exist_ok=True)
+            with self.folder.locked(self._say, self.given_up):
+                self.catalog.refresh()
                 yield
-        except OSError as error:
-            raise RunError(
-                f"cannot write to {root} ({error.strerror or error}). What is stored is intact: "
-                "make room, then run the same command again"
-            ) from None
 
-    def _check_folder(self) -> None:
-        root = self._folder.root
+    def begin(self, provenance: Mapping[str, Any], requests: Sequence[Request]) -> None:
+        """Make the folder, clear up after any crash or copying, and note what is still to come."""
+        with self.changing():
+            self.folder.create(provenance)
+            self.mend()
+            self._note_pending(requests)
+            now = datetime.now(UTC).isoformat(timespec="microseconds")
+            asked = {parts.version_of(each.config.columns): now for each in requests}
+            self.folder.write_note("newest", self.folder.note("newest") | asked)
+
+    def mend(self) -> None:
+        for name, damage in list(self.catalog.damaged.items()):
+            for table in SCHEMAS:
+                place = self.folder.set_aside(table, name)
+            self._say(
+                f"{damage.path} is damaged ({damage.cause}). Its part is set aside in {place}, and "
+                "what no other part holds counts as missing."
+            )
+        for stray in self.folder.tidy():
+            self._say(f"{stray} is no result. It is now in {self.folder.aside}.")
+        self.catalog.refresh()
+        self._remove_doubles()
+
+    def finish(self, requests: Sequence[Request]) -> None:
+        with self.changing():
+            self._remove_doubles()
+            self._note_pending(requests)
+
+    def file(self, drafted: Iterable[Encoded]) -> None:
+        """Publish parts whose drafts are written, less what another command has stored meanwhile."""
+        with self.changing():
+            for encoded in drafted:
+                part = encoded.part
+                fresh = {
+                    each: self.catalog.stored[each].among(part.held[each], False)
+                    for each in COUNTED
+                }
+                if merging.count(fresh) < merging.count(part.held):
+                    self.folder.discard_drafts(part.name)
+                    if not merging.count(fresh):
+                        continue
+                    source = Source(part, encoded.files, fresh)
+                    part = Merge(parts.new_name(), [source], self.folder.root).run().part
+                self.folder.publish(part.name)
+                self.catalog.add(part)
+
+    def due_merges(self, at_rest: bool) -> list[Merge]:
+        """Each must be handed to `file_merged`, or to `abandon`."""
+        free = [each for name, each in self.catalog.parts.items() if name not in self._merging]
+        small = list(filter(merging.is_small, free))
+        outdated = [
+            each for each in free if merging.is_outdated(each) and not merging.is_small(each)
+        ]
+        crowded = len(small) > (_SMALL_AT_REST if at_rest else _SMALL_WHILE_RUNNING)
+        due = [
+            group
+            for group in merging.in_groups(small)
+            if any(map(merging.is_outdated, group))
+            or (
+                len(group) > 1
+                and (crowded or sum(each.size for each in group) >= merging.PART_BYTES)
+            )
+        ]
+        due += [[each] for each in outdated]
+        self._merging.update(each.name for group in due for each in group)
+        kept = (merging.without_doubles(group[::-1])[::-1] for group in due)
+        return [Merge.of(self.folder, each) for each in kept]
+
+    def file_merged(self, merge: Merge, merged: Part) -> None:
+        """Its drafts are written. It is dropped if a source has gone, as rows may have been removed."""
+        names = [each.part.name for each in merge.sources]
+        with self.changing():
+            if all(name in self.catalog.parts for name in names):
+                self.folder.publish(merged.name)
+                for name in names:
+                    self.folder.delete(name)
+                self.catalog.replace(names, merged)
+            else:
+                self.folder.discard_drafts(merged.name)
+        self._merging.difference_update(names)
+
+    def abandon(self, merge: Merge) -> None:
+        """Its sources stay as they are, and this command does not try them again."""
+        self.folder.discard_drafts(merge.name)
+
+    def merge_here(self) -> None:
+        """All that is due, in this process."""
+        while not self.given_up() and (merges := self.due_merges(at_rest=True)):
+            if (count := sum(len(each.sources) for each in merges)) > _SMALL_WHILE_RUNNING:
+                self._say(f"Merging {count:,} small parts. This happens once.")
+            for merge in (each for each in merges if not self.given_up()):
+                # Merging can wait, for room on the disk or for a run that mends the damage.
+                with suppress(OSError, DamagedFileError):
+                    self.file_merged(merge, merge.run().part)
+
+    def rewrite(self, part: Part, keep: Mapping[str, Held]) -> None:
+        """Replace a part by one with only these results."""
+        if merging.count(keep):
+            self.folder.publish(Merge.of(self.folder, [(part, keep)]).run().part.name)
+        self.folder.delete(part.name)
+
+    def _remove_doubles(self) -> None:
+        if self.catalog.doubled:
+            for part, keep in merging.without_doubles(self.catalog.newest_first()):
+                if merging.count(keep) < merging.count(part.held) and merging.is_known(part):
+                    with suppress(FileNotFoundError):  # another command was quicker
+                        self.rewrite(part, keep)
+            self.catalog.refresh()
+
+    def _verify(self, part: Part, thoroughly: Any) -> None:
+        for table in part.tables:
+            path = self.folder.file(table, part.name)
+            if not thoroughly:
+                path.stat()
+            elif table == "drops":
+                with parts.opened(path) as (source, _):
+                    source.read(use_threads=False)
+            elif _checksum(path) != part.metadata["checksums"][table]:
+                raise DamagedFileError(path, "its checksum is wrong")
+
+    def _check_is_writable(self) -> None:
+        root = self.folder.root
         nearest = next(each for each in (root, *root.absolute().parents) if os.path.lexists(each))
         if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"out={root} cannot be used: {nearest} is not a writable folder")
-        parts = set(self._folder.parts())
+
+    def _check_for_strays(self) -> None:
+        """Refuse another program's or a later release's files."""
         for table in SCHEMAS:
-            for name in sorted(self._folder.names(table) - parts):
-                if name.endswith(".parquet"):
-                    self._folder.check_is_ours(table, name)
-                else:
-                    stray = self._folder.file(table, name)
+            for name in sorted(self.folder.names(table) - self.catalog.parts.keys()):
+                stray = self.folder.file(table, name)
+                if not name.endswith(".parquet"):
                     raise InputError(f"{stray} would keep pandas from reading the table: move it")
+                with suppress(DamagedFileError, OSError), parts.opened(stray):
+                    pass
 
-    def _catch_up(self, repair: bool) -> None:
-        """Learn of parts that others wrote. With `repair`, set aside all that is not a whole part.
-
-        Repairing needs the lock: only then can no command be in the middle of a part.
-        """
-        parts = self._folder.parts()
-        if self._parts - set(parts):  # another command has set some aside
-            self._parts, self._stored = set(), {}
-        for part in parts:
-            if part not in self._parts:
-                try:
-                    self._learn(part)
-                except DamagedFileError as damage:
-                    if repair:
-                        place = self._folder.set_aside("drops", part)
-                        self._say(
-                            f"{damage.path} is damaged ({damage.cause}). It is set aside in "
-                            f"{place}, and its drops count as missing."
-                        )
-        for table in SCHEMAS if repair else ():
-            for name in self._folder.names(table) - self._parts:
-                place = self._folder.set_aside(table, name)
-                if not is_part(name):
-                    self._say(
-                        f"{self._folder.file(table, name)} is no result. It is now in {place}."
-                    )
-
-    def _learn(self, part: str) -> None:
-        metadata = self._folder.metadata(part)
-        ours = bool(self._configs.keys() & metadata.get("settings", {}).keys())
-        self._folder.verify(part, thoroughly=ours)
-        tables = {"drops", *metadata["checksums"]}
-        for table in tables & {"drops", "pilots"} if ours else ():
-            for rows in self._folder.read(table, part, ["config_id", "drop"]):
-                self._record(table, rows)
-        self._parts.add(part)
-
-    def _mask(self, table: str, identity: str) -> NDArray[np.bool_]:
-        stored = self._stored.get((table, identity))
-        return np.zeros(self._configs[identity].drops, bool) if stored is None else stored
-
-    def _record(self, table: str, rows: pa.Table) -> None:
-        for identity, _, drops in _keys(rows):
-            if identity in self._configs:
-                mask = self._stored[table, identity] = self._mask(table, identity)
-                mask[drops[drops < len(mask)]] = True
-
-    def _unstored(self, table: str, rows: pa.Table) -> pa.Table:
-        keep = np.ones(len(rows), bool)
-        for identity, where, drops in _keys(rows):
-            keep[where] = ~self._mask("pilots" if table == "pilots" else "drops", identity)[drops]
-        return rows if keep.all() else rows.filter(keep)
-
-    def _note_pending(self) -> None:
+    def _note_pending(self, requests: Sequence[Request]) -> None:
         """Our requests replace older ones for the same settings, whose code or file may be gone."""
-        ours = {_request(config.settings) for config in self._configs.values()}
+        ours = {_asked(each.config.columns) for each in requests}
         pending = {
             identity: entry
-            for identity, entry in self._folder.pending().items()
-            if identity not in self._configs and _request(entry["settings"]) not in ours
+            for identity, entry in self.folder.note("pending").items()
+            if _asked(completed(entry["settings"])) not in ours
         }
-        for identity, config in self._configs.items():
-            if not self._mask("drops", identity).all():
-                pending[identity] = {"drops": config.drops, "settings": config.settings}
-        self._folder.write_pending(pending)
+        for request in requests:
+            config = request.config
+            pending.pop(config.id, None)
+            if not self.catalog.stored["drops"].mask(config.id, request.drops).all():
+                pending[config.id] = {"drops": request.drops, "settings": config.columns}
+        self.folder.write_note("pending", pending)
 
 
-def _request(settings: Mapping[str, Any]) -> frozenset[Any]:
-    return frozenset(item for item in settings.items() if item[0] not in (DIGEST, REVISION))
+def _asked(settings: Mapping[str, Any]) -> frozenset[Any]:
+    versions = (keys.DIGEST, keys.ANGLE_DIGEST, keys.REVISION)
+    return frozenset(item for item in settings.items() if item[0] not in versions)
 
 
-def _keys(rows: pa.Table) -> Iterator[tuple[str, NDArray[np.bool_], NDArray[np.int64]]]:
-    """Each config in `rows`, which rows are its, and their drops."""
-    encoded = rows["config_id"].combine_chunks().dictionary_encode()
-    codes, drops = encoded.indices.to_numpy(), rows["drop"].to_numpy()
-    for code, identity in enumerate(encoded.dictionary.to_pylist()):
-        where = codes == code
-        yield identity, where, drops[where]
+def _checksum(path: Any) -> int:
+    checksum = 0
+    with path.open("rb") as stream:
+        while piece := stream.read(2**20):
+            checksum = zlib.crc32(piece, checksum)
+    return checksum

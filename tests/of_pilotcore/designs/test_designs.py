@@ -18,7 +18,7 @@ VARIANTS = [(name, {}) for name in BUILT_IN if name != "file"] + [
     ("successive", {"start": "real"}),
     ("joint", {"objective": "se", "constraint": "per_user"}),
     ("joint", {"objective": "fair", "estimator": "despread"}),
-    ("joint", {"objective": "se", "receiver": "zf", "power_control": "max_sum"}),
+    ("joint", {"objective": "se", "receiver": "zf"}),
     ("joint", {"objective": "fair", "receiver": "mmse"}),
 ]
 

@@ -10,9 +10,9 @@ from pilotcore.kernels import covariance, joint, joint_goal, joint_objective
 from pilotcore.links.link import Link
 
 
-def plain_sinr(network, pilots, link, shares):
+def plain_sinr(network, pilots, link):
     """The closed forms as the manual prints them."""
-    powers, sinr = link.data_power_mw * shares, []
+    powers, sinr = np.full(len(network.cell_of), link.data_power_mw), []
     x, length = network.side_by_side(pilots), pilots.shape[1]
     for user, bs in enumerate(network.cell_of):
         beta, own = network.link_snr[bs], network.cell_of == bs
@@ -53,8 +53,7 @@ def test_cost_matches_the_formulas_and_its_gradient_finite_differences(
     network = draw_network(4, rng=rng, total_users=9)
     assert len(set(network.loads)) > 1
     settings = joint_design.Settings(objective, "spectral" if spectral else "per_user")
-    shares = rng.uniform(0.2, 1, 9)
-    goal = joint_design.make_goal(Problem(network, length, power, link), settings, shares)
+    goal = joint_design.make_goal(Problem(network, length, power, link), settings)
 
     def cost(stacked):
         free, identity = covariance.unstack(network, stacked), np.eye(network.users)
@@ -62,7 +61,7 @@ def test_cost_matches_the_formulas_and_its_gradient_finite_differences(
         pilots = 2 * power**0.5 * free @ np.linalg.inv(identity + gram)
         if objective == "nmse":
             return np.nansum(pilotcore.nmse(network, pilots, serving=link.serving))
-        nats = np.log1p(plain_sinr(network, pilots, link, shares))
+        nats = np.log1p(plain_sinr(network, pilots, link))
         return -(nats if objective == "se" else np.log(nats)).sum()
 
     free, memory = 0.4 * complex_normal(rng, 9, length), joint_goal.make_memory(goal, length)
@@ -78,9 +77,7 @@ def test_cost_matches_the_formulas_and_its_gradient_finite_differences(
 def test_the_closed_form_lies_just_under_the_simulated_mmse():
     network = draw_network(rng=0)
     pilots = design_pilots("random", network, 4, rng=0).pilots
-    closed = 0.98 * np.log2(
-        1 + plain_sinr(network, pilots, Link(100, receiver="mmse"), np.ones(40))
-    )
+    closed = 0.98 * np.log2(1 + plain_sinr(network, pilots, Link(100, receiver="mmse")))
     simulated = pilotcore.uplink_se(network, pilots, 100, receiver="mmse", realizations=4000)
     assert 0.99 * simulated.mean() < closed.mean() < 1.001 * simulated.mean()
 
@@ -155,19 +152,6 @@ def test_for_mmse_it_beats_the_papers_design_and_matching(length, se_ratio):
     if length == 10:
         fair = se("joint", objective="fair", constraint="per_user")
         assert fair.min(axis=1).mean() >= 2 * papers.min(axis=1).mean()
-
-
-@pytest.mark.parametrize("receiver", ["mr", "zf", "mmse"])
-def test_taking_turns_with_max_sum_pays(receiver):
-    networks, link = [draw_network(rng=seed) for seed in range(10)], {"receiver": receiver}
-
-    def se(**aim):
-        pairs = designed(networks, "joint", 6, objective="se", constraint="per_user", **link, **aim)
-        return np.mean(
-            [pilotcore.uplink_se(*each, **link, power_control="max_sum") for each in pairs]
-        )
-
-    assert se(power_control="max_sum") > se()
 
 
 @pytest.mark.parametrize(("length", "nmse_ratio"), [(5, 0.62), (10, 0.52)])

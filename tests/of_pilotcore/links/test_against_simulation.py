@@ -109,7 +109,7 @@ def test_the_estimate_follows_the_fading():
 
 def test_with_identity_covariances_the_recursion_gives_the_uncorrelated_results(monkeypatch):
     correlated, pilots = small_case(3, 10)
-    uncorrelated = correlated.without_angles()
+    uncorrelated = Network(correlated.gain, 1.0, present=correlated.present)
     monkeypatch.setitem(vars(correlated), "correlation", uncorrelated.correlation)
     for score, link, tolerance in [
         (pilotcore.nmse, {"serving": 2}, 1e-10),

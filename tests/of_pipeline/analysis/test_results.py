@@ -14,7 +14,7 @@ from support import DATA, SMALL, TABLES, assert_same_results, table
 import pilotcore
 import pipeline
 from pipeline import scheduler
-from pipeline.drop import make_drop
+from pipeline.worker.drop import make_drop
 from pipeline.store import layout
 
 KEYS = ["tau", "N", "C", "M", "seed", "design", "drop", "config_id"]

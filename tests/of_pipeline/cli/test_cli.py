@@ -9,9 +9,9 @@ import pytest
 from omegaconf import OmegaConf
 from support import ROOT, SMALL, finish, start, table
 
-from pipeline.plan import make_plan
-from pipeline.settings import RULES
-from pipeline.sweep import Sweep
+from pipeline.study.plan import make_plan
+from pipeline.study.keys import RULES
+from pipeline.study.sweep import Sweep
 
 
 def values(key, *overrides):

@@ -17,9 +17,9 @@ import pytest
 from support import ROOT, SMALL, assert_same_results, finish, start, table, wait_until
 
 from pilotcore.kernels import cache
-from pipeline.drop import make_drop
-from pipeline.ray_pool.private import usable_cpus
-from pipeline.settings import DRAWN
+from pipeline.worker.drop import make_drop
+from pipeline.driver.pools.private import usable_cpus
+from pipeline.study.keys import DRAWN
 
 SLOW = ("designs=[successive,slow]", "custom.slow._target_=slow.design")
 SLOW_SOURCE = """
@@ -192,7 +192,7 @@ def test_slurms_allowance_limits_the_workers(monkeypatch):
 def test_a_ray_whose_dashboard_cannot_be_held_back_is_not_started(tmp_path):
     code = (
         "from ray._private.node import Node; del Node.start_api_server\n"
-        "from pipeline.ray_pool.private import import_private_ray; import_private_ray()"
+        "from pipeline.driver.pools.private import import_private_ray; import_private_ray()"
     )
     environment = os.environ | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)

@@ -1,0 +1,3 @@
+# @package _global_
+# Multi-cell MMSE in the uplink.
+receiver: mmse

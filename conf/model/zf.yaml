@@ -1,0 +1,3 @@
+# @package _global_
+# Zero forcing in the uplink.
+receiver: zf

@@ -1,0 +1,1 @@
+"""Reading results back: selections, intervals, summaries, labels and exports."""

@@ -1,0 +1,157 @@
+"""The comparison table as text cells, for the terminal and the report alike."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
+from typing import Any
+
+from pilotcore.designs import BASELINE
+from pipeline.analysis import labels
+from pipeline.analysis.results import Results
+from pipeline.analysis.summary import UNSERVED_SE, summarize_results
+from pipeline.study.keys import REVISION
+
+HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")
+
+
+@dataclass(frozen=True)
+class Block:
+    """One point's designs, beside one baseline."""
+
+    point: str  # the settings that tell it from the others
+    records: list[dict[Any, Any]]  # rows of the summary, with a `label`
+
+    @property
+    def drops(self) -> int:
+        return int(max(row["drops"] for row in self.records))
+
+    @property
+    def title(self) -> str:
+        seeds = max(row.get("seeds", 1) for row in self.records)
+        pooled = f", {seeds:,} seeds" * (seeds > 1)
+        return f"{self.point} ({self.drops:,} drop{'s' * (self.drops != 1)}{pooled})"
+
+    @property
+    def rows(self) -> list[tuple[str, ...]]:
+        """Cells under HEADER."""
+        return list(map(_design_cells, self.records))
+
+    @property
+    def bounds(self) -> list[tuple[str, ...]]:
+        """A row for each power limit in use, from the design with the most drops under it."""
+        proved = (row for row in self.records if not math.isnan(row["nmse_bound"]))
+        by_limit = {row["constraint"]: row for row in sorted(proved, key=itemgetter("drops"))}
+        if any(row["tau"] >= (row["N"] or math.inf) for row in by_limit.values()):
+            by_limit = {"either": max(by_limit.values(), key=itemgetter("drops"))}  # they are equal
+        return [
+            (
+                "bound",
+                nmse_cell(row["nmse_bound"]),
+                "",
+                with_interval(row["se_bound"], math.nan, ".2f"),
+                "",
+                "",
+                "",
+                limit,
+            )
+            for limit, row in sorted(by_limit.items(), reverse=True)
+        ]
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"{row['label']}: {row['drops']:,} stored, {row['missing']:,} missing"
+            if row["missing"]
+            else f"{row['label']}: only {row['drops']:,} of these drops"
+            for row in self.records
+            if row["missing"] or row["drops"] != self.drops
+        ]
+
+
+class Comparison:
+    """What people are shown of some results: each design's newest version alone."""
+
+    def __init__(
+        self, results: Results, filters: Mapping[str, Any], baseline: str | None, pool_seeds: bool
+    ) -> None:
+        self.results, self.filters, self.baseline = results, filters, baseline or BASELINE
+        self.pool_seeds = pool_seeds
+        self.summary, self.pools, self.drops = summarize_results(
+            results, filters, baseline, pool_seeds, newest_only=True
+        )
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        summary = self.summary
+        keys = labels.point_keys(summary.assign(seed=0) if self.pool_seeds else summary)
+        points = labels.point_numbers(summary, self.pool_seeds)
+        named = summary.assign(label=labels.design_labels(summary), point=points)
+        # The summary is in reading order, so a block's rows follow each other.
+        rows = named.astype({"baseline_id": object}).fillna({"baseline_id": ""}).to_dict("records")
+        groups = [list(group) for _, group in groupby(rows, itemgetter("point", "baseline_id"))]
+        named_by = (dict.fromkeys(["tau", *labels.worth_naming(each[0], keys)]) for each in groups)
+        titles = map(labels.describe, (each[0] for each in groups), named_by)
+        return list(map(Block, titles, groups))
+
+    @property
+    def legend(self) -> str:
+        bounds = " No design under its limit can beat a bound." * any(
+            each.bounds for each in self.blocks
+        )
+        return (
+            f"± is a 95% interval over drops. Gains are over {self.baseline} on the same drops; "
+            "positive is better. SE is in bit/s/Hz a user, SE 5% is the 5th-percentile user's, and "
+            f"unserved users have under {UNSERVED_SE}. The pilots' power limit is per_user, or "
+            f"spectral, which is stricter and holds for a cell's pilots together.{bounds}"
+        )
+
+    @cached_property
+    def notes(self) -> list[str]:
+        chosen = self.results.select(self.filters, narrowing=True)
+        older = chosen[chosen.index.isin(self.results.superseded)]
+        if older.empty or {REVISION, "config_id"} & self.filters.keys():
+            return []
+        return [
+            f"Older versions of {design} are stored, and not shown. The filter "
+            f"{REVISION}={','.join(own[REVISION].unique())} shows them."
+            for design, own in older.groupby("design")
+        ]
+
+
+def se_cell(row: dict[Any, Any]) -> str:
+    return with_interval(row["se"], row["se_ci"], ".2f")
+
+
+def gain_cell(row: dict[Any, Any], score: str) -> str:
+    """In per cent. `score` is `nmse` or `se`."""
+    return with_interval(100 * row[f"{score}_gain"], 100 * row[f"{score}_gain_ci"], "+z.1f")
+
+
+def with_interval(value: float, half_width: float, style: str) -> str:
+    if math.isnan(value):
+        return ""
+    interval = "" if math.isnan(half_width) else f" ±{half_width:{style.lstrip('+')}}"
+    return f"{value:{style}}{interval}"
+
+
+def nmse_cell(value: float, half_width: float = math.nan) -> str:
+    """With two digits or more, however small."""
+    if not 0 < value < 0.001:
+        return with_interval(value, half_width, ".3f" if value >= 0.1 else ".4f")
+    return f"{value:.1e}" + ("" if math.isnan(half_width) else f" ±{half_width:.0e}")
+
+
+def _design_cells(row: dict[Any, Any]) -> tuple[str, ...]:
+    return (
+        row["label"],
+        nmse_cell(row["nmse"], row["nmse_ci"]),
+        gain_cell(row, "nmse"),
+        se_cell(row),
+        gain_cell(row, "se"),
+        "<0.001" if 0 < row["se_p5"] < 0.001 else with_interval(row["se_p5"], math.nan, ".3f"),
+        "" if math.isnan(row["unserved"]) else f"{row['unserved']:.1%}",
+        row["constraint"] if row["drops"] else "",
+    )

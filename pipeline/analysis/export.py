@@ -1,0 +1,122 @@
+"""One config's gains, pilots and scores as arrays, for MATLAB or NumPy."""
+
+import json
+import re
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pilotcore.array_files import is_matlab
+from pipeline.analysis.networks import networks_of
+from pipeline.analysis.results import Results, differing
+from pipeline.errors import InputError, RunError
+from pipeline.messages import say
+from pipeline.store import tables
+from pipeline.study import keys
+from pipeline.study.limits import MAX_LINKS
+
+_SCORES = ("nmse", "se", "data_power_mw")
+
+
+def export(results: Results, file: Path, filters: Mapping[str, Any]) -> int:
+    """Returns the number of drops. `.npz` has drops first, and `.mat` the reverse of its axes."""
+    if file.suffix.lower() not in (".mat", ".npz"):
+        raise InputError(f"{file} must end in .mat or .npz: rename it")
+    held, configs = results.matching(filters)
+    if held.keys() - results.superseded and not {keys.REVISION, "config_id"} & filters.keys():
+        held = {key: drops for key, drops in held.items() if key not in results.superseded}
+    if not held:
+        raise InputError(f"no results match {dict(filters)}: check the filters")
+    if len(held) > 1:
+        choices = differing(configs.loc[list(held)])
+        example = f"{choices[0]}={configs.reset_index().set_index(configs.index)[choices[0]][list(held)].dropna().iloc[0]}"
+        raise InputError(
+            f"{len(held)} settings match: choose by {', '.join(choices)}, as in {example}"
+        )
+    ((identity, drops),) = held.items()
+    arrays, settings = _arrays(results, identity, drops), results.settings[identity]
+    scalars = {
+        re.sub(r"\W", "_", key): value for key, value in settings.items() if value is not None
+    }
+    scalars = {f"{key}_setting" if key in arrays else key: value for key, value in scalars.items()}
+    scalars |= {"settings": json.dumps(settings), "config_id": identity}
+    draft = file.with_name(f".{secrets.token_hex(4)}{file.suffix}")
+    try:
+        with draft.open("wb") as stream:
+            if is_matlab(file):
+                from scipy.io import savemat
+
+                # MATLAB's integers would round whatever they are multiplied with.
+                scalars = {
+                    key: float(each) if type(each) is int else each for key, each in scalars.items()
+                }
+                savemat(stream, {name: each.T for name, each in arrays.items()} | scalars)
+            else:
+                np.savez(
+                    stream,
+                    **arrays,
+                    **{key: each for key, each in scalars.items() if key != "file"},
+                )
+        draft.replace(file)
+    except OSError as error:
+        raise RunError(
+            f"cannot write {file} ({error.strerror or error}): name another file"
+        ) from None
+    finally:
+        draft.unlink(missing_ok=True)
+    return len(drops)
+
+
+def _arrays(results: Results, identity: str, drops: Any) -> dict[str, Any]:
+    """Cells are padded to the fullest one of all drops."""
+    networks, size = [], 0
+    for network in networks_of(results, identity, drops.tolist()):
+        networks.append(network)
+        size = max(size, network.users)
+        side = max(network.cells, 2 * results.settings[identity]["tau"])
+        if len(drops) * network.cells * side * size > MAX_LINKS:
+            raise InputError(
+                f"an array would hold over {MAX_LINKS:,} numbers: choose drops, as in 'drop=range(0,100)'"
+            )
+
+    def stacked(arrays: Any) -> Any:
+        return np.array(
+            [
+                np.pad(each, [(0, 0)] * (each.ndim - 1) + [(0, size - each.shape[-1])])
+                for each in arrays
+            ]
+        )
+
+    arrays = {"drop": drops, "gains": stacked(each.padded(each.link_gain) for each in networks)}
+    arrays |= {
+        "present": stacked(each.present for each in networks),
+        "noise_mw": np.array(networks[0].noise_mw),
+    }
+    if networks[0].spread_deg is not None:
+        arrays["angle_rad"] = stacked(each.angle_rad for each in networks)
+    users = pa.concat_tables(
+        results.scan_drops("users", ["cell", "user", *_SCORES], {identity: drops})
+    )
+    places = (
+        drops.searchsorted(users["drop"].to_numpy()),
+        users["cell"].to_numpy(),
+        users["user"].to_numpy(),
+    )
+    for name in _SCORES:
+        arrays[name] = np.full(arrays["present"].shape, np.nan)
+        arrays[name][places] = users[name].to_numpy()
+    pieces = results.scan_drops("pilots", tables.SCHEMAS["pilots"].names, {identity: drops})
+    pilots = {
+        row["drop"]: tables.unpacked_pilots(row) for each in pieces for row in tables.records(each)
+    }
+    if len(pilots) == len(drops):
+        arrays["pilots"] = stacked(pilots[drop] for drop in drops.tolist())
+    else:
+        say(
+            "note: the pilots are left out, as they are not stored: run again with save_pilots=true"
+        )
+    return arrays

@@ -1,0 +1,129 @@
+"""Naming points and designs by the settings in which they differ."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pilotcore.designs import BUILT_IN
+from pilotcore.networks.propagation import CELL_FREE
+from pipeline.study.keys import ANGLE_DIGEST, CUSTOM, DESIGN, DIGEST, DRAWN, FILE, REVISION, SYSTEM
+
+# What designs must share to be compared. A file counts by its content, as in `config_id`.
+IDENTITY = [*SYSTEM, *DRAWN, DIGEST, ANGLE_DIGEST]
+_MODEL = ("fading", "power_control", "link", "capacity_bound", "receiver")
+_MOST_KEYS = 5
+
+
+def owner(key: str) -> str | None:
+    """The design whose own key this is."""
+    is_own = key in DESIGN or key.startswith(CUSTOM + ".")
+    return key.removeprefix(CUSTOM + ".").partition(".")[0] if is_own else None
+
+
+def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series[int]":
+    """The same number for configs that have the same drops and are scored alike."""
+    model = configs[REVISION].str.partition(".")[0]
+    keys = [key for key in IDENTITY if key != "seed" or not pool_seeds]
+    return configs.groupby([model, *keys], dropna=False, sort=False).ngroup()
+
+
+def varying(configs: pd.DataFrame, keys: Iterable[str]) -> list[str]:
+    """The keys with several values, among the configs that use them."""
+    return [key for key in keys if configs[key].nunique() > 1]
+
+
+def point_keys(configs: pd.DataFrame) -> list[str]:
+    """The settings that tell the points apart."""
+    keys = varying(configs, IDENTITY)
+    if configs["N"].notna().any() and configs["N"].isna().any() and "network" not in keys:
+        keys = [key for key in IDENTITY if key in (*keys, "N", "K")]
+    if ANGLE_DIGEST in keys and DIGEST in keys:
+        keys.remove(ANGLE_DIGEST)
+    if DIGEST in keys:
+        # Names are easier to read than digests, wherever they are enough.
+        names = varying(configs, FILE)
+        enough = names and configs.groupby(names, dropna=False)[DIGEST].nunique().max() == 1
+        keys = [*(key for key in keys if key != DIGEST), *names, *([] if enough else [DIGEST])]
+    return keys
+
+
+def option_keys(configs: pd.DataFrame) -> list[str]:
+    """The designs' own settings that take several values."""
+    keys = [str(key) for key in configs if owner(str(key))]
+    own = {key: configs["design"].isin(configs["design"][configs[key].notna()]) for key in keys}
+    return [key for key in keys if configs[key][own[key]].nunique(dropna=False) > 1]
+
+
+def text(value: Any) -> str:
+    """A setting's value as a user would type it."""
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    return repr(float(value)).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def describe(row: Mapping[Any, Any], keys: Iterable[str]) -> str:
+    return " ".join(f"{key}={text(row[key])}" for key in keys if pd.notna(row[key]))
+
+
+def worth_naming(row: Mapping[Any, Any], keys: Sequence[str]) -> list[str]:
+    """Of very many keys, only those that are away from the defaults of the row's network."""
+    if len(keys) <= _MOST_KEYS:
+        return list(keys)
+    usual = _defaults_of(row["network"] if "network" in keys else SYSTEM["network"].default)
+    return [key for key in keys if key == "tau" or key not in usual or row[key] != usual[key]]
+
+
+@cache
+def _defaults_of(network: str) -> dict[str, Any]:
+    from pipeline.study.sweep import Sweep  # slow to import, and rarely needed
+
+    return Sweep([f"network={network}"]).points()[0] | {"network": SYSTEM["network"].default}
+
+
+def design_labels(configs: pd.DataFrame, hidden: str = "") -> "pd.Series[str]":
+    """Each row's design, with whatever tells it from its variants: `joint se`, `mine rate=2`.
+
+    The key `hidden` is left out, for a figure that has it on an axis.
+    """
+    keys = [key for key in option_keys(configs) if key != hidden]
+    point = configs.groupby(["design", CUSTOM, *DESIGN], dropna=False)[REVISION]
+    several_revisions = point.transform("nunique") > 1
+    names = []
+    for row, show_revision in zip(configs.to_dict("records"), several_revisions, strict=True):
+        words = [row["design"]]
+        for key in keys:
+            if pd.notna(value := row[key]):
+                speaks_for_itself = key in DESIGN and isinstance(value, str)
+                words.append(value if speaks_for_itself else f"{key.split('.')[-1]}={text(value)}")
+        names.append(" ".join(words + [f"revision={row[REVISION]}"] * show_revision))
+    return pd.Series(names, index=configs.index)
+
+
+def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
+    """By model and point, then baseline, then design. Defaults come before other choices."""
+    rules = SYSTEM | DRAWN | DESIGN
+    orders = {key: rule.choices for key, rule in rules.items() if rule.choices}
+    orders["design"] = tuple(BUILT_IN)
+
+    def sortable(column: "pd.Series[Any]") -> "pd.Series[Any]":
+        if column.name in orders:
+            order = orders[str(column.name)]
+            return column.map(
+                lambda each: f"{order.index(each):03}" if each in order else str(each)
+            )
+        if column.name in rules and isinstance(rules[str(column.name)].default, bool):
+            return column.ne(rules[str(column.name)].default)
+        return column.map(text) if column.dtype == object else column
+
+    point = [key for key in dict.fromkeys([*_MODEL, *IDENTITY]) if key != "seed" or not pool_seeds]
+    keys = ["cell_free", *point, "design", *option_keys(table), REVISION]
+    table = table.assign(cell_free=table["network"] == CELL_FREE)
+    table = table.sort_values(keys, key=sortable, ignore_index=True).drop(columns="cell_free")
+    first_row = table.reset_index().groupby("config_id")["index"].min()
+    groups = pd.DataFrame(
+        {"point": point_numbers(table, pool_seeds), "baseline": table["baseline_id"].map(first_row)}
+    )
+    return table.loc[groups.sort_values(["point", "baseline"]).index].reset_index(drop=True)

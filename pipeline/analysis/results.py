@@ -1,0 +1,243 @@
+"""Reading results back."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pilotcore.arrays import Complex, Real
+from pilotcore.options import suggest
+from pipeline.analysis import labels
+from pipeline.errors import InputError
+from pipeline.messages import say
+from pipeline.store import parts, tables
+from pipeline.store.catalog import Catalog
+from pipeline.store.folder import Folder
+from pipeline.store.parts import Held
+from pipeline.study import keys
+from pipeline.study.settings import completed
+
+Location = str | os.PathLike[str]
+
+
+class Results:
+    """A results folder as it stands now. Rows that a running sweep adds later are not seen.
+
+    `requested` narrows it to some configs and their first drops, by `config_id`.
+    """
+
+    def __init__(self, folder: Location, requested: Mapping[str, int] | None = None) -> None:
+        self.folder = Folder(Path(folder).expanduser())
+        self._catalog = catalog = Catalog(self.folder, say)
+        pending = self.folder.note("pending")
+        for name, damage in catalog.damaged.items():
+            # Part of a copy, beside the whole original, does no harm.
+            is_copy = any(name.startswith(each.removesuffix(".parquet")) for each in catalog.parts)
+            if not is_copy:
+                raise damage
+        if not catalog.parts and not pending:
+            raise InputError(
+                f"{folder} holds no results: name the folder that `python -m pipeline run` wrote"
+            )
+        self.requested = requested or {key: entry["drops"] for key, entry in pending.items()}
+        found = {key: completed(entry["settings"]) for key, entry in pending.items()}
+        self.settings = {
+            key: each
+            for key, each in (found | catalog.settings()).items()
+            if not requested or key in requested
+        }
+        self.held: dict[str, Held] = {table: {} for table in parts.COUNTED}
+        for table, stored in catalog.stored.items():
+            for identity in self.settings:
+                drops = stored.drops(identity)
+                if len(drops := drops[drops < requested[identity]] if requested else drops):
+                    self.held[table][identity] = drops
+        # A row for each config, indexed by `config_id`, with users' own settings expanded.
+        rows = [_expanded(each) for each in self.settings.values()]
+        self.configs = pd.DataFrame(rows, pd.Index(list(self.settings), name="config_id"))
+
+    @property
+    def provenance(self) -> list[dict[str, Any]]:
+        """Of each command that stored something, the oldest first."""
+        every = (run for part in self._catalog.parts.values() for run in part.runs)
+        runs = {(run["started"], run["command"]): run for run in every}
+        return [runs[key] for key in sorted(runs)]
+
+    @cached_property
+    def superseded(self) -> set[str]:
+        """The configs of a design's older versions: of its code, or of the files that it reads."""
+        times = self.folder.note("newest")
+        for part in self._catalog.parts.values():
+            times |= {key: max(time, times.get(key, "")) for key, time in part.times.items()}
+        older: set[str] = set()
+        for family_of, version_of in (
+            (_code_family, _code_version),
+            (_input_family, parts.version_of),
+        ):
+            newest: dict[Any, tuple[str, str]] = {}
+            for each in self.settings.values():
+                own = times.get(parts.version_of(each), ""), version_of(each)
+                newest[family_of(each)] = max(own, newest.get(family_of(each), own))
+            older |= {
+                key
+                for key, each in self.settings.items()
+                if version_of(each) != newest[family_of(each)][1]
+            }
+        return older
+
+    def select(self, filters: Mapping[str, Any], narrowing: bool = False) -> pd.DataFrame:
+        """The configs whose settings pass the filters.
+
+        With `narrowing`, a design's own key leaves the other designs alone.
+        """
+        configs = everything = self.configs.reset_index()
+        for key, wanted in filters.items():
+            if key not in configs:
+                raise InputError(f"there is no column {key}: {suggest(key, configs.columns)}")
+            passing = configs[key].isin(values := as_list(wanted))
+            passing |= configs[key].isna() & (None in values)
+            if narrowing and (owner := labels.owner(key)):
+                passing |= (configs["design"] != owner) & bool(everything[key].isin(values).any())
+            configs = configs[passing]
+        return configs.set_index("config_id")
+
+    def scan(
+        self, table: str, columns: Iterable[str], configs: Iterable[str]
+    ) -> Iterator[pa.Table]:
+        """These configs' rows, a few megabytes at a time. Reads only these columns and the keys."""
+        held = self.held[parts.counted(table)]
+        return self.scan_drops(table, columns, {key: held[key] for key in configs if key in held})
+
+    def scan_drops(self, table: str, columns: Iterable[str], wanted: Held) -> Iterator[pa.Table]:
+        return self._catalog.scan(table, columns, wanted)
+
+    def by_config(
+        self, table: str, columns: Iterable[str], configs: Iterable[str]
+    ) -> Iterator[tuple[str, pa.Table]]:
+        """`scan`, with each piece holding the rows of one config."""
+        for rows in self.scan(table, columns, configs):
+            identities = rows["config_id"].unique()
+            for identity in identities:
+                own = (
+                    rows.filter(pc.equal(rows["config_id"], identity))
+                    if len(identities) > 1
+                    else rows
+                )
+                yield identity.as_py(), own
+
+    def group_means(
+        self, column: str, by: list[str], configs: Iterable[str]
+    ) -> Iterator[tuple[str, Real]]:
+        """Means over the users that agree in the columns `by`: a drop's, or a cell's."""
+        left_over: dict[str, Real] = {}  # a group may span two pieces
+        for identity, rows in self.by_config("users", [column, *by], configs):
+            values = np.array([rows[each].to_numpy() for each in (column, *by)])
+            values = np.hstack([left_over.get(identity, values[:, :0]), values])
+            starts = np.flatnonzero(np.diff(values[1:], prepend=-1).any(axis=0))
+            left_over[identity] = values[:, starts[-1] :]
+            yield identity, (np.add.reduceat(values[0], starts)[:-1] / np.diff(starts))
+        for identity, values in left_over.items():
+            yield identity, values[:1].mean(axis=1)
+
+    def matching(
+        self, filters: Mapping[str, Any], table: str = "drops"
+    ) -> tuple[Held, pd.DataFrame]:
+        """The results that pass filters on settings and on `drop`, and their configs."""
+        configs = self.select({key: wanted for key, wanted in filters.items() if key != "drop"})
+        held = self.held[parts.counted(table)]
+        held = {key: held[key] for key in configs.index if key in held}
+        if "drop" in filters:
+            held = {
+                key: drops[np.isin(drops, as_list(filters["drop"]))] for key, drops in held.items()
+            }
+        return {key: drops for key, drops in held.items() if len(drops)}, configs
+
+    def rows(self, table: str, filters: Mapping[str, Any]) -> tuple[pa.Table, pd.DataFrame]:
+        """The rows that pass filters on settings or on the table's own columns, and the configs."""
+        if table not in tables.SCHEMAS:
+            raise InputError(f"there is no table {table}: {suggest(table, tables.SCHEMAS)}")
+        schema = tables.SCHEMAS[table]
+        own = filters.keys() & set(schema.names) - {*tables.SETTINGS, "drop", "config_id"}
+        held, configs = self.matching({key: filters[key] for key in filters.keys() - own}, table)
+        pieces = [schema.empty_table()]
+        for rows in self.scan_drops(table, schema.names, held):
+            for key in own:
+                rows = rows.filter(rows[key].to_pandas().isin(as_list(filters[key])).to_numpy())
+            pieces.append(rows)
+        return pa.concat_tables(pieces), configs
+
+
+def load(folder: Location = "results", table: str = "drops", **filters: Any) -> pd.DataFrame:
+    """One table, with every setting joined on, sorted by its keys.
+
+    A filter is a column's name and a value or a list of values: `tau=10`, `drop=[0, 1]`, or
+    `**{"joint.objective": "se"}`. In `users`, `pilot_power_mw` and `data_power_mw` are what a user
+    spent, so the settings of those names are joined on with the ending `_setting`.
+    """
+    rows, configs = Results(folder).rows(table, filters)
+    counters = ("cell", "user", "iteration")
+    order = ["tau", "N", "C", "M", "seed", "design", "config_id", "drop"]
+    order += [name for name in counters if name in rows.column_names]
+    frame = rows.sort_by([(name, "ascending") for name in order]).to_pandas()
+    present = tables.SETTINGS if table == "drops" else tables.KEYS
+    further = configs.drop(columns=[name for name in present if name in configs])
+    further = further.rename(columns={name: f"{name}_setting" for name in frame})
+    return pd.DataFrame(frame.join(further, on="config_id"))
+
+
+def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
+    """The pilots of one design on one drop: complex [cell, symbol, user], in √mW.
+
+    The filters are those of `load`, and must leave exactly one. Empty places hold zeros.
+    """
+    rows, configs = Results(folder).rows("pilots", filters)
+    if not len(rows):
+        raise InputError(
+            f"{folder} has no pilots for {filters}: check the filters, or run again with "
+            "save_pilots=true"
+        )
+    if len(rows) > 1:
+        choices = differing(configs.loc[rows["config_id"].unique().to_pylist()])
+        choices += ["drop"] * (len(rows["drop"].unique()) > 1)
+        raise InputError(f"{len(rows)} sets of pilots match: add a filter on {', '.join(choices)}")
+    return tables.unpacked_pilots(tables.records(rows)[0])
+
+
+def differing(configs: pd.DataFrame) -> list[str]:
+    """The settings to choose between these configs by."""
+    found = [str(key) for key in configs if key != keys.CUSTOM and configs[key].nunique() > 1]
+    found = [key for key in found if key != keys.REVISION or "design" not in found]
+    return found or ["config_id"] * (len(configs) > 1)
+
+
+def as_list(wanted: Any) -> list[Any]:
+    several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+    return list(wanted) if several else [wanted]
+
+
+def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    row = {key: settings.get(key) for key in tables.SETTINGS}
+    for key, value in json.loads(settings.get(keys.CUSTOM, "{}")).items():
+        plain = json.dumps(value) if isinstance(value, list | dict) or value is None else value
+        row |= keys.prefixed(f"{keys.CUSTOM}.{settings['design']}", {key: plain})
+    return row
+
+
+def _code_family(settings: Mapping[str, Any]) -> Any:
+    return settings["design"], json.loads(settings.get(keys.CUSTOM, "{}")).get("_target_")
+
+
+def _code_version(settings: Mapping[str, Any]) -> str:
+    return str(settings[keys.REVISION].partition("+")[0].partition("-")[0])
+
+
+def _input_family(settings: Mapping[str, Any]) -> Any:
+    name = settings["design"]
+    return name, settings.get(keys.CUSTOM), *sorted(keys.section(name, settings).items())

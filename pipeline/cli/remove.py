@@ -1,0 +1,57 @@
+"""`remove`."""
+
+import shlex
+from contextlib import suppress
+
+from pipeline.cli import BAD_INPUT, DONE
+from pipeline.cli.arguments import Parser, filters_of
+from pipeline.errors import InputError
+from pipeline.messages import printable, say
+
+_SHOWN = 20
+
+
+def main(arguments: list[str]) -> int:
+    parser = Parser("remove", "Move the matching results to DIR/set_aside.")
+    parser.add_argument("folder", metavar="DIR")
+    parser.add_filters()
+    parser.add_argument("--yes", action="store_true", help="do not ask first")
+    flags = parser.parse_intermixed_args(arguments)
+    if not (filters := filters_of(flags.filters)):
+        raise InputError("remove needs the folder and a filter, as in: remove results design=mine")
+    from pipeline.analysis import labels
+    from pipeline.analysis.results import Results, differing
+    from pipeline.store.removal import remove
+    from pipeline.store.writer import Writer
+
+    results = Results(flags.folder)
+    held, configs = results.matching(filters)
+    if configs.empty or ("drop" in filters and not held):
+        raise InputError(f"no results match {' '.join(flags.filters)}: check the filters")
+    names = list(dict.fromkeys(["design", "tau", *differing(configs)]))
+    for row in configs.reset_index().head(_SHOWN).to_dict("records"):
+        print(
+            printable(
+                f"{labels.describe(row, names)}: {len(held.get(row['config_id'], ())):,} drops"
+            )
+        )
+    if len(configs) > _SHOWN:
+        print(f"and {len(configs) - _SHOWN:,} more settings")
+    count = f"{sum(map(len, held.values())):,} results"
+    if not (flags.yes or _agrees(f"Set these {count} aside? [y/N] ")):
+        say("Nothing was removed. To remove without being asked, add --yes")
+        return BAD_INPUT
+    whole = set() if "drop" in filters else set(configs.index)
+    aside, root = remove(Writer(results.folder, say), held, whole), results.folder.root
+    print(printable(f"{count} are now in {aside}"))
+    print(
+        printable(f"To bring them back: cp -R {shlex.quote(f'{aside}/.')} {shlex.quote(str(root))}")
+    )
+    return DONE
+
+
+def _agrees(question: str) -> bool:
+    with suppress(EOFError, OSError):
+        return input(question).strip().lower() in ("y", "yes")
+    print()
+    return False

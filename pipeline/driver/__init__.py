@@ -1,0 +1,1 @@
+"""The driver: it feeds batches to a pool of workers, and files what comes back."""

@@ -1,0 +1,54 @@
+"""Reporting failed drops, each with a command that repeats it alone."""
+
+import json
+import shlex
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pipeline.messages import PROGRAM, say
+from pipeline.study import keys, user_designs
+from pipeline.study.settings import Config
+from pipeline.study.sweep import literal
+
+if TYPE_CHECKING:
+    from pipeline.worker.tasks import Failure
+
+_SHOWN = 5  # for each design and point
+
+
+class Failures:
+    def __init__(self, config_dir: Path | None) -> None:
+        self._config_dir = config_dir
+        self._counts: Counter[str] = Counter()
+        self.first = ""
+
+    def __call__(self, failure: "Failure") -> None:
+        config, drop, cause = failure
+        self._counts[config.id] += 1
+        where = f"{config.design.name} at tau={config.design.pilot_length}"
+        if self._counts[config.id] <= _SHOWN:
+            self.first = self.first or f"drop {drop} of {where}: {cause}"
+            say(f"failed: drop {drop} of {where}: {cause}")
+            say(f"  to reproduce: {self._alone(config, drop)}")
+        elif self._counts[config.id] == _SHOWN + 1:
+            say(f"failed: more drops of {where}, which are counted but not listed")
+
+    def _alone(self, config: Config, drop: int) -> str:
+        name, custom = config.design.name, json.loads(config.design.custom or "{}")
+        if custom.get(user_designs.TARGET) == user_designs.PASSED:
+            return f"the same call with '--drop={drop}', which shows the traceback"
+        # A network's own config file may set any key, so there the defaults say nothing.
+        has_own_defaults = config.network.propagation is None or config.network.total_users
+        changed: dict[str, Any] = {
+            key: value
+            for key, value in config.columns.items()
+            if key in keys.RULES and value is not None
+            if has_own_defaults or value != keys.RULES[key].default or key == "tau"
+        }
+        if "network.axes" in changed:
+            changed["network.axes"] = changed["network.axes"].split(",")
+        changed |= {"designs": [name], **keys.prefixed(f"{keys.CUSTOM}.{name}", custom)}
+        folder = ["--config-dir", str(self._config_dir)] if self._config_dir else []
+        overrides = (f"{key}={literal(value)}" for key, value in changed.items())
+        return f"{PROGRAM} run {shlex.join(['--drop', str(drop), *folder, *overrides])}"

@@ -1,0 +1,179 @@
+"""The driver's loop: batches and merges go out, and parts come back to be filed."""
+
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from pipeline.driver.interrupts import Interrupts
+from pipeline.driver.pools import Lost, Pool
+from pipeline.driver.progress import Progress
+from pipeline.driver.scheduler import Scheduler
+from pipeline.errors import RunError
+from pipeline.messages import say
+from pipeline.store.folder import writing
+from pipeline.store.merging import Merge
+from pipeline.store.parts import Encoded
+from pipeline.store.writer import Writer
+from pipeline.worker.batch import COMPILING
+from pipeline.worker.tasks import Batch, Failure, Outcome
+
+_POLL_SECONDS = 0.2
+_MERGE_SECONDS = 0.5  # between looks at what is due
+_WRITERS = 8  # threads, which wait for the disk side by side
+_UNWRITTEN_BYTES = 512 * 2**20  # past which no new work goes out
+_MOST_NOTES = 20
+
+
+@dataclass
+class Tally:
+    """Counts are of results: one design on one drop."""
+
+    reused: int = 0
+    computed: int = 0
+    failed: int = 0
+    interrupted: bool = False
+    waiting_for: str = ""  # at the interrupt
+    # For the benchmarks: `start-up`, then `sweeping`, of which the wait for the `first result` is a
+    # part; the `driver`'s processor time in it; and the workers' phases summed.
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+
+@dataclass
+class Loop:
+    scheduler: Scheduler
+    writer: Writer
+    pool: Pool
+    progress: Progress
+    interrupts: Interrupts
+    tally: Tally
+    on_failure: Callable[[Failure], None]
+
+    def __post_init__(self) -> None:
+        self._drafts: deque[tuple[Future[None], Encoded, Merge | None]] = deque()
+        self._merges: deque[Merge] = deque()
+        self._threads = ThreadPoolExecutor(_WRITERS)
+        self._started, self._looked_at = time.monotonic(), 0.0
+        self._said: set[str] = set()
+        self._at_rest = False
+
+    def run(self) -> None:
+        try:
+            while not self.interrupts.happened and self._feed():
+                self._collect(0.005 if self._drafts else _POLL_SECONDS)
+                self._file(block=not self.pool.busy)
+                self._show()
+            self._collect(0)
+        except KeyboardInterrupt:
+            self.interrupts.happened = True
+        except RunError:
+            # A signal to a whole job kills Ray too, and may reach it first.
+            time.sleep(_POLL_SECONDS)
+            if not self.interrupts.happened:
+                raise
+        finally:
+            self.tally.waiting_for = self.pool.waiting_for()
+            self._threads.shutdown()
+            self._file(block=True)
+
+    def _feed(self) -> bool:
+        """False when nothing is left to do."""
+        self._at_rest = not (self.scheduler.has_more or self.pool.busy or self._drafts)
+        if self._at_rest or time.monotonic() - self._looked_at > _MERGE_SECONDS:
+            self._merges += self.writer.due_merges(self._at_rest)
+            self._looked_at = time.monotonic()
+        while (
+            self.pool.room > 0
+            and sum(each[1].part.size for each in self._drafts) < _UNWRITTEN_BYTES
+        ):
+            if self._merges:
+                merge = self._merges.popleft()
+                with suppress(FileNotFoundError):  # another command has merged them
+                    self.pool.submit(merge if self.pool.sees_folder else merge.with_contents())
+            elif batch := self.scheduler.next_batch(self.pool.capacity.cpus):
+                self.pool.submit(batch)
+            else:
+                break
+        return bool(self.scheduler.has_more or self.pool.busy or self._drafts or self._merges)
+
+    def _collect(self, timeout: float) -> None:
+        for task, outcome in self.pool.finished(timeout):
+            if isinstance(task, Merge):
+                if isinstance(outcome, Outcome) and outcome.encoded:
+                    self._draft(outcome.encoded, task)
+                else:
+                    self.writer.abandon(task)
+            elif isinstance(outcome, Outcome):
+                self._accept(task, outcome)
+            elif not self.interrupts.happened:
+                self._after_loss(task, outcome)
+
+    def _accept(self, batch: Batch, outcome: Outcome) -> None:
+        if outcome.fatal:
+            raise RunError(f"a worker cannot compute ({outcome.fatal})")
+        self.tally.seconds.setdefault("first result", time.monotonic() - self._started)
+        self.scheduler.learn(batch, outcome)
+        for phase, seconds in outcome.seconds.items():
+            self.tally.seconds[phase] += seconds
+        for note in outcome.notes:
+            self._say_once(note)
+        for failure in outcome.failures:
+            self._fail(failure)
+        if outcome.encoded:
+            self.progress.advance(_results(outcome.encoded))
+            self._draft(outcome.encoded, None)
+        self.interrupts.happened |= outcome.interrupted is not None
+
+    def _after_loss(self, batch: Batch, lost: Lost) -> None:
+        if not self.scheduler.retry(batch, lost, self.pool.capacity):
+            for work in batch.work:
+                for drop in work.drops:
+                    self._fail(Failure(work.config, drop, lost.cause))
+
+    def _fail(self, failure: Failure) -> None:
+        self.tally.failed += 1
+        self.on_failure(failure)
+        self.progress.advance(1)
+
+    def _draft(self, encoded: Encoded, merge: Merge | None) -> None:
+        written = self._threads.submit(self.writer.folder.write_drafts, encoded)
+        self._drafts.append((written, encoded, merge))
+
+    def _file(self, block: bool) -> None:
+        """All that is written, under one lock. Then raises for what could not be written."""
+        if block:
+            wait([written for written, _, _ in self._drafts])
+        is_done = [written.done() for written, _, _ in self._drafts]
+        done = [each for each, over in zip(self._drafts, is_done, strict=True) if over]
+        self._drafts = deque(
+            each for each, over in zip(self._drafts, is_done, strict=True) if not over
+        )
+        if new := [
+            encoded for written, encoded, merge in done if not (merge or written.exception())
+        ]:
+            self.writer.file(new)
+            self.tally.computed += sum(map(_results, new))
+        for written, encoded, merge in done:
+            if merge and not written.exception():
+                self.writer.file_merged(merge, encoded.part)
+        with writing(self.writer.folder.root):
+            for written, _, merge in done:
+                if not merge:  # a merge can wait for room
+                    written.result()
+
+    def _show(self) -> None:
+        if (waiting_for := self.pool.waiting_for()).startswith(COMPILING):
+            self._say_once(waiting_for)
+            waiting_for = "the compiler"
+        self.progress.show(waiting_for)
+
+    def _say_once(self, note: str) -> None:
+        if note not in self._said and len(self._said) < _MOST_NOTES:
+            self._said.add(note)
+            say(note)
+
+
+def _results(encoded: Encoded) -> int:
+    return sum(map(len, encoded.part.held["drops"].values()))

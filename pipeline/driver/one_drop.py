@@ -1,0 +1,29 @@
+"""One drop in this process, unstored, so that a failure shows its traceback."""
+
+from collections.abc import Iterator
+
+from pipeline.errors import InputError
+from pipeline.study import user_modules
+from pipeline.study.drops import drop_from
+from pipeline.study.plan import Plan
+from pipeline.worker.designing import design_drop
+from pipeline.worker.guests import Guests
+from pipeline.worker.scoring import score
+from pipeline.worker.tasks import name_of
+
+
+def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
+    """Lines to print."""
+    guests = Guests(plan.user_code, remote=False)
+    with user_modules.isolated(each.sources for each in plan.user_code.values()):
+        for request in plan.requests:
+            config, gains, given = request.config, request.gains, request.given
+            limits = [len(gains.loads)] if gains and not config.network.sampled else []
+            limits += [len(given)] if given is not None and len(given) > 1 else []
+            if not 0 <= number < min(limits, default=number + 1):
+                raise InputError(f"--drop {number} does not exist: drops are numbered from 0")
+            drop = drop_from(gains, config.network, number)
+            own = None if given is None else given[number % len(given)]
+            row = score(config, [drop], [design_drop(config, drop, own, guests)])["drops"]
+            yield f"{name_of(config, [number])}: NMSE {row['nmse'][0]:.6g}, SE {row['se'][0]:.6g}"
+    yield from guests.notes

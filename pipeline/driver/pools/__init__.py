@@ -1,0 +1,45 @@
+"""Where tasks run: in this process, on a private Ray, or on the user's cluster.
+
+Only `host`, and `private` and `cluster` behind it, import Ray. They run in a process of their own.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+if TYPE_CHECKING:
+    from pipeline.store.merging import Merge
+    from pipeline.worker.tasks import Batch, Outcome
+
+CRASH, MEMORY, NODE = "crash", "memory", "node"
+
+
+class Lost(NamedTuple):
+    """A task whose worker crashed, was killed for its memory, or went with its node."""
+
+    kind: str
+    cause: str
+
+
+class Capacity(NamedTuple):
+    cpus: int = 0
+    node_memory: int = 0  # of the node that has most, or 0 if that is not known
+    node_cpus: int = 1
+
+
+class Pool(Protocol):
+    capacity: Capacity
+    sees_folder: bool  # its workers can read and write the results folder
+
+    @property
+    def room(self) -> int:
+        """How many more tasks it should be given now."""
+
+    @property
+    def busy(self) -> bool: ...
+
+    def submit(self, task: "Batch | Merge") -> None: ...
+
+    def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]: ...
+
+    def waiting_for(self) -> str:
+        """What has taken longest, if anything has taken long."""

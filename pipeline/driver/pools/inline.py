@@ -1,0 +1,71 @@
+"""Computing in this process, where `print` and a debugger work."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+from threadpoolctl import threadpool_limits
+
+from pipeline.driver.pools import Capacity
+from pipeline.store.merging import Merge
+from pipeline.study import user_modules
+from pipeline.worker.batch import COMPILING
+from pipeline.worker.guests import Guests
+from pipeline.worker.serving import perform
+from pipeline.worker.tasks import Batch, Context, Outcome
+
+Interruptible = Callable[[], AbstractContextManager[None]]
+
+
+class InlinePool:
+    capacity, sees_folder = Capacity(cpus=1), True
+
+    def __init__(
+        self, context: Context, say: Callable[[str], None], interruptible: Interruptible
+    ) -> None:
+        self._context, self._say, self._interruptible = context, say, interruptible
+        self._guests = Guests(context.user_code, remote=False)
+        self._tasks: deque[Batch | Merge] = deque()
+        self._told: set[str] = set()
+        self._stopped_at = ""
+
+    @property
+    def room(self) -> int:
+        return 1 - len(self._tasks)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._tasks)
+
+    def submit(self, task: Batch | Merge) -> None:
+        self._tasks.append(task)
+
+    def finished(self, timeout: float) -> Iterator[tuple[Batch | Merge, Outcome]]:
+        if self._tasks and timeout:
+            task = self._tasks.popleft()
+            with self._interruptible():
+                outcome = perform(task, self._context, self._guests, self._tell)
+            self._stopped_at = outcome.interrupted or ""
+            yield task, outcome
+
+    def waiting_for(self) -> str:
+        return self._stopped_at
+
+    def _tell(self, step: str) -> None:
+        """The driver cannot speak meanwhile, so say it here, but not for every slow drop."""
+        kind = step.partition(" of ")[2] or step
+        if step and kind not in self._told:
+            self._told.add(kind)
+            self._say(
+                step if step.startswith(COMPILING) else f"Working on {step}, which takes long."
+            )
+
+
+@contextmanager
+def opened(
+    context: Context, say: Callable[[str], None], interruptible: Interruptible
+) -> Iterator[InlinePool]:
+    sources = (each.sources for each in context.user_code.values())
+    # On one thread, like a worker, or sums would round otherwise.
+    with threadpool_limits(1), user_modules.isolated(sources):
+        yield InlinePool(context, say, interruptible)

@@ -1,0 +1,141 @@
+"""A Ray of our own, which stays on loopback, asks for a token, and ends with the command.
+
+That rests on Ray's private names, so it is started only in the version whose source was read.
+"""
+
+import os
+import secrets
+import sys
+import time
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pipeline.errors import InputError, RunError, first_line
+
+KNOWN_VERSION = "2.61"
+# Drops run side by side, and threaded sums would make results depend on the thread count.
+ONE_THREAD = dict.fromkeys(
+    (
+        *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
+        *("VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS"),
+    ),
+    "1",
+)
+# Ray's default maps 30% of the memory, which a limit on address space may not allow.
+_STORE_BYTES, _STORE_BYTES_A_CPU = 192 * 2**20, 32 * 2**20
+_WORKER_SECONDS = 10, 90  # to wait for a first worker, if Ray has complained and if it has not
+_started = 0.0
+
+
+def is_known(version: str) -> bool:
+    return version.startswith(KNOWN_VERSION + ".")
+
+
+def start(num_cpus: int, temp_folder: str) -> Any:
+    global _started
+    # Through the environment, as a `runtime_env` would keep Ray from using its prestarted workers.
+    os.environ.update(ONE_THREAD, RAY_DISABLE_DOCKER_CPU_WARNING="1", MALLOC_ARENA_MAX="2")
+    # A token of our own keeps other users out, and keeps Ray from saving one in the home folder.
+    os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=secrets.token_hex(32))
+    ray = import_private_ray()
+    if not is_known(ray.__version__):
+        raise InputError(
+            f"Ray {ray.__version__} is not known to stay on loopback behind a token: install "
+            f"ray=={KNOWN_VERSION}.*, or set ray.enabled=false"
+        )
+    from ray._private import services
+    from ray._private.node import Node
+    from ray._private.utils import get_num_cpus  # knows a container's quota
+
+    Node.start_monitor = Node.start_log_monitor = lambda *arguments, **keywords: None
+    services.start_ray_process = partial(_with_our_launcher, services.start_ray_process)
+    cpus = num_cpus or max(min(usable_cpus(), get_num_cpus()), 1)
+    try:
+        ray.init(
+            address="local",
+            _node_ip_address="127.0.0.1",
+            include_dashboard=False,
+            num_cpus=cpus,
+            num_gpus=0,
+            object_store_memory=_STORE_BYTES + cpus * _STORE_BYTES_A_CPU,
+            log_to_driver=False,
+            logging_level="FATAL",
+            _temp_dir=temp_folder,
+        )
+    except Exception as error:
+        raise RunError(f"Ray did not start ({first_line(error)}): check memory and disk") from None
+    _started = time.monotonic()
+    return ray
+
+
+def _with_our_launcher(
+    start_process: Any, command: list[str], *others: Any, **keywords: Any
+) -> Any:
+    from ray._private import services
+
+    theirs = str(Path(services.RAY_PATH, "_private", "workers", "setup_worker.py"))
+    ours = str(Path(__file__).with_name("launch.py"))
+    quoted = (f'"{theirs}"', f'"{ours}"'), (theirs, f'"{ours}"')
+    for position, word in enumerate(command):
+        if word.startswith("--python_worker_command="):
+            command[position] = word.replace(*next(each for each in quoted if each[0] in word))
+    return start_process(command, *others, **keywords)
+
+
+def check(ray: Any, has_worked: bool) -> None:
+    """Raise a RunError if this Ray has died, or cannot start its workers."""
+    node = ray._private.worker._global_node
+    for name, processes in node.all_processes.items():
+        if name in ("raylet", "gcs_server") and processes[0].process.poll() is not None:
+            raise RunError(f"Ray's {name} has died")
+    if not has_worked and (waited := time.monotonic() - _started) > _WORKER_SECONDS[0]:
+        log = Path(node.get_logs_dir_path(), "raylet.err")
+        lines = log.read_text(errors="replace").splitlines() if log.exists() else []
+        complaints = [each for each in lines if "Error" in each or "not found" in each]
+        if complaints or waited > _WORKER_SECONDS[1]:
+            cause = (complaints or lines or ["it gives no cause"])[-1].strip()[:300]
+            raise RunError(f"Ray's workers do not start ({cause}): try ray.enabled=false")
+
+
+def import_private_ray() -> Any:
+    """Import Ray so that a cluster started by this process stays on loopback.
+
+    By default a head node binds to the LAN address, and its dashboard process asks the cloud
+    metadata services where it runs, even with the dashboard and usage statistics turned off.
+    """
+    if "ray" in sys.modules and os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER") != "0":
+        raise InputError("Ray was imported too early to keep it on loopback: do not import it")
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # works on Linux too
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    import ray
+    from ray._private.node import Node
+
+    if not hasattr(Node, "start_api_server"):
+        raise InputError(
+            f"Ray {ray.__version__} cannot be kept from contacting outside addresses: install "
+            f"ray=={KNOWN_VERSION}.*, or set ray.enabled=false"
+        )
+    Node.start_api_server = lambda *arguments, **keywords: None
+    return ray
+
+
+def usable_cpus() -> int:
+    """Ray's own count ignores affinity and Slurm."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    counts = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    allowance = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    if allowance.isdecimal():
+        counts.append(int(allowance))
+    return max(min(counts), 1)
+
+
+def kill_descendants() -> None:
+    """This Ray has nothing to save, and may be only half started."""
+    import psutil
+
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs(psutil.Process().children(), timeout=5)

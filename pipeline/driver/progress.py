@@ -1,0 +1,50 @@
+"""What a run says while it works: a bar on a terminal or in Jupyter, and plain lines elsewhere."""
+
+import sys
+import time
+from datetime import timedelta
+from typing import Any
+
+from pipeline.messages import printable, say
+
+_LINE_SECONDS = 5
+
+
+class Progress:
+    def __init__(self, total: int) -> None:
+        self._total, self.done = total, 0
+        self._started = self._printed = self._advanced = time.monotonic()
+        self._bar: Any = None
+        in_jupyter = type(sys.stderr).__module__.startswith("ipykernel")
+        if sys.stderr.isatty() or in_jupyter:
+            from tqdm import tqdm
+
+            layout = "{percentage:3.0f}% |{bar:20}| {n:,} of {total:,}, {remaining} left{postfix}"
+            self._bar = tqdm(total=total, bar_format=layout, leave=in_jupyter, smoothing=0.05)
+
+    def advance(self, count: int) -> None:
+        if not self.done:  # the time for starting says nothing about the time left
+            self._started = time.monotonic()
+            if self._bar is not None:
+                self._bar.reset()
+        self.done += count
+        if self._bar is not None:
+            self._bar.update(count)
+
+    def show(self, waiting_for: str) -> None:
+        now, waiting = time.monotonic(), f"waiting for {waiting_for}" * bool(waiting_for)
+        if self._bar is not None:
+            if waiting != self._bar.postfix:
+                self._bar.set_postfix_str(printable(waiting))
+        # Lines come less often as a run gets longer, so that a night's log stays short.
+        elif now - self._printed > max(_LINE_SECONDS, (now - self._started) / 20):
+            facts = [f"{self.done / self._total:4.0%}  {self.done:,} of {self._total:,}", waiting]
+            if self.done and now - self._started > 1:
+                left = (now - self._started) * (self._total / self.done - 1)
+                facts.insert(1, f"{timedelta(seconds=round(left))} left")
+            say(", ".join(filter(None, facts)))
+            self._printed = now
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

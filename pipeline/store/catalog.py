@@ -1,0 +1,155 @@
+"""What a results folder holds, with each result counted once however many parts have it."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pilotcore.arrays import Indices, Mask
+from pipeline.store import parts
+from pipeline.store.folder import Folder, patiently
+from pipeline.store.parts import COUNTED, DamagedFileError, Held, Part
+
+_MANY_PARTS = 1000
+
+
+class DropSets:
+    """A set of drops for each config."""
+
+    def __init__(self, held: Mapping[str, Indices] | None = None) -> None:
+        self._masks: dict[str, Mask] = {}
+        self.add(held or {})
+
+    def mask(self, identity: str, size: int) -> Mask:
+        """Of the first `size` drops. It is a view."""
+        known = self._masks.get(identity, np.zeros(0, bool))
+        if len(known) < size:
+            known = self._masks[identity] = np.pad(known, (0, max(size - len(known), len(known))))
+        return known[:size]
+
+    def drops(self, identity: str) -> Indices:
+        return np.flatnonzero(self._masks.get(identity, ()))
+
+    def add(self, held: Mapping[str, Indices], value: bool = True) -> None:
+        for identity, drops in held.items():
+            if len(drops):
+                self.mask(identity, drops[-1] + 1)[drops] = value
+
+    def among(self, held: Held, inside: bool = True) -> Held:
+        """Those of `held` that are in the sets, or those that are not."""
+        found = {
+            identity: drops[self.mask(identity, drops[-1] + 1)[drops] == inside]
+            for identity, drops in held.items()
+            if not inside or identity in self._masks
+        }
+        return {identity: drops for identity, drops in found.items() if len(drops)}
+
+    def __bool__(self) -> bool:
+        return any(mask.any() for mask in self._masks.values())
+
+
+class Catalog:
+    """Reads, and never changes, the folder. Other commands may add and merge parts meanwhile."""
+
+    def __init__(self, folder: Folder, say: Callable[[str], None] = lambda _: None) -> None:
+        self.folder, self._say = folder, say
+        self.parts: dict[str, Part] = {}
+        self.damaged: dict[str, DamagedFileError] = {}
+        self.stored = {table: DropSets() for table in COUNTED}
+        self.doubled = False  # some results are in several parts
+        self.refresh()
+
+    def refresh(self) -> None:
+        names = self.folder.parts()
+        self.forget((self.parts.keys() | self.damaged.keys()) - names)
+        while new := names - self.parts.keys() - self.damaged.keys():
+            if len(new) >= _MANY_PARTS:
+                self._say(f"Reading {len(new):,} parts in {self.folder.root}. A run merges them.")
+            for name in sorted(new):
+                self._learn(name)
+            # A listing can miss both a part that is merged meanwhile and its successor.
+            complete, names = names <= self.parts.keys() | self.damaged.keys(), self.folder.parts()
+            gone = self.parts.keys() - names
+            self.forget(gone)
+            if complete and not gone:
+                for name in sorted(names - self.parts.keys() - self.damaged.keys()):
+                    self._learn(name)
+                return
+
+    def add(self, part: Part) -> None:
+        self.parts[part.name] = part
+        for table, held in part.held.items():
+            self.doubled = self.doubled or bool(self.stored[table].among(held))
+            self.stored[table].add(held)
+
+    def replace(self, names: Iterable[str], merged: Part) -> None:
+        """With a part that holds the same results."""
+        for name in names:
+            del self.parts[name]
+        self.parts[merged.name] = merged
+
+    def forget(self, names: Iterable[str]) -> None:
+        if gone := set(names):
+            kept = [part for name, part in self.parts.items() if name not in gone]
+            self.damaged = {name: each for name, each in self.damaged.items() if name not in gone}
+            self.parts, self.doubled = {}, False
+            self.stored = {table: DropSets() for table in COUNTED}
+            for part in kept:
+                self.add(part)
+
+    def newest_first(self) -> list[Part]:
+        return [self.parts[name] for name in sorted(self.parts, reverse=True)]
+
+    def settings(self) -> dict[str, dict[str, Any]]:
+        """By `config_id`."""
+        owners = {
+            key: part for part in self.newest_first()[::-1] for key in part.metadata["settings"]
+        }
+        return {identity: part.settings[identity] for identity, part in owners.items()}
+
+    def scan(self, table: str, columns: Iterable[str], wanted: Held) -> Iterator[pa.Table]:
+        """These results' rows, a few megabytes at a time. Reads only these columns and the keys."""
+        names = list(dict.fromkeys([*columns, "config_id", "drop"]))
+        remaining, tried = DropSets(wanted), set()
+        lost: dict[str, DamagedFileError] = {}
+        while untried := [part for part in self.newest_first() if part.name not in tried]:
+            for part in untried:
+                tried.add(part.name)
+                if some := remaining.among(part.held[parts.counted(table)]):
+                    try:
+                        yield from self._read(part, table, names, some)
+                        remaining.add(some, False)
+                    except FileNotFoundError:
+                        lost[part.name] = self._missing(table, part.name)
+            if not (lost and remaining):
+                return
+            self.refresh()  # their rows may have moved to a merged part
+        for name in lost.keys() & self.parts.keys():
+            raise lost[name]
+
+    def _read(self, part: Part, table: str, names: Sequence[str], some: Held) -> Iterator[pa.Table]:
+        file = self.folder.file(table, part.name)
+
+        def begin() -> tuple[list[pa.Table], Iterator[pa.Table]]:
+            pieces = parts.read(part, table, file, names, some)
+            return [rows for _, rows in zip(range(1), pieces, strict=False)], pieces
+
+        for pieces in patiently(begin):
+            yield from pieces
+
+    def _learn(self, name: str) -> None:
+        try:
+            self.add(patiently(partial(parts.describe, name, self.folder.files(name))))
+        except DamagedFileError as damage:
+            self.damaged[name] = damage
+        except FileNotFoundError:
+            if self.folder.file("drops", name).exists():
+                absent = [
+                    each for each, file in self.folder.files(name).items() if not file.exists()
+                ]
+                self.damaged[name] = self._missing(absent[0] if absent else "drops", name)
+
+    def _missing(self, table: str, name: str) -> DamagedFileError:
+        return DamagedFileError(self.folder.file(table, name), parts.MISSING)

@@ -1,0 +1,215 @@
+"""The files of a results folder, and changing them so that a kill at any moment loses nothing.
+
+    drops/ users/ iterations/ pilots/
+        0-schema.parquet        no rows; comes first, and so gives pandas every column
+        part-<time>-<id>.parquet
+    pending.json                what was asked for and is not yet complete
+    newest.json                 when each version of a design was last asked for
+    set_aside/                  removed results, damaged files, and files of no whole part
+
+A part's `drops` file appears last and goes first, so a part exists exactly when that file does.
+Nothing here needs a lock to be safe. The lock only keeps two commands from storing the same rows.
+"""
+
+import errno
+import json
+import os
+import secrets
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pipeline.errors import RunError
+from pipeline.store import parts
+from pipeline.store.parts import DamagedFileError, Encoded
+from pipeline.store.tables import SCHEMAS
+
+T = TypeVar("T")
+
+_SCHEMA_FILE = "0-schema.parquet"
+_TRIES = 3
+_QUIET_SECONDS = 1  # of waiting for the lock
+_STALE_SECONDS = 3600  # after which a draft has no writer any more
+_OTHERS_FIRST = sorted(SCHEMAS, key=lambda table: table == "drops")
+
+
+@dataclass(frozen=True)
+class Folder:
+    root: Path
+
+    @property
+    def report(self) -> Path:
+        return self.root / "report"
+
+    @property
+    def aside(self) -> Path:
+        return self.root / "set_aside"
+
+    def file(self, table: str, name: str) -> Path:
+        return self.root / table / name
+
+    def files(self, part: str) -> dict[str, Path]:
+        return {table: self.file(table, part) for table in SCHEMAS}
+
+    def names(self, table: str) -> set[str]:
+        """Everything in a table's folder that pandas would try to read, but the schema file."""
+        return {name for name in self._entries(table) if name[0] not in "._"} - {_SCHEMA_FILE}
+
+    def parts(self) -> set[str]:
+        return set(filter(parts.is_part, self.names("drops")))
+
+    @contextmanager
+    def locked(self, say: Callable[[str], None], given_up: Callable[[], bool]) -> Iterator[None]:
+        """Without the lock where the file system has none, or once the user has `given_up`."""
+        from filelock import FileLock, Timeout
+
+        lock, started, said = FileLock(self.root / ".lock"), time.monotonic(), False
+        while not lock.is_locked:
+            try:
+                lock.acquire(timeout=0.1, poll_interval=0.005)
+            except Timeout:
+                if given_up():
+                    break
+                if not said and (said := time.monotonic() - started > _QUIET_SECONDS):
+                    say(f"Waiting for another command, which holds the lock {lock.lock_file}")
+            except (OSError, NotImplementedError):
+                break
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def create(self, provenance: Mapping[str, Any]) -> None:
+        """Make every table open, with all of this version's columns."""
+        for table in SCHEMAS:
+            (self.root / table).mkdir(parents=True, exist_ok=True)
+        for table, schema in SCHEMAS.items():
+            path = self.file(table, _SCHEMA_FILE)
+            with suppress(OSError, DamagedFileError), parts.opened(path) as (source, _):
+                if set(schema.names) <= set(source.schema_arrow.names):
+                    continue
+            _replace(path, parts.encode_file(schema.empty_table(), provenance))
+
+    def write_drafts(self, encoded: Encoded) -> None:
+        """Parquet readers skip names that start with a dot."""
+        try:
+            for table, content in encoded.files.items():
+                _write(self.file(table, f".{encoded.part.name}"), content)
+        except BaseException:
+            self.discard_drafts(encoded.part.name)
+            raise
+
+    def discard_drafts(self, part: str) -> None:
+        for table in SCHEMAS:
+            with suppress(OSError):
+                self.file(table, f".{part}").unlink()
+
+    def publish(self, part: str) -> None:
+        """Only when all its drafts are whole. Anyone may finish what another has begun."""
+        for table in _OTHERS_FIRST:
+            with suppress(FileNotFoundError):
+                self.file(table, f".{part}").replace(self.file(table, part))
+
+    def delete(self, part: str) -> None:
+        """Only when newer parts hold all its rows."""
+        for table in reversed(_OTHERS_FIRST):
+            self.file(table, part).unlink(missing_ok=True)
+
+    def set_aside(self, table: str, name: str) -> Path:
+        """Out of the table, but never deleted."""
+        if self.file(table, name).exists():
+            self.aside.mkdir(exist_ok=True)
+            with suppress(FileNotFoundError):
+                self.file(table, name).replace(self.aside / f"{table}-{name}")
+        return self.aside
+
+    def tidy(self) -> list[Path]:
+        """Clear up after a kill. Returns the files that were set aside and were never a part's."""
+        strays = []
+        others = {table: self.names(table) for table in _OTHERS_FIRST}
+        whole = self.parts()
+        for table, names in others.items():
+            for name in names - whole:
+                # The draft first: if it has gone by the time that we look, it has been published.
+                if self.file("drops", f".{name}").exists():
+                    self.publish(name)
+                elif not (parts.is_part(name) and self.file("drops", name).exists()):
+                    self.set_aside(table, name)
+                    strays += [] if parts.is_part(name) else [self.file(table, name)]
+            for draft in (self.file(table, each) for each in self._entries(table)):
+                with suppress(OSError):
+                    is_draft = draft.name.startswith((".part-", ".draft"))
+                    if is_draft and time.time() - draft.stat().st_mtime > _STALE_SECONDS:
+                        draft.unlink()
+        return strays
+
+    def note(self, name: str) -> dict[str, Any]:
+        """`pending` or `newest`. They only guide what is shown, and the next run rewrites them."""
+        try:
+            return dict(json.loads((self.root / f"{name}.json").read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return {}
+
+    def write_note(self, name: str, content: Mapping[str, Any]) -> None:
+        path = self.root / f"{name}.json"
+        if not content:
+            path.unlink(missing_ok=True)
+        elif content != self.note(name):
+            _replace(path, json.dumps(content).encode())
+
+    def _entries(self, table: str) -> Iterable[str]:
+        try:
+            return patiently(lambda: os.listdir(self.root / table))  # noqa: PTH208
+        except (FileNotFoundError, NotADirectoryError):
+            return ()
+
+
+def patiently(read: Callable[[], T]) -> T:
+    """Network file systems fail now and then. Only what fails every time is believed."""
+    for attempt in range(1, _TRIES):
+        try:
+            return read()
+        except (FileNotFoundError, NotADirectoryError):
+            raise
+        except (OSError, DamagedFileError):
+            time.sleep(0.02 * attempt**2)
+    try:
+        return read()
+    except (FileNotFoundError, NotADirectoryError):
+        raise
+    except OSError as error:
+        fix = "check its permissions" if isinstance(error, PermissionError) else "try again later"
+        raise RunError(f"cannot read the results ({error}). Nothing is changed: {fix}") from None
+
+
+@contextmanager
+def writing(root: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        fix = "make room" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "mend that"
+        fix = "get permission, or change out" if isinstance(error, PermissionError) else fix
+        raise RunError(
+            f"cannot write to {root} ({error.strerror or error}). What is stored is intact: {fix}, "
+            "then run the same command again"
+        ) from None
+
+
+def _write(path: Path, content: bytes) -> None:
+    with path.open("wb") as stream:
+        stream.write(content)
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """Readers see all of the file or none."""
+    draft = path.with_name(f".draft-{secrets.token_hex(4)}")
+    try:
+        _write(draft, content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

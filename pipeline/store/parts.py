@@ -1,0 +1,242 @@
+"""The format of a part: one Parquet file for each table, which all hold the same results.
+
+Its `drops` file describes the whole part, in JSON under the metadata key `pilotcore`.
+"""
+
+import json
+import secrets
+import time
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pilotcore.arrays import Indices
+from pipeline.errors import InputError, first_line
+from pipeline.store.tables import KEYS, SCHEMAS, up_to_date
+from pipeline.study.settings import completed
+
+FORMAT_VERSION = 2
+PROVENANCE = ("started", "command", "host", "versions", "git_commit")
+# `users` and `iterations` go with `drops`, but pilots can be added to a run made without them.
+COUNTED = ("drops", "pilots")
+MISSING = "it is missing"
+CHANGED = "changed"  # in place of a file's digest, if rows were computed from several contents
+
+_METADATA_KEY = b"pilotcore"
+# Readers hold one row group at a time, so this bounds their memory.
+_ROW_GROUP_BYTES = 8 * 2**20
+_MEASURED = ("nmse", "se", "seconds", "step", "gain_db", "x_km", "y_km", "real", "imag")
+
+Held = dict[str, Indices]  # ascending drops, by `config_id`
+File = Path | bytes
+
+
+class DamagedFileError(InputError):
+    def __init__(self, path: Any, cause: str) -> None:
+        super().__init__(f"{path} is damaged ({cause}): run its command again to compute it anew")
+        self.path, self.cause = path, cause
+
+
+@dataclass(frozen=True)
+class Part:
+    name: str
+    metadata: dict[str, Any]
+    held: dict[str, Held]  # for each table in COUNTED
+    size: int  # bytes, in all its files
+    columns: frozenset[str]  # of its `drops` file
+
+    @cached_property
+    def settings(self) -> dict[str, dict[str, Any]]:
+        return {key: completed(each) for key, each in self.metadata["settings"].items()}
+
+    @property
+    def tables(self) -> list[str]:
+        return ["drops", *self.metadata["checksums"]]
+
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        """The provenance of each command that has rows in it."""
+        return list(self.metadata.get("runs") or [{key: self.metadata[key] for key in PROVENANCE}])
+
+    @property
+    def times(self) -> dict[str, str]:
+        """When each version of a design was last run."""
+        own = {version_of(each): self.metadata["started"] for each in self.settings.values()}
+        return own | dict(self.metadata.get("times", {}))
+
+    @property
+    def inputs(self) -> dict[str, dict[str, Any]]:
+        """The digests of the files that users' designs read, by `variant_of`."""
+        return dict(self.metadata.get("inputs", {}))
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A part that is not yet filed. Without `files`, they are already drafts in the folder."""
+
+    part: Part
+    files: dict[str, bytes]
+
+
+def counted(table: str) -> str:
+    return table if table in COUNTED else "drops"
+
+
+def version_of(settings: Mapping[str, Any]) -> str:
+    return f"{settings['revision']} {settings['design']}"
+
+
+def variant_of(settings: Mapping[str, Any]) -> str:
+    return f"{version_of(settings)} {settings.get('custom')}"
+
+
+def is_part(name: str) -> bool:
+    return name.startswith("part-") and name.endswith(".parquet")
+
+
+def new_name(after: Iterable[str] = ()) -> str:
+    """It sorts behind those parts' names, whatever the clocks say."""
+    stamps = (name.split("-")[1] for name in after)
+    times = [
+        int(stamp, 16) + 1 for stamp in stamps if stamp and not stamp.strip("0123456789abcdef")
+    ]
+    return f"part-{max([time.time_ns(), *times]):x}-{secrets.token_hex(4)}.parquet"
+
+
+def encode(name: str, tables: Mapping[str, pa.Table], metadata: Mapping[str, Any]) -> Encoded:
+    """`metadata` has the provenance, and the `settings` of at least the configs in `tables`."""
+    held = {table: held_in(tables[table]) for table in COUNTED}
+    present = sorted({identity for each in held.values() for identity in each})
+    described = {"format_version": FORMAT_VERSION, **metadata}
+    described["settings"] = {identity: metadata["settings"][identity] for identity in present}
+    files = {
+        table: encode_file(rows, described)
+        for table, rows in tables.items()
+        if table != "drops" and len(rows)
+    }
+    described |= {
+        "checksums": {table: zlib.crc32(content) for table, content in files.items()},
+        "other_bytes": sum(map(len, files.values())),
+        "held": {
+            table: {key: _ranges(drops) for key, drops in held[table].items()} for table in held
+        },
+    }
+    files["drops"] = encode_file(tables["drops"], described)
+    size, columns = sum(map(len, files.values())), frozenset(SCHEMAS["drops"].names)
+    return Encoded(Part(name, described, held, size, columns), files)
+
+
+def encode_file(rows: pa.Table, metadata: Mapping[str, Any]) -> bytes:
+    sink = pa.BufferOutputStream()
+    repetitive = [name for name in rows.column_names if name not in _MEASURED]
+    described = json.dumps({"format_version": FORMAT_VERSION, **metadata})
+    pq.write_table(
+        rows.replace_schema_metadata({_METADATA_KEY: described}),
+        sink,
+        row_group_size=max(1, len(rows) * _ROW_GROUP_BYTES // max(rows.nbytes, 1)),
+        # Measured numbers neither repeat nor compress, and trying would double the work.
+        use_dictionary=repetitive,
+        compression=dict.fromkeys(repetitive, "snappy"),
+        write_statistics=list(KEYS),
+        write_page_checksum=True,
+    )
+    return bytes(sink.getvalue())
+
+
+def describe(name: str, files: Mapping[str, Path]) -> Part:
+    """From the footer of its `drops` file. Format 1 does not say there which results it holds."""
+    with opened(files["drops"]) as (source, metadata):
+        columns = frozenset(source.schema_arrow.names)
+        tables = ["drops", *metadata["checksums"]]
+        if "held" in metadata:
+            held = {
+                table: {key: _drops(ranges) for key, ranges in each.items()}
+                for table, each in metadata["held"].items()
+            }
+            size = metadata["other_bytes"] + files["drops"].stat().st_size
+            return Part(name, metadata, held, size, columns)
+        held = {"drops": _read_held(source), "pilots": {}}
+    if "pilots" in tables:
+        with opened(files["pilots"]) as (source, _):
+            held["pilots"] = _read_held(source)
+    return Part(name, metadata, held, sum(files[table].stat().st_size for table in tables), columns)
+
+
+def read(
+    part: Part, table: str, file: File, columns: Sequence[str], wanted: Held
+) -> Iterator[pa.Table]:
+    """The `wanted` results in one file, a row group at a time. `columns` include the two keys."""
+    held = part.held[counted(table)]
+    whole = all(len(wanted.get(identity, ())) == len(drops) for identity, drops in held.items())
+    with opened(file) as (source, _):
+        stored = set(source.schema_arrow.names)
+        present = [name for name in columns if name in stored]
+        for group in range(source.num_row_groups):
+            rows = source.read_row_group(group, present, use_threads=False)
+            if not whole:
+                keep = np.zeros(len(rows), bool)
+                for identity, where, drops in by_config(rows):
+                    keep[where] = np.isin(drops, wanted.get(identity, ()))
+                rows = rows.filter(keep)
+            if len(rows):
+                yield up_to_date(table, rows, columns, part.settings)
+
+
+def by_config(rows: pa.Table) -> Iterator[tuple[str, Any, Indices]]:
+    """Each config in `rows`, which rows are its, and their drops."""
+    encoded = rows["config_id"].combine_chunks().dictionary_encode()
+    codes, drops = encoded.indices.to_numpy(), rows["drop"].to_numpy()
+    for code, identity in enumerate(encoded.dictionary.to_pylist()):
+        where = codes == code
+        yield identity, where, drops[where]
+
+
+def held_in(rows: pa.Table) -> Held:
+    return {identity: np.sort(drops) for identity, _, drops in by_config(rows)} if len(rows) else {}
+
+
+@contextmanager
+def opened(file: File) -> Iterator[tuple[pq.ParquetFile, dict[str, Any]]]:
+    """An OSError with a number is the file system's, and says nothing about the content."""
+    path = file if isinstance(file, Path) else "a part"
+    try:
+        content = file if isinstance(file, Path) else pa.BufferReader(file)
+        with pq.ParquetFile(content, page_checksum_verification=True) as source:
+            described = (source.metadata.metadata or {}).get(_METADATA_KEY)
+            if described is None:
+                raise InputError(f"{path} was not written by pilotcore: move it, or change out")
+            metadata = json.loads(described)
+            if metadata["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {metadata['format_version']}, and this release "
+                    f"knows up to {FORMAT_VERSION}: upgrade pilotcore"
+                )
+            yield source, metadata
+    except (InputError, MemoryError):
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise DamagedFileError(path, first_line(error)) from None
+
+
+def _read_held(source: pq.ParquetFile) -> Held:
+    return held_in(source.read(["config_id", "drop"], use_threads=False))
+
+
+def _ranges(drops: Indices) -> list[list[int]]:
+    """Each run of consecutive drops, as its start and its stop."""
+    starts = np.flatnonzero(np.diff(drops, prepend=-2) != 1)
+    return np.c_[drops[starts], drops[np.r_[starts[1:], 0] - 1] + 1].tolist()  # type: ignore[no-any-return]
+
+
+def _drops(ranges: list[list[int]]) -> Indices:
+    return np.concatenate([np.arange(*each) for each in ranges])

@@ -1,0 +1,124 @@
+"""The result tables' columns. docs/results.md describes each one."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pilotcore.arrays import Complex
+from pipeline.study import keys
+
+_INTEGER, _FLOAT, _TEXT = pa.int64(), pa.float64(), pa.string()
+_TYPES = {bool: pa.bool_(), int: _INTEGER, float: _FLOAT, str: _TEXT, tuple: _TEXT}
+_RULES = keys.SYSTEM | keys.DRAWN | keys.FILE | keys.DESIGN
+
+# The columns that `config_id` stands for.
+SETTINGS = {
+    "design": _TEXT,
+    **{key: _TYPES[type(rule.default)] for key, rule in _RULES.items()},
+    keys.DIGEST: _TEXT,
+    keys.ANGLE_DIGEST: _TEXT,
+    keys.SAMPLED: pa.bool_(),
+    keys.CUSTOM: _TEXT,
+    keys.REVISION: _TEXT,
+}
+KEYS = {
+    **{key: SETTINGS[key] for key in ("tau", "N", "C", "M", "seed", "design")},
+    "drop": _INTEGER,
+    "config_id": _TEXT,
+}
+_OWN_COLUMNS = {
+    "drops": {
+        "nmse": _FLOAT,
+        "se": _FLOAT,
+        "iterations": _INTEGER,
+        "stop_reason": _TEXT,
+        "seconds": _FLOAT,
+        "fallbacks": _INTEGER,
+        "constraint": _TEXT,
+        "nmse_bound": _FLOAT,
+        "se_bound": _FLOAT,
+        "drop_label": _TEXT,
+        **SETTINGS,
+    },
+    "users": {
+        "cell": _INTEGER,
+        "user": _INTEGER,
+        **dict.fromkeys(("gain_db", "nmse", "se", "pilot_power_mw", "data_power_mw"), _FLOAT),
+        **dict.fromkeys(("x_km", "y_km", "bs_x_km", "bs_y_km"), _FLOAT),
+        **dict.fromkeys(("cell_label", "user_label"), _TEXT),
+    },
+    "iterations": {"iteration": _INTEGER, "nmse": _FLOAT, "step": _FLOAT},
+    "pilots": {**dict.fromkeys(("real", "imag"), pa.list_(_FLOAT)), "loads": pa.list_(_INTEGER)},
+}
+SCHEMAS = {name: pa.schema(KEYS | columns) for name, columns in _OWN_COLUMNS.items()}
+
+# Some rows of one table: an array for each column, all of one length. NaN stands for null.
+Rows = Mapping[str, Any]
+
+
+def build(name: str, config: Mapping[str, Any], pieces: Sequence[Rows]) -> list[pa.Table]:
+    """The table `name` for some of one config's drops. Columns that neither has are null."""
+    built = []
+    for _, group in groupby(pieces, lambda rows: [np.shape(each)[1:] for each in rows.values()]):
+        alike = list(group)
+        rows = {column: np.concatenate([each[column] for each in alike]) for column in alike[0]}
+        built.append(_table(name, config, rows))
+    return built
+
+
+def _table(name: str, config: Mapping[str, Any], rows: Rows) -> pa.Table:
+    columns = []
+    for column in SCHEMAS[name]:
+        if column.name not in rows:
+            value = pa.scalar(config.get(column.name), column.type)
+            columns.append(pa.repeat(value, len(rows["drop"])))
+        elif (values := rows[column.name]).ndim == 2:
+            offsets = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
+            columns.append(pa.ListArray.from_arrays(offsets, values.ravel()))
+        else:
+            columns.append(pa.array(values, column.type, from_pandas=True))
+    return pa.Table.from_arrays(columns, schema=SCHEMAS[name])
+
+
+def up_to_date(
+    name: str, rows: pa.Table, columns: Sequence[str], settings: Mapping[str, Mapping[str, Any]]
+) -> pa.Table:
+    """Stored rows with these `columns`, of which their release may have lacked some.
+
+    Such a column takes its row's setting of the same name, and is null if there is none.
+    """
+    schema = pa.schema([SCHEMAS[name].field(each) for each in columns])
+    lacking = [column for column in schema if column.name not in rows.column_names]
+    if lacking:
+        encoded = rows["config_id"].combine_chunks().dictionary_encode()
+        known = [settings[each] for each in encoded.dictionary.to_pylist()]
+        for column in lacking:
+            values = pa.array([each.get(column.name) for each in known], column.type)
+            rows = rows.append_column(column.name, values.take(encoded.indices))
+    return pa.Table.from_arrays([rows[each] for each in columns], schema=schema)
+
+
+def unpacked_pilots(row: Mapping[str, Any]) -> Complex:
+    """[cell, symbol, user], from a row of `pilots` whose lists are arrays."""
+    loads = np.full(row["C"], row["N"]) if row["loads"] is None else np.asarray(row["loads"])
+    present = np.arange(loads.max()) < loads[:, None]
+    pilots = np.zeros((len(loads), row["tau"], loads.max()), complex)
+    places = np.broadcast_to(present[:, None], pilots.shape)
+    pilots.real[places], pilots.imag[places] = row["real"], row["imag"]
+    return pilots
+
+
+def records(rows: pa.Table) -> list[dict[str, Any]]:
+    """Like `to_pylist`, but with lists as arrays, which is a hundred times faster for pilots."""
+    columns = {
+        name: [None if each.values is None else each.values.to_numpy() for each in column]
+        if pa.types.is_list(column.type)
+        else column.to_pylist()
+        for name, column in zip(rows.column_names, rows.columns, strict=True)
+    }
+    return [
+        dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
+    ]

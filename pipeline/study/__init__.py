@@ -1,0 +1,1 @@
+"""What to compute: keys, sweeps, users' designs and files, and the checked plan."""

@@ -1,0 +1,186 @@
+"""A digest of a function and all that it has captured, the same in every Python session.
+
+A pickle would not do: it holds file names, line numbers and the order of sets.
+"""
+
+import copyreg
+import dis
+import hashlib
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from pipeline.study.user_modules import is_users
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...), range, slice)
+# What a class holds besides its own content.
+_BOOKKEEPING = {
+    *("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__"),
+    *("__annotations__", "__dataclass_fields__", "__dataclass_params__", "_abc_impl"),
+    *("__orig_bases__", "__parameters__"),
+}
+
+
+@dataclass
+class Fingerprint:
+    digest: bytes = b""
+    unknown: str = ""  # something whose value cannot be read
+    modules: set[str] = field(default_factory=set)  # that the workers must import
+    imports: set[str] = field(default_factory=set)  # every package that it touches
+    texts: set[str] = field(default_factory=set)
+    by_value: dict[str, ModuleType] = field(default_factory=dict)  # the user's, already imported
+
+
+def fingerprint(function: Callable[..., Any]) -> Fingerprint:
+    walk = _Walk()
+    try:
+        walk.visit(function)
+    except RecursionError:
+        walk.found.unknown = "a deeply nested value"
+    walk.found.digest = walk.hash.digest()
+    return walk.found
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self.found, self.hash = Fingerprint(), hashlib.sha256()
+        self._open: list[int] = []  # what is being visited, to cut cycles
+        self._done: dict[int, Any] = {}  # functions and classes, which many others may share
+
+    def visit(self, value: Any) -> None:
+        if type(value) in _PLAIN or isinstance(value, PurePath):
+            self._note(repr(value))
+            if isinstance(value, str | PurePath):
+                self.found.texts.add(str(value))
+        elif id(value) in self._open:
+            self._note(f"cycle {self._open.index(id(value))}")
+        elif id(value) in self._done:
+            self._note(f"again {list(self._done).index(id(value))}")
+        else:
+            if isinstance(value, FunctionType | type):
+                self._done[id(value)] = value
+            self._open.append(id(value))
+            self._note(type(value).__qualname__)
+            for part in self._parts(value):
+                self.visit(part)
+            self._note("end")
+            self._open.pop()
+
+    def _note(self, text: str) -> None:
+        self.hash.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
+
+    def _parts(self, value: Any) -> Iterator[Any]:
+        if type(value) in (list, tuple):
+            yield from value
+        elif type(value) is dict or type(value).__name__ == "mappingproxy":
+            yield from value.items()
+        elif type(value) in (set, frozenset):
+            members = list(map(fingerprint, value))
+            self.found.unknown = max([self.found.unknown, *(each.unknown for each in members)])
+            yield from sorted(each.digest for each in members)
+        elif type(value) is np.ndarray and not value.dtype.hasobject:
+            yield from (str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest())
+        elif isinstance(value, ModuleType):
+            yield from self._module(value)
+        elif isinstance(value, CodeType):
+            yield from (value.co_code, value.co_consts, value.co_names, value.co_varnames)
+            yield from (value.co_argcount, value.co_kwonlyargcount, value.co_exceptiontable)
+        elif isinstance(value, MethodType):
+            yield from (value.__func__, value.__self__)
+        elif isinstance(value, property):
+            yield from (value.fget, value.fset)
+        elif isinstance(value, cached_property):
+            yield value.func
+        elif type(value).__name__ in ("_tuplegetter", "member_descriptor"):  # a class's fields
+            return
+        elif isinstance(value, FunctionType | type):
+            yield from self._definition(value)
+        elif callable(value) and (inner := _unwrapped(value)):
+            yield inner
+        else:
+            yield from self._state(value)
+
+    def _module(self, module: ModuleType) -> Iterator[Any]:
+        top = module.__name__.partition(".")[0]
+        self.found.imports.add(top)
+        yield module.__name__
+        if is_users(module) and top != "__main__":
+            self.found.modules.add(top)
+            self.found.by_value[module.__name__] = module
+
+    def _definition(self, value: Any) -> Iterator[Any]:
+        """Installed functions and classes count by name, and the user's by their content."""
+        is_function = isinstance(value, FunctionType)
+        home = sys.modules.get(
+            value.__globals__.get("__name__") if is_function else value.__module__
+        )
+        installed = home is not None and not is_users(home)
+        if home is not None and (installed or home.__name__ != "__main__"):
+            self.found.imports.add(home.__name__.partition(".")[0])
+            self.found.by_value |= {} if installed else {home.__name__: home}
+        if installed:
+            yield from (value.__module__, value.__qualname__)
+        elif not is_function:
+            yield value.__bases__
+            yield {name: each for name, each in vars(value).items() if name not in _BOOKKEEPING}
+        if is_function and (not installed or "<locals>" in value.__code__.co_qualname):
+            yield from (value.__defaults__, value.__kwdefaults__, vars(value))
+            yield from self._captured(value, with_globals=not installed)
+
+    def _captured(self, function: FunctionType, with_globals: bool) -> Iterator[Any]:
+        steps = [step for code in _nested(function.__code__) for step in dis.get_instructions(code)]
+        values = []
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # not yet assigned
+                values.append(cell.cell_contents)
+        if with_globals:
+            yield function.__code__
+            names = {each.argval for each in steps if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+            values += _present(function.__globals__, names)
+            imported = {
+                each.argval.partition(".")[0] for each in steps if each.opname == "IMPORT_NAME"
+            }
+            self.found.modules |= imported
+            self.found.imports |= imported
+            if names & {"globals", "eval", "exec"}:
+                self.found.unknown = "globals(), eval or exec"
+        # A module's file may have changed since it was imported, or its values by assignment.
+        attributes = {each.argval for each in steps if each.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+        for value in values:
+            if isinstance(value, ModuleType) and is_users(value):
+                further = _present(vars(value), attributes)
+                values += [each for each in further if not any(each is other for other in values)]
+            yield value
+
+    def _state(self, value: Any) -> Iterator[Any]:
+        try:
+            reducer = copyreg.dispatch_table.get(type(value))
+            reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+        except Exception:
+            self.found.unknown = f"a {type(value).__name__}"
+            return
+        for part in [reduced] if isinstance(reduced, str) else reduced:
+            yield list(part) if isinstance(part, Iterator) else part
+
+
+def _unwrapped(value: Any) -> Any:
+    """The function behind numba's, functools' and Python's own wrappers."""
+    return getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)
+
+
+def _present(namespace: Mapping[str, Any], names: set[str]) -> list[Any]:
+    return [namespace[name] for name in sorted(names & namespace.keys())]
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)

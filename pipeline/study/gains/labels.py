@@ -1,0 +1,86 @@
+"""Names in a table: what a header means, and numbering labels in natural order (2 before 10)."""
+
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pilotcore.arrays import Indices
+from pipeline.study.gains.units import FileProblem
+
+# Where several columns could serve, the one whose name stands first here does.
+ROLES = {
+    "drop": ("drop",),
+    "bs": (
+        *("bs", "basestation", "ap", "accesspoint", "wap", "gnb", "gnodeb", "enb", "enodeb"),
+        "site",
+    ),
+    "cell": ("cell", "servingcell", "servingbs"),
+    "user": ("user", "ue", "userequipment", "terminal"),
+    "angle": ("anglerad",),
+}
+
+
+class Column(NamedTuple):
+    codes: NDArray[Any]  # for each row, a position in `labels`
+    labels: list[str]
+
+
+def plain(header: str) -> str:
+    """Without case, punctuation, or an ending such as `ID`."""
+    letters = re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header).casefold())
+    return re.sub("(id|idx|index|name|number|no)$", "", letters)
+
+
+def role_of(header: str) -> str | None:
+    return next((role for role, names in ROLES.items() if plain(header) in names), None)
+
+
+def numbered_role(header: str) -> str | None:
+    """For a wide table's column such as `AP01`, `gain_bs_3` or `UE 7 (dB)`."""
+    words = re.findall(r"[^\W\d_]+|\d+", unicodedata.normalize("NFKC", header))
+    for position, word in enumerate(words[1:]):
+        if word.isdecimal():
+            return role_of(words[position]) or role_of("".join(words[: position + 1]))
+    return None
+
+
+def natural_key(label: str) -> tuple[Any, ...]:
+    if whole := re.fullmatch(r"'?([+-]?\d+)([.,]0*)?", label):  # spreadsheets write 1 as 1.0 too
+        return ("", int(whole[1]), ""), ""
+    folded = " ".join(label.casefold().split())
+    parts = re.split(r"(\d+)", folded)
+    return tuple(int(part) if odd % 2 else part for odd, part in enumerate(parts)), folded
+
+
+def in_natural_order(name: str, column: Column, rows: Indices) -> Column:
+    """One code for all spellings of a label. `rows` has each row's number in the file."""
+    tidy = [unicodedata.normalize("NFC", label).strip() for label in column.labels]
+    if "" in tidy:
+        row = rows[np.argmax(column.codes == tidy.index(""))]
+        raise FileProblem(f"row {row}: the {name} is empty: fill it in, or remove the row")
+    keys = [natural_key(label) for label in tidy]
+    spelling = dict(sorted(zip(keys, tidy, strict=True)))
+    rank = {key: position for position, key in enumerate(spelling)}
+    return Column(np.array([rank[key] for key in keys])[column.codes], list(spelling.values()))
+
+
+def station_of_cells(stations: list[str], cell: Column, rows: Indices) -> Indices:
+    """Each cell's BS. That is safe to tell if their names or their numbers agree."""
+    names = [[natural_key(label)[0] for label in labels] for labels in (stations, cell.labels)]
+    numbers = [[key[1::2] for key in keys] for keys in names]
+    counting = [[(start + n,) for n in range(len(stations))] for start in (0, 1)]
+    if names[0] == names[1] or all(each in counting for each in numbers):
+        return np.arange(len(stations))
+    for of_stations, of_cells in (names, numbers):
+        distinct = all(len(set(each)) == len(each) for each in (of_stations, of_cells))
+        if distinct and set(of_cells) <= set(of_stations):
+            return np.array([of_stations.index(each) for each in of_cells])
+    strays = [code for code, name in enumerate(names[1]) if name not in names[0]] or [0]
+    code = min(strays, key=lambda each: int((cell.codes == each).sum()))  # the likeliest slip
+    raise FileProblem(
+        f"row {rows[np.argmax(cell.codes == code)]}: cell {cell.labels[code]} has no bs of that "
+        "name: every cell needs one BS, with the same name or number"
+    )

@@ -1,0 +1,88 @@
+"""Saying what was read from a gains file, and what about it is not plausible."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from pilotcore.arrays import Real
+from pipeline.study.gains import units
+from pipeline.study.gains.content import Gains
+
+_UNITS = {
+    "db": "gains in dB",
+    "linear": "linear gains",
+    "path_loss_db": "path losses in dB",
+    "over_noise_db": "gains over the noise in dB",
+}
+_PLAUSIBLE_SNR_DB = (-20, 65)  # for the median user, at one antenna
+_DROPS_LOOKED_AT = 20
+
+
+def review(gains: Gains, noise_dbm: float, data_power_mw: float) -> list[str]:
+    (drops, cells), positions = gains.loads.shape, np.arange(len(gains.cell_of))
+    own = units.to_linear(gains.values[gains.cell_of, positions], gains.unit, noise_dbm)
+    snr_db = 10 * np.log10(own[own > 0] * data_power_mw) - noise_dbm
+    links = units.heard(gains.values, gains.unit)
+    deaf = int((~links.any(axis=1)).sum())
+    unheard = gains.unheard + int((~links.any(axis=0)).sum())
+    facts = [
+        f"{_counted(cells, 'BS')}, {_span(gains.loads.sum(axis=1))} users"
+        + f" in each of {drops:,} drops" * (drops > 1),
+        f"loads of {_span(gains.loads)}",
+        _counted(int(links.size - links.sum()), "missing link"),
+        *([f"an SNR at the own BS of {_span(snr_db.round())} dB"] if len(snr_db) else []),
+        *[f"{_counted(deaf, 'BS')} hearing nobody"] * bool(deaf),
+        *[f"{_counted(unheard, 'position')} that no BS hears" + " left out" * bool(gains.unheard)]
+        * bool(unheard),
+    ]
+    read = f"Read {gains.path} as {gains.layout} of {_UNITS[gains.unit]}: {', '.join(facts)}."
+    return [read, *(f"warning: {doubt}" for doubt in _doubts(gains, snr_db))]
+
+
+def _doubts(gains: Gains, snr_db: Real) -> Iterator[str]:
+    median = np.median(snr_db) if len(snr_db) else -np.inf
+    if median > _PLAUSIBLE_SNR_DB[1]:
+        cause = f"already over the noise (network.unit=over_noise_db), or in dBm ({units.DBM_KEYS})"
+        cause = "not over the noise (network.unit)" if gains.unit == "over_noise_db" else cause
+        yield f"a median SNR of {median:.0f} dB is implausibly high. The numbers may be {cause}."
+    elif median < _PLAUSIBLE_SNR_DB[0]:
+        yield (
+            f"a median SNR of {median:.0f} dB is implausibly low. Check network.unit, "
+            "network.missing and noise_dbm."
+        )
+    if not gains.names_cells or len(gains.values) == 1:
+        return
+    strength = units.strength(gains.values, gains.unit)
+    own = strength[gains.cell_of, np.arange(len(gains.cell_of))]
+    share = float((own >= strength.max(axis=0)).mean())
+    found = f"only {share:.0%} of the users are strongest at their own BS"
+    better, other_share = _best_order(gains, strength) if gains.equal_load else ({}, 0.0)
+    if other_share > share + 0.1 or other_share > 0.99 > share:
+        order = ",".join(better.get(axis, axis) for axis in gains.axes)
+        fix = f"network.axes=[{order}]" if order else "the columns' names exchanged"
+        yield f"{found}. Axes may be swapped: with {fix} it is {other_share:.0%}."
+    elif share < 0.5:
+        yield f"{found}. Check the order of the axes, and which BS serves which cell."
+
+
+def _best_order(gains: Gains, strength: Real) -> tuple[dict[str, str], float]:
+    """What each axis would have to be, for the most users to be strongest at their own BS."""
+    array = strength.reshape(len(strength), *gains.loads.shape, -1)
+    names, shares = ("bs", "drop", "cell", "user"), []
+    for order in itertools.permutations(range(4)):
+        other = array.transpose(order)[:, :_DROPS_LOOKED_AT]
+        movable = order[1] == 1 or ("drop" in gains.axes and len(gains.loads) > 1)
+        if movable and other.shape[0] == other.shape[2] > 1:
+            share = (np.einsum("cdcn->dcn", other) >= other.max(axis=0)).mean()
+            shares.append(({names[old]: new for old, new in zip(order, names, strict=True)}, share))
+    return max(shares, key=lambda each: each[1])
+
+
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def _span(values: np.ndarray) -> str:
+    least, most = (f"{int(each):,}" for each in (values.min(), values.max()))
+    return least if least == most else f"{least} to {most}"

@@ -1,0 +1,126 @@
+"""Every config key, with its default and valid range.
+
+Hydra's schema, the help, the validation and the tables' columns are all made from these.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pilotcore import designs, parameters
+from pilotcore.links.link import Link
+from pilotcore.links.scoring import FADINGS
+from pilotcore.networks.propagation import SHAPE, Propagation
+from pilotcore.options import Options, Rule, option, suggest
+from pipeline.errors import InputError
+
+FROM_FILE = "file"  # the value of `network` that reads its gains
+
+
+def prefixed(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{prefix}.{name}": value for name, value in values.items()}
+
+
+def section(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values whose keys start with `prefix.`, without it."""
+    start = prefix + "."
+    return {
+        key.removeprefix(start): value for key, value in values.items() if key.startswith(start)
+    }
+
+
+@dataclass(frozen=True)
+class GainsFile(Options):
+    """Where a gains file is, and how to read it."""
+
+    path: str = option("", "the gains file of `network=file`")
+    unit: str = option(
+        "db",
+        "what the file's numbers are",
+        choices=("db", "linear", "path_loss_db", "dbm", "over_noise_db"),
+    )
+    sent_dbm: float | None = option(
+        0.0, "the power that was sent, for `dbm`", between=(-100, 100), optional=True
+    )
+    missing: float | None = option(0.0, "the number that marks no link", optional=True)
+    columns: str = option("", "a pattern for a wide table's columns of gains, such as `WAP*`")
+    variable: str = option("", "which array of a .npz or .mat file, if it has several")
+    axes: tuple[str, ...] = option((), "an array's axis order, such as [bs,user,drop]")
+
+
+# A field of `Link` is a key of the same name, but for these.
+LINK_KEYS = {name: name for name in Link.rules()} | {"antennas": "M", "direction": "link"}
+LINK = {LINK_KEYS[name]: rule for name, rule in Link.rules().items()}
+# What all designs at one point share.
+SYSTEM = {
+    "tau": parameters.PILOT_LENGTH,
+    "N": parameters.USERS,
+    "C": parameters.CELLS,
+    "M": LINK["M"],
+    "K": parameters.TOTAL_USERS,
+    # Up to 2⁵³ a seed survives pandas turning its column into floats.
+    "seed": Rule(0, "root seed of all randomness", (0, 2**53)),
+    "pilot_power_mw": parameters.PILOT_POWER_MW,
+    "noise_dbm": parameters.NOISE_DBM,
+    **LINK,
+    "fading": Rule(FADINGS[0], "how the antennas' channels are correlated", choices=FADINGS),
+    "spread_deg": parameters.SPREAD_DEG,
+    "network": replace(SHAPE, meaning="where gains come from", choices=(*SHAPE.choices, FROM_FILE)),
+}
+DRAWN = prefixed("network", Propagation.rules())
+FILE = prefixed("network", GainsFile.rules())
+DESIGN = {
+    key: rule
+    for name, module in designs.BUILT_IN.items()
+    for key, rule in prefixed(name, module.Settings.rules()).items()
+}
+# How much is computed. None of these changes a row.
+EXTENT = {
+    "drops": Rule(200, "user drops at each point; with a file, all that it has", (1, 10_000_000)),
+    "designs": Rule((designs.BASELINE, designs.PAPERS), "what runs on each drop"),
+    "save_pilots": Rule(True, "`false` leaves the pilots out of the results"),
+}
+# One value of these serves a whole command.
+COMMAND = {
+    "out": Rule("results", "the results folder"),
+    "ray.enabled": Rule(
+        True, "`false` computes in this process, where `print` and a debugger work"
+    ),
+    "ray.address": Rule("", "HOST:PORT or `auto` joins a cluster; else RAY_ADDRESS, else local"),
+    "ray.num_cpus": Rule(0, "the most tasks at once; 0 means all usable cores", (0, 1_000_000)),
+}
+RULES: dict[str, Rule] = SYSTEM | DRAWN | FILE | DESIGN | EXTENT | COMMAND
+
+# A gains file fills these in where they are null.
+FILLED_BY_FILE = ("C", "N", "drops")
+# The section for users' own designs, whose keys we cannot know.
+CUSTOM = "custom"
+# Columns that are settings, but not keys.
+DIGEST, ANGLE_DIGEST, SAMPLED = "network.digest", "network.angle_digest", "network.sampled"
+REVISION = "revision"
+
+
+def unknown_key(key: str) -> InputError:
+    hint = suggest(key, [*RULES, "experiment"], otherwise="see python -m pipeline run --help")
+    return InputError(f"unknown key {key}: {hint}")
+
+
+def validate(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Check one point's flat settings, and fill in the defaults."""
+    for key in values:
+        if key not in RULES and key != CUSTOM:
+            raise unknown_key(key)
+    checked: dict[str, Any] = {CUSTOM: values.get(CUSTOM) or {}}
+    from_file = values.get("network") == FROM_FILE
+    for key, rule in RULES.items():
+        value = values.get(key)
+        if value is None and key == "N" and values.get("K") is not None:
+            checked[key] = None
+        elif value is None:
+            checked[key] = None if from_file and key in FILLED_BY_FILE else rule.initial
+        else:
+            try:
+                checked[key] = rule.check(key, value)
+            except ValueError as error:
+                raise InputError(str(error)) from None
+    return checked

@@ -1,0 +1,55 @@
+"""Sizes past which a command is refused. The ranges of single settings are in `keys`."""
+
+from pilotcore.links.scoring import is_simulated
+from pipeline.errors import InputError
+from pipeline.study.settings import Config
+
+MAX_POINTS = 10_000
+MAX_RESULTS = 10**9  # drops × designs, summed over a sweep's points
+MAX_DROP_BYTES = 4 * 2**30
+MAX_SCATTERING_ANTENNAS = 4096
+MAX_FILE_BYTES = 2**30
+MAX_LINKS = 2**27  # numbers in a gains file or an export: 1 GiB of doubles
+MAX_CODE_BYTES = 50 * 2**20  # a user's design, with what it imports or has captured
+
+
+def drop_bytes(config: Config, users: int, fullest: int) -> int:
+    """Roughly the peak memory of one drop with so many `users`, and `fullest` in one cell.
+
+    Scoring holds a few complex arrays [user, serving BS, user] and [bs, symbol, user]. `joint`
+    holds about thirty copies of the pilots. It does not grow with the realizations.
+    """
+    cells, length, link = config.network.cells, config.design.pilot_length, config.link
+    side, pairs = max(fullest, length, 4), users * link.serving
+    numbers = 3 * users * max(pairs, cells * max(length, 4)) + 2 * pairs * link.serving
+    numbers += 4 * side * max(users, cells * length) + 30 * users * length + 2 * cells**2
+    if config.network.spread_deg is not None:
+        stations, antennas = min(cells, pairs), link.antennas
+        numbers += 3 * cells * users * (antennas + 200) + 3 * pairs * length * antennas
+        numbers += antennas * length * (10 * stations * length + 8 * users)
+        if is_simulated(link, config.network.fading):
+            served = min(fullest * link.serving, users)
+            numbers += 4 * stations * users * (length + 1) * antennas
+            numbers += (served + 5) * antennas**2 + 400 * length * antennas
+    return 16 * numbers
+
+
+def check_drop_size(config: Config, users: int, fullest: int) -> None:
+    network, link = config.network, config.link
+    scattering = network.spread_deg is not None
+    if scattering and link.antennas > MAX_SCATTERING_ANTENNAS:
+        raise InputError(
+            f"M={link.antennas} is over the limit of {MAX_SCATTERING_ANTENNAS:,} for "
+            f"fading={network.fading}, whose time grows as M²: lower M"
+        )
+    if (needed := drop_bytes(config, users, fullest)) > MAX_DROP_BYTES:
+        sizes = {"C": network.cells} | ({"N": network.users} if network.users else {"K": users})
+        sizes |= {"tau": config.design.pilot_length} | ({"M": link.antennas} if scattering else {})
+        sizes |= {"serving": link.serving} if link.serving > 1 else {}
+        fix = f"lower {' or '.join(sizes)}"
+        if network.file and not network.sampled:
+            fix = "sample users from the file, as with K=40 drops=200"
+        raise InputError(
+            f"{' '.join(f'{key}={size}' for key, size in sizes.items())} needs {needed / 2**30:,.1f} "
+            f"GiB for one drop, and the limit is {MAX_DROP_BYTES // 2**30} GiB: {fix}"
+        )

@@ -1,0 +1,213 @@
+"""From a sweep's keys to what must be computed, with all input checked before any work."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pilotcore.arrays import Complex
+from pilotcore.designs import BUILT_IN
+from pilotcore.links.scoring import fading_model
+from pilotcore.networks.propagation import CELL_FREE
+from pilotcore.options import suggest
+from pilotcore.parameters import check_room_for_data
+from pipeline.errors import InputError
+from pipeline.study import keys, limits, user_designs
+from pipeline.study.drops import drop_from
+from pipeline.study.gains import read_gains
+from pipeline.study.gains.content import Gains
+from pipeline.study.gains.review import review
+from pipeline.study.keys import CUSTOM, section
+from pipeline.study.settings import (
+    MODEL_REVISION,
+    Config,
+    DesignSettings,
+    NetworkSettings,
+    link_from_columns,
+)
+from pipeline.study.user_designs import UserCode
+
+_DROPS_LOOKED_AT = 1000  # for their fullest cell, where that decides whether a link can work
+
+Values = Mapping[str, Any]  # one point's checked keys
+
+
+@dataclass(frozen=True)
+class Request:
+    config: Config
+    drops: int
+    save_pilots: bool
+    memory: int  # bytes, for one drop
+    gains: Gains | None = field(default=None, repr=False)
+    given: Complex | None = field(default=None, repr=False)  # what the design takes from a file
+
+
+@dataclass(frozen=True)
+class Plan:
+    requests: list[Request]
+    out: Path
+    ray_enabled: bool
+    ray_address: str
+    ray_num_cpus: int
+    user_code: dict[str, UserCode]  # by `user_designs.key`
+    notes: list[str]  # to say before any work
+
+    @property
+    def extent(self) -> dict[str, int]:
+        """The drops asked for, by `config_id`."""
+        return {each.config.id: each.drops for each in self.requests}
+
+
+def make_plan(sweep: list[dict[str, Any]], functions: Mapping[str, Callable[..., Any]]) -> Plan:
+    """Computes and writes nothing. `functions` are designs that were passed as objects, by name."""
+    planner = _Planner(functions)
+    requests: dict[str, Request] = {}
+    for values in sweep:
+        for request in planner.requests(values):
+            # What is asked for twice runs once, to the larger extent.
+            other = requests.get(request.config.id, request)
+            requests[request.config.id] = replace(
+                max(other, request, key=lambda each: each.drops),
+                save_pilots=request.save_pilots or other.save_pilots,
+            )
+    out, enabled, address, num_cpus = (_only_value(key, sweep) for key in keys.COMMAND)
+    if not out.strip():
+        raise InputError("out is empty: name a folder, as in out=results")
+    if sum(each.drops for each in requests.values()) > limits.MAX_RESULTS:
+        raise InputError(f"the sweep has over {limits.MAX_RESULTS:,} results: lower drops")
+    notes = [*planner.notes, *_without_effect(sweep, [each.config for each in requests.values()])]
+    folder = Path(out).expanduser()
+    return Plan(list(requests.values()), folder, enabled, address, num_cpus, planner.code, notes)
+
+
+class _Planner:
+    """Reads each file and each user's code once."""
+
+    def __init__(self, functions: Mapping[str, Callable[..., Any]]) -> None:
+        self.code: dict[str, UserCode] = {}
+        self.notes: dict[str, None] = {}
+        self._functions = functions
+        self._read, self._review = cache(read_gains), cache(review)
+        self._loads, self._given = cache(_loads), cache(_given)
+
+    def requests(self, values: Values) -> Iterator[Request]:
+        network, gains, drops = self._network(values)
+        with _as_input_error():
+            link = link_from_columns({**values, "serving": min(values["serving"], network.cells)})
+            link.check_combination(network.fading)
+            check_room_for_data(values["tau"], link.coherence)
+        if gains:
+            self.notes |= dict.fromkeys(self._review(gains, network.noise_dbm, link.data_power_mw))
+        if not values["designs"]:
+            example = keys.RULES["designs"].default[0]
+            raise InputError(f"designs=[] is empty: name at least one, as in designs=[{example}]")
+        users, fullest = self._loads(network, gains, 0)
+        for name in values["designs"]:
+            design, given = self._design(name, values, network, drops)
+            config = Config(network, design, link)
+            limits.check_drop_size(config, users, fullest)
+            memory = limits.drop_bytes(config, users, fullest)
+            yield Request(config, drops, values["save_pilots"], memory, gains, given)
+        if link.receiver == "zf":
+            span = fading_model(network.fading).span
+            if link.antennas <= span(users, values["tau"]):
+                fullest = self._loads(network, gains, min(drops, _DROPS_LOOKED_AT))[1]
+            with _as_input_error():
+                link.check_antennas(span(fullest, values["tau"]))
+
+    def _network(self, values: Values) -> tuple[NetworkSettings, Gains | None, int]:
+        if values["K"] is not None and values["N"] is not None:
+            raise InputError(
+                f"N={values['N']} and K={values['K']} both count the users: set one of them"
+            )
+        if values["network"] == CELL_FREE and values["K"] is None:
+            raise InputError(f"network={CELL_FREE} has no users for each cell: set K in place of N")
+        with _as_input_error("network."):
+            network = NetworkSettings.from_columns(values)
+        if network.file is None:
+            return network, None, values["drops"]
+        gains = self._read(network.file)
+        network, drops = gains.settle(network, values["drops"])
+        if network.sampled:
+            self.notes[gains.describe_sampling(network, drops)] = None
+        return network, gains, drops
+
+    def _design(
+        self, name: str, values: Values, network: NetworkSettings, drops: int
+    ) -> tuple[DesignSettings, Complex | None]:
+        sizes = name, values["tau"], values["pilot_power_mw"]
+        if name in values[CUSTOM]:
+            custom = user_designs.checked_settings(name, values[CUSTOM][name])
+            text = json.dumps(custom, sort_keys=True)
+            if (key := user_designs.key(name, text)) not in self.code:
+                self.code[key] = user_designs.code_of(name, custom, self._functions)
+                self.notes |= dict.fromkeys(self.code[key].notes)
+            revision = f"{MODEL_REVISION}.{self.code[key].digest}"
+            design = DesignSettings(*sizes, revision, custom=text)
+            listed = user_designs.digest_of_listed(name, custom)
+            return replace(design, revision=revision + listed), None
+        if name not in BUILT_IN:
+            raise InputError(
+                f"unknown design {name}: {suggest(name, [*BUILT_IN, *values[CUSTOM]])}"
+            )
+        with _as_input_error(name + "."):
+            options = BUILT_IN[name].Settings(**section(name, values))
+            options.check_machine()
+            given, digest = self._given(
+                options, (network.cells, values["tau"], network.users), drops
+            )
+        design = DesignSettings(*sizes, f"{MODEL_REVISION}.{BUILT_IN[name].REVISION}", options)
+        return design.having_read(digest) if digest else design, given
+
+
+def _given(options: Any, shape: tuple[int, int, int | None], drops: int) -> tuple[Any, str]:
+    if (given := options.load(shape, drops)) is None:
+        return None, ""
+    return given, hashlib.sha256(repr(given.shape).encode() + given.tobytes()).hexdigest()[:12]
+
+
+def _loads(network: NetworkSettings, gains: Gains | None, drops: int) -> tuple[int, int]:
+    """The most users in a drop, and in a cell. Random loads are known only from `drops` looked at."""
+    if network.users:
+        return network.cells * network.users, network.users
+    if gains and not network.sampled:
+        return int(gains.loads.sum(axis=1).max()), int(gains.loads.max())
+    users = network.total_users or 0
+    drawn = (drop_from(gains, network, each) for each in range(drops))
+    return users, max((each.network.users for each in drawn), default=-(-users // network.cells))
+
+
+def _only_value(key: str, sweep: list[dict[str, Any]]) -> Any:
+    if any(values[key] != sweep[0][key] for values in sweep):
+        raise InputError(f"{key} differs between points, but one value serves the whole command")
+    return sweep[0][key]
+
+
+def _without_effect(sweep: list[dict[str, Any]], configs: list[Config]) -> list[str]:
+    used = {key for config in configs for key in config.columns}
+    unused = [
+        key
+        for key, rule in (keys.SYSTEM | keys.DRAWN | keys.FILE | keys.DESIGN).items()
+        if key not in used and any(values[key] != rule.initial for values in sweep)
+    ]
+    if "network.path" in unused:
+        raise InputError("network.path is set, but the network is drawn: add network=file")
+    idle = {name for values in sweep for name in values[CUSTOM]}
+    unused += [f"{CUSTOM}.{name}" for name in sorted(idle - {each.design.name for each in configs})]
+    return [
+        f"note: {key} has no effect with these designs, this network and this link"
+        for key in unused
+    ]
+
+
+@contextmanager
+def _as_input_error(prefix: str = "") -> Iterator[None]:
+    """pilotcore's messages start with a setting's own name, without its section's."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{prefix}{error}") from None

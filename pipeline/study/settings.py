@@ -1,0 +1,206 @@
+"""A row's settings as three typed things, and the ids that are made from them.
+
+A drop depends on the network's settings. Pilots depend on those and the design's, and on the link's
+only where the design reads them. Scores depend on all three.
+"""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pilotcore.designs import BUILT_IN, FIRST_RELEASES_KEYS
+from pilotcore.designs.interface import DesignOptions
+from pilotcore.links.link import Link
+from pilotcore.links.scoring import is_simulated
+from pilotcore.networks.propagation import Propagation
+from pipeline.study import keys
+from pipeline.study.keys import GainsFile, prefixed, section
+
+# Raise this with any change to how drops are seeded, drawn or scored. Stored rows then go unused.
+MODEL_REVISION = 1
+
+Columns = Mapping[str, Any]
+
+# These count towards an id at every value. Any later key counts only away from its default, which
+# gives the behaviour from before it existed. So never add to this list, or change a default.
+_ALWAYS_COUNTED = {
+    *("tau", "N", "C", "M", "seed", "pilot_power_mw", "data_power_mw", "noise_dbm", "coherence"),
+    *("estimator", "network", "network.cell_km", "network.min_distance_km", "network.path_loss_db"),
+    *("network.path_loss_exponent", "network.shadowing_db", "network.association"),
+    *FIRST_RELEASES_KEYS,
+}
+_FADING_KEYS = {"fading", "spread_deg", keys.ANGLE_DIGEST}
+# Null in a row that does not read them.
+_CONDITIONAL = {"K", "spread_deg", "realizations"}
+
+
+@dataclass(frozen=True)
+class NetworkSettings:
+    kind: str
+    cells: int
+    users: int | None  # in each cell. None where loads differ
+    total_users: int | None
+    seed: int
+    noise_dbm: float
+    fading: str
+    spread_deg: float | None
+    propagation: Propagation | None = None  # of a drawn network
+    file: GainsFile | None = None
+    digest: str | None = None
+    angle_digest: str | None = None
+    sampled: bool = False  # each drop takes some of the file's users
+
+    @classmethod
+    def from_columns(cls, row: Columns) -> Self:
+        propagation = file = None
+        if row["network"] == keys.FROM_FILE:
+            given = {key: row[key] for key in keys.FILE if row.get(key) is not None}
+            if isinstance(axes := given.get("network.axes"), str):
+                given["network.axes"] = axes.split(",")
+            file = GainsFile(**section("network", given))
+        else:
+            given = {key: row[key] for key in keys.DRAWN if row.get(key) is not None}
+            propagation = Propagation(**section("network", given))
+        return cls(
+            kind=row["network"],
+            cells=row["C"],
+            users=row["N"],
+            total_users=row.get("K"),
+            seed=row["seed"],
+            noise_dbm=row["noise_dbm"],
+            fading=row["fading"],
+            spread_deg=None if row["fading"] == keys.RULES["fading"].default else row["spread_deg"],
+            propagation=propagation,
+            file=file,
+            digest=row.get(keys.DIGEST),
+            angle_digest=row.get(keys.ANGLE_DIGEST),
+            sampled=bool(row.get(keys.SAMPLED)),
+        )
+
+    def columns(self) -> dict[str, Any]:
+        optional = {
+            "K": self.total_users,
+            "spread_deg": self.spread_deg,
+            keys.DIGEST: self.digest,
+            keys.ANGLE_DIGEST: self.angle_digest,
+            keys.SAMPLED: self.sampled or None,
+        }
+        own = {}
+        if self.propagation:
+            own = self.propagation.in_use(self.kind, equal_loads=self.total_users is None)
+        elif self.file:
+            given = self.file.as_dict() | {"axes": ",".join(self.file.axes)}
+            own = {name: value for name, value in given.items() if value not in ("", None)}
+        return {
+            "network": self.kind,
+            "C": self.cells,
+            "N": self.users,
+            "seed": self.seed,
+            "noise_dbm": self.noise_dbm,
+            "fading": self.fading,
+            **{key: value for key, value in optional.items() if value is not None},
+            **prefixed("network", own),
+        }
+
+    def stream(self, drop: int, purpose: str) -> np.random.SeedSequence:
+        """Random numbers that depend on nothing else: not on τ, the batch, or the other designs."""
+        name = hashlib.sha256(f"{self.seed} {drop} {purpose}".encode()).digest()
+        return np.random.SeedSequence(int.from_bytes(name[:16]))
+
+
+@dataclass(frozen=True)
+class DesignSettings:
+    name: str
+    pilot_length: int
+    pilot_power_mw: float
+    revision: str  # the model's, a dot, and the design's. After a `+`, that of the files it reads
+    options: DesignOptions | None = None  # of a built-in design
+    custom: str | None = None  # of a user's, as JSON
+
+    @classmethod
+    def from_columns(cls, row: Columns) -> Self:
+        name, custom = row["design"], row.get(keys.CUSTOM)
+        options = None if custom else BUILT_IN[name].Settings.from_mapping(section(name, row))
+        return cls(name, row["tau"], row["pilot_power_mw"], row[keys.REVISION], options, custom)
+
+    def columns(self) -> dict[str, Any]:
+        own = prefixed(self.name, self.options.as_dict()) if self.options else {}
+        return {
+            "design": self.name,
+            "tau": self.pilot_length,
+            "pilot_power_mw": self.pilot_power_mw,
+            keys.REVISION: self.revision,
+            **(own if self.custom is None else {keys.CUSTOM: self.custom}),
+        }
+
+    @property
+    def power_limit(self) -> float:
+        return self.pilot_length * self.pilot_power_mw
+
+    def having_read(self, digest: str) -> Self:
+        """The same design, on files with this digest."""
+        return replace(self, revision=f"{self.revision.partition('+')[0]}+{digest}")
+
+
+def link_from_columns(row: Columns) -> Link:
+    return Link(**{name: row[key] for name, key in keys.LINK_KEYS.items() if key in row})
+
+
+@dataclass(frozen=True)
+class Config:
+    """One design at one point: all that its rows depend on."""
+
+    network: NetworkSettings
+    design: DesignSettings
+    link: Link
+
+    @classmethod
+    def from_columns(cls, row: Columns) -> Self:
+        network, design = NetworkSettings.from_columns(row), DesignSettings.from_columns(row)
+        return cls(network, design, link_from_columns(row))
+
+    @cached_property
+    def columns(self) -> dict[str, Any]:
+        link = {keys.LINK_KEYS[name]: value for name, value in self.link.as_dict().items()}
+        if not is_simulated(self.link, self.network.fading):
+            del link["realizations"]
+        return self.network.columns() | self.design.columns() | link
+
+    @cached_property
+    def id(self) -> str:
+        return _identity(self.columns)
+
+    @cached_property
+    def pilots_id(self) -> str:
+        """The same for all configs that have the same pilots."""
+        options = self.design.options  # a user's design sees the network, and not the link
+        read = options.reads(self.link, self.network.fading) if options else {"fading"}
+        unread = {key for name, key in keys.LINK_KEYS.items() if name not in read}
+        unread |= set() if "fading" in read else _FADING_KEYS
+        return _identity({key: value for key, value in self.columns.items() if key not in unread})
+
+
+def _identity(columns: Columns) -> str:
+    counted = {
+        key: value
+        for key, value in columns.items()
+        # A gains file counts by its content, wherever it lies and however it was read.
+        if key not in keys.FILE
+        and (key in _ALWAYS_COUNTED or key not in keys.RULES or value != keys.RULES[key].initial)
+    }
+    return hashlib.sha256(json.dumps(counted, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def completed(stored: Columns) -> dict[str, Any]:
+    """Settings as an earlier release stored them, with the keys that came later at their defaults."""
+    own = "" if stored.get(keys.CUSTOM) else stored["design"] + "."
+    implied = {key: rule.default for key, rule in keys.SYSTEM.items() if key not in _CONDITIONAL}
+    implied |= {
+        key: rule.default for key, rule in keys.DESIGN.items() if own and key.startswith(own)
+    }
+    return implied | dict(stored)

@@ -1,0 +1,233 @@
+"""A user's own design: its function, the code that it is made of, and the files that it names."""
+
+import ast
+import hashlib
+import inspect
+import io
+import json
+import os
+import pickle
+import pkgutil
+import re
+import secrets
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import redirect_stderr, suppress
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+from pilotcore.designs import BUILT_IN
+from pipeline.errors import InputError, first_line
+from pipeline.study import user_modules
+from pipeline.study.fingerprint import fingerprint
+from pipeline.study.keys import CUSTOM
+from pipeline.study.limits import MAX_CODE_BYTES
+from pipeline.study.user_modules import Sources
+
+TARGET, WATCH = "_target_", "_watch_"
+PASSED = "python"  # the target of a function that was passed as an object
+
+# These open files without Python's noticing.
+_OUT_OF_SIGHT = {
+    "h5py",
+    "tables",
+    "netCDF4",
+    "pyarrow",
+    "sqlite3",
+    "ctypes",
+    "subprocess",
+    "matlab",
+}
+
+
+@dataclass(frozen=True)
+class UserCode:
+    target: str
+    digest: str  # changes with any edit
+    sources: Sources  # the uninstalled modules that it imports
+    texts: frozenset[str]  # in its code, some of which may name files
+    reads_unseen: bool
+    notes: list[str]
+    function: Callable[..., Any] | None = field(default=None, repr=False)  # if it was passed
+
+    def pickled_function(self) -> bytes | None:
+        """As it is in memory, like its digest, whatever has happened to its module's file."""
+        if self.function is None:
+            return None
+        import cloudpickle
+
+        class Pickler(cloudpickle.Pickler):
+            def reducer_override(self, value: Any) -> Any:
+                if hasattr(value, "cache_parameters") and not isinstance(value, type):
+                    return _cached, (value.__wrapped__, value.cache_parameters())
+                return super().reducer_override(value)
+
+        modules = fingerprint(self.function).by_value
+        added = modules.keys() - cloudpickle.list_registry_pickle_by_value()
+        stream = io.BytesIO()
+        try:
+            for name in added:
+                cloudpickle.register_pickle_by_value(modules[name])
+            Pickler(stream).dump(self.function)
+        except Exception as error:
+            raise InputError(
+                f"a design cannot be sent to workers ({first_line(error)}): make that inside the "
+                "function, or pass 'ray.enabled=false'"
+            ) from None
+        finally:
+            for name in added & cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.unregister_pickle_by_value(modules[name])
+        if stream.tell() > MAX_CODE_BYTES:
+            raise InputError(
+                f"a design has captured over {MAX_CODE_BYTES // 2**20} MiB: let it read that from "
+                "a file, or pass 'ray.enabled=false'"
+            )
+        return stream.getvalue()
+
+    def with_function(self, pickled: bytes | None) -> Self:
+        return replace(self, function=None if pickled is None else pickle.loads(pickled))
+
+
+def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
+
+
+def key(name: str, custom: str) -> str:
+    """The same for all settings of one design that run the same code."""
+    return f"{name} {json.loads(custom)[TARGET]}"
+
+
+def checked_settings(name: str, entry: Any) -> dict[str, Any]:
+    if name in BUILT_IN or not re.fullmatch(r"[^.\x00-\x1f]+", name):
+        raise InputError(f"custom.{name} needs another name: not a built-in one, and with no dot")
+    if not isinstance(entry, dict) or not isinstance(entry.get(TARGET), str):
+        raise InputError(f"custom.{name} needs a function: set custom.{name}.{TARGET}=module.name")
+    values = {key: value for key, value in entry.items() if key != "_partial_"}
+    try:
+        json.dumps(values, allow_nan=False)
+    except (TypeError, ValueError):
+        raise InputError(f"custom.{name} may hold only text, finite numbers and lists") from None
+    return values
+
+
+def parameters(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key not in (TARGET, WATCH)}
+
+
+def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> UserCode:
+    """Once the function is known to accept its settings."""
+    target, notes = custom[TARGET], []
+    if target == PASSED and name in passed:
+        function, found = passed[name], fingerprint(passed[name])
+        sources, texts, imports = (
+            user_modules.gather(found.modules, name),
+            found.texts,
+            found.imports,
+        )
+        digest = hashlib.sha256(found.digest + repr(sorted(sources.files.items())).encode())
+        if found.unknown:
+            digest.update(secrets.token_bytes())
+            notes.append(
+                f"note: {name} uses {found.unknown}, in which a change cannot be told, so its rows "
+                "are computed anew each time"
+            )
+    else:
+        sources = user_modules.gather({re.split("[.:]", target)[0]}, target)
+        function, home = _import(target, sources)
+        texts, imports = set(), set()
+        digest = hashlib.sha256(repr(sorted(sources.files.items())).encode())
+        # An installed design is not shipped, but an upgrade of it must still be noticed.
+        digest.update(Path(home).read_bytes() if home else b"")
+    try:
+        inspect.signature(function).bind(*range(4), **parameters(custom))
+    except TypeError as error:
+        raise InputError(
+            f"custom.{name} does not fit its function: {error}. It is called as "
+            "f(network, tau, power_limit, rng, **settings)"
+        ) from None
+    for source in sources.files.values():
+        texts, imports = texts | set(_texts(source)), imports | user_modules.imported_names(source)
+    if (hidden := sorted(imports & _OUT_OF_SIGHT)) and WATCH not in custom:
+        notes.append(
+            f"note: {name} uses {hidden[0]}, which reads files unseen. A file is watched only if "
+            f"the design spells out its name, or with '{CUSTOM}.{name}.{WATCH}=[FILE,FOLDER]'"
+        )
+    own = function if target == PASSED else None
+    return UserCode(
+        target, digest.hexdigest()[:12], sources, frozenset(texts), bool(hidden), notes, own
+    )
+
+
+def digest_of_listed(name: str, custom: Mapping[str, Any]) -> str:
+    """An addition to the revision, for the files that the user asked to have watched."""
+    listed = custom.get(WATCH, [])
+    paths = [
+        Path(str(each)).expanduser() for each in (listed if isinstance(listed, list) else [listed])
+    ]
+    if absent := [path for path in paths if not path.exists()]:
+        raise InputError(f"custom.{name}.{WATCH} names {absent[0]}, which does not exist: check it")
+    files = [
+        file for path in paths for file in (sorted(path.rglob("*")) if path.is_dir() else [path])
+    ]
+    contents = [file_digest(file) for file in files if "__pycache__" not in file.parts]
+    return "-" + hashlib.sha256(repr(contents).encode()).hexdigest()[:12] if paths else ""
+
+
+def file_digest(path: str | os.PathLike[str]) -> str | None:
+    """None for what is no file that we may read."""
+    with suppress(OSError, ValueError):
+        if Path(path).is_file():
+            with Path(path).open("rb") as stream:
+                return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+    return None
+
+
+def _import(target: str, sources: Sources) -> tuple[Any, str | None]:
+    """The function, and its module's file."""
+    try:
+        with user_modules.isolated([sources]), redirect_stderr(io.StringIO()):
+            function = pkgutil.resolve_name(target)
+            return function, getattr(inspect.getmodule(function), "__file__", None)
+    except SystemExit:
+        raise InputError(
+            f"cannot load {TARGET}={target}: its module exits when it is imported, as parse_args() "
+            'does. Move that code under `if __name__ == "__main__":`'
+        ) from None
+    except Exception as error:
+        absent = getattr(error, "name", None) if isinstance(error, ModuleNotFoundError) else None
+        fix = "mend its module, which fails when it is imported"
+        if absent and not target.startswith(absent):
+            fix = f"install {absent}, which its module imports"
+        elif error.__traceback__ and not _ran_in(error.__traceback__, sources):
+            fix = "it must be module.function, with the module in this folder, --config-dir or PYTHONPATH"
+        raise InputError(
+            f"cannot load {TARGET}={target} ({type(error).__name__}: {first_line(error)}): {fix}"
+        ) from None
+
+
+def _ran_in(traceback: Any, sources: Sources) -> bool:
+    while traceback and traceback.tb_frame.f_code.co_name not in ("<module>", "source_to_code"):
+        traceback = traceback.tb_next
+    return traceback is not None and bool(sources.files)
+
+
+def _texts(source: bytes) -> Iterator[str]:
+    for node in user_modules.nodes(source):
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            yield node.value
+
+
+def named_paths(code: UserCode, custom: Mapping[str, Any]) -> list[Path]:
+    """What exists, here or beside its modules, of the texts in a design's code and settings."""
+    values = [
+        each
+        for value in parameters(custom).values()
+        for each in (value if isinstance(value, list) else [value])
+    ]
+    texts = {
+        each for each in (*code.texts, *values) if isinstance(each, str) and each.strip("./\\ ")
+    }
+    places = {Path.cwd(), *(Path(each).parent for each in code.sources.origins.values())}
+    paths = (place / text for text in sorted(texts) if len(text) < 300 for place in places)
+    return [path for path in paths if os.path.exists(path)]  # noqa: PTH110

@@ -1,0 +1,156 @@
+"""A user's uninstalled modules: finding them, and importing them as they were when the run began."""
+
+import ast
+import importlib.util
+import site
+import sys
+import sysconfig
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from pathlib import Path
+from types import CodeType
+from typing import Any
+
+from pipeline.errors import InputError
+from pipeline.study.limits import MAX_CODE_BYTES
+
+OUR_PACKAGES = ("pilotcore", "pipeline")
+_CODE_SUFFIXES = (".py", ".so", ".pyd")
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Both are by the path relative to `sys.path`."""
+
+    files: Mapping[str, bytes]
+    origins: Mapping[str, str]
+
+
+def gather(names: Iterable[str], owner: str) -> Sources:
+    """These top-level modules, and all the uninstalled ones that they import."""
+    origins: dict[str, Path] = {}
+    files: dict[str, bytes] = {}
+    seen = {*OUR_PACKAGES, "__main__"}
+    waiting = set(names) - seen
+    importlib.invalidate_caches()
+    while waiting:
+        seen.add(name := waiting.pop())
+        installed = any(map(is_installed, _places(name)))
+        found = {} if installed else source_paths(name)
+        origins |= found
+        files |= {relative: path.read_bytes() for relative, path in found.items()}
+        if sum(map(len, files.values())) > MAX_CODE_BYTES:
+            raise InputError(f"{owner} comes with too much code to ship: install it instead")
+        waiting |= {each for relative in found for each in imported_names(files[relative])} - seen
+    return Sources(files, {relative: str(path.absolute()) for relative, path in origins.items()})
+
+
+def source_paths(name: str) -> dict[str, Path]:
+    """The code of a top-level module or package."""
+    paths = {}
+    for place in _places(name):
+        for path in place.rglob("*") if place.is_dir() else [place]:
+            relative = path.relative_to(place.parent)
+            hidden = any(part.startswith(".") for part in relative.parts)
+            if path.suffix in _CODE_SUFFIXES and not hidden:
+                paths[relative.as_posix()] = path
+    return paths
+
+
+def is_installed(path: Path) -> bool:
+    return any(path.is_relative_to(library) for library in _libraries())
+
+
+def is_users(module: Any) -> bool:
+    """Whether a module is neither ours, Python's, nor an installed one."""
+    attributes = getattr(module, "__dict__", {})
+    place = attributes.get("__file__") or next(iter(attributes.get("__path__") or ()), None)
+    return attributes.get("__name__") == "__main__" or (
+        isinstance(place, str) and not is_installed(Path(place))
+    )
+
+
+def nodes(source: bytes) -> Iterator[ast.AST]:
+    try:
+        yield from ast.walk(ast.parse(source))
+    except (SyntaxError, ValueError):  # an extension module, or a file that nothing can import
+        return
+
+
+def imported_names(source: bytes) -> set[str]:
+    names: set[str] = set()
+    for node in nodes(source):
+        if isinstance(node, ast.Import):
+            names.update(alias.name.partition(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+            names.add(node.module.partition(".")[0])
+    return names
+
+
+@contextmanager
+def isolated(snapshots: Iterable[Sources]) -> Iterator[None]:
+    """Import the user's modules afresh and from their snapshots, and forget them afterwards.
+
+    So neither an edit during the run nor a notebook's older import can put other code behind an id.
+    """
+    finder = _Finder(list(snapshots))
+    tops = {Path(relative).parts[0].partition(".")[0] for relative in finder.origins}
+    hidden = {name: each for name, each in sys.modules.items() if name.partition(".")[0] in tops}
+    for name in hidden:
+        del sys.modules[name]
+    before, path, usual = set(sys.modules), list(sys.path), sys.dont_write_bytecode
+    sys.meta_path.insert(0, finder)
+    sys.dont_write_bytecode = True  # a .pyc would land outside the results folder
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(finder)
+        sys.path[:], sys.dont_write_bytecode = path, usual
+        for name in [each for each in set(sys.modules) - before if is_users(sys.modules[each])]:
+            del sys.modules[name]
+        sys.modules.update(hidden)
+
+
+class _Finder:
+    def __init__(self, snapshots: list[Sources]) -> None:
+        self.files = {name: code for each in snapshots for name, code in each.files.items()}
+        self.origins = {name: path for each in snapshots for name, path in each.origins.items()}
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        stem = name.replace(".", "/")
+        for relative in (f"{stem}/__init__.py", f"{stem}.py"):
+            if relative in self.files:
+                loader = _Loader(name, self.origins[relative])
+                loader.source = self.files[relative]
+                return importlib.util.spec_from_file_location(name, loader.path, loader=loader)
+        return None
+
+
+class _Loader(SourceFileLoader):
+    """`__file__` stays the original, so that a design finds the files beside it."""
+
+    source = b""
+
+    def get_code(self, fullname: str) -> CodeType:
+        return self.source_to_code(self.source, self.path)
+
+
+def _places(name: str) -> list[Path]:
+    try:
+        spec = importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        spec = None
+    if spec is None:
+        return []
+    origin = [spec.origin] if spec.has_location and spec.origin else []
+    return [Path(place) for place in spec.submodule_search_locations or origin]
+
+
+@cache
+def _libraries() -> list[Path]:
+    stdlib = [sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib")]
+    ours = [place for name in OUR_PACKAGES for place in _places(name)]
+    return [*map(Path, [*stdlib, site.getusersitepackages(), *site.getsitepackages()]), *ours]

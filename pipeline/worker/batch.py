@@ -1,0 +1,177 @@
+"""One batch: draw its drops, design each one's pilots once, score them for each link, and encode."""
+
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cache
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pilotcore import Network
+from pilotcore.designs import run_design
+from pilotcore.designs.interface import DesignOptions, Problem
+from pilotcore.kernels.cache import announced_to
+from pilotcore.links.link import Link
+from pilotcore.links.scoring import Scoring
+from pipeline.errors import first_line
+from pipeline.store import parts, tables
+from pipeline.study.drops import Drop, make_drop
+from pipeline.study.settings import Config, NetworkSettings
+from pipeline.worker.activity import Activity
+from pipeline.worker.designing import design_drop
+from pipeline.worker.guests import Guests
+from pipeline.worker.scoring import score
+from pipeline.worker.tasks import Batch, Context, Designed, Failure, Outcome, Work, name_of
+
+COMPILING = "Compiling"  # the start of an activity's name
+_SCORING_BYTES = 8 * 2**20  # drops are scored in groups that stay in the processor's cache
+
+
+def run_batch(batch: Batch, context: Context, guests: Guests, activity: Activity) -> Outcome:
+    """Failures come back as data, because not every exception survives the way."""
+    run, started = _Run(batch, context, guests, activity), time.perf_counter()
+    outcome = run.outcome
+    message = f"{COMPILING} on {socket.gethostname()}. This happens once, and takes under a minute."
+    try:
+        with announced_to(lambda _: activity.begin(message, is_long=True)):
+            for work in batch.work:
+                warm_up(work.config)
+    except Exception as error:
+        return Outcome(fatal=f"{type(error).__name__}: {first_line(error)}")
+    outcome.seconds["loading"] = time.perf_counter() - started
+    # One step for all drops, then the next, because small arrays are slow in cold caches.
+    try:
+        for work in batch.work:
+            run.design(work)
+    except KeyboardInterrupt:  # only in the user's own process
+        outcome.interrupted = activity.step
+    for work in batch.work:
+        run.score(work)
+    scored = time.perf_counter()
+    outcome.seconds["scoring"] = scored - started - sum(outcome.seconds.values())
+    activity.begin("")
+    outcome.encoded = run.encode()
+    outcome.notes, guests.notes = guests.notes, {}
+    outcome.seconds["encoding"] = time.perf_counter() - scored
+    return outcome
+
+
+class _Run:
+    def __init__(self, batch: Batch, context: Context, guests: Guests, activity: Activity) -> None:
+        self._batch, self._context, self._guests, self._activity = batch, context, guests, activity
+        self.outcome = Outcome()
+        self._drops: dict[NetworkSettings, dict[int, Drop]] = {}
+        self._designed: dict[tuple[str, int], Designed | str] = dict(batch.stored)
+        self._tables: dict[str, list[pa.Table]] = {name: [] for name in tables.SCHEMAS}
+
+    def design(self, work: Work) -> None:
+        config, drops = work.config, self._drops.setdefault(work.config.network, {})
+        for number in work.drops:
+            if number not in drops:
+                with self._failing(config, number):
+                    drops[number] = make_drop(
+                        config.network, number, self._batch.sources.get(number)
+                    )
+        for number in (each for each in work.drops if each in drops):
+            if (key := (config.pilots_id, number)) not in self._designed:
+                self._activity.begin(name_of(config, [number]))
+                try:
+                    result = design_drop(
+                        config, drops[number], work.given.get(number), self._guests
+                    )
+                    self.outcome.seconds["designs"] += result.seconds
+                    self._designed[key] = result
+                except (Exception, SystemExit) as error:
+                    self._designed[key] = self._cause(error)
+            if isinstance(cause := self._designed[key], str):
+                self.outcome.failures.append(Failure(config, number, cause))
+
+    def score(self, work: Work) -> None:
+        config, drops = work.config, self._drops.get(work.config.network, {})
+        ready = [
+            (drops[number], result)
+            for number in work.drops
+            if number in drops
+            and isinstance(result := self._designed.get((config.pilots_id, number)), Designed)
+        ]
+        at_once, pieces = max(_SCORING_BYTES // work.memory, 1), []
+        for _, alike in groupby(ready, lambda pair: len(pair[0].network.cell_of)):
+            pairs = list(alike)
+            for first in range(0, len(pairs), at_once):
+                pieces += self._scored(config, pairs[first : first + at_once])
+        columns = {**config.columns, "config_id": config.id}
+        for name in self._tables.keys() - (set() if work.save_pilots else {"pilots"}):
+            self._tables[name] += tables.build(name, columns, [each[name] for each in pieces])
+
+    def _scored(
+        self, config: Config, group: list[tuple[Drop, Designed]]
+    ) -> list[dict[str, tables.Rows]]:
+        drops, results = zip(*group, strict=True)
+        self._activity.begin(f"the scores of {name_of(config, [each.number for each in drops])}")
+        if len(group) > 1:
+            try:
+                return [score(config, drops, results)]
+            except Exception:  # alone, only the culprit fails
+                return [rows for pair in group for rows in self._scored(config, [pair])]
+        with self._failing(config, drops[0].number):
+            return [score(config, drops, results)]
+        return []
+
+    def encode(self) -> parts.Encoded | None:
+        if not self._tables["drops"]:
+            return None
+        configs = [work.config for work in self._batch.work]
+        metadata = {
+            **self._context.provenance,
+            "settings": {config.id: config.columns for config in configs},
+            "inputs": {
+                parts.variant_of(config.columns): self._guests.inputs(config.design)
+                for config in configs
+                if config.design.custom
+            },
+        }
+        joined = {
+            name: pa.concat_tables(each or [tables.SCHEMAS[name].empty_table()])
+            for name, each in self._tables.items()
+        }
+        return parts.encode(parts.new_name(), joined, metadata)
+
+    @contextmanager
+    def _failing(self, config: Config, drop: int) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.outcome.failures.append(Failure(config, drop, self._cause(error)))
+
+    def _cause(self, error: BaseException) -> str:
+        cause = f"{type(error).__name__}: {first_line(error)}"
+        if self._context.on_cluster and isinstance(error, FileNotFoundError | ModuleNotFoundError):
+            cause += (
+                ". Only the modules that a design imports by name are shipped, and no other files: "
+                "put that one at the same path on every node"
+            )
+        return cause
+
+
+def warm_up(config: Config) -> None:
+    """Run it on a toy, so that no drop's `seconds` includes imports or compiling."""
+    options = config.design.options and config.design.options.toy()
+    link = replace(config.link, antennas=3, realizations=1, power_control="full", serving=1)
+    _warm_up(
+        config.design.name if options else "", options, link, config.network.spread_deg is None
+    )
+
+
+@cache
+def _warm_up(design: str, options: DesignOptions | None, link: Link, uncorrelated: bool) -> None:
+    angles: Any = None if uncorrelated else np.ones((2, 2, 2))
+    toy = Network(np.ones((2, 2, 2)), noise_mw=100.0, angle_rad=angles)
+    if design:
+        with suppress(ValueError):  # MOSEK has no licence on this node, which the drops will report
+            run_design(design, options, Problem(toy, 2, 1.0, link), 0)
+    Scoring([toy], np.eye(2, 4, dtype=complex)[None], replace(link, coherence=3)).se_and_powers([0])

@@ -1,0 +1,24 @@
+"""Running one design on one drop."""
+
+import time
+
+from pilotcore.arrays import Complex
+from pilotcore.designs import run_design
+from pilotcore.designs.interface import Problem
+from pipeline.study.drops import Drop
+from pipeline.study.settings import Config
+from pipeline.worker.guests import Guests
+from pipeline.worker.tasks import Designed
+
+
+def design_drop(config: Config, drop: Drop, given: Complex | None, guests: Guests) -> Designed:
+    design = config.design
+    problem = Problem(drop.network, design.pilot_length, design.power_limit, config.link, given)
+    rng = config.network.stream(drop.number, f"design {design.name}")
+    if design.custom is None:
+        started = time.perf_counter()
+        result = run_design(design.name, design.options, problem, rng)
+        return Designed(result, time.perf_counter() - started)
+    with guests.hosting(design, config.network.stream(drop.number, f"global {design.name}")) as own:
+        started = time.perf_counter()
+        return Designed(run_design(own, None, problem, rng), time.perf_counter() - started)

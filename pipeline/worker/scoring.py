@@ -1,0 +1,118 @@
+"""From one config's pilots on some drops to rows of the tables. All designs are scored here."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pilotcore import power
+from pilotcore.arrays import Real, squared_magnitude
+from pilotcore.links.bounds import mean_bounds
+from pilotcore.links.scoring import Scoring, is_simulated
+from pipeline.store.tables import Rows
+from pipeline.study.drops import Drop
+from pipeline.study.settings import Config
+from pipeline.worker.tasks import Designed
+
+
+def score(config: Config, drops: Sequence[Drop], results: Sequence[Designed]) -> dict[str, Rows]:
+    """By table. The drops have equally many users, and none's rows depend on the others."""
+    networks, designs = [drop.network for drop in drops], [each.design for each in results]
+    numbers, settings = np.array([drop.number for drop in drops]), config.design
+    pairs = list(zip(networks, designs, strict=True))
+    pilots = np.array([network.side_by_side(design.pilots) for network, design in pairs])
+    seeds = [0] * len(drops)
+    if is_simulated(config.link, config.network.fading):
+        streams = (config.network.stream(drop.number, "fading") for drop in drops)
+        seeds = [int(np.random.default_rng(each).integers(2**63)) for each in streams]
+    scoring = Scoring(networks, pilots, config.link)
+    nmse, (se, data_power) = scoring.nmse(), scoring.se_and_powers(seeds)
+    if not (np.isfinite(nmse).all() and np.isfinite(se).all()):
+        raise ArithmeticError("the NMSE or the SE is not finite: check the gains and the powers")
+    # Pilots may meet a stricter limit than their design promised.
+    constraints = [
+        "spectral"
+        if each.constraint == "spectral"
+        or power.meets(each.pilots, settings.power_limit, "spectral")
+        else "per_user"
+        for each in designs
+    ]
+    bounds = mean_bounds(
+        networks, config.link, settings.pilot_length, settings.pilot_power_mw, constraints
+    )
+    of_drops = {
+        "drop": numbers,
+        "nmse": nmse.mean(axis=1),
+        "se": se.mean(axis=1),
+        "iterations": [design.iterations for design in designs],
+        "stop_reason": [str(design.stop_reason) for design in designs],
+        "seconds": [each.seconds for each in results],
+        "fallbacks": [design.fallbacks for design in designs],
+        "constraint": constraints,
+        "nmse_bound": bounds[0],
+        "se_bound": bounds[1],
+    }
+    of_users = _describe_users(drops) | {"nmse": nmse, "se": se, "data_power_mw": data_power}
+    of_users["pilot_power_mw"] = squared_magnitude(pilots).mean(axis=1)
+    if labels := [drop.source.labels for drop in drops if drop.source and drop.source.labels]:
+        of_drops["drop_label"] = np.concatenate([each.drops for each in labels])
+        of_users["cell_label"] = labels[0].cells[of_users["cell"]]
+        of_users["user_label"] = np.array([each.users for each in labels])
+    return {
+        "drops": of_drops,
+        "users": {name: np.broadcast_to(each, se.shape).ravel() for name, each in of_users.items()},
+        "iterations": _traces(numbers, results, nmse.mean(axis=1)),
+        "pilots": {"drop": numbers, **_packed(config, drops, results)},
+    }
+
+
+def _describe_users(drops: Sequence[Drop]) -> dict[str, Any]:
+    """The columns that no design changes, as arrays that broadcast to [drop, real user]."""
+    networks = [drop.network for drop in drops]
+    cell = np.array([each.cell_of for each in networks])
+    loads, which = np.array([each.loads for each in networks]), np.arange(len(drops))[:, None]
+    users = np.arange(cell.shape[1])
+    with np.errstate(divide="ignore"):  # no link is -inf dB
+        gain_db = 10 * np.log10([each.at_own_bs(each.link_gain) for each in networks])
+    columns = {
+        "drop": np.array([[drop.number] for drop in drops]),
+        "cell": cell,
+        "user": users - (loads.cumsum(axis=1) - loads)[which, cell],
+        "gain_db": gain_db,
+    }
+    if networks[0].bs_km is not None:
+        places = np.array([np.asarray(each.user_km)[each.present] for each in networks])
+        stations = np.array([each.bs_km for each in networks])[which, cell]
+        columns |= {"x_km": places.real, "y_km": places.imag}
+        columns |= {"bs_x_km": stations.real, "bs_y_km": stations.imag}
+    return columns
+
+
+def _packed(config: Config, drops: Sequence[Drop], results: Sequence[Designed]) -> Rows:
+    """Each cell's pilots [symbol, real user], one cell after the other."""
+    loads = np.array([drop.network.loads for drop in drops])
+    if (loads == config.network.users).all():
+        flat = np.array([each.design.pilots.ravel() for each in results])
+        return {"real": flat.real, "imag": flat.imag}
+    pilots = (each.design.pilots for each in results)
+    flat = np.array(
+        [
+            own[np.broadcast_to(drop.network.present[:, None], own.shape)]
+            for drop, own in zip(drops, pilots, strict=True)
+        ]
+    )
+    return {"real": flat.real, "imag": flat.imag, "loads": loads}
+
+
+def _traces(numbers: Any, results: Sequence[Designed], final_nmse: Real) -> Rows:
+    """A design that does not iterate has its result as its start."""
+    errors, steps = [], []
+    for (design, _), final in zip(results, final_nmse, strict=True):
+        errors.append(design.nmse_trace if design.iterations else np.array([final]))
+        steps.append(design.step_trace if design.iterations else np.zeros(1))
+    return {
+        "drop": np.repeat(numbers, list(map(len, errors))),
+        "iteration": np.concatenate([np.arange(len(each)) for each in errors]),
+        "nmse": np.concatenate(errors),
+        "step": np.concatenate(steps),
+    }

@@ -1,0 +1,50 @@
+"""A Ray worker's entry. Tasks and outcomes are pickles, which Ray passes on unopened."""
+
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+
+from pipeline.errors import RunError
+from pipeline.store.merging import Merge
+from pipeline.store.parts import DamagedFileError
+from pipeline.study import user_modules
+from pipeline.worker.activity import Activity
+from pipeline.worker.batch import run_batch
+from pipeline.worker.guests import Guests
+from pipeline.worker.tasks import Batch, Context, Outcome
+
+# A worker serves one command, so it opens the context once and stays inside it.
+_opened: list[tuple[Context, Guests, ExitStack]] = []
+
+
+def serve(context: Callable[[], bytes], payload: bytes, tell: Callable[[str], None]) -> bytes:
+    if not _opened:
+        _opened.append(_open(context()))
+    return pickle.dumps(perform(pickle.loads(payload), *_opened[0][:2], tell), protocol=5)
+
+
+def perform(
+    task: Batch | Merge, context: Context, guests: Guests, tell: Callable[[str], None]
+) -> Outcome:
+    if isinstance(task, Merge):
+        # Merging can wait, for room on the disk or for a run that mends the damage.
+        with suppress(OSError, DamagedFileError, RunError):
+            return Outcome(task.run())
+        return Outcome()
+    activity = Activity(tell)
+    with activity.watched():
+        return run_batch(task, context, guests, activity)
+
+
+def _open(pickled: bytes) -> tuple[Context, Guests, ExitStack]:
+    """The user's functions are a pickle of their own, which may need the user's modules."""
+    context, functions = pickle.loads(pickled)
+    with suppress(OSError):  # where the command's folder exists, a design's own files are found
+        os.chdir(context.folder)
+    sys.path += [each for each in context.search_path if each not in sys.path]
+    stack = ExitStack()
+    stack.enter_context(user_modules.isolated(each.sources for each in context.user_code.values()))
+    code = {key: each.with_function(functions.get(key)) for key, each in context.user_code.items()}
+    return context, Guests(code, remote=True), stack

@@ -1,0 +1,81 @@
+"""What goes to a worker, and what comes back. Plain data, so that it survives the way."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pilotcore import Design
+from pilotcore.arrays import Complex
+from pipeline.store.parts import Encoded
+from pipeline.study.gains.content import FileDrop
+from pipeline.study.settings import Config
+from pipeline.study.user_designs import UserCode
+
+
+@dataclass(frozen=True)
+class Context:
+    """The same for all of a command's tasks."""
+
+    folder: Path  # where the command runs
+    search_path: list[str]  # its `sys.path`
+    provenance: Mapping[str, Any]
+    user_code: Mapping[str, UserCode]
+    on_cluster: bool = False
+
+
+class Designed(NamedTuple):
+    design: Design
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Work:
+    config: Config
+    drops: list[int]
+    save_pilots: bool
+    memory: int  # bytes, for one drop
+    given: Mapping[int, Complex]  # what the design takes from a file, by drop
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A few drops of one point, with all their designs and links."""
+
+    point: int
+    work: list[Work]
+    sources: Mapping[int, FileDrop]  # by drop, from a gains file
+    stored: Mapping[tuple[str, int], Designed]  # by `pilots_id` and drop: not to be designed again
+    memory: int = 0  # to ask of a cluster
+    crashes: int = 0
+    losses: int = 0  # of the node that it ran on
+
+    @property
+    def drops(self) -> list[int]:
+        return sorted({drop for work in self.work for drop in work.drops})
+
+    @property
+    def results(self) -> int:
+        return sum(len(work.drops) for work in self.work)
+
+
+class Failure(NamedTuple):
+    config: Config
+    drop: int
+    cause: str
+
+
+@dataclass
+class Outcome:
+    encoded: Encoded | None = None
+    failures: list[Failure] = field(default_factory=list)
+    notes: dict[str, None] = field(default_factory=dict)  # each is said once in a run
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # by phase
+    interrupted: str | None = None  # what it was doing
+    fatal: str = ""  # why no drop can work on this worker
+
+
+def name_of(config: Config, drops: list[int]) -> str:
+    which = f"drop {drops[0]}" if len(drops) == 1 else f"drops {drops[0]} to {drops[-1]}"
+    return f"{which} of {config.design.name} at tau={config.design.pilot_length}"

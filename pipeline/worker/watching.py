@@ -1,0 +1,89 @@
+"""Noticing which of the user's files a design imports or opens, through Python's audit events."""
+
+import importlib.util
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pipeline.study.user_designs import UserCode, file_digest, named_paths
+from pipeline.study.user_modules import is_installed
+
+_SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
+_READ_NATIVELY = (".h5", ".hdf5", ".mat", ".nc", ".parquet", ".feather", ".db", ".so", ".pt")
+_NOT_DATA = {".cache", ".config", "__pycache__", "runtime_resources"}
+
+
+class Watch:
+    _current: ClassVar["Watch | None"] = None
+
+    def __init__(self, code: UserCode) -> None:
+        self._code, self._has_run = code, False
+        self._read: dict[str, str | None] = {}
+        self._ignored = set(code.sources.origins.values())  # those are in the revision already
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        _install()
+        Watch._current, self._has_run = self, True
+        try:
+            yield
+        finally:
+            Watch._current = None
+
+    def digests(self, custom: Mapping[str, Any]) -> dict[str, str | None]:
+        """A file that it only names counts too, as a compiled library may have read it unseen."""
+        for path in named_paths(self._code, custom) if self._has_run else ():
+            if path.is_file() and (
+                self._code.reads_unseen or path.suffix.lower() in _READ_NATIVELY
+            ):
+                self._note(str(path), writes=False)
+        here = Path.cwd()
+        return {
+            str(Path(path).relative_to(here) if Path(path).is_relative_to(here) else path): digest
+            for path, digest in self._read.items()
+        }
+
+    def _note(self, name: str, writes: bool) -> None:
+        if name.endswith(".pyc"):
+            name, writes = importlib.util.source_from_cache(name), False
+        name = os.path.abspath(name)  # noqa: PTH100
+        if writes:  # a log or a cache of its own is no input
+            self._ignored.add(name)
+            self._read.pop(name, None)
+        elif name not in self._read and name not in self._ignored:
+            path = Path(name)
+            if (
+                name.startswith(_SYSTEM)
+                or _NOT_DATA & set(path.parts)
+                or is_installed(path)
+                or path.is_dir()
+            ):
+                self._ignored.add(name)
+            else:
+                self._read[name] = file_digest(path)
+
+
+@cache
+def _install() -> None:
+    """Python never removes such a hook, so it does nothing unless a design is running."""
+
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if (watch := Watch._current) is None or event not in ("open", "os.rename"):
+            return
+        Watch._current = None  # reading the file ourselves is an event too
+        try:
+            with suppress(TypeError, ValueError):  # a descriptor
+                if event == "open":
+                    watch._note(
+                        os.fsdecode(arguments[0]), bool(arguments[2] & (os.O_WRONLY | os.O_CREAT))
+                    )
+                else:
+                    watch._note(os.fsdecode(arguments[1]), writes=True)
+        finally:
+            Watch._current = watch
+
+    sys.addaudithook(hook)
