@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -9,4 +10,5 @@ if __name__ == "__main__":
         sys.stdout.flush()
     except BrokenPipeError:  # or Python would complain of it on its way out
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # collecting all that pandas has imported would take a while, for nothing
     sys.exit(status)

@@ -1,38 +1,13 @@
 import signal
 import sys
 import tempfile
-from contextlib import nullcontext
 
 import pytest
 from support import Finished
 
-from pipeline import cli, runner, user_designs
-from pipeline.worker.batch import run_batch
-
-
-class InlinePool:
-    """Stands in for Ray, which is slow to start. test_ray and test_cluster use the real one."""
-
-    cpus = 1
-
-    def __init__(self):
-        self.waiting = []
-
-    @property
-    def busy(self):
-        return bool(self.waiting)
-
-    @property
-    def has_room(self):
-        return len(self.waiting) < 2
-
-    def submit(self, batch):
-        self.waiting.append(batch)
-
-    def finished(self, timeout):
-        if self.waiting:
-            batch = self.waiting.pop()  # out of order, as on a cluster
-            yield batch, run_batch(batch)
+from pipeline import cli
+from pipeline.driver import runner
+from pipeline.worker import batch
 
 
 @pytest.fixture
@@ -40,7 +15,8 @@ def command(tmp_path, monkeypatch, capsys):
     """Runs a command line in this process, in an empty folder, and checks its exit status."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(runner, "open_pool", lambda *settings: nullcontext(InlinePool()))
+    # Ray is slow to start. The tests of the driver use the real one, in processes of their own.
+    monkeypatch.setattr(runner._Pools, "start", lambda self: None)
 
     def run(*arguments, status=0):
         handler = signal.getsignal(signal.SIGTERM)
@@ -48,12 +24,7 @@ def command(tmp_path, monkeypatch, capsys):
             finished = Finished(cli.main(list(arguments)), *capsys.readouterr())
         finally:
             signal.signal(signal.SIGTERM, handler)
-            # A new process would read the user's files anew.
-            user_designs.code_of.cache_clear()
             sys.path_importer_cache.clear()
-            for name, module in list(sys.modules.items()):
-                if str(vars(module).get("__file__")).startswith(str(tmp_path)):
-                    del sys.modules[name]
         assert finished.status == status, finished.err
         return finished
 
@@ -75,7 +46,28 @@ def refusal(command, tmp_path):
         before = set(tmp_path.rglob("*"))
         finished = command(*arguments, status=2)
         assert set(tmp_path.rglob("*")) == before
-        assert (finished.out, finished.err.count("\n")) == ("", 1)
+        said = [line for line in finished.err.splitlines() if not line.startswith("Read ")]
+        assert (finished.out, len(said)) == ("", 1), finished
         return finished.err
 
     return run
+
+
+@pytest.fixture
+def designed(monkeypatch):
+    """Lists each design and drop that is run, and raises where `designed.fails` holds."""
+    design_drop = batch.design_drop
+
+    class Calls(list):
+        def fails(self, config, drop):
+            return False
+
+    def noting(config, drop, *others):
+        calls.append((config.design.name, drop.number))
+        if calls.fails(config, drop.number):
+            raise ArithmeticError("no luck")
+        return design_drop(config, drop, *others)
+
+    calls = Calls()
+    monkeypatch.setattr(batch, "design_drop", noting)
+    return calls

@@ -28,6 +28,10 @@ def spread_network(cells, users, rng):
     return Network(10 ** rng.uniform(-16, -6, (cells, cells, users)), 10**-9.6)
 
 
+def parts(folder="results"):
+    return sorted(Path(folder).glob("drops/part-*"))
+
+
 def table(folder, name):
     """As plain pandas reads it, in a fixed order and without the timings."""
     frame = pd.read_parquet(Path(folder) / name).drop(columns="seconds", errors="ignore")
@@ -42,8 +46,8 @@ def assert_same_results(first, second, ignoring=()):
             for each in (first, second)
         )
         assert len(one)
-        for part in {"real", "imag"} & set(one):
-            one[part], other[part] = one[part].map(bytes), other[part].map(bytes)
+        for part in {"real", "imag", "loads"} & set(one):
+            one[part], other[part] = (each[part].map(bytes, "ignore") for each in (one, other))
         pd.testing.assert_frame_equal(one, other, check_exact=True)
 
 

@@ -20,6 +20,8 @@ _LEAST_GAIN = 1e-10
 
 @dataclass(frozen=True)
 class Settings(DesignOptions):
+    is_compiled = True
+
     max_iterations: int = option(100, "stop after this many iterations", between=(0, 100_000))
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Problem:
 @dataclass(frozen=True)
 class DesignOptions(Options):
     """A design's own keys, and what a study must know before it runs the design."""
+
+    is_compiled: ClassVar[bool] = False  # it has a kernel
 
     def check_machine(self) -> None:
         """Raise a ValueError that gives the fix, if these settings need what is not installed."""

@@ -38,6 +38,8 @@ _STOP_REASONS = (StopReason.MAX_ITERATIONS, StopReason.CONVERGED, StopReason.STA
 
 @dataclass(frozen=True)
 class Settings(DesignOptions):
+    is_compiled = True
+
     objective: str = option(
         "nmse", "total NMSE, total SE, or the sum of log SE", choices=_OBJECTIVES
     )

@@ -16,6 +16,8 @@ REVISION = 1
 
 @dataclass(frozen=True)
 class Settings(DesignOptions):
+    is_compiled = True
+
     solver: str = option("newton", "solver of the subproblems", choices=solvers.SOLVERS)
     start: str = option("complex", "kind of random start", choices=("complex", "real"))
     delta: float = option(0.1, "stop once the pilots move less than this, √mW", between=(0, 1e9))

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 import platformdirs
@@ -63,10 +64,9 @@ def _roots() -> Iterator[Path]:
 @cache
 def _build_name() -> str:
     import llvmlite.binding
-    import numba
 
     # Nodes with different processors may share one home folder.
-    build = [sys.version, numba.__version__, llvmlite.binding.get_host_cpu_name()]
+    build = [sys.version, metadata.version("numba"), llvmlite.binding.get_host_cpu_name()]
     digest = hashlib.sha256(repr(build).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())

@@ -1,8 +1,11 @@
 """How kernels are compiled: `kernel` for inner functions, `Entry` for those that Python calls."""
 
+import copy
+import gc
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -10,6 +13,8 @@ import numba
 import numpy as np
 from filelock import FileLock
 from numba.core.caching import UserWideCacheLocator
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from pilotcore.arrays import Complex
 from pilotcore.kernels import cache
@@ -18,7 +23,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without numba's runtime a kernel cannot allocate, and passes arrays without reference counts.
 # Fast-math stays off, so that results do not depend on what the optimiser chose to inline.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 _ALIGNMENT = 64
 
@@ -31,7 +40,64 @@ if numba.config.DISABLE_JIT:
 
 def kernel(function: Function) -> Function:
     """Compile `function` when it is first needed. Its arrays must be C-contiguous."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return cast(Function, _Kernel(function))
+
+
+class _Kernel:
+    """To other kernels it is code that is only linked in. Python's calls compile it by itself.
+
+    numba would optimise every function and make machine code of it, and then do that again inside
+    each of its callers. Doing it once, in the outermost, takes a third of the time.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.py_func = function
+        self._linked = numba.njit(**_OPTIONS, no_cpython_wrapper=True, pipeline_class=_Linking)(
+            function
+        )
+        self._numba_type_ = numba.typeof(self._linked)
+
+    @cached_property
+    def _alone(self) -> Any:
+        return numba.njit(**_OPTIONS)(self.py_func)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._alone(*arguments)
+
+
+class _Unfinished(JITCodeLibrary):
+    is_small = False
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        # Copies of a loop over arrays in every caller would be slow to compile, and run no faster.
+        for function in () if self.is_small else module.functions:
+            if not function.is_declaration and self.name in function.name:
+                function.add_function_attribute("noinline")
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        generator = copy.copy(super().codegen)
+        generator.set_env = lambda *_: None  # there is no machine code to hand Python objects to
+        return generator
+
+
+class _Linking(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__name__)
+        self.state.library.is_small = all(
+            isinstance(each, numba.types.Number) for each in self.state.args
+        )
+        return super().compile_extra(function)
 
 
 def workspace(*shape: int) -> Complex:
@@ -75,23 +141,44 @@ class Entry:
         # One process compiles. The others wait here, and then load its result.
         with FileLock(folder / f"{self._name}.lock"):
             if ready.exists():
-                try:
-                    return self._load_or_compile(signature)
-                except Exception:  # a damaged cache fails in many ways, and all mean the same
-                    ready.unlink()
+                # A damaged cache fails in many ways, and all mean the same.
+                with suppress(Exception):
+                    return self._load(signature)
+                ready.unlink()
             for leftover in folder.glob(f"*.{self._name}-*.nb?"):
                 leftover.unlink()
-            compiled = self._load_or_compile(signature)
+            compiled = self._dispatcher()
+            with _without_garbage_collection():
+                compiled.compile(signature)
+            compiled.disable_compile()
             ready.touch()
             return compiled
 
-    def _load_or_compile(self, signature: tuple[Any, ...]) -> Any:
+    def _load(self, signature: tuple[Any, ...]) -> Any:
+        """numba's own way would first load all that it can compile, SciPy included."""
+        loaded = self._dispatcher()
+        loaded.add_overload(loaded._cache._load_overload(signature, loaded.targetctx))
+        loaded.disable_compile()
+        return loaded
+
+    def _dispatcher(self) -> Any:
         config: Any = numba.config
         usual, config.CACHE_LOCATOR_CLASSES = config.CACHE_LOCATOR_CLASSES, f"{__name__}.Locator"
         try:
-            return numba.njit([signature], cache=True, **_OPTIONS)(self._function)
+            return numba.njit(cache=True, **_OPTIONS)(self._function)
         finally:
             config.CACHE_LOCATOR_CLASSES = usual
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Locator(UserWideCacheLocator):

@@ -27,7 +27,14 @@ def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series
     """The same number for configs that have the same drops and are scored alike."""
     model = configs[REVISION].str.partition(".")[0]
     keys = [key for key in IDENTITY if key != "seed" or not pool_seeds]
-    return configs.groupby([model, *keys], dropna=False, sort=False).ngroup()
+    return group_numbers(configs[keys].assign(model=model))
+
+
+def group_numbers(rows: pd.DataFrame) -> "pd.Series[int]":
+    """The same number for equal rows. With forty columns pandas' own grouping is far slower."""
+    numbers: dict[Any, int] = {}
+    values = rows.astype(object).to_numpy(na_value=None).tolist()
+    return pd.Series([numbers.setdefault(tuple(row), len(numbers)) for row in values], rows.index)
 
 
 def varying(configs: pd.DataFrame, keys: Iterable[str]) -> list[str]:
@@ -52,7 +59,7 @@ def point_keys(configs: pd.DataFrame) -> list[str]:
 
 def option_keys(configs: pd.DataFrame) -> list[str]:
     """The designs' own settings that take several values."""
-    keys = [str(key) for key in configs if owner(str(key))]
+    keys = [str(key) for key in configs if owner(str(key)) and configs[key].notna().any()]
     own = {key: configs["design"].isin(configs["design"][configs[key].notna()]) for key in keys}
     return [key for key in keys if configs[key][own[key]].nunique(dropna=False) > 1]
 
@@ -89,7 +96,9 @@ def design_labels(configs: pd.DataFrame, hidden: str = "") -> "pd.Series[str]":
     The key `hidden` is left out, for a figure that has it on an axis.
     """
     keys = [key for key in option_keys(configs) if key != hidden]
-    point = configs.groupby(["design", CUSTOM, *DESIGN], dropna=False)[REVISION]
+    point = configs[REVISION].groupby(
+        group_numbers(configs[["design", CUSTOM, *DESIGN]]).to_numpy()
+    )
     several_revisions = point.transform("nunique") > 1
     names = []
     for row, show_revision in zip(configs.to_dict("records"), several_revisions, strict=True):
@@ -119,6 +128,7 @@ def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
         return column.map(text) if column.dtype == object else column
 
     point = [key for key in dict.fromkeys([*_MODEL, *IDENTITY]) if key != "seed" or not pool_seeds]
+    point = [key for key in point if table[key].nunique(dropna=False) > 1]
     keys = ["cell_free", *point, "design", *option_keys(table), REVISION]
     table = table.assign(cell_free=table["network"] == CELL_FREE)
     table = table.sort_values(keys, key=sortable, ignore_index=True).drop(columns="cell_free")

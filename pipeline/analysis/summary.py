@@ -117,7 +117,7 @@ def _pools(configs: pd.DataFrame, pool_seeds: bool) -> Pools:
     if not pool_seeds:
         return {identity: [identity] for identity in configs.index}
     others = [key for key in configs if key not in ("seed", *keys.FILE)]
-    numbers = configs.groupby(others, dropna=False, sort=False).ngroup()
+    numbers = labels.group_numbers(configs[others])
     groups = configs["seed"].sort_values(kind="stable").groupby(numbers)
     return {str(each.index[0]): list(each.index) for _, each in groups}
 

@@ -5,6 +5,8 @@ import shlex
 import sys
 import textwrap
 from collections.abc import Callable, Mapping
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +30,12 @@ def main(arguments: list[str]) -> int:
         return DONE
     command = f"{PROGRAM} run {shlex.join(arguments)}".strip()
     try:
-        plan, tally = runner.run(plan, command, Failures(flags.config_dir))
+        plan, tally = runner.run(
+            plan,
+            command,
+            Failures(flags.config_dir),
+            partial(import_module, "pipeline.cli.terminal"),
+        )
     except RunError as error:
         go_on = (
             ""

@@ -8,6 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pipeline.driver import compiling
 from pipeline.driver.interrupts import Interrupts
 from pipeline.driver.pools import Pool, private, ray_pool
 from pipeline.errors import RunError
@@ -19,8 +20,16 @@ if TYPE_CHECKING:
     from pipeline.worker.tasks import Context, Failure
 
 
-def run(plan: Plan, command: str, on_failure: Callable[["Failure"], None]) -> tuple[Plan, "Tally"]:
-    """Also returns the plan with the revisions that its rows are stored under."""
+def run(
+    plan: Plan,
+    command: str,
+    on_failure: Callable[["Failure"], None],
+    meanwhile: Callable[[], object] = lambda: None,
+) -> tuple[Plan, "Tally"]:
+    """Also returns the plan with the revisions that its rows are stored under.
+
+    `meanwhile` is called while Ray starts.
+    """
     started, interrupts = time.perf_counter(), Interrupts()
     with ExitStack() as stack:
         pools = _Pools(plan, stack, interrupts)
@@ -50,6 +59,8 @@ def run(plan: Plan, command: str, on_failure: Callable[["Failure"], None]) -> tu
         context = Context(
             Path.cwd(), list(sys.path), provenance(command), plan.user_code, pools.on_cluster
         )
+        pools.hand_over(context)
+        meanwhile()
         stack.enter_context(interrupts.noted())
         writer.given_up = lambda: interrupts.happened
         if not missing:
@@ -98,11 +109,19 @@ class _Pools:
             self._ray = self._stack.enter_context(
                 ray_pool.started(self._address, self._plan.ray_num_cpus)
             )
+            if not self._address:
+                self._stack.enter_context(
+                    compiling.ahead(each.config for each in self._plan.requests)
+                )
         else:
             say(
                 f"note: computing on one core without Ray, as Ray {version} is not known to stay "
                 f"on loopback behind a token. For all cores, install ray=={private.KNOWN_VERSION}.*"
             )
+
+    def hand_over(self, context: "Context") -> None:
+        if self._ray:
+            self._ray.begin(context)
 
     @contextmanager
     def ready(self, context: "Context", show: Callable[[str], None]) -> Iterator[Pool]:
@@ -112,7 +131,7 @@ class _Pools:
             with inline.opened(context, say, self._interrupts.at_once) as pool:
                 yield pool
             return
-        self._ray.begin(context)
+
         while not (self._ray.is_ready or self._interrupts.happened):
             try:
                 list(self._ray.finished(0.2))

@@ -123,7 +123,7 @@ class View(Comparison):
         filled = whole.configs[held].fillna(
             {each: typical[each] for each in held if each not in ("N", "K")}
         )
-        numbers = filled.groupby(held, dropna=False).ngroup() if held else np.zeros(len(filled))
+        numbers = labels.group_numbers(filled)
         groups = [group for _, group in whole.configs.groupby(numbers)]
 
         def merit(group: pd.DataFrame) -> tuple[int, ...]:

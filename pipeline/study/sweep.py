@@ -60,6 +60,7 @@ class Sweep:
         ConfigStore.instance().store("schema", _schema_class("Schema", _NODE_RULES))
         self._loader = ConfigLoaderImpl(search_path(config_dir))
         self._parser = OverridesParser.create(self._loader)
+        self._choices: dict[str, list[str]] = {}
         self._config_name, self._multirun = config_name, multirun
         self._overrides = self._parse([*overrides, *_as_overrides(values or {})])
 
@@ -89,7 +90,9 @@ class Sweep:
             return OmegaConf.to_yaml(shown, resolve=resolve and part == "job")
 
     def choices(self, group: str) -> list[str]:
-        return self._loader.get_group_options(group)
+        if group not in self._choices:
+            self._choices[group] = self._loader.get_group_options(group)
+        return self._choices[group]
 
     def _parse(self, lines: Sequence[str]) -> dict[str, Override]:
         parsed = {}

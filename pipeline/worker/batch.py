@@ -3,21 +3,12 @@
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
-from functools import cache
+from contextlib import contextmanager
 from itertools import groupby
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from pilotcore import Network
-from pilotcore.designs import run_design
-from pilotcore.designs.interface import DesignOptions, Problem
 from pilotcore.kernels.cache import announced_to
-from pilotcore.links.link import Link
-from pilotcore.links.scoring import Scoring
 from pipeline.errors import first_line
 from pipeline.store import parts, tables
 from pipeline.study.drops import Drop, make_drop
@@ -27,6 +18,7 @@ from pipeline.worker.designing import design_drop
 from pipeline.worker.guests import Guests
 from pipeline.worker.scoring import score
 from pipeline.worker.tasks import Batch, Context, Designed, Failure, Outcome, Work, name_of
+from pipeline.worker.warming import warm_design, warm_link
 
 COMPILING = "Compiling"  # the start of an activity's name
 _SCORING_BYTES = 8 * 2**20  # drops are scored in groups that stay in the processor's cache
@@ -40,7 +32,8 @@ def run_batch(batch: Batch, context: Context, guests: Guests, activity: Activity
     try:
         with announced_to(lambda _: activity.begin(message, is_long=True)):
             for work in batch.work:
-                warm_up(work.config)
+                warm_design(work.config)
+                warm_link(work.config)
     except Exception as error:
         return Outcome(fatal=f"{type(error).__name__}: {first_line(error)}")
     outcome.seconds["loading"] = time.perf_counter() - started
@@ -156,22 +149,3 @@ class _Run:
                 "put that one at the same path on every node"
             )
         return cause
-
-
-def warm_up(config: Config) -> None:
-    """Run it on a toy, so that no drop's `seconds` includes imports or compiling."""
-    options = config.design.options and config.design.options.toy()
-    link = replace(config.link, antennas=3, realizations=1, power_control="full", serving=1)
-    _warm_up(
-        config.design.name if options else "", options, link, config.network.spread_deg is None
-    )
-
-
-@cache
-def _warm_up(design: str, options: DesignOptions | None, link: Link, uncorrelated: bool) -> None:
-    angles: Any = None if uncorrelated else np.ones((2, 2, 2))
-    toy = Network(np.ones((2, 2, 2)), noise_mw=100.0, angle_rad=angles)
-    if design:
-        with suppress(ValueError):  # MOSEK has no licence on this node, which the drops will report
-            run_design(design, options, Problem(toy, 2, 1.0, link), 0)
-    Scoring([toy], np.eye(2, 4, dtype=complex)[None], replace(link, coherence=3)).se_and_powers([0])

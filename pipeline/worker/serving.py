@@ -38,12 +38,20 @@ def perform(
         return run_batch(task, context, guests, activity)
 
 
+class _WithoutPandas:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name=name)
+
+
 def _open(pickled: bytes) -> tuple[Context, Guests, ExitStack]:
     """The user's functions are a pickle of their own, which may need the user's modules."""
     context, functions = pickle.loads(pickled)
     with suppress(OSError):  # where the command's folder exists, a design's own files are found
         os.chdir(context.folder)
     sys.path += [each for each in context.search_path if each not in sys.path]
+    if not context.user_code:  # pyarrow would import it only to see whether it is there
+        sys.meta_path.insert(0, _WithoutPandas())
     stack = ExitStack()
     stack.enter_context(user_modules.isolated(each.sources for each in context.user_code.values()))
     code = {key: each.with_function(functions.get(key)) for key, each in context.user_code.items()}

@@ -1,7 +1,9 @@
-"""A script that starts Ray's host, or a private Ray's worker, on this very copy of pilotcore."""
+"""A script that starts a helper process on this very copy of pilotcore."""
 
+import os
 import runpy
 import sys
+import time
 from pathlib import Path
 
 if __name__ == "__main__":
@@ -13,6 +15,14 @@ if __name__ == "__main__":
         from pipeline.driver.pools.host import main
 
         main(*sys.argv[2:])
+    elif sys.argv[1] == "compile":
+        from pipeline.driver.compiling import main as compile_kernels
+
+        compile_kernels()
+    elif sys.argv[1] == "idle":
+        parent = os.getppid()
+        while os.getppid() == parent:
+            time.sleep(1)
     else:
         # Ray's own launcher would import Ray once more, and pass Python's path to a shell unquoted.
         ours = ("--serialized-runtime-env-context", "--language", "-s", "-S")

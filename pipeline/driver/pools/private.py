@@ -10,6 +10,7 @@ import time
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from subprocess import list2cmdline
 from typing import Any
 
 from pipeline.errors import InputError, RunError, first_line
@@ -26,6 +27,11 @@ ONE_THREAD = dict.fromkeys(
 # Ray's default maps 30% of the memory, which a limit on address space may not allow.
 _STORE_BYTES, _STORE_BYTES_A_CPU = 192 * 2**20, 32 * 2**20
 _WORKER_SECONDS = 10, 90  # to wait for a first worker, if Ray has complained and if it has not
+_AGENTS = ("--dashboard_agent_command", "--runtime_env_agent_command")
+_AGENTS_PORTS = (
+    *("metrics_agent_port", "metrics_export_port"),
+    *("dashboard_agent_listen_port", "runtime_env_agent_port"),
+)
 _started = 0.0
 
 
@@ -73,14 +79,30 @@ def start(num_cpus: int, temp_folder: str) -> Any:
 def _with_our_launcher(
     start_process: Any, command: list[str], *others: Any, **keywords: Any
 ) -> Any:
+    """The raylet starts its workers through `launch.py`, and idle stand-ins for its two agents.
+
+    We use neither agent, and the first worker would wait two seconds for them.
+    """
+    from ray import _raylet
     from ray._private import services
 
-    theirs = str(Path(services.RAY_PATH, "_private", "workers", "setup_worker.py"))
-    ours = str(Path(__file__).with_name("launch.py"))
-    quoted = (f'"{theirs}"', f'"{ours}"'), (theirs, f'"{ours}"')
-    for position, word in enumerate(command):
-        if word.startswith("--python_worker_command="):
-            command[position] = word.replace(*next(each for each in quoted if each[0] in word))
+    flags = dict(word.partition("=")[::2] for word in command[1:])
+    if (worker := flags.get("--python_worker_command")) is not None:
+        theirs = Path(services.RAY_PATH, "_private", "workers", "setup_worker.py")
+        launcher = [
+            list2cmdline([each]) for each in (theirs, Path(__file__).with_name("launch.py"))
+        ]
+        changed = {"--python_worker_command": worker.replace(*launcher)}
+        changed |= dict.fromkeys(
+            _AGENTS, f"{list2cmdline([sys.executable])} -I -S {launcher[1]} idle"
+        )
+        for name in _AGENTS_PORTS:  # Ray's own mark for a service that is not in use
+            _raylet.persist_port(flags["--session_dir"], flags["--node_id"], name, -1)
+        names = (word.partition("=")[0] for word in command)
+        command = [
+            f"{name}={changed[name]}" if name in changed else word
+            for name, word in zip(names, command, strict=True)
+        ]
     return start_process(command, *others, **keywords)
 
 

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from pipeline.store.merging import Merge
     from pipeline.worker.tasks import Batch, Context, Outcome
 
+# By its file, so that neither a user's module nor another copy of ours can stand in for it.
+LAUNCHER = Path(__file__).with_name("launch.py")
 # Ray puts about 65 bytes behind its temp folder, and a socket's path may have about 105.
 _LONGEST_TEMP_PATH = 38
 _START_SECONDS = 120
@@ -48,11 +50,9 @@ class RayPool:
         self.host_seconds = 0.0  # of processor time
         self._serials, self._started, self.is_ready = count(), time.monotonic(), False
         self._inbox: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
-        # By its file, so that neither a user's module nor another copy of ours can stand in for it.
-        launcher = Path(__file__).with_name("launch.py")
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(
-                [sys.executable, "-P", launcher, "host", address, str(most_tasks), scratch],
+                [sys.executable, "-P", LAUNCHER, "host", address, str(most_tasks), scratch],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

@@ -13,9 +13,8 @@ from support import DATA, SMALL, TABLES, assert_same_results, table
 
 import pilotcore
 import pipeline
-from pipeline import scheduler
-from pipeline.worker.drop import make_drop
-from pipeline.store import layout
+from pipeline.driver import scheduler
+from pipeline.store import parts
 
 KEYS = ["tau", "N", "C", "M", "seed", "design", "drop", "config_id"]
 
@@ -61,8 +60,7 @@ def test_stored_pilots_give_the_stored_scores(command):
     command("run", *SMALL, "tau=2,4", "M=64", "-m")
     where = {"tau": 4, "design": "successive", "drop": 3}
     pilots, users = pipeline.load_pilots(**where), pipeline.load("results", "users", **where)
-    settings = {key: users[key].tolist()[0] for key in users}
-    network = make_drop(settings, 3, None, 0).network
+    network = pipeline.load_network(tau=4, drop=3)
     assert np.array_equal(pilotcore.nmse(network, pilots).ravel(), users["nmse"])
     assert np.array_equal(pilotcore.uplink_se(network, pilots, 64).ravel(), users["se"])
     assert set(users["pilot_power_mw_setting"]) == {200}
@@ -96,14 +94,14 @@ def test_files_carry_their_format_and_provenance(command):
     command("run", *SMALL)
     for path in Path("results").glob("*/part-*"):
         metadata = json.loads(pq.read_metadata(path).metadata[b"pilotcore"])
-        assert metadata["format_version"] == 1
+        assert metadata["format_version"] == 2
         assert metadata["versions"]["numpy"] == np.__version__
         assert {each["N"] for each in metadata["settings"].values()} == {3}
         assert "git_commit" in metadata
 
 
 def test_the_summary_against_scipy(command, monkeypatch):
-    monkeypatch.setattr(layout, "_ROW_GROUP_BYTES", 3000)
+    monkeypatch.setattr(parts, "_ROW_GROUP_BYTES", 3000)
     command("run", *SMALL, "tau=3", "drops=150", "designs=[orthogonal]")
     command("run", *SMALL, "tau=3", "drops=120", "designs=[successive]")
     ours, theirs = (pipeline.load(design=each) for each in ("successive", "orthogonal"))
@@ -121,6 +119,9 @@ def test_the_summary_against_scipy(command, monkeypatch):
         assert row[f"{name}_gain_ci"] == pytest.approx((high - low) / 2, rel=0.1)
     se = pipeline.load("results", "users", design="successive")["se"]
     assert row["se_p5"] == np.quantile(se, 0.05, method="inverted_cdf")
+    assert row["unserved"] == (se < 0.01).mean()
+    weakest = pipeline.load("results", "users", design="successive").groupby("drop")["se"].min()
+    assert row["se_weakest"] == pytest.approx(weakest.mean())
     assert "successive: only 120 of these drops" in command("summary").out
 
 
@@ -134,8 +135,8 @@ def test_the_summary_never_pools_settings(command):
         summary.drop_duplicates("config_id").set_index("config_id").loc[summary["baseline_id"]]
     )
     assert np.array_equal(baselines[["seed", "noise_dbm"]], summary[["seed", "noise_dbm"]])
-    assert printed.count("seed=1 noise_dbm=-90") == 2
-    assert printed.count("successive real") == printed.count("successive complex") == 8
+    assert printed.count("noise_dbm=-90 (8 drops, 2 seeds)") == 2
+    assert printed.count("successive real") == printed.count("successive complex") == 4
     assert max(map(len, printed.splitlines())) <= 80
 
 
@@ -172,14 +173,56 @@ def test_format_version_1_opens_whole_and_can_be_extended(command):
     pilots = pipeline.load_pilots(tau=4, design="successive", drop=1)
     assert np.allclose(pilots[0].conj().T @ pilots[0], 800 * np.eye(3))
     # Unless a design's revision is raised, this also shows that `config_id` is what it was.
+    assert set(pipeline.load()["receiver"]) == {"mr"}
+    assert set(pipeline.load("results", "users")["data_power_mw"]) == {200}
     assert "8 reused, 4 to compute" in command("run", *SMALL, "tau=2,4", "drops=3", "-m").err
+    assert set(table("results", "drops")["fading"]) == {"uncorrelated"}
     command("run", *SMALL, "tau=2,4", "drops=3", "-m", "out=anew")
     assert np.allclose(table("results", "users")["se"], table("anew", "users")["se"], atol=1e-6)
 
 
 def test_a_later_format_is_refused_untouched(command, refusal, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(layout, "FORMAT_VERSION", 2)
+        later.setattr(parts, "FORMAT_VERSION", 3)
         command("run", *SMALL)
     assert "upgrade pilotcore" in refusal("run", *SMALL)
     assert "upgrade pilotcore" in refusal("summary")
+
+
+def test_seeds_are_pooled_only_when_asked(command):
+    printed = command("run", *SMALL, "seed=0,1,2", "-m").out
+    assert "(12 drops, 3 seeds)" in printed
+    assert command("summary", "--by-seed").out.count("(4 drops)") == 3
+    assert "(8 drops, 2 seeds)" in command("summary", "results", "seed=1,2").out
+    assert len(pipeline.summarize()) == 6
+    (row,) = pipeline.summarize(pool_seeds=True, design="successive").to_dict("records")
+    ours, theirs = (pipeline.load(design=each)["se"] for each in ("successive", "orthogonal"))
+    assert row["se_ci"] == pytest.approx(
+        ours.mean() - stats.ttest_1samp(ours, 0).confidence_interval()[0]
+    )
+    assert row["se_gain"] == pytest.approx(ours.mean() / theirs.mean() - 1)
+
+
+def test_a_files_drops_count_once_under_several_seeds(command):
+    np.save("gains.npy", np.random.default_rng(0).uniform(-130, -100, (5, 2, 2, 3)))
+    command("run", "network=file", "network.path=gains.npy", "designs=[random]", "seed=0,1,2", "-m")
+    (row,) = pipeline.summarize(pool_seeds=True).to_dict("records")
+    means = pipeline.load().groupby("drop")["se"].mean()
+    assert row["drops"] == 5
+    assert row["se_ci"] == pytest.approx(stats.sem(means) * stats.t.ppf(0.975, 4))
+
+
+def test_another_baseline_and_a_designs_own_filter(command, refusal):
+    command("run", *SMALL, "designs=[matching,successive,joint]", "joint.objective=nmse,se", "-m")
+    chosen = {"design": ["successive", "joint"], "joint.objective": "se"}
+    summary = pipeline.summarize(baseline="matching", **chosen)
+    assert summary["design"].tolist() == ["successive", "joint"]
+    baseline = pipeline.load(design="matching")["se"].mean()
+    assert summary["se_gain"].tolist() == pytest.approx((summary["se"] / baseline - 1).tolist())
+    assert set(pipeline.load(**chosen)["design"]) == {"joint"}
+    printed = command("summary", "joint.objective=se", "--baseline", "matching").out
+    assert "over matching" in printed
+    assert printed.count("\njoint") == printed.count("\nsuccessive") == 1
+    assert "did you mean matching?" in refusal("summary", "--baseline", "macthing")
+    assert "no results match" in refusal("summary", "tau=9")
+    assert "did you mean tau?" in refusal("summary", "tua=2")

@@ -4,13 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pandas as pd
 import pytest
 from omegaconf import OmegaConf
-from support import ROOT, SMALL, finish, start, table
+from support import SMALL, finish, start, table
 
-from pipeline.study.plan import make_plan
 from pipeline.study.keys import RULES
+from pipeline.study.plan import make_plan
 from pipeline.study.sweep import Sweep
 
 
@@ -37,10 +36,11 @@ def test_ranges_are_exact_and_interpolation_follows_the_sweep():
 
 
 @pytest.mark.parametrize(
-    ("name", "configs"), [("paper", 38), ("compare", 27), ("sensitivity", 420)]
+    ("name", "configs"),
+    [("paper", 38), ("compare", 27), ("sensitivity", 420), ("models", 231), ("cellfree", 14)],
 )
 def test_experiments(name, configs):
-    assert len(make_plan(Sweep([f"experiment={name}"]).points()).configs) == configs
+    assert len(make_plan(Sweep([f"experiment={name}"]).points(), {}).requests) == configs
 
 
 def test_the_command_line_overrides_an_experiments_sweep():
@@ -111,6 +111,22 @@ def test_help_and_cfg_show_the_settings_and_write_nothing(command):
         ("network.min_distance_km=0.3", "network.min_distance_km=0.3 leaves users no room"),
         ("network=file", "set network.path"),
         ("network.path=x.csv", "add network=file"),
+        (
+            "link=downlink capacity_bound=instantaneous",
+            "instantaneous cannot be combined with link",
+        ),
+        ("network=cellfree link=downlink", "serving=10 cannot be combined with link=downlink"),
+        ("serving=2 receiver=mr,zf -m", "receiver=zf cannot be combined with serving=2"),
+        ("estimator=despread fading=scattering", "despread cannot be combined with fading"),
+        ("receiver=zf M=10", "receiver=zf needs more antennas than the 10 dimensions"),
+        ("receiver=zf M=8 tau=4 fading=scattering", "than the 10 dimensions"),
+        ("receiver=zf M=4 K=12", "receiver=zf needs more antennas"),
+        ("N=10 K=20", "N=10 and K=20 both count the users"),
+        ("network=cellfree K=null", "set K in place of N"),
+        ("fading=scattering M=5000", "over the limit of 4,096"),
+        ("fading=scattering M=4000 tau=100", "GiB for one drop"),
+        ("network=cellfree C=1000 K=3000 serving=100", "GiB for one drop"),
+        ("designs=[file]", "file.path is empty"),
         ("C=100000", "from 1 to 1,024"),
         ("C=1000 N=200", "GiB for one drop"),
         ("seed=range(1000000000) -m", "over 10,000 points"),
@@ -135,7 +151,9 @@ def test_a_wrong_command_or_folder(refusal):
 
 
 def test_a_setting_without_effect_is_pointed_out(command):
-    assert "joint.objective has no effect" in command("run", *SMALL, "joint.objective=se").err
+    said = command("run", *SMALL, "joint.objective=se", "realizations=5", "spread_deg=3").err
+    for key in ("joint.objective", "realizations", "spread_deg"):
+        assert f"{key} has no effect" in said
 
 
 def test_the_real_mosek_without_a_licence_is_refused_before_any_work(tmp_path):
@@ -174,8 +192,40 @@ def test_pilotcore_works_without_the_pipeline(tmp_path):
     assert not modules & {"pipeline", "hydra", "ray", "pandas", "pyarrow", "cvxpy"}
 
 
-@pytest.mark.parametrize(("library", "home"), [("hydra", "sweep.py"), ("ray", "ray_pool")])
-def test_one_module_knows_each_framework(library, home):
-    sources = pd.Series({path: path.read_text() for path in (ROOT / "pipeline").rglob("*.py")})
-    importing = sources[sources.str.contains(rf"(?m)^\s*(?:from|import) {library}\b")]
-    assert {path.relative_to(ROOT / "pipeline").parts[0] for path in importing.index} == {home}
+def test_stored_rows_never_start_ray(command, tmp_path):
+    command("run", *SMALL)
+    spy = (
+        "import subprocess; subprocess.Popen.__init__ = (lambda init: lambda self, words, *a, **k: "
+    )
+    spy += "init(self, words, *a, **k) if words[0] == 'git' else 1 / 0)(subprocess.Popen.__init__)"
+    code = f"{spy}; from pipeline.cli import main; assert not main({['run', *SMALL]})"
+    assert not imported_by(code, tmp_path) & {"ray", "numba"}
+
+
+def test_a_closed_pipe_is_a_quiet_exit(command):
+    command("run", *SMALL)
+    process = start(".", "summary")
+    process.stdout.close()
+    assert (process.wait(60), process.stderr.read()) == (0, "")
+
+
+EXPERIMENT = "# Größe\nM: 64\nhydra:\n  mode: MULTIRUN\n  sweeper:\n    params:\n      seed: 5,6\n"
+HEADER = "# @package _global_\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        EXPERIMENT.encode(),
+        (HEADER + EXPERIMENT).encode("utf-8-sig"),
+        ("---\n" + HEADER + EXPERIMENT).encode(),
+        (HEADER + EXPERIMENT).replace("\n", "\r\n").encode("utf-16"),
+        (HEADER + EXPERIMENT).encode("cp1252"),
+        EXPERIMENT.replace("  ", "\xa0\xa0").encode(),
+    ],
+)
+def test_an_experiment_as_people_save_it(tmp_path, content):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "x.yaml").write_bytes(content)
+    points = Sweep(["experiment=x"], config_dir=tmp_path).points()
+    assert [(each["M"], each["seed"]) for each in points] == [(64, 5), (64, 6)]

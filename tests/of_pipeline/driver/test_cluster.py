@@ -5,9 +5,11 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from support import ROOT, SMALL, assert_same_results, finish, start, wait_until
 
@@ -22,14 +24,14 @@ def design(network, tau, power_limit, rng, log):
     if pathlib.Path(log).is_dir():
         import ray
         node = ray.get_runtime_context().get_node_id()
-        pathlib.Path(log, f"{node} {os.getpid()}").write_text(f"{__file__} {pilotcore.__file__}")
+        pathlib.Path(log, f"{node} {os.getpid()}").write_text(pilotcore.__file__)
         time.sleep(0 if pathlib.Path(log + ".done").exists() else 0.1)
     return rng.random((network.cells, tau, network.users))
 """
 
 
 class Cluster:
-    def __init__(self, folder):
+    def __init__(self, folder, head_cpus=1, others=1, **environment):
         self.environment = {
             "RAY_TMPDIR": folder,
             "HOME": folder,
@@ -39,9 +41,10 @@ class Cluster:
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_USAGE_STATS_ENABLED": "0",
             "PILOTCORE_CACHE": str(next(cache.folders()).parent),
+            **environment,
         }
         self.process = subprocess.Popen(
-            [sys.executable, ROOT / "tests" / "loopback_cluster.py"],
+            [sys.executable, ROOT / "tests" / "loopback_cluster.py", str(head_cpus), str(others)],
             cwd=folder,
             env=os.environ | self.environment,
             stdin=subprocess.PIPE,
@@ -55,12 +58,23 @@ class Cluster:
         print(word, file=self.process.stdin, flush=True)
         assert self.process.stdout.readline() == "done\n"
 
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.communicate(timeout=60)
+
 
 @pytest.fixture(scope="module")
 def cluster(short_folder):
-    started = Cluster(short_folder)
-    yield started
-    started.process.communicate(timeout=60)
+    with Cluster(short_folder) as started:
+        yield started
+
+
+@pytest.fixture
+def own_folder():
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
+        yield folder
 
 
 def test_all_nodes_work_and_losing_some_changes_nothing(cluster, command, tmp_path):
@@ -100,6 +114,93 @@ def test_all_nodes_work_and_losing_some_changes_nothing(cluster, command, tmp_pa
     log.rename("old-log")
     command(*sweep, "out=local")
     assert_same_results("results", "local")
+
+
+def test_the_tasks_at_once_can_be_capped_and_a_file_that_was_not_shipped_is_named(
+    cluster, tmp_path
+):
+    (tmp_path / "own.py").write_text(
+        "import os, time\ndef design(*given):\n"
+        "    os.mkdir('alone'); time.sleep(0.3); os.rmdir('alone'); open('absent.mat')"
+    )
+    own = ("designs=[own]", "custom.own._target_=own.design", "ray.num_cpus=1")
+    finished = finish(
+        start(tmp_path, "run", *SMALL, *own, RAY_ADDRESS=cluster.address, **cluster.environment)
+    )
+    assert finished.status == 1
+    assert finished.err.count("'absent.mat'. Only the modules that a design imports") == 4
+
+
+HOLDS_ON = """
+import os, pathlib, time
+
+def design(network, tau, power_limit, rng):
+    pathlib.Path("log", str(os.getpid())).touch()
+    while not pathlib.Path("go").exists():
+        time.sleep(0.1)
+    return rng.random((network.cells, tau, network.users))
+"""
+ONE_DROP = ("run", *SMALL, "drops=1", "designs=[own]", "custom.own._target_=own.design")
+
+
+def test_lost_nodes_are_not_the_drops_fault_and_a_dead_local_node_is_one_error(
+    own_folder, tmp_path
+):
+    (tmp_path / "own.py").write_text(HOLDS_ON)
+    (log := tmp_path / "log").mkdir()
+    with Cluster(own_folder, head_cpus=0) as spot:
+        joining = spot.environment | {"RAY_ADDRESS": spot.address}
+        process = start(tmp_path, *ONE_DROP, **joining)
+        for tries in range(1, 4):
+            wait_until(lambda tries=tries: len(list(log.iterdir())) == tries or process.poll())
+            spot.order("kill")
+            spot.order("add")
+        (tmp_path / "go").touch()
+        finished = finish(process)
+        assert finished.status == 0, finished.err
+        (tmp_path / "go").unlink()
+        process = start(tmp_path, *ONE_DROP, "drops=9", **joining)
+        wait_until(lambda: len(list(log.iterdir())) == 5)
+        spot.order("kill head")
+        finished = finish(process)
+    assert (finished.status, finished.err.count("error: "), finished.err.count("failed: drop")) == (
+        1,
+        1,
+        0,
+    )
+    assert "To go on, run: python -m pipeline run" in finished.err
+
+
+HUNGRY = """
+import time
+import numpy as np
+
+def design(network, tau, power_limit, rng):
+    held = np.ones(2**27)
+    time.sleep(1.5)
+    return rng.random((network.cells, tau, network.users))
+"""
+
+
+def test_without_authentication_and_with_memory_for_one_drop(own_folder, tmp_path):
+    """Ray's monitor is told that the node is full once two such drops hold their 1 GiB."""
+    (tmp_path / "own.py").write_text(HUNGRY)
+    memory = psutil.virtual_memory()
+    threshold = (memory.total - memory.available + 2.6 * 2**30) / memory.total
+    tight = {
+        "RAY_memory_usage_threshold": f"{threshold:.4f}",
+        "RAY_memory_monitor_refresh_ms": "100",
+    }
+    with Cluster(own_folder, 2, 0, RAY_AUTH_MODE="disabled", RAY_AUTH_TOKEN="", **tight) as open_:
+        joining = {key: value for key, value in open_.environment.items() if "AUTH" not in key}
+        joining["RAY_ADDRESS"] = open_.address
+        assert_refused(
+            finish(start(tmp_path, "run", **joining)), tmp_path, "set RAY_AUTH_MODE=disabled"
+        )
+        finished = finish(
+            start(tmp_path, *ONE_DROP, "drops=4", **joining, RAY_AUTH_MODE="disabled")
+        )
+    assert finished.status == 0, finished.err
 
 
 def test_auto_finds_the_cluster(cluster, tmp_path):

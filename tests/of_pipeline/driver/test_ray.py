@@ -14,12 +14,12 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import ROOT, SMALL, assert_same_results, finish, start, table, wait_until
+from support import ROOT, SMALL, assert_same_results, finish, parts, start, table, wait_until
 
+import pipeline
 from pilotcore.kernels import cache
-from pipeline.worker.drop import make_drop
+from pipeline.driver.pools import ray_pool
 from pipeline.driver.pools.private import usable_cpus
-from pipeline.study.keys import DRAWN
 
 SLOW = ("designs=[successive,slow]", "custom.slow._target_=slow.design")
 SLOW_SOURCE = """
@@ -107,7 +107,7 @@ def test_the_private_ray_is_quiet_stays_on_loopback_and_leaves_nothing(command, 
     assert any("raylet" in line for line in descendants.values())
     assert not any("dashboard.py" in line for line in descendants.values())
     assert_all_ended(descendants)
-    assert re.fullmatch(r"240 results.*\n(.* left\n)*", finished.err), finished.err
+    assert re.fullmatch(r"240 results.*\n( *\d+%.*\n)*", finished.err), finished.err
     assert [*home.iterdir(), *temp.iterdir(), *work.iterdir()] == [work / "results"]
     assert_same_results("inline", work / "results")
 
@@ -117,22 +117,22 @@ def test_signals_and_kill_9_lose_nothing(command, slow_design, short_folder):
     stored = 0
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
         process = start(".", *sweep, PAUSE=0.2, RAY_TMPDIR=short_folder)
-        parts = len(list(Path("results").glob("drops/part-*")))
-        wait_until(lambda parts=parts: len(list(Path("results").glob("drops/part-*"))) > parts)
+        before = set(parts())
+        wait_until(lambda before=before: set(parts()) - before)
         descendants = psutil.Process(process.pid).children(recursive=True)
-        # A terminal, `timeout` and Slurm all signal Ray's processes too.
-        (os.kill if number == signal.SIGKILL else os.killpg)(process.pid, number)
+        # A terminal and `timeout` signal the command's group, and Slurm all its processes.
+        os.killpg(process.pid, number)
+        for each in descendants if number == signal.SIGTERM else ():
+            with suppress(psutil.NoSuchProcess):
+                each.send_signal(number)
         finished = finish(process)
         assert f" {stored} reused" in finished.err
-        if number == signal.SIGKILL:
-            for each in descendants:  # Ray's agents would take a minute to notice
-                with suppress(psutil.NoSuchProcess):
-                    each.kill()
-        else:
-            assert finished.status == 130
+        if number != signal.SIGKILL:
+            assert finished.status == 130, finished.err
             assert finished.err.splitlines()[-1].endswith(f"pipeline {shlex.join(sweep)}")
-            assert len(finished.err.splitlines()) == 2, finished.err
-            assert_all_ended(descendants)
+            assert len(re.sub(r" *\d+%.*\n", "", finished.err).splitlines()) == 2, finished.err
+        assert_all_ended(descendants)
+        wait_until(lambda: not list(Path(short_folder).iterdir()))
         assert len(table("results", "drops")) > stored
         stored = len(table("results", "drops"))
     assert "missing" in command("summary").out
@@ -155,13 +155,106 @@ def test_two_commands_share_one_folder(command, slow_design):
 
 
 def test_a_drop_that_kills_its_worker_fails_alone(command, slow_design):
-    settings = {"C": 2, "N": 3, "seed": 0, "network": "square", "noise_dbm": -96.0}
-    settings |= {key: rule.default for key, rule in DRAWN.items()}
-    culprit = repr(make_drop(settings, 17, None, 0).network.gain.sum())
+    command("run", *SMALL, "drops=18", "designs=[random]", "out=known")
+    culprit = repr(pipeline.load_network("known", drop=17).gain.sum())
     finished = finish(start(".", "run", *SMALL, *SLOW, "drops=25", CRASH_ON=culprit))
     assert finished.status == 1
     assert re.findall(r"failed: .*?:", finished.err) == ["failed: drop 17 of slow at tau=2:"]
     assert len(table("results", "drops")) == 49
+
+
+AWKWARD = """
+import multiprocessing, subprocess, time, warnings
+from pathlib import Path
+
+def design(network, tau, power_limit, rng):
+    with multiprocessing.Pool(2) as pool:
+        pool.map(abs, [1, 2])
+    child = subprocess.Popen(["sleep", "99"])
+    child.terminate()
+    child.wait()
+    print("hello")
+    warnings.warn("odd")
+    level = float((Path(__file__).parent / "level.txt").read_text())
+    while repr(network.gain.sum()) == Path("stuck").read_text():
+        time.sleep(1)
+    return level * rng.random((network.cells, tau, network.users))
+"""
+
+
+def test_an_awkward_design_on_an_awkward_machine(command, tmp_path):
+    """Python's path has a space, the address space is limited, and one drop never returns."""
+    command("run", *SMALL, "designs=[random]", "out=known")
+    Path("stuck").write_text(repr(pipeline.load_network("known", drop=1).gain.sum()))
+    Path("study").mkdir()
+    Path("study/own.py").write_text(AWKWARD)
+    Path("study/level.txt").write_text("2")
+    Path("My Work").symlink_to(sys.prefix)
+    python = tmp_path / "My Work" / Path(sys.executable).relative_to(sys.prefix)
+    shell = ("bash", "-c", f'ulimit -v 8000000; shift; exec "{python}" "$@"', "bash")
+    own = ("designs=[own]", "custom.own._target_=own.design", "--config-dir", "study")
+    process = start(".", "run", *SMALL, *own, "ray.num_cpus=2", before=shell)
+    said = ""
+    while "waiting for drop 1 of own at tau=2" not in said:
+        said += (line := process.stderr.readline())
+        assert line, said
+    process.send_signal(signal.SIGINT)
+    finished = finish(process)
+    assert finished.status == 130
+    assert "while waiting for drop 1 of own at tau=2" in finished.err
+    assert said.count("warning: own: UserWarning: odd") == said.count("own prints") == 1
+    assert 0 in set(table("results", "drops")["drop"])
+
+
+def test_a_raylet_that_dies_is_one_error(command, slow_design):
+    process = start(".", "run", *SMALL, *SLOW, "drops=500", PAUSE=0.2)
+    wait_until(parts)
+    descendants = psutil.Process(process.pid).children(recursive=True)
+    next(each for each in descendants if each.name() == "raylet").kill()
+    finished = finish(process)
+    said = re.sub(r" *\d+%.*\n", "", finished.err).splitlines()
+    assert (finished.status, len(said)) == (1, 2), said
+    assert "To go on, run: python -m pipeline run" in said[1]
+    assert_all_ended(descendants)
+
+
+@pytest.mark.parametrize(
+    ("environment", "cause"),
+    [
+        ({"NUMBA_DISABLE_JIT": 1}, "NUMBA_DISABLE_JIT is set"),
+        ({"PYTHONPATH": "broken"}, "Ray's workers do not start (RuntimeError: no worker today)"),
+    ],
+)
+def test_workers_that_cannot_work_give_the_real_cause(tmp_path, environment, cause):
+    (tmp_path / "broken").mkdir()
+    (tmp_path / "broken" / "sitecustomize.py").write_text(
+        "import os, sys\nif 'default_worker' in str(sys.orig_argv):\n"
+        "    print('RuntimeError: no worker today', file=sys.stderr, flush=True); os._exit(1)"
+    )
+    environment = {
+        key: tmp_path / value if key == "PYTHONPATH" else value
+        for key, value in environment.items()
+    }
+    finished = finish(start(tmp_path, "run", *SMALL, **environment))
+    assert finished.status == 1
+    assert cause in finished.err
+
+
+def test_on_an_unknown_ray_it_computes_without_it(tmp_path):
+    (tmp_path / "ray-2.40.0.dist-info").mkdir()
+    (tmp_path / "ray-2.40.0.dist-info" / "METADATA").write_text("Name: ray\nVersion: 2.40.0\n")
+    (tmp_path / "ray.py").write_text("raise SystemExit('imported')")
+    finished = finish(start(tmp_path, "run", *SMALL, PYTHONPATH=tmp_path))
+    assert finished.status == 0, finished.err
+    assert "without Ray, as Ray 2.40.0 is not known to stay on loopback" in finished.err
+
+
+def test_windows_has_no_limit_on_its_temp_folder(tmp_path, monkeypatch):
+    (long := tmp_path / ("x" * 60)).mkdir()
+    monkeypatch.setenv("RAY_TMPDIR", str(long))
+    assert ray_pool.temp_root() == Path("/tmp")
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert ray_pool.temp_root() == long
 
 
 def test_the_wheel_runs_in_any_folder_and_writes_nothing_into_itself(tmp_path):

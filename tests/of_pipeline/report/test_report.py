@@ -8,13 +8,14 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from support import DATA, SMALL
 
 import pipeline
-from pipeline import batch, plots
-from pipeline.store import layout
+from pipeline import plots
+from pipeline.store import parts
 
 ODD_NAME = r"=<b>$x_1$ & 5% \end{é} #~^"
 OWN_DESIGN = (
@@ -40,15 +41,6 @@ def curves(panel):
     return [line for line in panel.lines if line.get_linestyle() != "None"]
 
 
-def fail_where(monkeypatch, condition):
-    run_design = batch.run_design
-    monkeypatch.setattr(
-        batch,
-        "run_design",
-        lambda settings, drop: 1 / 0 if condition(settings) else run_design(settings, drop),
-    )
-
-
 def test_a_report_is_whole_and_keeps_users_text_as_text(command):
     Path("own.py").write_text(OWN_DESIGN)
     Path("mine/experiment").mkdir(parents=True)
@@ -60,12 +52,15 @@ def test_a_report_is_whole_and_keeps_users_text_as_text(command):
     command("report")
     report = Path("results/report")
     page = Page(report / "index.html")
-    assert page.tags.index("table") < page.tags.index("img")
+    text = "".join(page.text)
+    assert text.index("2 square cells") < text.index("Best designs\n") < text.index("unserved")
+    for words in ("uncorrelated Rayleigh", "maximum-ratio", "full power", "use-and-then-forget"):
+        assert text.count(words) >= 8, "the opening, and every caption but the map's"
     assert ODD_NAME in page.text
     assert not {"b", "script"} & set(page.tags)
     files = {report / link for link in page.links if not link.startswith(("data:", "#"))}
     assert files == set(report.glob("*/*"))
-    assert (page.tags.count("img"), len(files)) == (7, 2 * 7 + 2 * 4)
+    assert (page.tags.count("img"), len(files)) == (8, 2 * 8 + 2 * 5)
     for path in report.glob("figures/*.pdf"):
         content = path.read_bytes()
         assert b"/FontFile2" in content
@@ -90,7 +85,7 @@ def test_a_report_is_whole_and_keeps_users_text_as_text(command):
 
 
 def test_figures_show_what_pandas_computes(command, monkeypatch):
-    monkeypatch.setattr(layout, "_ROW_GROUP_BYTES", 1500)  # which cuts through cells and traces
+    monkeypatch.setattr(parts, "_ROW_GROUP_BYTES", 1500)  # which cuts through cells and traces
     stops_early = ("successive.delta=8", "successive.max_iterations=9")
     command("run", *SMALL, "drops=40", *stops_early, "tau=2,4", "-m")
     where = {"tau": 2, "design": "successive"}
@@ -142,8 +137,8 @@ def test_a_figure_holds_other_keys_fixed_and_says_so(command):
         plots.against("tua")
 
 
-def test_a_key_whose_other_values_are_still_to_come_is_named(command, monkeypatch):
-    fail_where(monkeypatch, lambda settings: settings["tau"] == 4)
+def test_a_key_whose_other_values_are_still_to_come_is_named(command, designed):
+    designed.fails = lambda config, _: config.design.pilot_length == 4
     command("run", *SMALL, "tau=2,4", "N=2,3", "-m", status=1)
     assert plots.against("N").axes[0].get_title() == "tau=2"
 
@@ -159,12 +154,72 @@ def test_keys_that_move_together_share_a_figure(command):
     ("failing", "figures"), [({"successive"}, 4), ({"orthogonal", "successive"}, 0)]
 )
 def test_a_half_finished_run_of_one_drop_without_positions_or_pilots(
-    command, monkeypatch, failing, figures
+    command, designed, failing, figures
 ):
-    fail_where(monkeypatch, lambda settings: settings["design"] in failing)
+    designed.fails = lambda config, _: config.design.name in failing
     path = DATA / "textbook_4x3_gains.csv"
     command("run", "network=file", f"network.path={path}", "save_pilots=false", status=1)
     command("report")
     page = Page("results/report/index.html")
     assert page.tags.count("img") == figures
     assert f"Results missing: {len(failing)}" in "".join(page.text)
+
+
+def test_gains_limits_decibels_and_the_end_of_a_line(command):
+    command(
+        "run", *SMALL, "designs=[orthogonal,successive,fp]", "fp.max_iterations=9", "tau=2,4", "-m"
+    )
+    figure, summary = plots.gains(), pipeline.summarize(design="successive")
+    ends = summary[["se_gain"]].to_numpy() + summary[["se_gain_ci"]].to_numpy() * [-1, 1]
+    assert np.allclose(np.array(figure.axes[1].collections[1].get_segments())[:, :, 1], 100 * ends)
+    legend = [each.get_text() for each in figure.legends[0].get_texts()]
+    assert legend == ["orthogonal †", "successive", "fp †"]
+    assert "per-user" in figure.caption
+    assert "†" not in plots.gains(design=["orthogonal", "fp"], tau=2).caption
+    drawn = curves(plots.against("tau", db=True, design="successive").axes[0])[0].get_ydata()
+    assert np.allclose(drawn.astype(float), 10 * np.log10(summary["nmse"]))
+    assert plots.nmse_cdf(db=True).axes[0].get_ylabel() == "CDF"
+    assert [line.get_xdata()[-1] for line in plots.convergence(tau=2).axes[0].lines] == [0, 5, 9]
+
+
+@pytest.mark.parametrize(
+    "sweep",
+    [
+        "receiver=mr,zf,mmse",
+        "link=uplink,downlink",
+        "power_control=full,max_min",
+        "capacity_bound=uatf,instantaneous",
+        "realizations=2,3 receiver=mmse",
+        "fading=uncorrelated,scattering spread_deg=5,20",
+        "spread_deg=5,20 fading=uncorrelated,scattering",
+        "serving=1,2",
+        "K=3,5 N=null",
+        "network=square,cellfree N=null K=5",
+    ],
+)
+def test_every_key_is_an_axis_and_a_panel(command, sweep):
+    command("run", *SMALL, "M=8", "designs=[orthogonal,greedy]", *sweep.split(), "-m")
+    key, values = sweep.split()[0].split("=")
+    count = len(values.split(","))
+    assert len(plots.against(key).axes[1].lines[0].get_xdata()) == count
+    assert len(plots.se_cdf(by=key).axes) == count
+
+
+def test_the_map_shows_empty_cells_and_serving_bss(command):
+    command("run", "network=cellfree", "C=9", "K=4", "serving=3", "drops=1", "designs=[greedy]")
+    users, stations, own, others = plots.drop_map().axes[0].collections
+    assert (len(users.get_offsets()), len(stations.get_offsets())) == (4, 9)
+    assert (len(own.get_segments()), len(others.get_segments())) == (4, 8)
+
+
+def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command):
+    sweep = ("designs=[orthogonal,reuse,random]", "tau=6", "seed=0,1", "drops=10", "M=8")
+    command("run", *SMALL, *sweep, "receiver=mr,zf", "link=uplink,downlink", "-m")
+    command("report", "--db", "--baseline", "random")
+    tables = Path("results/report/tables")
+    answer, results = (pd.read_csv(tables / f"{name}.csv") for name in ("answer", "results"))
+    assert (len(answer), len(results)) == (4, 24)
+    assert answer["lowest NMSE"].str.match(r"reuse \+\d+\.\d ±\d+\.\d%$").all()
+    assert Path("results/report/figures/overview.pdf").exists()
+    assert "Drops for each design and point: 20." in plots.se_cdf(pool_seeds=True).caption
+    assert "Drops for each design and point: 10." in plots.se_cdf().caption

@@ -1,9 +1,8 @@
 """Running again, and what a crash, a full disk or a damaged file may cost."""
 
-import errno
-import os
 import shlex
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +10,9 @@ import pandas as pd
 import pytest
 from support import SMALL, TABLES, assert_same_results, table
 
-import pilotcore
 import pipeline
 from pilotcore.designs import successive
-from pipeline import batch, runner
+from pilotcore.links.scoring import Scoring
 
 
 def test_only_what_is_missing_is_computed(command):
@@ -40,6 +38,7 @@ def test_a_change_reruns_exactly_the_designs_that_it_touches(command, monkeypatc
         ("pilot_power_mw=200", 8),
         ("successive.delta=1", 4),
         ("orthogonal.assignment=same", 4),
+        ("realizations=7", 8),
         ("M=64", 0),
         ("network.shadowing_db=3", 0),
     ]:
@@ -48,7 +47,7 @@ def test_a_change_reruns_exactly_the_designs_that_it_touches(command, monkeypatc
     finished = command("run", *SMALL)
     assert " 4 reused" in finished.err
     assert "revision" not in finished.out
-    assert "revision=" in command("summary").out
+    assert "Older versions of successive are stored" in command("summary").out
 
 
 def test_pilots_can_be_added_later(command):
@@ -59,64 +58,25 @@ def test_pilots_can_be_added_later(command):
     assert_same_results("results", "at_once")
 
 
-def test_a_kill_at_any_moment_loses_and_doubles_nothing(command, monkeypatch):
-    """A copy of the folder, taken before each file appears, is what kill -9 would leave."""
-    replace, copies = os.replace, []
-
-    def copy_then_replace(*paths):
-        copies.append(shutil.copytree("results", f"killed{len(copies)}"))
-        replace(*paths)
-
-    with monkeypatch.context() as watching:
-        watching.setattr(runner, "STORE_BYTES", 0)
-        watching.setattr(os, "replace", copy_then_replace)
-        command("run", *SMALL, "drops=2")
-    assert len(copies) >= 12
-    for folder in copies:
-        stored = {name: set(table(folder, name).get("drop", [])) for name in TABLES}
-        assert all(stored["drops"] <= each for each in stored.values())
-        command("run", *SMALL, "drops=2", f"out={folder}")
-        assert_same_results("results", folder)
-
-
-@pytest.mark.parametrize("files_that_fit", [9, 10, 12])
-def test_a_full_disk_damages_nothing(command, monkeypatch, files_that_fit):
-    written = []
-
-    def fsync(descriptor):
-        written.append(descriptor)
-        if len(written) > files_that_fit:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    with monkeypatch.context() as full:
-        full.setattr(runner, "STORE_BYTES", 0)
-        full.setattr(os, "fsync", fsync)
-        assert "No space left on device" in command("run", *SMALL, status=1).err
-    assert (len(table("results", "drops")), len(table("results", "users"))) == (2, 12)
-    assert "2 reused" in command("run", *SMALL).err
-    command("run", *SMALL, "out=undisturbed")
-    assert_same_results("results", "undisturbed")
-
-
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.parametrize("damage", ["cut", "flipped"])
 def test_a_damaged_file_is_named_set_aside_and_computed_again(command, name, damage):
-    command("run", *SMALL, "drops=2")
+    command("run", *SMALL, "drops=1")
     (path,) = Path("results", name).glob("part-*")
-    command("run", *SMALL)
+    command("run", *SMALL, "drops=2")
     shutil.copytree("results", "undisturbed")
     content = bytearray(path.read_bytes())
     content[25] ^= 0xFF
     path.write_bytes(content[: len(content) // 2] if damage == "cut" else content)
-    message = command("run", *SMALL).err
+    message = command("run", *SMALL, "drops=2").err
     assert f"{path} is damaged" in message
-    assert "4 reused" in message
+    assert "2 reused" in message
     assert len(list(Path("results/set_aside").iterdir())) == 4
     assert_same_results("results", "undisturbed")
 
 
 def test_reading_names_a_damaged_file(command, refusal):
-    command("run", *SMALL)
+    command("run", *SMALL, "drops=1")
     (path,) = Path("results/users").glob("part-*")
     path.write_bytes(b"")
     assert f"{path} is damaged" in refusal("summary")
@@ -130,17 +90,10 @@ def test_other_peoples_files_are_left_alone(refusal):
     assert "notes.txt" in refusal("run", *SMALL)
 
 
-def test_a_failed_drop_is_reported_and_tried_again(command, monkeypatch):
-    run_design = batch.run_design
-
-    def fail_on_drop_2(settings, drop):
-        if drop.number == 2 and settings["design"] == "successive":
-            raise ArithmeticError("no luck")
-        return run_design(settings, drop)
-
-    with monkeypatch.context() as failing:
-        failing.setattr(batch, "run_design", fail_on_drop_2)
-        finished = command("run", *SMALL, "network=hex", "noise_dbm=-90.5", status=1)
+def test_a_failed_drop_is_reported_and_tried_again(command, designed):
+    designed.fails = lambda config, drop: (config.design.name, drop) == ("successive", 2)
+    finished = command("run", *SMALL, "network=hex", "noise_dbm=-90.5", status=1)
+    del designed.fails
     assert "drop 2 of successive at tau=2: ArithmeticError: no luck" in finished.err
     for printed in (finished.out, command("summary").out):
         assert "successive: 3 stored, 1 missing" in printed
@@ -159,18 +112,41 @@ def test_a_run_in_which_everything_fails_stores_no_nan(command):
 
 
 def test_a_drop_that_cannot_be_scored_fails_alone(command, monkeypatch):
-    uplink_se = pilotcore.uplink_se
+    nmse = Scoring.nmse
     gain_db = np.full((20, 2, 2, 3), -100.0)
     gain_db[13] = -50
     np.save("gains.npy", gain_db)
 
-    def lose_the_loud_drop(networks, *others):
-        loud = networks.gain.max(axis=(1, 2, 3)) > 1e-6
-        return np.where(loud[:, None, None], np.nan, uplink_se(networks, *others))
+    def lose_the_loud_drop(self):
+        return np.where([[each.gain.max() > 1e-6] for each in self._networks], np.nan, nmse(self))
 
-    monkeypatch.setattr(pilotcore, "uplink_se", lose_the_loud_drop)
+    monkeypatch.setattr(Scoring, "nmse", lose_the_loud_drop)
     finished = command(
         "run", "network=file", "network.path=gains.npy", "designs=[random]", status=1
     )
     assert "drop 13 of random at tau=10: ArithmeticError" in finished.err
     assert set(range(20)) - set(table("results", "users")["drop"]) == {13}
+
+
+def test_pilots_are_designed_once_for_all_links(command, designed):
+    sweep = (*SMALL, "designs=[successive,joint]", "joint.objective=se", "joint.max_iterations=5")
+    command("run", *sweep, "M=20,40", "power_control=full,max_min", "-m")
+    assert Counter(name for name, _ in designed) == {"successive": 4, "joint": 8}
+    designed.clear()
+    later = ("M=40", "link=downlink", "fading=uncorrelated,scattering", "-m")
+    command("run", *sweep, *later, "drops=5")
+    assert sorted(designed) == [("joint", 4), ("successive", 4)]
+    command("run", *sweep, "M=20,40", "power_control=full,max_min", "-m", "out=apart")
+    for fading in ("uncorrelated", "scattering"):
+        command(
+            "run", *sweep, *later, f"fading={fading}", "drops=5", "out=apart", "save_pilots=false"
+        )
+    command("run", *sweep, *later, "drops=5", "out=apart")
+    assert_same_results("results", "apart")
+
+
+def test_without_stored_pilots_a_later_command_designs_again(command, designed):
+    command("run", *SMALL, "save_pilots=false")
+    command("run", *SMALL, "save_pilots=false", "M=64")
+    assert len(designed) == 16
+    assert (pipeline.load().groupby(["design", "drop"])["nmse"].nunique() == 1).all()

@@ -12,8 +12,9 @@ from scipy import io
 from support import DATA, assert_same_results, table
 
 import pipeline
-from pipeline import gains
 from pipeline.errors import InputError
+from pipeline.study.gains import read_gains
+from pipeline.study.keys import GainsFile
 
 GAIN_DB = np.random.default_rng(0).uniform(-140, -90, (2, 3, 3, 11)).round(3)
 GAIN_DB[1, 0, 2, 5] = -np.inf
@@ -38,7 +39,9 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def read(path, unit="db", variable="", axes=()):
-    return gains.read_gains(str(path), unit, variable, axes).values
+    """As [drop, bs, cell, user]."""
+    gains = read_gains(GainsFile(str(path), unit, variable=variable, axes=axes))
+    return gains.values.reshape(len(gains.values), *gains.loads.shape, -1).swapaxes(0, 1)
 
 
 def saved(content, name="gains.csv"):
@@ -66,6 +69,8 @@ SAVED_AS = {
     "extra columns": LINKS.assign(note='a, "b"').iloc[:, ::-1].to_csv(),
     "any row order": NAMED.sample(frac=1, random_state=0).to_csv(index=False),
     "other headers": lines("DROP, BS ,Cell ID,User,Gain (dB)", *ROWS),
+    "two spellings": NAMED.to_csv().replace("É", "é", 1),
+    "no row for no link": LINKS[np.isfinite(LINKS["gain_db"])].to_csv(index=False),
     "indices from 1": (LINKS + np.array([1, 1, 1, 1, 0])).to_csv(index=False),
 }
 
@@ -108,23 +113,23 @@ def test_keys_choose_the_variable_the_axes_and_the_unit(command):
 
 
 WRONG = {
-    "missing link": (
-        lines(HEADER, *ROWS[:40], *ROWS[41:]),
-        "bs 1, cell 0, user 7 is missing.*row 41",
-    ),
     "repeated link": (lines(HEADER, *ROWS, ROWS[3]), "row 200 repeats row 5"),
     "no drop column": (LINKS.drop(columns="drop").to_csv(index=False), "column named drop"),
     "NaN": (lines(HEADER, "0,0,0,0,NaN", *ROWS[1:]), "row 2: the value nan is not a number"),
-    "empty gain": (lines(HEADER, "0,0,0,0,", *ROWS[1:]), "row 2: the gain is empty"),
+    "empty gain": (lines(HEADER, "0,0,0,0,", *ROWS[1:]), "row 2: the value nan is not a number"),
     "text": (lines(HEADER, *ROWS[:9], "0,0,0,9,#REF!", *ROWS[10:]), "row 11: the gain '#REF!'"),
-    "unequal cells": (LINKS.query("cell != 1 or user < 10").to_csv(), "cell 1 has 10 users"),
+    "no bs column": (LINKS.drop(columns="bs").to_csv(index=False), "lacks the column bs"),
+    "no gains": (LINKS.drop(columns="gain_db").to_csv(index=False), "lacks the column gain_db"),
+    "received powers": (
+        CLEAN.replace("gain_db", "RSRP (dBm)"),
+        "network.unit=dbm and network.sent",
+    ),
     "linear": (LINKS.assign(gain_db=10 ** (LINKS["gain_db"] / 10)).to_csv(), "row 2.*unit=linear"),
     "path losses": (CLEAN.replace("-", ""), "row 2.*unit=path_loss_db"),
     "one positive": (lines(HEADER, *ROWS[:-1], "1,2,2,10,inf"), "row 199: the value inf"),
     "bare decimal commas": (GERMAN.replace(";", ","), "row 2 has more fields"),
     "cut short": (CLEAN[: CLEAN.rindex(",") - 3], "row 199 has 3 of 5 fields"),
-    "stray BS": (lines(HEADER, *ROWS[:-1], "1,7,2,10,-99"), "row 199: bs 7 has no cell"),
-    "two spellings": (NAMED.to_csv().replace("É", "é", 1), "row 2: bs église has no cell"),
+    "stray cell": (lines(HEADER, *ROWS[:-1], "1,2,7,10,-99"), "row 199: cell 7 has no bs"),
     "no header": (lines(*ROWS), "add that header"),
     "no rows": (lines(HEADER), "no rows"),
     "empty": ("", "add that header"),
@@ -144,10 +149,11 @@ def test_a_wrong_table_gets_its_file_row_and_cause(flaw):
     [
         ({"a": GAIN_DB, "b": GAIN_DB}, "name one in network.variable"),
         ({"a": GAIN_DB[0].T}, "give the order of its axes"),
-        ({"a": GAIN_DB[0, 0]}, "needs the axes bs, cell and user"),
+        ({"a": GAIN_DB[0, 0]}, r"network.axes=\[bs,user\]"),
+        ({"a": GAIN_DB[0, 0, 0]}, "needs the axes bs and user"),
         ({"a": GAIN_DB[0] + 0j}, "not real"),
         ({"a": np.where(-np.inf == GAIN_DB, np.nan, GAIN_DB)}, "drop 1, bs 0, cell 2, user 5"),
-        ({"a": np.full((1, 1, 300), -100.0)}, "N=300"),
+        ({"a": np.full((1100, 1100, 1), -100.0)}, "C=1100"),
     ],
 )
 def test_a_wrong_array(arrays, message):
@@ -184,7 +190,9 @@ def test_huge_files_are_refused_before_they_are_read():
 def test_settings_must_not_contradict_the_file(refusal):
     common = ("run", "network=file", f"network.path={saved(CLEAN)}")
     assert "gains.csv: it has C=3, not 4" in refusal(*common, "C=4")
-    assert "gains.csv: it has N=11, not 10" in refusal(*common, "N=10")
+    assert "gains.csv: it has N=11, not 12" in refusal(*common, "N=12")
+    assert "it has K=33 users that a BS hears, not 40" in refusal(*common, "K=40")
+    assert "it has no angles" in refusal(*common, "fading=scattering")
     assert "drops=3 is more than the 2" in refusal(*common, "drops=3")
     assert "no such file" in refusal("run", "network=file", "network.path=gone.csv")
 

@@ -4,9 +4,10 @@ import shlex
 from pathlib import Path
 
 import pytest
-from support import SMALL
+from support import SMALL, assert_same_results
 
 import pipeline
+from pipeline import plots
 
 MINE = ("designs=[orthogonal,mine]", "custom.mine._target_=own.design")
 SOURCE = """
@@ -32,7 +33,7 @@ def test_its_settings_are_swept_and_come_back_as_columns(command):
     assert power.to_dict() == pytest.approx({0.25: 50, 0.5: 100})
     assert len(pipeline.load(**{"custom.mine.level": 0.5})) == 4
     assert "mine level=0.25" in printed
-    assert printed.count("orthogonal ") == 2  # its row and the legend: it ran once
+    assert printed.count("orthogonal") == 2  # its row and the legend: it ran once
 
 
 @pytest.mark.parametrize("edited", ["own.py", "own_helper.py"])
@@ -42,6 +43,105 @@ def test_an_edit_invalidates_its_rows_alone(command, edited):
     Path(edited).write_text(Path(edited).read_text() + "\nSHARE = 0.5\n")
     assert "4 reused" in command("run", *SMALL, *MINE).err
     assert pipeline.summarize(design="mine")["nmse"].nunique() == 2
+
+
+def shown_power(command):
+    printed = command("summary").out
+    assert printed.count("\nmine") == 1
+    assert "Older versions of mine are stored" in printed
+    (line,) = plots.mean_power(design="mine").axes[0].containers
+    return round(float(line[0].get_ydata()[0]))
+
+
+def test_people_see_the_version_that_was_last_run(command):
+    for share in (1, 0.5, 1):
+        Path("own_helper.py").write_text(f"SHARE = {share}")
+        command("run", *SMALL, *MINE)
+        if len(pipeline.summarize()) > 2:
+            assert shown_power(command) == 200 * share
+
+
+READERS = {
+    "imports late": (
+        "lib/late.py",
+        "import sys; sys.path.append('lib'); from late import x",
+        "x = {}",
+    ),
+    "opens": ("x.txt", "x = float(open('x' + '.txt').read())", "{}"),
+    "beside it": ("x.txt", "x = float((Path(__file__).parent / 'x.txt').read_text())", "{}"),
+    "at import": ("x.txt", "x = EARLY", "{}"),
+    "unseen": (
+        "x.dat",
+        "import subprocess; x = float(subprocess.getoutput('cat ' + 'x.dat'))",
+        "{}",
+    ),
+}
+
+
+@pytest.mark.parametrize("way", READERS)
+def test_a_file_that_it_reads_is_watched(command, way):
+    name, line, content = READERS[way]
+    Path("lib").mkdir()
+    early = "EARLY = float(Path('x.txt').read_text())" * (way == "at import")
+    Path("own.py").write_text(
+        f"import numpy as np\nfrom pathlib import Path\n{early}\n"
+        f"def design(network, tau, power_limit, rng):\n    {line}\n"
+        "    open('calls.log', 'a').write('.')\n"
+        "    return np.full((network.cells, tau, network.users), x ** 0.5)\n"
+    )
+    for power, reused in [(50, 0), (50, 8), (100, 4), (100, 8), (50, 8)]:
+        Path(name).write_text(content.format(power))
+        said = command("run", *SMALL, *MINE).err
+        assert f" {reused} reused" in said
+        assert ("_watch_" in said) == (way == "unseen")
+    assert shown_power(command) == 50
+    assert " 0 reused" in command("run", *SMALL, *MINE, "M=9").err
+    assert len(Path("calls.log").read_text()) == 8
+
+
+def test_a_listed_folder_is_watched(command, refusal):
+    watched = (*SMALL, *MINE, "custom.mine._watch_=[data]")
+    assert "names data, which does not exist" in refusal("run", *watched)
+    Path("data").mkdir()
+    for content, reused in [("a", 0), ("a", 8), ("b", 4)]:
+        Path("data/x").write_text(content)
+        assert f" {reused} reused" in command("run", *watched).err
+
+
+@pytest.mark.parametrize("draw", ["np.random.rand()", "random.random()", "OWN.random()"])
+def test_global_generators_are_seeded_for_each_drop(command, draw):
+    Path("own.py").write_text(
+        "import random, numpy as np\nnp.random.seed(0); random.seed(0); OWN = np.random.default_rng(0)\n"
+        f"def design(n, tau, limit, rng): return np.full((n.cells, tau, n.users), {draw})"
+    )
+    command("run", *SMALL, *MINE, "drops=2")
+    command("run", *SMALL, *MINE)
+    command("run", *SMALL, *MINE, "out=at_once")
+    assert_same_results("results", "at_once")
+    assert pipeline.load("results", "users", design="mine")["pilot_power_mw"].nunique() == 4
+
+
+def test_a_warning_is_said_once(command):
+    Path("own.py").write_text(
+        SOURCE.replace("    return", "    __import__('warnings').warn('odd')\n    return")
+    )
+    assert command("run", *SMALL, *MINE).err.count("warning: mine: UserWarning: odd") == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (
+            "import argparse; argparse.ArgumentParser().parse_args(['-x'])",
+            "exits when it is imported",
+        ),
+        ("import not_installed", "install not_installed"),
+        ("1 / 0", "mend its module"),
+    ],
+)
+def test_a_module_that_cannot_be_imported_gets_its_real_cause(refusal, line, message):
+    Path("own.py").write_text(f"{line}\n{SOURCE}")
+    assert message in refusal("run", *MINE)
 
 
 def test_too_much_power_fails_the_drop_and_the_printed_command_shows_why(command):
@@ -59,7 +159,7 @@ def test_too_much_power_fails_the_drop_and_the_printed_command_shows_why(command
     [
         ((*MINE, "custom.mine.levle=1"), "unexpected keyword argument 'levle'"),
         ((*MINE, "custom.mine.level=nan"), "finite numbers"),
-        ((*MINE, "custom.mine._target_=own.desing"), "cannot load"),
+        ((*MINE, "custom.mine._target_=own.desing"), "it must be module.function"),
         ((*MINE, "custom.mine._target_=nowhere.design"), "cannot load"),
         (("designs=[mine]", "custom.mine.level=1"), "needs a function"),
         (("designs=[joint]", "custom.joint._target_=own.design"), "needs another name"),

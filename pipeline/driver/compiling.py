@@ -1,0 +1,47 @@
+"""Compiling what a plan needs while Ray starts, with a process for each kernel."""
+
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pilotcore.kernels import cache
+from pilotcore.links.scoring import is_simulated
+from pipeline.driver.pools.private import usable_cpus
+from pipeline.driver.pools.ray_pool import LAUNCHER
+from pipeline.study.settings import Config
+
+
+@contextmanager
+def ahead(configs: Iterable[Config]) -> Iterator[None]:
+    """Only a head start: a worker compiles whatever it then lacks, or waits for these."""
+    jobs: dict[str, tuple[Config, bool]] = {}
+    for config in configs:
+        if config.design.options and config.design.options.is_compiled:
+            jobs.setdefault(config.design.name, (config, True))
+        if config.network.spread_deg or is_simulated(config.link, config.network.fading):
+            jobs.setdefault(f"{config.network.fading}-{config.link.receiver}", (config, False))
+    folder, processes = next(cache.folders(), None) if jobs else None, []
+    marks = {folder / f"{name}.warm": job for name, job in jobs.items()} if folder else {}
+    try:
+        for mark in [each for each in marks if not each.exists()][: usable_cpus()]:
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            command = [sys.executable, "-P", str(LAUNCHER), "compile"]
+            processes.append(subprocess.Popen(command, stdin=subprocess.PIPE, **quiet))  # type: ignore[call-overload]
+            with suppress(OSError), processes[-1].stdin as stream:
+                pickle.dump((mark, *marks[mark]), stream)
+        yield
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def main() -> None:
+    from pipeline.worker.warming import warm_design, warm_link
+
+    mark, config, for_design = pickle.load(sys.stdin.buffer)
+    (warm_design if for_design else warm_link)(config)
+    Path(mark).touch()

@@ -1,0 +1,243 @@
+"""Kills, full disks, copies, locks and other commands, while parts are filed, merged or removed."""
+
+import errno
+import fcntl
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+import threading
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+from support import SMALL, TABLES, assert_same_results, parts, table
+
+import pipeline
+from pipeline.analysis.results import Results
+from pipeline.driver import scheduler
+from pipeline.store import merging, writer
+from pipeline.store.folder import Folder
+
+TINY = ("run", *SMALL, "designs=[orthogonal,random]")
+
+
+@pytest.fixture(autouse=True)
+def _a_part_for_each_drop(monkeypatch):
+    monkeypatch.setattr(scheduler, "BATCH_SECONDS", 0)
+
+
+@contextmanager
+def unmerged(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(writer.Writer, "due_merges", lambda *_, **__: [])
+        yield
+
+
+@contextmanager
+def at_every_change(monkeypatch, action):
+    """Before each file appears or goes. What `action` itself changes does not count."""
+    busy = threading.Lock()
+
+    def before(function):
+        def call(*arguments, **keywords):
+            if "part-" in str(arguments[0]) and Path(arguments[0]).exists() and busy.acquire(False):
+                action()
+                busy.release()
+            return function(*arguments, **keywords)
+
+        return call
+
+    with monkeypatch.context() as patch:
+        for name in ("replace", "unlink"):
+            patch.setattr(os, name, before(getattr(os, name)))
+        yield
+
+
+def copies_at_every_change(monkeypatch, run):
+    """Such a copy is what kill -9 would leave."""
+    copies = []
+    with at_every_change(
+        monkeypatch, lambda: copies.append(shutil.copytree("results", f"k{len(copies)}"))
+    ):
+        run()
+    return copies
+
+
+def stored(folder, **filters):
+    """After checking that every table has the same results, once each."""
+    drops = pipeline.load(folder, **filters)
+    for name, rows in {"users": 6, "iterations": 1, "pilots": 1}.items():
+        assert len(pipeline.load(folder, name, **filters)) == rows * len(drops)
+    assert not drops.duplicated(["config_id", "drop"]).any()
+    return len(drops)
+
+
+def test_a_kill_while_filing_or_merging_loses_and_doubles_nothing(command, monkeypatch):
+    copies = copies_at_every_change(monkeypatch, lambda: command(*TINY))
+    assert (len(copies), len(parts())) == (4 * 4 + 4 + 4 * 4, 1)
+    counts = list(map(stored, copies))
+    assert counts == sorted(counts)
+    for folder in copies[::3]:
+        command(*TINY, f"out={folder}")
+        assert_same_results("results", folder)
+
+
+def test_a_kill_while_removing_loses_no_row(command, monkeypatch):
+    command(*TINY)
+    remove = ("remove", "results", "design=random", "--yes")
+    for folder in copies_at_every_change(monkeypatch, lambda: command(*remove)):
+        assert stored(folder, design="orthogonal") == 4
+        for removed in Path(folder).glob("set_aside/removed-*"):
+            shutil.copytree(removed, folder, dirs_exist_ok=True)
+        assert stored(folder) == 8
+
+
+def test_removing_asks_and_can_be_undone(command, refusal, monkeypatch):
+    command(*TINY, "tau=2,3", "-m")
+    shutil.copytree("results", "before")
+    assert "needs the folder and a filter" in refusal("remove", "results")
+    assert "no results match" in refusal("remove", "results", "tau=7", "--yes")
+    assert "no results match" in refusal("remove", "results", "joint.objective=se", "--yes")
+    monkeypatch.setattr("builtins.input", lambda question: "")
+    assert "tau=3: 2 drops" in command("remove", "results", "tau=3", "drop=0,1", status=2).out
+    assert stored("results") == 16
+    monkeypatch.setattr("builtins.input", lambda question: "y")
+    printed = command("remove", "results", "tau=3", "drop=0,1").out
+    assert (stored("results"), len(table("results", "users"))) == (12, 72)
+    subprocess.run(shlex.split(printed.split("To bring them back: ")[1]), check=True)
+    assert_same_results("results", "before")
+
+
+def test_a_merge_beside_a_removal_brings_nothing_back(command, monkeypatch):
+    with unmerged(monkeypatch):
+        command(*TINY)
+    running = writer.Writer(Folder(Path("results")), print)
+    (merge,) = running.due_merges(at_rest=True)
+    merged = merge.run().part
+    command("remove", "results", "design=random", "--yes")
+    running.file_merged(merge, merged)
+    assert stored("results") == stored("results", design="orthogonal") == 4
+
+
+def test_a_reader_follows_its_rows_into_a_merged_part(command, monkeypatch):
+    with unmerged(monkeypatch):
+        command(*TINY, "drops=6")
+    results = Results("results")
+    pieces = results.scan("users", ["se"], results.configs.index)
+    first = next(pieces)
+    command(*TINY, "drops=9")
+    assert len(parts()) == 1
+    assert len(first) + sum(map(len, pieces)) == 6 * 2 * 6
+
+
+@pytest.mark.parametrize("trouble", ["ENOLCK", "one node", "a colleague's"])
+def test_without_a_working_lock_commands_lose_nothing(command, monkeypatch, trouble):
+    def flock(*_):
+        if trouble == "ENOLCK":
+            raise OSError(errno.ENOLCK, trouble)
+
+    def open_file(path, *others, opening=os.open, **keywords):
+        if trouble == "a colleague's" and str(path).endswith(".lock"):
+            raise PermissionError(errno.EACCES, trouble)
+        return opening(path, *others, **keywords)
+
+    def another_command():
+        other = writer.Writer(Folder(Path("results")), print)
+        with other.changing():
+            other.mend()
+        other.merge_here()
+
+    command(*TINY, "out=alone")
+    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(os, "open", open_file)
+    with at_every_change(monkeypatch, lambda: in_a_thread(another_command)):
+        command(*TINY)
+    assert " 0 to compute" in command(*TINY).err
+    assert_same_results("results", "alone")
+
+
+def in_a_thread(action):
+    thread = threading.Thread(target=action)
+    thread.start()
+    thread.join()
+
+
+def test_waiting_for_the_lock_is_said_and_can_be_interrupted(command):
+    command(*TINY, "drops=1")
+    with Path("results/.lock").open("w") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
+        assert "Waiting for another command" in command(*TINY, status=130).err
+
+
+@pytest.mark.parametrize("files_that_fit", [10, 12, 13, 23])
+def test_a_full_disk_damages_nothing(command, monkeypatch, files_that_fit):
+    written = []
+
+    def fsync(descriptor):
+        written.append(descriptor)
+        if len(written) > files_that_fit:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as full:
+        full.setattr(os, "fsync", fsync)
+        only_merging_fails = files_that_fit == 23
+        said = command(*TINY, status=0 if only_merging_fails else 1).err
+    assert only_merging_fails or "No space left on device" in said
+    assert stored("results") == len(table("results", "drops"))
+    assert not list(Path("results").glob("*/.*"))
+    command(*TINY)
+    command(*TINY, "out=undisturbed")
+    assert_same_results("results", "undisturbed")
+
+
+def test_folders_merge_by_copying(command):
+    command(*TINY, "out=a")
+    command("run", *SMALL, "designs=[orthogonal,smart]", "out=b")
+    everything = ("run", *SMALL, "designs=[orthogonal,random,smart]")
+    command(*everything, "out=whole")
+    for folder in "ab":
+        shutil.copytree(folder, "results", dirs_exist_ok=True)
+    for names in (TABLES, ["drops"], ["users"]):
+        for name in names:
+            path = Path("results", name, parts("a")[0].name)
+            shutil.copy(path, path.with_stem(f"{path.stem} (copy {len(names)}{names[0]})"))
+    columns = ["design", "drops", "se", "se_ci", "se_p5"]
+    assert pipeline.summarize()[columns].equals(pipeline.summarize("whole")[columns])
+    assert "12 reused, 0 to compute" in command(*everything).err
+    assert_same_results("results", "whole")
+
+
+@pytest.mark.parametrize("number", [errno.ESTALE, errno.EIO])
+def test_a_file_system_that_fails_sets_nothing_aside(command, monkeypatch, number):
+    command(*TINY)
+    opening, failures = pq.ParquetFile.__init__, [1]
+
+    def flaky(*arguments, **keywords):
+        if failures and failures.pop():
+            raise OSError(number, os.strerror(number))
+        opening(*arguments, **keywords)
+
+    monkeypatch.setattr(pq.ParquetFile, "__init__", flaky)
+    assert "8 reused" in command(*TINY).err
+    failures += [1] * 99
+    assert os.strerror(number) in command(*TINY, status=1).err
+    assert not Path("results/set_aside").exists()
+
+
+def test_many_small_parts_are_merged_once_and_keep_their_provenance(command, monkeypatch):
+    monkeypatch.setattr(writer, "_SMALL_WHILE_RUNNING", 8)
+    monkeypatch.setattr(merging, "_MOST_SOURCES", 5)
+    with unmerged(monkeypatch):
+        command(*TINY, "drops=12")
+        command(*TINY, "drops=24")
+    shutil.copytree("results", "before")
+    assert "Merging 24 small parts" in command(*TINY).err
+    assert len(merged := parts()) <= 3
+    command(*TINY)
+    assert parts() == merged
+    assert_same_results("results", "before")
+    assert Results("results").provenance == Results("before").provenance

@@ -1,0 +1,82 @@
+"""Every link, network and fading through the whole pipeline."""
+
+import itertools
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from support import SMALL, assert_same_results
+
+import pilotcore
+import pipeline
+from pilotcore.designs import BUILT_IN
+from pipeline.driver import scheduler
+
+QUICK = ("C=3", "tau=2", "drops=2", "M=8", "realizations=3")
+ALL = [name for name in BUILT_IN if name != "file"]
+
+
+def test_every_combination_works_or_is_refused_by_name(command):
+    choices = {
+        "receiver": ["mr", "zf", "mmse"],
+        "link": ["uplink", "downlink"],
+        "capacity_bound": ["uatf", "instantaneous"],
+        "serving": [1, 2],
+        "fading": ["uncorrelated", "scattering"],
+    }
+    rules = ["full", "max_min", "max_product", "max_sum"]
+    for values in itertools.product(*choices.values()):
+        link = dict(zip(choices, values, strict=True))
+        with suppress(ValueError):
+            pipeline.run(*QUICK, K=5, designs=["greedy"], power_control=rules, **link)
+    drops, users = pipeline.load(), pipeline.load("results", "users")
+    links = drops.drop_duplicates(list(choices))
+    assert len(links) == 2 * (3 * 3 + 2)
+    assert len(users) == 5 * len(drops) == 5 * 2 * 4 * len(links)
+    assert (users["se"] > 0).groupby(users["config_id"]).any().all()
+    assert (users.query("link == 'uplink'")["data_power_mw"] <= 200).all()
+    assert (users.query("power_control == 'full'")["data_power_mw"] == 200).all()
+    assert (users.groupby(["config_id", "drop", "cell"])["data_power_mw"].mean() <= 200).all()
+    proved = (drops["fading"] == "uncorrelated") & (drops["serving"] == 1)
+    assert drops["nmse_bound"].notna().equals(proved)
+    default = drops.eval("receiver == 'mr' and link == 'uplink' and capacity_bound == 'uatf'")
+    assert drops["se_bound"].notna().equals(proved & default & (drops["power_control"] == "full"))
+    exact = drops.eval(
+        "capacity_bound == 'uatf' and (receiver == 'mr' or receiver == 'zf' and fading == 'uncorrelated')"
+    )
+    assert drops["realizations"].isna().equals(exact)
+    assert (users.groupby(["drop", "cell", "user"])["gain_db"].nunique() == 1).all()
+
+
+@pytest.mark.parametrize(
+    "network", ["network=hex K=4 C=7", "network=cellfree K=5 C=6 fading=scattering"]
+)
+def test_every_design_under_unequal_loads(command, monkeypatch, network):
+    caps = (f"{design}.max_iterations=3" for design in ("successive", "joint", "fp"))
+    sweep = ("run", *QUICK, *network.split(), *caps, "drops=5", "receiver=mr,mmse", "-m")
+    command(*sweep, f"designs=[{','.join(ALL)}]")
+    for row in pipeline.load(receiver="mr", drop=3).to_dict("records"):
+        drawn, pilots = (
+            pipeline.load_network(drop=3),
+            pipeline.load_pilots(config_id=row["config_id"], drop=3),
+        )
+        assert not drawn.present.all()
+        link = {"antennas": 8, "serving": row["serving"]}
+        assert row["nmse"] == pytest.approx(np.nanmean(pilotcore.nmse(drawn, pilots, **link)))
+        se = pilotcore.uplink_se(drawn, pilots, data_power_mw=row["data_power_mw"], **link)
+        assert row["se"] == pytest.approx(np.nanmean(se))
+        if row["serving"] == 1:
+            least = pilotcore.nmse_bound(drawn, 2, constraint=row["constraint"])
+            assert row["nmse"] >= row["nmse_bound"] == pytest.approx(least[drawn.cell_of].mean())
+    monkeypatch.setattr(scheduler, "BATCH_SECONDS", 0)
+    command(*sweep, f"designs=[{','.join(ALL[::-1])}]", "out=other")
+    assert_same_results("results", "other")
+
+
+def test_all_designs_get_the_same_draws(command):
+    def reuse(network, tau, power_limit, rng):
+        return pilotcore.design_pilots("reuse", network, tau).pilots
+
+    summary = pipeline.run(*SMALL, receiver="mmse", realizations=[2, 3], designs=["reuse", reuse])
+    assert summary.groupby("realizations")["se"].nunique().tolist() == [1, 1]
+    assert summary["se"].nunique() == 2
