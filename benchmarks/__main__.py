@@ -4,7 +4,7 @@ import sys
 
 import llvmlite.binding
 
-from benchmarks import designs, growth, peers, sweeps
+from benchmarks import cluster, designs, files, growth, links, peers, sweeps
 from benchmarks.reporting import Target
 from pipeline.driver.pools.private import usable_cpus
 
@@ -14,21 +14,30 @@ PARTS = {
     "users": growth.with_users,
     "cells": growth.with_cells,
     "designs": designs.measure,
+    "links": links.receivers_and_rules,
+    "realizations": links.realizations,
+    "cellfree": links.cell_free,
+    "scattering": links.scattering,
+    "files": files.measure,
     "default": sweeps.default_sweep,
     "scaling": sweeps.with_drops_and_workers,
     "large": sweeps.large_run,
+    "driver": sweeps.driver_and_files,
+    "cluster": cluster.measure,
 }
+ON_REQUEST = {"scattering-sweep": sweeps.scattering_sweep}  # it takes as long as all others
 
 
 def main() -> int:
+    parts = PARTS | ON_REQUEST
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
     chosen = parser.parse_args().parts or list(PARTS)
-    if unknown := set(chosen) - PARTS.keys():
-        parser.error(f"there is no part {unknown.pop()}: choose from {', '.join(PARTS)}")
+    if unknown := set(chosen) - parts.keys():
+        parser.error(f"there is no part {unknown.pop()}: choose from {', '.join(parts)}")
     processor = llvmlite.binding.get_host_cpu_name()
     print(f"{usable_cpus()} cores of {processor}, Python {platform.python_version()}")
-    targets: list[Target] = [target for part in chosen for target in PARTS[part]()]
+    targets: list[Target] = [target for part in chosen for target in parts[part]()]
     print("\nTargets", *targets, sep="\n")
     return 0 if all(target.met for target in targets) else 1
 

@@ -11,7 +11,7 @@ from pilotcore.designs import BUILT_IN
 
 _DROPS = 40
 _JOINT = {f"joint {each}": ("joint", {"objective": each}) for each in ("nmse", "se", "fair")}
-_VARIANTS = {name: (name, {}) for name in BUILT_IN if name != "joint"} | _JOINT
+_VARIANTS = {name: (name, {}) for name in BUILT_IN if name not in ("joint", "file")} | _JOINT
 
 
 def measure() -> list[Target]:

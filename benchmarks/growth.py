@@ -36,12 +36,13 @@ def cost(cells: int, users: int, length: int, seeds: range) -> Cost:
         solver = NewtonSolver(draw_network(cells, users, rng=rng), length, 200.0 * length)
         pilots = semi_unitary((cells, length, users), rng, real=False)
         solver.update(pilots)  # the first call of a process loads the kernel
-        solver.work.counts[:] = 0
+        ((_, work),) = solver.groups
+        work.counts[:] = 0
         started = time.perf_counter()
         for _ in range(_ITERATIONS):
             pilots = solver.update(pilots).unit_pilots
         seconds += time.perf_counter() - started
-        counts += solver.work.counts
+        counts += work.counts
     solved = len(seeds) * _ITERATIONS * cells
     return Cost(seconds / solved, *counts[[newton.STEPS, newton.HESSIAN_PRODUCTS]] / solved)
 

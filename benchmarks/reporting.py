@@ -1,6 +1,7 @@
-"""Tables and targets on the terminal."""
+"""Timing in turns, and tables and targets on the terminal."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -27,3 +28,16 @@ def show(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) ->
     for first, *rest in cells:
         numbers = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
         print("", first.ljust(widths[0]), *numbers, sep="  ", flush=True)
+
+
+def in_turns(cases: Mapping[str, Callable[[int], object]], turns: int) -> dict[str, float]:
+    """Mean seconds of each case, given the turn's number. A busy spell then hits all alike."""
+    for case in cases.values():  # loads its code
+        case(turns)
+    seconds = dict.fromkeys(cases, 0.0)
+    for turn in range(turns):
+        for name, case in cases.items():
+            started = time.perf_counter()
+            case(turn)
+            seconds[name] += (time.perf_counter() - started) / turns
+    return seconds

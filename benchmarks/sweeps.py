@@ -1,5 +1,7 @@
 """Whole commands on Ray, each in a process of its own so that its peak memory is its own."""
 
+import gc
+import io
 import json
 import os
 import resource
@@ -7,39 +9,60 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import redirect_stderr, suppress
 from pathlib import Path
+from statistics import median
 from typing import Any
 
-from benchmarks.reporting import Target, show
+from benchmarks.reporting import Target, in_turns, show
+
+DEFAULT = ("tau=6,10,16", "-m", "ray.num_cpus=2")
+_PHASES = {
+    "planning, and starting Python and Ray": ("start-up", 1),
+    "starting the workers": ("workers", 1),
+    "waiting for the compiler, or loading": ("loading", 2),
+    "the designs": ("designs", 2),
+    "drawing and scoring": ("scoring", 2),
+    "encoding": ("encoding", 2),
+    "stopping Ray, and the summary": ("ending", 1),
+    "the whole command": ("wall", 1),
+}
 
 
 def default_sweep() -> list[Target]:
-    with tempfile.TemporaryDirectory() as cache:
-        runs = {
-            name: _sweep("tau=6,10,16", "-m", "ray.num_cpus=2", PILOTCORE_CACHE=cache)
-            for name in ("first run", "later runs")
-        }
+    firsts, laters = [], []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            firsts.append(_sweep(*DEFAULT, PILOTCORE_CACHE=cache))
+            laters += [_sweep(*DEFAULT, PILOTCORE_CACHE=cache) for _ in range(2)]
+    first, later = (
+        {key: median(each[key] for each in runs) for key in runs[0]} for runs in (firsts, laters)
+    )
+    _show_phases("The default sweep, as medians", {"first run": first, "later runs": later})
+    return [
+        Target(
+            "the default sweep over its designs",
+            later["wall"] / (later["designs"] / 2),
+            at_most=2.5,
+        ),
+        Target("a first run over a later one", first["wall"] / later["wall"], at_most=1.8),
+    ]
+
+
+def scattering_sweep() -> list[Target]:
+    _show_phases("The default sweep under scattering", {"": _sweep(*DEFAULT, "fading=scattering")})
+    return []
+
+
+def _show_phases(title: str, runs: dict[str, dict[str, float]]) -> None:
     for run in runs.values():
         run["workers"] = run["first result"] - run["loading"] / 2
         run["ending"] = run["wall"] - run["start-up"] - run["sweeping"]
-    phases = {
-        "start-up of Python and Ray": ("start-up", 1),
-        "start-up of workers": ("workers", 1),
-        "compiling or loading": ("loading", 2),
-        "solving": ("designs", 2),
-        "drawing and scoring": ("scoring", 2),
-        "writing, beside the workers": ("writing", 1),
-        "summary, and stopping Ray": ("ending", 1),
-        "the whole command": ("wall", 1),
-    }
     rows = [
         (phase, *(f"{run[key] / workers:.2f}" for run in runs.values()))
-        for phase, (key, workers) in phases.items()
+        for phase, (key, workers) in _PHASES.items()
     ]
-    show(
-        "The default sweep on two workers: seconds, a worker's for their phases", ("", *runs), rows
-    )
-    return [Target("seconds to compile", runs["first run"]["loading"] / 2, at_most=40)]
+    show(f"{title}, on two workers: seconds, a worker's for their phases", ("", *runs), rows)
 
 
 def with_drops_and_workers() -> list[Target]:
@@ -54,9 +77,8 @@ def with_drops_and_workers() -> list[Target]:
     header = ("drops", "workers", "seconds", "in designs", "driver's MB")
     show("Growth with drops and workers: default designs at τ=10, start-up aside", header, rows)
     few, many, alone = runs
-    _show_driver_rate(many, 4000)
     return [
-        Target("workers' share of time in designs", many["share"], at_least=0.8),
+        Target("workers' share of time in designs", many["share"], at_least=0.85),
         Target("two workers over one", alone["working"] / many["working"], at_least=1.7),
         Target("time for ten times the drops", many["working"] / few["working"], at_most=11),
         Target("memory for the same", many["megabytes"] / few["megabytes"], at_most=1.3),
@@ -76,7 +98,6 @@ def large_run() -> list[Target]:
         rows.append((f"{drops:,}", files, *costs))
         reports.append(report["megabytes"])
     show("Large runs of orthogonal", ("drops", "files", "run", "summary", "report"), rows)
-    _show_driver_rate(run, drops)
     return [
         Target("driver's MB for 100,000 drops", run["megabytes"], at_most=1000),
         Target("files for the same", files, at_most=999),
@@ -84,18 +105,59 @@ def large_run() -> list[Target]:
     ]
 
 
-def _show_driver_rate(run: dict[str, float], drops: int) -> None:
-    # Writing waits for the disk, and Ray's threads work beside it, so either may be the longer.
-    busy = max(run["driver"], run["writing"])
-    cores = (run["designs"] + run["scoring"]) / busy
-    print(
-        f"  The driver can store {drops / busy:,.0f} such drops a second, from {cores:,.0f} cores."
-    )
+def driver_and_files() -> list[Target]:
+    with tempfile.TemporaryDirectory() as root:
+        sizes = {drops: (f"drops={drops}", f"out={root}/{drops}") for drops in (20, 20_000)}
+        _, run = (_measured("run", *each) for each in sizes.values())
+        files = len(list(Path(root, "20000").rglob("*.parquet")))
+        again = in_turns(
+            {
+                str(drops): lambda _, each=each: _measured("run", *each)
+                for drops, each in sizes.items()
+            },
+            3,
+        )
+        _write_small_parts(Path(root, "small"), 5000)
+        small = ("run", "drops=5000", "designs=[orthogonal]", f"out={root}/small")
+        merging, merged = (_measured(*small)["wall"] for _ in range(2))
+        left = len(list(Path(root, "small").rglob("*.parquet")))
+    rows = [
+        ("20,000 default drops: the designs", f"{run['designs']:.1f}"),
+        ("the driver's processor time, with Ray's host", f"{run['driver']:.2f}"),
+        (f"the same command again, on its {files} files", f"{again['20000']:.2f}"),
+        ("the same for 20 drops", f"{again['20']:.2f}"),
+        ("a run on 5,000 small parts", f"{merging:.1f}"),
+        (f"the next, on {left} files", f"{merged:.2f}"),
+    ]
+    show("The driver, and a large folder", ("", "seconds"), rows)
+    return [
+        Target("the designs' time over the driver's", run["designs"] / run["driver"], at_least=50),
+        Target("files for 20,000 drops", files, at_most=40),
+        Target("their rerun over that of 20 drops", again["20000"] / again["20"], at_most=2),
+        Target("a merged folder's rerun over the same", merged / again["20"], at_most=2),
+    ]
+
+
+def _write_small_parts(folder: Path, count: int) -> None:
+    """What an array of short jobs left, before runs merged their parts."""
+    from unittest.mock import patch
+
+    import pipeline
+
+    with (
+        patch("pipeline.driver.scheduler.BATCH_SECONDS", 0),
+        patch("os.fsync"),
+        patch("pipeline.store.writer.Writer.due_merges", return_value=[]),
+        patch("pipeline.store.catalog.Catalog.refresh"),
+        redirect_stderr(io.StringIO()),
+        suppress(ValueError),
+    ):
+        pipeline.run("ray.enabled=false", drops=count, designs="orthogonal", out=folder)
 
 
 def _sweep(*overrides: str, **environment: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        return _measured("run", *overrides, f"out={folder}", **environment)
+        return _measured("run", *overrides, f"out={folder}/results", **environment)
 
 
 def _measured(*arguments: str, **environment: str) -> dict[str, float]:
@@ -120,22 +182,24 @@ def _peak_bytes() -> int:
 
 def _run_and_print_measurements(arguments: list[str]) -> int:
     started = time.perf_counter()
-    from pipeline import cli, runner
+    from pipeline import cli
+    from pipeline.driver import runner
 
     measured: dict[str, float] = {}
     run = runner.run
 
-    def keeping_tally(*given: Any) -> runner.Tally:
+    def keeping_tally(*given: Any) -> Any:
         before = time.perf_counter() - started
-        tally = run(*given)
+        plan, tally = run(*given)
         tally.seconds["start-up"] += before
         measured.update(tally.seconds)
-        return tally
+        return plan, tally
 
     runner.run = keeping_tally
     status = cli.main(arguments)
     measured["megabytes"] = _peak_bytes() / 1e6
     print(json.dumps(measured))
+    gc.freeze()  # as the command does
     return status
 
 

@@ -33,7 +33,9 @@ def run(
     started, interrupts = time.perf_counter(), Interrupts()
     with ExitStack() as stack:
         pools = _Pools(plan, stack, interrupts)
-        if not plan.out.exists():  # then there is work for certain, and Ray can start meanwhile
+        if not (
+            plan.out / "drops"
+        ).exists():  # then there is work for certain, and Ray can start meanwhile
             pools.start()
         from pipeline.driver import reuse
         from pipeline.driver.loop import Loop, Tally

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -47,6 +48,9 @@ class _WithoutPandas:
 def _open(pickled: bytes) -> tuple[Context, Guests, ExitStack]:
     """The user's functions are a pickle of their own, which may need the user's modules."""
     context, functions = pickle.loads(pickled)
+    # Ray's own handler raises SystemExit, which would pass for the design's, here or in its children.
+    with suppress(ValueError):
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
     with suppress(OSError):  # where the command's folder exists, a design's own files are found
         os.chdir(context.folder)
     sys.path += [each for each in context.search_path if each not in sys.path]

@@ -4,13 +4,14 @@ import os
 import queue
 import secrets
 import shutil
+import socket
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import IO, Any, NoReturn
+from typing import Any, NoReturn
 
 from pipeline.driver.pools import CRASH, MEMORY, NODE, Capacity, Lost, cluster, private, wire
 from pipeline.errors import InputError, RunError, first_line
@@ -31,28 +32,36 @@ def main(address: str, most_tasks: str, scratch: str) -> NoReturn:
     os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = "0"  # or `uv run` uploads the current folder
     os.chdir(scratch)  # Ray puts this folder first on every worker's path
 
+    has_worked, sending = threading.Event(), threading.Lock()
+
+    def send(*fields: Any, payload: bytes = b"") -> None:
+        with sending:
+            wire.send(outgoing, *fields, payload=payload)
+
+    def check() -> None:
+        if not address:
+            private.check(scratch, has_worked.is_set())
+
     def host() -> None:
-        try:
+        with _reported(send):
             if address:
                 _, files, context = events.get()
-                ray, check = cluster.join(address, Path(scratch, "code"), files), lambda _: None
+                ray = cluster.join(address, Path(scratch, "code"), files)
             else:
-                ray = private.start(int(most_tasks), scratch)
-                context, check = events.get()[-1], partial(private.check, ray)
-            _Relay(ray, context, events, outgoing, check).run()
-        except Exception as error:
-            known = isinstance(error, InputError | RunError)
-            kind = "refused" if isinstance(error, InputError) else "failed"
-            with suppress(OSError):
-                wire.send(
-                    outgoing, kind, str(error) if known else f"Ray failed ({first_line(error)})"
-                )
+                ray, context = private.start(int(most_tasks), scratch), events.get()[-1]
+            _Relay(ray, context, events, send, has_worked).run()
 
-    # In a thread, so that the end of the input is seen even while Ray hangs.
+    # In a thread, so that the end of the input and Ray's death are seen even while Ray hangs.
     worker = threading.Thread(target=host, daemon=True)
     worker.start()
-    while (message := inbox.get())[0] != wire.END:
-        events.put(message)
+    message: tuple[Any, ...] = ("",)
+    while message[0] != wire.END:
+        try:
+            if (message := inbox.get(timeout=_STATE_SECONDS / 4))[0] != wire.END:
+                events.put(message)
+        except queue.Empty:
+            with _reported(send):
+                check()
     if address:  # leave the cluster in good order, if that is quick
         events.put(message)
         worker.join(3)
@@ -61,22 +70,34 @@ def main(address: str, most_tasks: str, scratch: str) -> NoReturn:
     os._exit(0)
 
 
+@contextmanager
+def _reported(send: Callable[..., None]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        known = isinstance(error, InputError | RunError)
+        with suppress(OSError):
+            send(
+                "refused" if isinstance(error, InputError) else "failed",
+                str(error) if known else f"Ray failed ({first_line(error)})",
+            )
+
+
 class _Relay:
     def __init__(
         self,
         ray: Any,
         context: bytes,
         events: "queue.SimpleQueue[tuple[Any, ...]]",
-        outgoing: IO[bytes],
-        check: Callable[[bool], None],
+        send: Callable[..., None],
+        has_worked: threading.Event,
     ) -> None:
-        self._ray, self._events, self._outgoing, self._check = ray, events, outgoing, check
+        self._ray, self._events, self._send, self._has_worked = ray, events, send, has_worked
         self._context, self._prefix = [ray.put(context)], secrets.token_hex(8)
         # Retries are the scheduler's: Ray would repeat a task killed for memory without end.
         task = ray.remote(num_cpus=1, max_retries=0)(_work)
         self._task = cache(lambda memory: task.options(memory=memory) if memory else task)
         self._running: dict[int, Any] = {}
-        self._has_worked = False
 
     def run(self) -> None:
         told = -1e9
@@ -101,20 +122,30 @@ class _Relay:
     def _pass_back(self, serial: int, done: Any) -> None:
         del self._running[serial]
         if (error := done.exception()) is None:
-            self._has_worked = True
-            wire.send(self._outgoing, "done", serial, payload=done.result())
+            self._has_worked.set()
+            self._send("done", serial, payload=done.result())
             return
-        self._check(True)
         errors, name = self._ray.exceptions, type(error).__name__
         if isinstance(error, errors.RayTaskError | errors.RuntimeEnvSetupError):
             cause = getattr(error, "cause", None) or error
             absent = isinstance(cause, ImportError)
             fix = ": install its dependencies, in the same versions, on every node" * absent
             raise RunError(f"a worker cannot run pilotcore ({first_line(cause)}){fix}")
-        if isinstance(error, errors.LocalRayletDiedError):
+        if isinstance(error, errors.LocalRayletDiedError) or not self._own_node_answers():
             raise RunError("Ray has died on this machine")
         kind = MEMORY if name == "OutOfMemoryError" else NODE if name in _NODE_ERRORS else CRASH
-        wire.send(self._outgoing, "lost", serial, Lost(kind, f"its worker died ({name})"))
+        self._send("lost", serial, Lost(kind, f"its worker died ({name})"))
+
+    def _own_node_answers(self) -> bool:
+        """Without it every task fails at once, long before the cluster declares it dead."""
+        node = self._ray._private.worker._global_node
+        try:
+            socket.create_connection((node.node_ip_address, node.node_manager_port), 5).close()
+        except ConnectionRefusedError:
+            return False
+        except OSError:
+            pass
+        return True
 
     def _tell_state(self) -> None:
         """The capacity is counted anew each time, because nodes come and go."""
@@ -124,8 +155,8 @@ class _Relay:
         for key in _internal_kv_list(self._prefix, namespace=_NAMESPACE) if self._running else ():
             _, serial, step = key.decode().split(" ", 2)
             slow[int(serial)] = step
-        self._has_worked = self._has_worked or bool(slow)
-        self._check(self._has_worked)
+        if slow:
+            self._has_worked.set()
         nodes = [each["Resources"] for each in self._ray.nodes() if each["Alive"]]
         sizes = [
             (int(each.get("memory", 0)), int(each["CPU"]))
@@ -133,7 +164,7 @@ class _Relay:
             if each.get("CPU", 0) >= 1
         ]
         capacity = Capacity(sum(cpus for _, cpus in sizes), *max(sizes, default=(0, 1)))
-        wire.send(self._outgoing, "state", capacity, slow, time.process_time())
+        self._send("state", capacity, slow, time.process_time())
 
 
 def _work(context: list[Any], key: str, payload: bytes) -> bytes:

@@ -4,6 +4,7 @@ That rests on Ray's private names, so it is started only in the version whose so
 """
 
 import os
+import re
 import secrets
 import sys
 import time
@@ -32,7 +33,8 @@ _AGENTS_PORTS = (
     *("metrics_agent_port", "metrics_export_port"),
     *("dashboard_agent_listen_port", "runtime_env_agent_port"),
 )
-_started = 0.0
+_imported = time.monotonic()
+_processes: dict[str, Any] = {}
 
 
 def is_known(version: str) -> bool:
@@ -40,9 +42,10 @@ def is_known(version: str) -> bool:
 
 
 def start(num_cpus: int, temp_folder: str) -> Any:
-    global _started
     # Through the environment, as a `runtime_env` would keep Ray from using its prestarted workers.
     os.environ.update(ONE_THREAD, RAY_DISABLE_DOCKER_CPU_WARNING="1", MALLOC_ARENA_MAX="2")
+    # Or `ray.init` would wait for the first workers, and let no other thread see them fail.
+    os.environ["RAY_prestart_worker_first_driver"] = "0"  # noqa: SIM112
     # A token of our own keeps other users out, and keeps Ray from saving one in the home folder.
     os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=secrets.token_hex(32))
     ray = import_private_ray()
@@ -72,7 +75,6 @@ def start(num_cpus: int, temp_folder: str) -> Any:
         )
     except Exception as error:
         raise RunError(f"Ray did not start ({first_line(error)}): check memory and disk") from None
-    _started = time.monotonic()
     return ray
 
 
@@ -103,22 +105,35 @@ def _with_our_launcher(
             f"{name}={changed[name]}" if name in changed else word
             for name, word in zip(names, command, strict=True)
         ]
-    return start_process(command, *others, **keywords)
+    started = start_process(command, *others, **keywords)
+    _processes[Path(command[0]).stem] = started.process
+    return started
 
 
-def check(ray: Any, has_worked: bool) -> None:
-    """Raise a RunError if this Ray has died, or cannot start its workers."""
-    node = ray._private.worker._global_node
-    for name, processes in node.all_processes.items():
-        if name in ("raylet", "gcs_server") and processes[0].process.poll() is not None:
-            raise RunError(f"Ray's {name} has died")
-    if not has_worked and (waited := time.monotonic() - _started) > _WORKER_SECONDS[0]:
-        log = Path(node.get_logs_dir_path(), "raylet.err")
-        lines = log.read_text(errors="replace").splitlines() if log.exists() else []
-        complaints = [each for each in lines if "Error" in each or "not found" in each]
-        if complaints or waited > _WORKER_SECONDS[1]:
-            cause = (complaints or lines or ["it gives no cause"])[-1].strip()[:300]
-            raise RunError(f"Ray's workers do not start ({cause}): try ray.enabled=false")
+def check(temp_folder: str, has_worked: bool) -> None:
+    """Raise a RunError if this Ray has died, or cannot start its workers. Also while it starts."""
+    for name, process in _processes.items():
+        if process.poll() is not None:
+            raise RunError(
+                f"Ray's {name} has died ({_complaint(temp_folder, name) or 'it gave no cause'})"
+            )
+    if (
+        _processes
+        and not has_worked
+        and (waited := time.monotonic() - _imported) > _WORKER_SECONDS[0]
+    ):
+        cause = _complaint(temp_folder, "raylet")
+        if cause or waited > _WORKER_SECONDS[1]:
+            raise RunError(
+                f"Ray's workers do not start ({cause or 'it gives no cause'}): try ray.enabled=false"
+            )
+
+
+def _complaint(temp_folder: str, name: str) -> str:
+    logs = Path(temp_folder).glob(f"session_2*/logs/{name}.err")
+    lines = [line for log in logs for line in log.read_text(errors="replace").splitlines()]
+    telling = [each for each in lines if re.search("Error|not found|No such|failed|alloc", each)]
+    return telling[-1].strip()[:300] if telling else ""
 
 
 def import_private_ray() -> Any:

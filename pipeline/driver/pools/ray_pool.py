@@ -7,6 +7,7 @@ own is left alone, and whatever happens to Ray, the driver can still store its r
 import os
 import pickle
 import queue
+import re
 import shutil
 import signal
 import subprocess
@@ -41,6 +42,11 @@ def cluster_address(given: str) -> str:
     return "" if address == "local" else address
 
 
+def depth(cpus: int) -> int:
+    """Enough is queued to keep workers going while the driver writes, and no more."""
+    return cpus * 3 // 2 + 1
+
+
 class RayPool:
     def __init__(self, address: str, most_tasks: int, scratch: Path) -> None:
         self.capacity, self.sees_folder = Capacity(), not address
@@ -70,8 +76,7 @@ class RayPool:
 
     @property
     def room(self) -> int:
-        """Enough is queued to keep workers going while the driver writes, and no more."""
-        most = self.capacity.cpus * 3 // 2 + 1 if self.is_ready else 0
+        most = depth(self.capacity.cpus) if self.is_ready else 0
         return min(most, self._most_tasks or most) - len(self._running)
 
     @property
@@ -122,7 +127,7 @@ class RayPool:
         with suppress(OSError):
             self._pipe.close()
         with suppress(subprocess.TimeoutExpired):
-            self.process.wait(10)
+            self.process.wait(5)
         if hasattr(os, "killpg"):
             with suppress(OSError):
                 os.killpg(self.process.pid, signal.SIGKILL)
@@ -136,9 +141,9 @@ class RayPool:
     def _last_words(self) -> str:
         with suppress(OSError):
             lines = [each.strip() for each in self._log.read_text(errors="replace").splitlines()]
-            if telling := [each for each in lines if "rror" in each or "ailed" in each] or lines:
-                return telling[-1][:300]
-        return "its process was killed"
+            if telling := [each for each in lines if re.search(r"\d [CEF] \d|Error", each)]:
+                return telling[0][:300]
+        return "it was killed, or its node on this machine has died"
 
 
 @contextmanager

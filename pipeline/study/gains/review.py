@@ -76,7 +76,7 @@ def _best_order(gains: Gains, strength: Real) -> tuple[dict[str, str], float]:
         if movable and other.shape[0] == other.shape[2] > 1:
             share = (np.einsum("cdcn->dcn", other) >= other.max(axis=0)).mean()
             shares.append(({names[old]: new for old, new in zip(order, names, strict=True)}, share))
-    return max(shares, key=lambda each: each[1])
+    return max(shares, key=lambda each: (each[1], sum(old == new for old, new in each[0].items())))
 
 
 def _counted(count: int, thing: str) -> str:

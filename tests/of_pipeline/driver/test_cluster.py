@@ -167,7 +167,7 @@ def test_lost_nodes_are_not_the_drops_fault_and_a_dead_local_node_is_one_error(
         1,
         1,
         0,
-    )
+    ), finished.err
     assert "To go on, run: python -m pipeline run" in finished.err
 
 

@@ -1,0 +1,222 @@
+"""How many cores one driver feeds: real outcomes, replayed through the real scheduler and store.
+
+The pool only stands for its cores. A task holds one for as long as its drops took on a real worker,
+and then yields what a worker would: a pickle with as many bytes of real Parquet as those drops make.
+"""
+
+import heapq
+import io
+import itertools
+import os
+import pickle
+import sys
+import tempfile
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import redirect_stderr
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.reporting import Target, show
+from pipeline.driver.interrupts import Interrupts
+from pipeline.driver.loop import Loop, Tally
+from pipeline.driver.pools import Capacity, ray_pool
+from pipeline.driver.progress import Progress
+from pipeline.driver.reuse import StoredPilots
+from pipeline.driver.scheduler import Scheduler
+from pipeline.store import parts
+from pipeline.store.folder import Folder
+from pipeline.store.merging import Merge
+from pipeline.store.provenance import provenance
+from pipeline.store.writer import Writer
+from pipeline.study.plan import Plan, make_plan
+from pipeline.study.sweep import Sweep
+from pipeline.worker.guests import Guests
+from pipeline.worker.serving import perform
+from pipeline.worker.tasks import Batch, Context, Outcome, Work
+
+_SAMPLE_DROPS = 200
+_SECONDS = 30  # of work for each core
+_CASES = ((100, True), (200, True), (200, False), (1000, True), (1000, False))
+
+
+def _plan(*overrides: str) -> tuple[Plan, Context]:
+    plan = make_plan(Sweep(overrides).points(), {})
+    return plan, Context(Path.cwd(), sys.path, provenance("benchmark"), {})
+
+
+def _really(plan: Plan, context: Context, drops: int) -> Outcome:
+    work = [
+        Work(each.config, list(range(drops)), each.save_pilots, each.memory, {})
+        for each in plan.requests
+    ]
+    return perform(Batch(0, work, {}, {}), context, Guests({}, remote=False), print)
+
+
+class _Replay:
+    sees_folder = False  # so every merged byte goes through the driver too
+
+    def __init__(self, cores: int, sample: Outcome, merging_rate: float) -> None:
+        self.capacity, self._sample, self._merging_rate = Capacity(cores), sample, merging_rate
+        self._free = [0.0] * cores  # when each core ends its last task
+        self._running: list[tuple[float, int, Any]] = []
+        self._serials = itertools.count()
+        self.spans: deque[tuple[float, float]] = deque()  # of batches, and not of merges
+
+    @property
+    def room(self) -> int:
+        return ray_pool.depth(self.capacity.cpus) - len(self._running)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._running)
+
+    def submit(self, task: Batch | Merge) -> None:
+        pickle.dumps(task, protocol=5)
+        start = max(heapq.heappop(self._free), time.monotonic())
+        if isinstance(task, Merge):
+            end = start + sum(each.part.size for each in task.sources) / self._merging_rate
+            task = replace(task, sources=[replace(each, files={}) for each in task.sources])
+        else:
+            end = start + sum(self._seconds(task).values())
+            self.spans.append((start, end))
+        heapq.heappush(self._free, end)
+        heapq.heappush(self._running, (end, next(self._serials), task))
+
+    def finished(self, timeout: float) -> Iterator[tuple[Any, Outcome]]:
+        if self._running:
+            time.sleep(min(max(self._running[0][0] - time.monotonic(), 0), timeout))
+        now = time.monotonic()
+        while self._running and self._running[0][0] <= now:
+            task = heapq.heappop(self._running)[2]
+            yield task, pickle.loads(pickle.dumps(self._outcome(task), protocol=5))
+
+    def waiting_for(self) -> str:
+        return ""
+
+    def _seconds(self, batch: Batch) -> dict[str, float]:
+        share = len(batch.drops) / _SAMPLE_DROPS
+        return {
+            phase: share * each
+            for phase, each in self._sample.seconds.items()
+            if phase != "loading"
+        }
+
+    def _outcome(self, task: Batch | Merge) -> Outcome:
+        assert self._sample.encoded
+        sample = self._sample.encoded
+        if isinstance(task, Merge):
+            name, seconds = task.name, {}
+            held = {
+                table: {
+                    key: np.sort(np.concatenate([each.keep[table][key] for each in task.sources]))
+                    for key in own
+                }
+                for table, own in sample.part.held.items()
+            }
+        else:
+            name, seconds = parts.new_name(), self._seconds(task)
+            held = {
+                table: dict.fromkeys(own, np.array(task.drops))
+                for table, own in sample.part.held.items()
+            }
+        share = len(next(iter(held["drops"].values()))) / _SAMPLE_DROPS
+        files = {
+            table: (content * int(share + 1))[: int(share * len(content))]
+            for table, content in sample.files.items()
+        }
+        part = replace(sample.part, name=name, held=held, size=sum(map(len, files.values())))
+        return Outcome(parts.Encoded(part, files), seconds=seconds)
+
+
+def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float]:
+    """The cores' share of time in batches, the driver's processor time a second, and its MB/s."""
+    plan, context = _plan(f"save_pilots={save_pilots}")
+    _really(plan, context, 1)
+    sample = _really(plan, context, _SAMPLE_DROPS)
+    assert sample.encoded
+    drop_seconds = (sum(sample.seconds.values()) - sample.seconds["loading"]) / _SAMPLE_DROPS
+    with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
+        writer = Writer(Folder(Path(folder, "sample")), print)
+        writer.begin(context.provenance, [])
+        writer.folder.write_drafts(sample.encoded)
+        writer.file([sample.encoded])
+        started = time.perf_counter()
+        Merge.of(
+            writer.folder, [(sample.encoded.part, sample.encoded.part.held)]
+        ).with_contents().run()
+        pool = _Replay(cores, sample, sample.encoded.part.size / (time.perf_counter() - started))
+        requests = [replace(each, drops=10**7) for each in plan.requests]
+        writer = Writer(Folder(Path(folder, "results")), print)
+        writer.begin(context.provenance, requests)
+        interrupts, scheduler = (
+            Interrupts(),
+            Scheduler(requests, writer.missing, StoredPilots(writer.catalog, [])),
+        )
+        began, processor = time.monotonic(), time.process_time()
+
+        def stop_in_time(waiting_for: str) -> None:
+            interrupts.happened = time.monotonic() - began > _SECONDS
+
+        progress = Progress(10**9)
+        progress.show = stop_in_time  # type: ignore[method-assign]
+        Loop(scheduler, writer, pool, progress, interrupts, Tally(), print).run()
+        driver = (time.process_time() - processor) / (time.monotonic() - began)
+    first, last = began + 5, began + _SECONDS  # after the batches have grown to their size
+    worked = sum(max(min(end, last) - max(start, first), 0) for start, end in pool.spans) / (
+        last - first
+    )
+    return (
+        worked / cores,
+        driver,
+        worked / drop_seconds * sample.encoded.part.size / _SAMPLE_DROPS / 1e6,
+    )
+
+
+def _task_cost() -> float:
+    """Processor seconds of the driver and of Ray's host, for a task that does nothing."""
+    _, context = _plan()
+    with ray_pool.started("", 2) as pool:
+        pool.begin(context)
+
+        def spent_after(tasks: int) -> float:
+            while tasks or pool.busy or not pool.is_ready:
+                while tasks and pool.room > 0:
+                    pool.submit(Batch(0, [], {}, {}))
+                    tasks -= 1
+                list(pool.finished(0.2))
+            time.sleep(1.5)  # the host tells its time every second
+            list(pool.finished(0))
+            return time.process_time() + pool.host_seconds
+
+        before = spent_after(10)
+        return (spent_after(2000) - before) / 2000
+
+
+def _disk_rate() -> float:
+    content = os.urandom(2**26)
+    with tempfile.TemporaryFile() as stream:
+        started = time.perf_counter()
+        for _ in range(16):
+            stream.write(content)
+            os.fsync(stream.fileno())
+        return 16 * len(content) / 1e6 / (time.perf_counter() - started)
+
+
+def measure() -> list[Target]:
+    found = {case: _replay(*case) for case in _CASES}
+    rows = [
+        (f"{cores:,}", str(pilots).lower(), f"{busy:.0%}", f"{driver:.0%}", f"{rate:.0f}")
+        for (cores, pilots), (busy, driver, rate) in found.items()
+    ]
+    show("Default drops, replayed", ("cores", "save_pilots", "busy", "driver's CPU", "MB/s"), rows)
+    print(f"  A task on a real Ray costs the driver's machine {1e3 * _task_cost():.1f} ms.")
+    print(f"  This disk takes {_disk_rate():.0f} MB/s.")
+    return [
+        Target("100 cores' share of time in batches", found[100, True][0], at_least=0.9),
+        Target("200 cores', without pilots", found[200, False][0], at_least=0.9),
+    ]
