@@ -8,7 +8,6 @@ import heapq
 import io
 import itertools
 import os
-import pickle
 import sys
 import tempfile
 import time
@@ -30,11 +29,12 @@ from pipeline.driver.reuse import StoredPilots
 from pipeline.driver.scheduler import Scheduler
 from pipeline.store import parts
 from pipeline.store.folder import Folder
-from pipeline.store.merging import Merge
+from pipeline.store.merging import PART_BYTES, Merge, is_small
 from pipeline.store.provenance import provenance
 from pipeline.store.writer import Writer
 from pipeline.study.plan import Plan, make_plan
 from pipeline.study.sweep import Sweep
+from pipeline.worker import packing
 from pipeline.worker.guests import Guests
 from pipeline.worker.serving import perform
 from pipeline.worker.tasks import Batch, Context, Outcome, Work
@@ -65,6 +65,11 @@ class _Replay:
         self._free = [0.0] * cores  # when each core ends its last task
         self._running: list[tuple[float, int, Any]] = []
         self._serials = itertools.count()
+        assert sample.encoded
+        repeats = 2 * PART_BYTES // sample.encoded.part.size + 1
+        self._bytes = {
+            table: np.tile(each, repeats) for table, each in sample.encoded.files.items()
+        }
         self.spans: deque[tuple[float, float]] = deque()  # of batches, and not of merges
 
     @property
@@ -76,7 +81,7 @@ class _Replay:
         return bool(self._running)
 
     def submit(self, task: Batch | Merge) -> None:
-        pickle.dumps(task, protocol=5)
+        packing.pack(task)
         start = max(heapq.heappop(self._free), time.monotonic())
         if isinstance(task, Merge):
             end = start + sum(each.part.size for each in task.sources) / self._merging_rate
@@ -93,7 +98,7 @@ class _Replay:
         now = time.monotonic()
         while self._running and self._running[0][0] <= now:
             task = heapq.heappop(self._running)[2]
-            yield task, pickle.loads(pickle.dumps(self._outcome(task), protocol=5))
+            yield task, packing.unpack(b"".join(packing.pack(self._outcome(task))))
 
     def waiting_for(self) -> str:
         return ""
@@ -126,15 +131,15 @@ class _Replay:
             }
         share = len(next(iter(held["drops"].values()))) / _SAMPLE_DROPS
         files = {
-            table: (content * int(share + 1))[: int(share * len(content))]
+            table: self._bytes[table][: int(share * len(content))]
             for table, content in sample.files.items()
         }
         part = replace(sample.part, name=name, held=held, size=sum(map(len, files.values())))
         return Outcome(parts.Encoded(part, files), seconds=seconds)
 
 
-def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float]:
-    """The cores' share of time in batches, the driver's processor time a second, and its MB/s."""
+def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float, float]:
+    """The cores' share of time in batches, the driver's CPU share, its MB/s, and the share merged."""
     plan, context = _plan(f"save_pilots={save_pilots}")
     _really(plan, context, 1)
     sample = _really(plan, context, _SAMPLE_DROPS)
@@ -170,15 +175,17 @@ def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float]:
     worked = sum(max(min(end, last) - max(start, first), 0) for start, end in pool.spans) / (
         last - first
     )
-    return (
-        worked / cores,
-        driver,
-        worked / drop_seconds * sample.encoded.part.size / _SAMPLE_DROPS / 1e6,
+    rate = worked / drop_seconds * sample.encoded.part.size / _SAMPLE_DROPS / 1e6
+    stored = writer.catalog.parts.values()
+    merged = sum(each.size for each in stored if not is_small(each)) / sum(
+        each.size for each in stored
     )
+    return worked / cores, driver, rate, merged
 
 
-def _task_cost() -> float:
-    """Processor seconds of the driver and of Ray's host, for a task that does nothing."""
+def _task_cost(count: int, size: int) -> float:
+    """Processor seconds of the driver and Ray's host, for an idle task that carries `size` bytes."""
+    load: Any = {0: np.zeros(size, np.uint8)}
     _, context = _plan()
     with ray_pool.started("", 2) as pool:
         pool.begin(context)
@@ -186,7 +193,7 @@ def _task_cost() -> float:
         def spent_after(tasks: int) -> float:
             while tasks or pool.busy or not pool.is_ready:
                 while tasks and pool.room > 0:
-                    pool.submit(Batch(0, [], {}, {}))
+                    pool.submit(Batch(0, [], load, {}))
                     tasks -= 1
                 list(pool.finished(0.2))
             time.sleep(1.5)  # the host tells its time every second
@@ -194,7 +201,7 @@ def _task_cost() -> float:
             return time.process_time() + pool.host_seconds
 
         before = spent_after(10)
-        return (spent_after(2000) - before) / 2000
+        return (spent_after(count) - before) / count
 
 
 def _disk_rate() -> float:
@@ -210,11 +217,25 @@ def _disk_rate() -> float:
 def measure() -> list[Target]:
     found = {case: _replay(*case) for case in _CASES}
     rows = [
-        (f"{cores:,}", str(pilots).lower(), f"{busy:.0%}", f"{driver:.0%}", f"{rate:.0f}")
-        for (cores, pilots), (busy, driver, rate) in found.items()
+        (
+            f"{cores:,}",
+            str(pilots).lower(),
+            f"{busy:.0%}",
+            f"{driver:.0%}",
+            f"{rate:.0f}",
+            f"{merged:.0%}",
+        )
+        for (cores, pilots), (busy, driver, rate, merged) in found.items()
     ]
-    show("Default drops, replayed", ("cores", "save_pilots", "busy", "driver's CPU", "MB/s"), rows)
-    print(f"  A task on a real Ray costs the driver's machine {1e3 * _task_cost():.1f} ms.")
+    show(
+        "Default drops, replayed",
+        ("cores", "save_pilots", "busy", "driver's CPU", "MB/s", "merged"),
+        rows,
+    )
+    task, loaded = 1e3 * _task_cost(2000, 0), 1e3 * _task_cost(200, 8 * 10**6)
+    print(
+        f"  A real Ray adds {task:.1f} ms for a task, and {(loaded - task) / 8:.1f} ms for each MB."
+    )
     print(f"  This disk takes {_disk_rate():.0f} MB/s.")
     return [
         Target("100 cores' share of time in batches", found[100, True][0], at_least=0.9),

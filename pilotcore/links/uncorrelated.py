@@ -53,8 +53,7 @@ class Uncorrelated:
         return np.asarray(squared_magnitude(np.linalg.inv(factor)).sum(axis=-1))
 
     def estimate(self, received: Complex) -> Complex:
-        filters = np.linalg.solve(self._factor, self._own)
-        return np.asarray(adjoint(filters) @ np.linalg.solve(self._factor, received))
+        return np.asarray(adjoint(self._inverse @ self._own) @ self._inverse @ received)
 
     @cached_property
     def _factor(self) -> Complex:
@@ -62,10 +61,14 @@ class Uncorrelated:
         return np.asarray(np.linalg.cholesky(self._interference + self._own @ adjoint(self._own)))
 
     @cached_property
+    def _inverse(self) -> Complex:
+        return np.asarray(np.linalg.inv(self._factor))
+
+    @cached_property
     def _whitened(self) -> Complex:
         """t_j: [station, symbol, user]."""
         stations = self.stations
-        return np.asarray(np.linalg.inv(self._factor) @ stations.pilots * stations.snr[:, None, :])
+        return np.asarray(self._inverse @ stations.pilots * stations.snr[:, None, :])
 
     @cached_property
     def _seen(self) -> Complex:
@@ -76,19 +79,22 @@ class Uncorrelated:
 
     def exact(self) -> Moments:
         """mean[k, j] = √(M − r) aᴴt_j for a unit vector a, where zero forcing spends r antennas."""
-        directions, variance = self.stations.of_served(self._seen), self.stations.snr
-        spent = np.zeros(len(variance))
-        if self._link.receiver == "zf":
+        stations, link = self.stations, self._link
+        variance, spent = stations.snr, np.zeros(len(stations.snr))
+        directions = self._inverse @ self._own * np.sqrt(stations.served_snr)[:, None, :]
+        if link.estimator == "despread":
+            directions = stations.of_served(self._seen)
+        if link.receiver == "zf":
             directions, basis, rank = pseudo_inverse(directions)
             removed = squared_magnitude(adjoint(basis) @ self._whitened).sum(axis=1)
             variance, spent = np.maximum(variance - removed, 0), spent + rank
-            self._link.check_antennas(int(rank.max()))
-        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
-        directions = directions * ratio(
-            np.sqrt(self._link.antennas - spent)[:, None, None], lengths
-        )
-        has_combiner = lengths.swapaxes(1, 2) > 0  # or else the downlink has nothing to send along
-        return Moments(adjoint(directions) @ self._whitened, variance[:, None, :] * has_combiner)
+            link.check_antennas(int(rank.max()))
+        energies = squared_magnitude(directions).sum(axis=1)[..., None]
+        scale = np.sqrt(ratio((link.antennas - spent)[:, None, None], energies))
+        mean = adjoint(directions) * scale @ self._inverse @ stations.pilots
+        mean *= stations.snr[:, None, :]
+        # Without a combiner the downlink has nothing to send along.
+        return Moments(mean, variance[:, None, :] * (energies > 0))
 
     def draws(self, at: int, seed: int) -> Iterator[tuple[Complex, Complex]]:
         link, (length, users) = self._link, self._whitened.shape[1:]

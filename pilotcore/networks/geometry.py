@@ -73,11 +73,9 @@ def fold(points: Complex, basis: Basis) -> Complex:
     along_second = np.floor((first.conjugate() * points).imag / area)
     inside = points - along_first * first - along_second * second
     # In a reduced basis the nearest lattice point is a corner of the point's own parallelogram.
-    nearest = inside
-    for corner in (first, second, first + second):
-        other = inside - corner
-        nearest = np.where(squared_magnitude(other) < squared_magnitude(nearest), other, nearest)
-    return nearest
+    ways = inside.ravel() - np.array([[0], [first], [second], [first + second]])
+    nearest = ways[squared_magnitude(ways).argmin(axis=0), np.arange(inside.size)]
+    return np.asarray(nearest.reshape(inside.shape))
 
 
 def _gathered(sites: Complex, periods: Basis, slant: complex) -> Complex:

@@ -80,15 +80,27 @@ def draw_network(
     """
     cell_free = SHAPE.check("shape", shape) == CELL_FREE
     model = Propagation.from_mapping((_CELL_FREE_LOSS if cell_free else {}) | propagation)
-    cells, users = CELLS.check("cells", cells), USERS.check("users", users)
-    noise_mw = from_db(NOISE_DBM.check("noise_dbm", noise_dbm))
-    generator = np.random.default_rng(rng)
-    homes = None
-    if total_users is None:
-        if cell_free:
-            raise ValueError("a cell-free network has no users for each cell: pass total_users")
-        homes = np.repeat(np.arange(cells), users)
-    count = cells * users if total_users is None else TOTAL_USERS.check("total_users", total_users)
+    if total_users is None and cell_free:
+        raise ValueError("a cell-free network has no users for each cell: pass total_users")
+    total = None if total_users is None else TOTAL_USERS.check("total_users", total_users)
+    sizes = CELLS.check("cells", cells), USERS.check("users", users), total
+    return draw(model, shape, *sizes, NOISE_DBM.check("noise_dbm", noise_dbm), spread_deg, rng)
+
+
+def draw(
+    model: Propagation,
+    shape: str,
+    cells: int,
+    users: int | None,
+    total_users: int | None,
+    noise_dbm: float,
+    spread_deg: float | None,
+    rng: Seed,
+) -> Network:
+    """`draw_network`, for settings that are already checked."""
+    generator, cell_free = np.random.default_rng(rng), shape == CELL_FREE
+    count = total_users or cells * (users or 0)
+    homes = None if total_users else np.repeat(np.arange(cells), users or 0)
     if cell_free:
         places = generator.random((cells + count, 2)).view(np.complex128)[:, 0]
         layout = _Layout(model.side_km, places[:cells], places[cells:], (1, 1j))
@@ -102,7 +114,7 @@ def draw_network(
     median_db = path_gain_db(np.hypot(distance_km, model.height_km * cell_free), model)
     return Network.from_links(
         from_db(_shadowed(median_db, homes, model, generator)),
-        noise_mw,
+        from_db(noise_dbm),
         cell=homes,
         angle_rad=None if spread_deg is None else np.angle(ways),
         spread_deg=spread_deg,

@@ -53,10 +53,7 @@ def subproblems(network: Network, pilots: Complex, power_limit: float) -> list[S
 
 def own_nmse(network: Network, pilots: Complex) -> float:
     """The mean NMSE that Algorithm 1 sees: at the users' own BSs, and blind to angles."""
-    problems = subproblems(network, pilots, 1.0)
-    errors = (
-        problem.objective(own[:, : len(problem.strength)])
-        for problem, own in zip(problems, pilots, strict=True)
-        if len(problem.strength)
-    )
-    return sum(errors) / len(network.cell_of)
+    busy = network.loads > 0
+    own = pilots[busy] * np.sqrt(network.own_snr[busy])[:, None, :]
+    received = covariance(network.link_snr[busy], network.side_by_side(pilots))
+    return float(1 - np.vdot(own, np.linalg.solve(received, own)).real / len(network.cell_of))

@@ -29,7 +29,9 @@ def ahead(configs: Iterable[Config]) -> Iterator[None]:
         for mark in [each for each in marks if not each.exists()][: usable_cpus()]:
             quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             command = [sys.executable, "-P", str(LAUNCHER), "compile"]
-            processes.append(subprocess.Popen(command, stdin=subprocess.PIPE, **quiet))  # type: ignore[call-overload]
+            processes.append(
+                subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True, **quiet)
+            )  # type: ignore[call-overload]
             with suppress(OSError), processes[-1].stdin as stream:
                 pickle.dump((mark, *marks[mark]), stream)
         yield

@@ -14,7 +14,7 @@ from pipeline.driver.scheduler import Scheduler
 from pipeline.errors import RunError
 from pipeline.messages import say
 from pipeline.store.folder import writing
-from pipeline.store.merging import Merge
+from pipeline.store.merging import PART_BYTES, Merge
 from pipeline.store.parts import Encoded
 from pipeline.store.writer import Writer
 from pipeline.worker.batch import COMPILING
@@ -22,6 +22,7 @@ from pipeline.worker.tasks import Batch, Failure, Outcome
 
 _POLL_SECONDS = 0.2
 _MERGE_SECONDS = 0.5  # between looks at what is due
+_MERGES_AT_ONCE = 2
 _WRITERS = 8  # threads, which wait for the disk side by side
 _UNWRITTEN_BYTES = 512 * 2**20  # past which no new work goes out
 _MOST_NOTES = 20
@@ -57,7 +58,7 @@ class Loop:
         self._threads = ThreadPoolExecutor(_WRITERS)
         self._started, self._looked_at = time.monotonic(), 0.0
         self._said: set[str] = set()
-        self._at_rest = False
+        self._merges_out = 0
 
     def run(self) -> None:
         try:
@@ -80,18 +81,18 @@ class Loop:
 
     def _feed(self) -> bool:
         """False when nothing is left to do."""
-        self._at_rest = not (self.scheduler.has_more or self.pool.busy or self._drafts)
-        if self._at_rest or time.monotonic() - self._looked_at > _MERGE_SECONDS:
-            self._merges += self.writer.due_merges(self._at_rest)
+        at_rest = not (self.scheduler.has_more or self.pool.busy or self._drafts)
+        if at_rest or time.monotonic() - self._looked_at > _MERGE_SECONDS:
+            self._merges += self.writer.due_merges(at_rest)
             self._looked_at = time.monotonic()
-        while (
-            self.pool.room > 0
-            and sum(each[1].part.size for each in self._drafts) < _UNWRITTEN_BYTES
-        ):
-            if self._merges:
+        unwritten = sum(each[1].part.size for each in self._drafts)
+        while self.pool.room > 0 and unwritten < _UNWRITTEN_BYTES:
+            # A merge writes its rows a second time, so it waits while the disk is behind.
+            if self._merges and self._merges_out < _MERGES_AT_ONCE and unwritten < PART_BYTES:
                 merge = self._merges.popleft()
                 with suppress(FileNotFoundError):  # another command has merged them
                     self.pool.submit(merge if self.pool.sees_folder else merge.with_contents())
+                    self._merges_out += 1
             elif batch := self.scheduler.next_batch(self.pool.capacity.cpus):
                 self.pool.submit(batch)
             else:
@@ -101,6 +102,7 @@ class Loop:
     def _collect(self, timeout: float) -> None:
         for task, outcome in self.pool.finished(timeout):
             if isinstance(task, Merge):
+                self._merges_out -= 1
                 if isinstance(outcome, Outcome) and outcome.encoded:
                     self._draft(outcome.encoded, task)
                 else:

@@ -19,7 +19,7 @@ from pipeline.worker.tasks import Batch, Designed, Outcome, Work
 BATCH_SECONDS, LONGEST_SECONDS, BATCHES_A_SECOND = 1.0, 5.0, 30
 BATCH_BYTES = 16 * 2**20
 MAX_CRASHES, MAX_LOSSES = 3, 20
-_LEAST_SECONDS = 0.1
+_LEAST_SECONDS = 0.2
 _LEAST_MEMORY = 64 * 2**20
 _PROBES = 2
 _PROBE_SECONDS = 0.5, 5.0  # to wait for a point's first drops, with and without workers at work
@@ -100,7 +100,7 @@ class Scheduler:
         size = outcome.encoded.part.size if outcome.encoded else 0
         size += sum(each.values.nbytes for each in batch.sources.values())
         # Growth is capped, because a few quick drops say little about the others.
-        point.most = max(1, min(drops * BATCH_BYTES // max(size, 1), max(32 * drops, point.most)))
+        point.most = max(1, min(drops * BATCH_BYTES // max(size, 1), max(64 * drops, point.most)))
 
     def retry(self, batch: Batch, lost: Lost, capacity: Capacity) -> bool:
         """Queue it again. False if it is one design on one drop, and has used up its tries."""

@@ -198,14 +198,14 @@ def writing(root: Path) -> Iterator[None]:
         ) from None
 
 
-def _write(path: Path, content: bytes) -> None:
+def _write(path: Path, content: Any) -> None:
     with path.open("wb") as stream:
         stream.write(content)
         stream.flush()
         os.fsync(stream.fileno())
 
 
-def _replace(path: Path, content: bytes) -> None:
+def _replace(path: Path, content: Any) -> None:
     """Readers see all of the file or none."""
     draft = path.with_name(f".draft-{secrets.token_hex(4)}")
     try:

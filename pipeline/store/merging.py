@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pyarrow as pa
 
 from pipeline.store import parts
@@ -46,7 +47,10 @@ class Merge:
 
         def loaded(source: Source) -> Source:
             paths: Any = source.files
-            files = {table: patiently(paths[table].read_bytes) for table in source.part.tables}
+            files = {
+                table: patiently(partial(np.fromfile, paths[table], np.uint8))
+                for table in source.part.tables
+            }
             return replace(source, files=files)
 
         return replace(self, sources=list(map(loaded, self.sources)), root=None)

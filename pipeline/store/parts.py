@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from pilotcore.arrays import Indices
 from pipeline.errors import InputError, first_line
@@ -36,7 +37,8 @@ _ROW_GROUP_BYTES = 8 * 2**20
 _MEASURED = ("nmse", "se", "seconds", "step", "gain_db", "x_km", "y_km", "real", "imag")
 
 Held = dict[str, Indices]  # ascending drops, by `config_id`
-File = Path | bytes
+Content = NDArray[np.uint8]  # an array, which a pickle need not copy
+File = Path | Content
 
 
 class DamagedFileError(InputError):
@@ -83,7 +85,7 @@ class Encoded:
     """A part that is not yet filed. Without `files`, they are already drafts in the folder."""
 
     part: Part
-    files: dict[str, bytes]
+    files: dict[str, Content]
 
 
 def counted(table: str) -> str:
@@ -123,7 +125,7 @@ def encode(name: str, tables: Mapping[str, pa.Table], metadata: Mapping[str, Any
         if table != "drops" and len(rows)
     }
     described |= {
-        "checksums": {table: zlib.crc32(content) for table, content in files.items()},
+        "checksums": {table: zlib.crc32(content.data) for table, content in files.items()},
         "other_bytes": sum(map(len, files.values())),
         "held": {
             table: {key: _ranges(drops) for key, drops in held[table].items()} for table in held
@@ -134,7 +136,7 @@ def encode(name: str, tables: Mapping[str, pa.Table], metadata: Mapping[str, Any
     return Encoded(Part(name, described, held, size, columns), files)
 
 
-def encode_file(rows: pa.Table, metadata: Mapping[str, Any]) -> bytes:
+def encode_file(rows: pa.Table, metadata: Mapping[str, Any]) -> Content:
     sink = pa.BufferOutputStream()
     repetitive = [name for name in rows.column_names if name not in _MEASURED]
     described = json.dumps({"format_version": FORMAT_VERSION, **metadata})
@@ -148,7 +150,7 @@ def encode_file(rows: pa.Table, metadata: Mapping[str, Any]) -> bytes:
         write_statistics=list(KEYS),
         write_page_checksum=True,
     )
-    return bytes(sink.getvalue())
+    return np.frombuffer(sink.getvalue(), np.uint8)
 
 
 def describe(name: str, files: Mapping[str, Path]) -> Part:
@@ -208,7 +210,7 @@ def opened(file: File) -> Iterator[tuple[pq.ParquetFile, dict[str, Any]]]:
     """An OSError with a number is the file system's, and says nothing about the content."""
     path = file if isinstance(file, Path) else "a part"
     try:
-        content = file if isinstance(file, Path) else pa.BufferReader(file)
+        content = file if isinstance(file, Path) else pa.BufferReader(pa.py_buffer(file))
         with pq.ParquetFile(content, page_checksum_verification=True) as source:
             described = (source.metadata.metadata or {}).get(_METADATA_KEY)
             if described is None:

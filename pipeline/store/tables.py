@@ -1,6 +1,7 @@
 """The result tables' columns. docs/results.md describes each one."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -90,8 +91,10 @@ def up_to_date(
 
     Such a column takes its row's setting of the same name, and is null if there is none.
     """
-    schema = pa.schema([SCHEMAS[name].field(each) for each in columns])
-    lacking = [column for column in schema if column.name not in rows.column_names]
+    schema, stored = _schema(name, tuple(columns)), set(rows.column_names)
+    if rows.schema.equals(schema):
+        return rows
+    lacking = [column for column in schema if column.name not in stored]
     if lacking:
         encoded = rows["config_id"].combine_chunks().dictionary_encode()
         known = [settings[each] for each in encoded.dictionary.to_pylist()]
@@ -99,6 +102,11 @@ def up_to_date(
             values = pa.array([each.get(column.name) for each in known], column.type)
             rows = rows.append_column(column.name, values.take(encoded.indices))
     return pa.Table.from_arrays([rows[each] for each in columns], schema=schema)
+
+
+@cache
+def _schema(name: str, columns: tuple[str, ...]) -> pa.Schema:
+    return pa.schema([SCHEMAS[name].field(each) for each in columns])
 
 
 def unpacked_pilots(row: Mapping[str, Any]) -> Complex:

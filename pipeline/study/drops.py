@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-import pilotcore
 from pilotcore import Network
-from pilotcore.networks.propagation import from_db
+from pilotcore.networks.propagation import draw, from_db
 from pipeline.study.gains.content import FileDrop, Gains
 from pipeline.study.settings import NetworkSettings
 
@@ -33,14 +32,11 @@ def make_drop(settings: NetworkSettings, number: int, source: FileDrop | None = 
         )
         return Drop(number, network, source)
     assert settings.propagation is not None
-    network = pilotcore.draw_network(
-        settings.cells,
-        settings.users or 1,
-        rng=settings.stream(number, "network"),
-        shape=settings.kind,
-        noise_dbm=settings.noise_dbm,
-        total_users=settings.total_users,
-        spread_deg=settings.spread_deg,
-        **settings.propagation.as_dict(),
+    sizes, rng = (
+        (settings.cells, settings.users, settings.total_users),
+        settings.stream(number, "network"),
+    )
+    network = draw(
+        settings.propagation, settings.kind, *sizes, settings.noise_dbm, settings.spread_deg, rng
     )
     return Drop(number, network, None)

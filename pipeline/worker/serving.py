@@ -11,6 +11,7 @@ from pipeline.errors import RunError
 from pipeline.store.merging import Merge
 from pipeline.store.parts import DamagedFileError
 from pipeline.study import user_modules
+from pipeline.worker import packing
 from pipeline.worker.activity import Activity
 from pipeline.worker.batch import run_batch
 from pipeline.worker.guests import Guests
@@ -23,7 +24,7 @@ _opened: list[tuple[Context, Guests, ExitStack]] = []
 def serve(context: Callable[[], bytes], payload: bytes, tell: Callable[[str], None]) -> bytes:
     if not _opened:
         _opened.append(_open(context()))
-    return pickle.dumps(perform(pickle.loads(payload), *_opened[0][:2], tell), protocol=5)
+    return b"".join(packing.pack(perform(packing.unpack(payload), *_opened[0][:2], tell)))
 
 
 def perform(

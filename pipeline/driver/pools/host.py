@@ -7,7 +7,7 @@ import shutil
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -34,7 +34,7 @@ def main(address: str, most_tasks: str, scratch: str) -> NoReturn:
 
     has_worked, sending = threading.Event(), threading.Lock()
 
-    def send(*fields: Any, payload: bytes = b"") -> None:
+    def send(*fields: Any, payload: Sequence[bytes] = ()) -> None:
         with sending:
             wire.send(outgoing, *fields, payload=payload)
 
@@ -123,7 +123,7 @@ class _Relay:
         del self._running[serial]
         if (error := done.exception()) is None:
             self._has_worked.set()
-            self._send("done", serial, payload=done.result())
+            self._send("done", serial, payload=[done.result()])
             return
         errors, name = self._ray.exceptions, type(error).__name__
         if isinstance(error, errors.RayTaskError | errors.RuntimeEnvSetupError):

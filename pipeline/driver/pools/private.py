@@ -44,6 +44,8 @@ def is_known(version: str) -> bool:
 def start(num_cpus: int, temp_folder: str) -> Any:
     # Through the environment, as a `runtime_env` would keep Ray from using its prestarted workers.
     os.environ.update(ONE_THREAD, RAY_DISABLE_DOCKER_CPU_WARNING="1", MALLOC_ARENA_MAX="2")
+    # glibc would hand a worker's scratch arrays back, and fault their pages in again each time.
+    os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**25), MALLOC_TRIM_THRESHOLD_=str(2**27))
     # Or `ray.init` would wait for the first workers, and let no other thread see them fail.
     os.environ["RAY_prestart_worker_first_driver"] = "0"  # noqa: SIM112
     # A token of our own keeps other users out, and keeps Ray from saving one in the home folder.

@@ -23,6 +23,7 @@ from typing import IO, TYPE_CHECKING, Any, cast
 
 from pipeline.driver.pools import Capacity, Lost, wire
 from pipeline.errors import InputError, RunError
+from pipeline.worker import packing
 
 if TYPE_CHECKING:
     from pipeline.store.merging import Merge
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 LAUNCHER = Path(__file__).with_name("launch.py")
 # Ray puts about 65 bytes behind its temp folder, and a socket's path may have about 105.
 _LONGEST_TEMP_PATH = 38
+_PIPE_BYTES = 2**20  # the most that Linux grants by default
 _START_SECONDS = 120
 _LONG_SECONDS = 10
 
@@ -64,6 +66,11 @@ class RayPool:
                 stderr=log,
                 start_new_session=True,  # a terminal's signals are for the driver
             )
+        with suppress(ImportError, AttributeError, OSError):  # Linux alone, within a user's quota
+            import fcntl
+
+            for pipe in filter(None, (self.process.stdin, self.process.stdout)):
+                fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         self._pipe = cast(IO[bytes], self.process.stdin)
         wire.listen(cast(IO[bytes], self.process.stdout), self._inbox)
 
@@ -72,7 +79,7 @@ class RayPool:
         plain = {key: each.with_function(None) for key, each in context.user_code.items()}
         files = {name: code for each in plain.values() for name, code in each.sources.files.items()}
         payload = pickle.dumps((replace(context, user_code=plain), functions))
-        self._send("context", {} if self.sees_folder else files, payload=payload)
+        self._send("context", {} if self.sees_folder else files, payload=[payload])
 
     @property
     def room(self) -> int:
@@ -87,7 +94,7 @@ class RayPool:
         serial = next(self._serials)
         self._running[serial] = task, time.monotonic()
         memory = min(getattr(task, "memory", 0), self.capacity.node_memory)
-        self._send("task", serial, memory, payload=pickle.dumps(task, protocol=5))
+        self._send("task", serial, memory, payload=packing.pack(task))
 
     def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
         if not self.is_ready and time.monotonic() - self._started > _START_SECONDS:
@@ -103,7 +110,7 @@ class RayPool:
                 self.is_ready = True
             elif kind in ("done", "lost"):
                 task, _ = self._running.pop(fields[0])
-                yield task, pickle.loads(payload) if kind == "done" else fields[1]
+                yield task, packing.unpack(payload) if kind == "done" else fields[1]
             elif kind == "refused":
                 raise InputError(fields[0])
             else:
@@ -134,7 +141,7 @@ class RayPool:
         self.process.kill()
         self.process.wait()
 
-    def _send(self, *fields: Any, payload: bytes) -> None:
+    def _send(self, *fields: Any, payload: list[Any]) -> None:
         with suppress(OSError):  # `finished` will find the host gone, and say why
             wire.send(self._pipe, *fields, payload=payload)
 

@@ -4,16 +4,18 @@ import pickle
 import queue
 import struct
 import threading
+from collections.abc import Sequence
 from typing import IO, Any
 
 _LENGTHS = struct.Struct("<QQ")
 END = "end"  # the other side has gone
 
 
-def send(stream: IO[bytes], *fields: Any, payload: bytes = b"") -> None:
+def send(stream: IO[bytes], *fields: Any, payload: Sequence[Any] = ()) -> None:
+    """`payload` is in pieces, and arrives in one."""
     head = pickle.dumps(fields)
-    stream.write(_LENGTHS.pack(len(head), len(payload)) + head)
-    stream.write(payload)
+    stream.write(_LENGTHS.pack(len(head), sum(map(len, payload))) + head)
+    stream.writelines(payload)
     stream.flush()
 
 
