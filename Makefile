@@ -1,23 +1,30 @@
 # Every target sets up .venv first. `make run ARGS="drops=50"` passes further overrides on.
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: install run test lint bench paper
+.PHONY: install run test lint bench paper models
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	$(PIP) -c constraints.txt -e .
+	touch $@
+
+# The oldest Ray that may be joined goes beside the pinned one. Python 3.13 has no build of it.
+.venv/installed-dev: .venv/installed
+	$(PIP) -c constraints.txt -e '.[dev]'
+	-$(PIP) --upgrade --no-deps --target .venv/oldest-ray ray==2.40.0 aiosignal==1.3.2 frozenlist==1.5.0
 	touch $@
 
 run: install
 	$(BIN)/python -m pipeline run tau=6,10,16 -m $(ARGS)
 
-test: install
+test: .venv/installed-dev
 	$(BIN)/python -m pytest $(ARGS)
 
-lint: install
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -28,3 +35,7 @@ bench: install
 paper: install
 	$(BIN)/python -m pipeline run experiment=paper out=results-paper $(ARGS)
 	$(BIN)/python -m pipeline report results-paper
+
+models: install
+	$(BIN)/python -m pipeline run experiment=models out=results-models $(ARGS)
+	$(BIN)/python -m pipeline report results-models

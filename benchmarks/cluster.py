@@ -1,7 +1,7 @@
 """How many cores one driver feeds: real outcomes, replayed through the real scheduler and store.
 
 The pool only stands for its cores. A task holds one for as long as its drops took on a real worker,
-and then yields what a worker would: a pickle with as many bytes of real Parquet as those drops make.
+and then yields what a worker would: as many bytes of real Parquet as those drops make.
 """
 
 import heapq
@@ -139,7 +139,7 @@ class _Replay:
 
 
 def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float, float]:
-    """The cores' share of time in batches, the driver's CPU share, its MB/s, and the share merged."""
+    """The cores' share of time in batches, the driver's CPU share and MB/s, and what is merged."""
     plan, context = _plan(f"save_pilots={save_pilots}")
     _really(plan, context, 1)
     sample = _really(plan, context, _SAMPLE_DROPS)
@@ -184,7 +184,7 @@ def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float, float]:
 
 
 def _task_cost(count: int, size: int) -> float:
-    """Processor seconds of the driver and Ray's host, for an idle task that carries `size` bytes."""
+    """Processor seconds of the driver and Ray's host, for an idle task of `size` bytes."""
     load: Any = {0: np.zeros(size, np.uint8)}
     _, context = _plan()
     with ray_pool.started("", 2) as pool:

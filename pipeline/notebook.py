@@ -58,7 +58,8 @@ def run(*overrides: str, **settings: Any) -> "pd.DataFrame":
         raise KeyboardInterrupt(command.interruption(tally))
     if tally.failed:
         raise RunError(
-            f"{tally.failed:,} results failed, and the others are stored. First was {failures.first}"
+            f"{tally.failed:,} results failed, and the others are stored. "
+            f"The first was {failures.first}"
         )
     return summarize_results(Results(plan.out, plan.extent)).table
 

@@ -14,7 +14,9 @@ from support import ROOT, SMALL
 import pilotcore
 import pipeline
 from pilotcore.designs import BUILT_IN
-from pipeline import limits, plots, tables
+from pipeline import plots
+from pipeline.store import tables
+from pipeline.study import limits
 from pipeline.study.keys import RULES
 from pipeline.study.sweep import Sweep, literal
 
@@ -49,6 +51,9 @@ def made_small(arguments):
         return arguments
     caps = (f"{design}.max_iterations=3" for design in ("successive", "joint", "fp"))
     fewer_points = ["network.cell_km=1", "tau=6"] * ("experiment=sensitivity" in arguments)
+    fewer_points += ["tau=6", "joint.objective=nmse", "realizations=2"] * (
+        "experiment=models" in arguments
+    )
     return [*arguments, "drops=2", *caps, *fewer_points]
 
 
@@ -56,7 +61,8 @@ def made_small(arguments):
 def test_the_examples_run(page, command, monkeypatch):
     monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "3")
     monkeypatch.setenv("SCRATCH", str(Path.cwd()))
-    namespace = {}
+    namespace, run = {"__name__": "__main__"}, pipeline.run
+    monkeypatch.setattr(pipeline, "run", lambda *given, **keys: run(*given, **keys | {"drops": 4}))
     for language, file, code in re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page.read_text()):
         if file:
             Path(file).parent.mkdir(parents=True, exist_ok=True)
@@ -82,7 +88,10 @@ def test_the_notebooks_run_and_draw(name, tmp_path, monkeypatch):
 def test_every_key_is_listed_with_its_default_and_range():
     listed = {row[0]: row[1:3] for row in rows("configuration.md", "Keys")}
     assert listed == {
-        f"`{key}`": [f"`{literal(rule.default)}`" if rule.default != "" else "", rule.valid]
+        f"`{key}`": [
+            f"`{literal(rule.default)}`" if rule.initial not in ("", None) else "",
+            rule.valid,
+        ]
         for key, rule in RULES.items()
     }
 
@@ -112,8 +121,9 @@ def test_every_column_of_the_summary_is_listed(command):
 
 def test_every_public_name_and_design_is_listed():
     assert names("library.md", "The library") == set(pilotcore.__all__)
+    assert names("library.md", "A study from Python") == set(pipeline.__all__)
     assert names("report.md", "Figures", column=1) == set(plots.__all__)
-    assert names("designs.md", "Designs") == set(BUILT_IN)
+    assert names("designs.md", "The designs") == set(BUILT_IN)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

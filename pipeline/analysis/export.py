@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from pilotcore.array_files import is_matlab
+from pipeline.analysis import labels
 from pipeline.analysis.networks import networks_of
 from pipeline.analysis.results import Results, differing
 from pipeline.errors import InputError, RunError
@@ -33,7 +34,8 @@ def export(results: Results, file: Path, filters: Mapping[str, Any]) -> int:
         raise InputError(f"no results match {dict(filters)}: check the filters")
     if len(held) > 1:
         choices = differing(configs.loc[list(held)])
-        example = f"{choices[0]}={configs.reset_index().set_index(configs.index)[choices[0]][list(held)].dropna().iloc[0]}"
+        value = configs.loc[list(held)].reset_index()[choices[0]].dropna().iloc[0]
+        example = f"{choices[0]}={labels.text(value)}"
         raise InputError(
             f"{len(held)} settings match: choose by {', '.join(choices)}, as in {example}"
         )
@@ -80,7 +82,8 @@ def _arrays(results: Results, identity: str, drops: Any) -> dict[str, Any]:
         side = max(network.cells, 2 * results.settings[identity]["tau"])
         if len(drops) * network.cells * side * size > MAX_LINKS:
             raise InputError(
-                f"an array would hold over {MAX_LINKS:,} numbers: choose drops, as in 'drop=range(0,100)'"
+                f"an array would hold over {MAX_LINKS:,} numbers: choose drops, as in "
+                "'drop=range(0,100)'"
             )
 
     def stacked(arrays: Any) -> Any:

@@ -63,11 +63,11 @@ def short_name(row: Mapping[Any, Any]) -> str:
     return ", ".join(filter(None, (_names(key, row[key])[1] for key in CHOICES)))
 
 
-def listed(values: Iterable[Any], joiner: str = "or") -> str:
+def listed(values: Iterable[Any]) -> str:
     *first, last = (labels.text(each) for each in values)
-    if len(first) >= _MOST_LISTED and joiner != "; or":
+    if len(first) >= _MOST_LISTED:
         return f"{first[0]} to {last}"
-    return f"{', '.join(first)} {joiner} {last}" if first else last
+    return f"{', '.join(first)} or {last}" if first else last
 
 
 def model(configs: pd.DataFrame) -> dict[str, str]:
@@ -79,10 +79,11 @@ def model(configs: pd.DataFrame) -> dict[str, str]:
         "Data": (["link", "power_control"], _data),
         "SE": (["capacity_bound"], _bound),
     }
-    return {
-        name: f"{name}: {'; or '.join(describe(own) for _, own in configs.groupby(by, sort=False))}."
-        for name, (by, describe) in aspects.items()
-    }
+    sentences = {}
+    for name, (by, describe) in aspects.items():
+        alternatives = (describe(own) for _, own in configs.groupby(by, sort=False))
+        sentences[name] = f"{name}: {'; or '.join(alternatives)}."
+    return sentences
 
 
 def _names(key: str, value: str) -> tuple[str, str]:
@@ -109,9 +110,11 @@ def _network(rows: pd.DataFrame) -> str:
         sampled = ", sampled for each drop" * bool(rows[keys.SAMPLED].notna().any())
         where = f"the gains in {files}, for {cells} BSs and {users or 'unequal loads'}{sampled}"
     elif kind == CELL_FREE:
-        where = f"cell-free, with {cells} BSs and {users} on a wrapped square of {_values(rows, 'network.side_km')} km"
+        side = _values(rows, "network.side_km")
+        where = f"cell-free, with {cells} BSs on a wrapped square of {side} km, {users}"
     else:
-        where = f"{cells} {_choice(rows, 'network')} cells of {_values(rows, 'network.cell_km')} km, wrapped around, with {users}"
+        shape, size = _choice(rows, "network"), _values(rows, "network.cell_km")
+        where = f"{cells} {shape} cells of {size} km, wrapped around, with {users}"
     serving = f", and {_values(rows, 'serving')} BSs serving each user" * bool(
         (rows["serving"] > 1).any()
     )
@@ -140,7 +143,8 @@ def _data(rows: pd.DataFrame) -> str:
         rule = "with each BS's power split equally"
     return (
         f"{_choice(rows, 'link')} with {_choice(rows, 'receiver')} "
-        f"{'precoding' if downlink else 'combining'}, {rule} ({_values(rows, 'data_power_mw')} mW a user)"
+        f"{'precoding' if downlink else 'combining'}, {rule} "
+        f"({_values(rows, 'data_power_mw')} mW a user)"
     )
 
 

@@ -27,7 +27,7 @@ _OF_A_DROP = ("stop_reason", "seconds", "fallbacks", "constraint")
 
 
 def with_current_revisions(plan: Plan, catalog: Catalog, say: Callable[[str], None]) -> Plan:
-    """A user's design goes on under the revision whose files are as they were, or gets a new one."""
+    """A user's design keeps the revision whose files are as they were, or gets a new one."""
     inputs, digest = inputs_of(catalog.parts.values()), cache(user_designs.file_digest)
     stored: dict[tuple[Any, ...], dict[str, Any]] = defaultdict(dict)
     for settings in catalog.settings().values() if plan.user_code else ():
@@ -71,7 +71,8 @@ def _point_out_unwatched(name: str, custom: str, plan: Plan, say: Callable[[str]
     named = user_designs.named_paths(plan.user_code[user_designs.key(name, custom)], settings)
     if named and user_designs.WATCH not in settings:
         say(
-            f"note: an earlier release stored the rows of {name}, and did not watch {named[0].name}. "
+            f"note: an earlier release stored the rows of {name}, and did not watch "
+            f"{named[0].name}. "
             f"To have it watched, add 'custom.{name}.{user_designs.WATCH}=[{named[0].name}]'"
         )
 

@@ -54,7 +54,8 @@ def run(
         missing = sum(int(writer.missing(each).sum()) for each in requests)
         tally = Tally(reused=wanted - missing)
         say(
-            f"{wanted:,} results (designs × drops): {tally.reused:,} reused, {missing:,} to compute."
+            f"{wanted:,} results (designs × drops): {tally.reused:,} reused, "
+            f"{missing:,} to compute."
         )
         if missing:
             pools.start()

@@ -51,7 +51,7 @@ def gains(
     is_baseline = shown.configs.index == shown.configs["baseline_id"]
     shown.configs.loc[is_baseline, list(in_percent)] = 0.0
     quantities = {"nmse_gain": "Fall in mean NMSE (%)", "se_gain": "Rise in mean SE (%)"}
-    subject = f"Paired gains over {view.baseline} on the same drops, against {wording.quantity(shown.key)}"
+    subject = f"Paired gains over {view.baseline} against {wording.quantity(shown.key)}"
     return _trends(shown, quantities, subject)
 
 

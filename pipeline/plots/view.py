@@ -67,7 +67,8 @@ class Slice:
                 f" Designs marked † meet only the per-user power limit{only}. The others meet the "
                 "stricter spectral limit on a cell's pilots."
             )
-        return f"{subject}{held}. {model} Drops for each design and point: {drops}.{limits}{self.notes}"
+        counted = f"Drops for each design and point: {drops}."
+        return f"{subject}{held}. {model} {counted}{limits}{self.notes}"
 
 
 class View(Comparison):

@@ -14,7 +14,7 @@ from pipeline.store.writer import Writer
 
 
 def remove(writer: Writer, chosen: Held, whole_configs: set[str]) -> Path:
-    """A part's chosen rows are safe in the new folder before it is replaced. Returns that folder."""
+    """Returns the new folder. A part's chosen rows are safe there before it is replaced."""
     stamp = datetime.now(UTC).strftime("%Y%m%d-%H%M%S")
     aside = Folder(writer.folder.aside / f"removed-{stamp}-{secrets.token_hex(2)}")
     matching = DropSets(chosen)

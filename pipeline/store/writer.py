@@ -103,7 +103,7 @@ class Writer:
             self._note_pending(requests)
 
     def file(self, drafted: Iterable[Encoded]) -> None:
-        """Publish parts whose drafts are written, less what another command has stored meanwhile."""
+        """Publish parts whose drafts are written, less what others have stored meanwhile."""
         with self.changing():
             for encoded in drafted:
                 part = encoded.part
@@ -143,7 +143,7 @@ class Writer:
         return [Merge.of(self.folder, each) for each in kept]
 
     def file_merged(self, merge: Merge, merged: Part) -> None:
-        """Its drafts are written. It is dropped if a source has gone, as rows may have been removed."""
+        """Publish its drafts, unless a source has gone, whose rows may have been removed."""
         names = [each.part.name for each in merge.sources]
         with self.changing():
             if all(name in self.catalog.parts for name in names):

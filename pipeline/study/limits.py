@@ -50,6 +50,7 @@ def check_drop_size(config: Config, users: int, fullest: int) -> None:
         if network.file and not network.sampled:
             fix = "sample users from the file, as with K=40 drops=200"
         raise InputError(
-            f"{' '.join(f'{key}={size}' for key, size in sizes.items())} needs {needed / 2**30:,.1f} "
+            f"{' '.join(f'{key}={size}' for key, size in sizes.items())} needs "
+            f"{needed / 2**30:,.1f} "
             f"GiB for one drop, and the limit is {MAX_DROP_BYTES // 2**30} GiB: {fix}"
         )

@@ -171,7 +171,7 @@ def _given(options: Any, shape: tuple[int, int, int | None], drops: int) -> tupl
 
 
 def _loads(network: NetworkSettings, gains: Gains | None, drops: int) -> tuple[int, int]:
-    """The most users in a drop, and in a cell. Random loads are known only from `drops` looked at."""
+    """The most users in a drop, and in a cell. For random loads it looks at so many `drops`."""
     if network.users:
         return network.cells * network.users, network.users
     if gains and not network.sampled:

@@ -197,7 +197,7 @@ def _identity(columns: Columns) -> str:
 
 
 def completed(stored: Columns) -> dict[str, Any]:
-    """Settings as an earlier release stored them, with the keys that came later at their defaults."""
+    """Settings as an earlier release stored them, with later keys at their defaults."""
     own = "" if stored.get(keys.CUSTOM) else stored["design"] + "."
     implied = {key: rule.default for key, rule in keys.SYSTEM.items() if key not in _CONDITIONAL}
     implied |= {

@@ -1,4 +1,4 @@
-"""From command-line overrides to the settings of every point. With `config_files`, it alone knows Hydra.
+"""From command-line overrides to the settings of every point.
 
 Hydra's own multirun would run the points one after another. Here its parser expands the sweep and
 its loader composes the configs, so that one pool of workers can serve all points.

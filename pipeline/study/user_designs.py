@@ -200,7 +200,10 @@ def _import(target: str, sources: Sources) -> tuple[Any, str | None]:
         if absent and not target.startswith(absent):
             fix = f"install {absent}, which its module imports"
         elif error.__traceback__ and not _ran_in(error.__traceback__, sources):
-            fix = "it must be module.function, with the module in this folder, --config-dir or PYTHONPATH"
+            fix = (
+                "it must be module.function, with the module in this folder, "
+                "--config-dir or PYTHONPATH"
+            )
         raise InputError(
             f"cannot load {TARGET}={target} ({type(error).__name__}: {first_line(error)}): {fix}"
         ) from None

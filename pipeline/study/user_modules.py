@@ -1,4 +1,4 @@
-"""A user's uninstalled modules: finding them, and importing them as they were when the run began."""
+"""A user's uninstalled modules: finding them, and importing them as the run found them."""
 
 import ast
 import importlib.util

@@ -1,4 +1,4 @@
-"""One batch: draw its drops, design each one's pilots once, score them for each link, and encode."""
+"""One batch: draw its drops, design their pilots once, score those for each link, and encode."""
 
 import socket
 import time

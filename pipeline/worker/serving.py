@@ -49,7 +49,7 @@ class _WithoutPandas:
 def _open(pickled: bytes) -> tuple[Context, Guests, ExitStack]:
     """The user's functions are a pickle of their own, which may need the user's modules."""
     context, functions = pickle.loads(pickled)
-    # Ray's own handler raises SystemExit, which would pass for the design's, here or in its children.
+    # Ray's own handler raises SystemExit, which would pass for the design's own.
     with suppress(ValueError):
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
     with suppress(OSError):  # where the command's folder exists, a design's own files are found

@@ -1,4 +1,4 @@
-"""The process that holds Ray. It passes tasks on and outcomes back, and ends when its input does."""
+"""The process that holds Ray. It passes tasks on and outcomes back, until its input ends."""
 
 import os
 import queue

@@ -127,7 +127,8 @@ def check(temp_folder: str, has_worked: bool) -> None:
         cause = _complaint(temp_folder, "raylet")
         if cause or waited > _WORKER_SECONDS[1]:
             raise RunError(
-                f"Ray's workers do not start ({cause or 'it gives no cause'}): try ray.enabled=false"
+                f"Ray's workers do not start ({cause or 'it gives no cause'}): "
+                "try ray.enabled=false"
             )
 
 

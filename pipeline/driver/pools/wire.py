@@ -1,4 +1,4 @@
-"""Messages between the driver and Ray's host: a small pickled tuple, and bytes that stay unopened."""
+"""Messages between the driver and Ray's host: a small pickled tuple, and unopened bytes."""
 
 import pickle
 import queue

@@ -199,7 +199,8 @@ def _long(
         )
         apart = " or ".join(role for role in ("drop", "cell") if role not in columns)
         raise FileProblem(
-            f"row {rows[again]} repeats row {rows[source[slots[again]]]}, the link of {link}: remove "
+            f"row {rows[again]} repeats row {rows[source[slots[again]]]}, the link of "
+            f"{link}: remove "
             f"one{f', or tell them apart in a column named {apart}' if apart else ''}"
         )
     matrix = np.append(values, units.no_link(unit))[source].reshape(shape)

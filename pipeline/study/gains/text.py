@@ -82,7 +82,7 @@ def first_lines(text: str) -> Iterator[Line]:
 
 
 def cells_under(text: str, line: Line, wanted: Sequence[int], is_header: bool) -> Cells:
-    """The `wanted` columns, from `line` on. Blank rows, comments and repeated headers are left out."""
+    """The `wanted` columns, from `line` on, without blank rows, comments or repeated headers."""
     body, first = text[line.end if is_header else line.start :], line.number + is_header
     if line.delimiter == " " and ("  " in body or " \n" in body):
         body = re.sub(r"(?m)^ +| +$| (?= )", "", body)

@@ -111,7 +111,8 @@ def test_a_listed_folder_is_watched(command, refusal):
 @pytest.mark.parametrize("draw", ["np.random.rand()", "random.random()", "OWN.random()"])
 def test_global_generators_are_seeded_for_each_drop(command, draw):
     Path("own.py").write_text(
-        "import random, numpy as np\nnp.random.seed(0); random.seed(0); OWN = np.random.default_rng(0)\n"
+        "import random, numpy as np\nnp.random.seed(0); random.seed(0)\n"
+        "OWN = np.random.default_rng(0)\n"
         f"def design(n, tau, limit, rng): return np.full((n.cells, tau, n.users), {draw})"
     )
     command("run", *SMALL, *MINE, "drops=2")

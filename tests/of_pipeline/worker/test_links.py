@@ -42,7 +42,8 @@ def test_every_combination_works_or_is_refused_by_name(command):
     default = drops.eval("receiver == 'mr' and link == 'uplink' and capacity_bound == 'uatf'")
     assert drops["se_bound"].notna().equals(proved & default & (drops["power_control"] == "full"))
     exact = drops.eval(
-        "capacity_bound == 'uatf' and (receiver == 'mr' or receiver == 'zf' and fading == 'uncorrelated')"
+        "capacity_bound == 'uatf' and "
+        "(receiver == 'mr' or receiver == 'zf' and fading == 'uncorrelated')"
     )
     assert drops["realizations"].isna().equals(exact)
     assert (users.groupby(["drop", "cell", "user"])["gain_db"].nunique() == 1).all()
