@@ -85,7 +85,7 @@ class _Replay:
         start = max(heapq.heappop(self._free), time.monotonic())
         if isinstance(task, Merge):
             end = start + sum(each.part.size for each in task.sources) / self._merging_rate
-            task = replace(task, sources=[replace(each, files={}) for each in task.sources])
+            task = replace(task, sources=[each._replace(files={}) for each in task.sources])
         else:
             end = start + sum(self._seconds(task).values())
             self.spans.append((start, end))
@@ -144,7 +144,6 @@ def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float, float]:
     _really(plan, context, 1)
     sample = _really(plan, context, _SAMPLE_DROPS)
     assert sample.encoded
-    drop_seconds = (sum(sample.seconds.values()) - sample.seconds["loading"]) / _SAMPLE_DROPS
     with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
         writer = Writer(Folder(Path(folder, "sample")), print)
         writer.begin(context.provenance, [])
@@ -170,15 +169,17 @@ def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float, float]:
         progress = Progress(10**9)
         progress.show = stop_in_time  # type: ignore[method-assign]
         Loop(scheduler, writer, pool, progress, interrupts, Tally(), print).run()
-        driver = (time.process_time() - processor) / (time.monotonic() - began)
+        elapsed = time.monotonic() - began
+        driver = (time.process_time() - processor) / elapsed
     first, last = began + 5, began + _SECONDS  # after the batches have grown to their size
     worked = sum(max(min(end, last) - max(start, first), 0) for start, end in pool.spans) / (
         last - first
     )
-    rate = worked / drop_seconds * sample.encoded.part.size / _SAMPLE_DROPS / 1e6
     stored = writer.catalog.parts.values()
-    merged = sum(each.size for each in stored if not is_small(each)) / sum(
-        each.size for each in stored
+    size = sum(each.size for each in stored)
+    rate, merged = (
+        size / elapsed / 1e6,
+        sum(each.size for each in stored if not is_small(each)) / size,
     )
     return worked / cores, driver, rate, merged
 

@@ -182,6 +182,7 @@ def _peak_bytes() -> int:
 
 def _run_and_print_measurements(arguments: list[str]) -> int:
     started = time.perf_counter()
+    gc.set_threshold(20_000)  # as the command does
     from pipeline import cli
     from pipeline.driver import runner
 

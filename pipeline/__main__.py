@@ -5,6 +5,7 @@ import sys
 from pipeline.cli import main
 
 if __name__ == "__main__":
+    gc.set_threshold(20_000)  # importing makes many objects, and no garbage
     status = main(sys.argv[1:])
     try:
         sys.stdout.flush()

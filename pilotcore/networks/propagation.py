@@ -138,13 +138,13 @@ def _shadowed(median_db: Real, homes: Any, model: Propagation, rng: np.random.Ge
 
     A user's own BS is its nearest, so each redraw succeeds with probability 1/C at least.
     """
-    cells, users = median_db.shape
-    gains = np.empty_like(median_db)
-    waiting = np.arange(users)
+    gains = median_db + rng.normal(0, model.shadowing_db, median_db.shape)
+    if homes is None or model.association == "geometric" or model.shadowing_db == 0:
+        return gains
+    waiting = (gains.argmax(axis=0) != homes).nonzero()[0]
     while len(waiting):
-        drawn = median_db[:, waiting] + rng.normal(0, model.shadowing_db, (cells, len(waiting)))
+        drawn = rng.normal(0, model.shadowing_db, (len(gains), len(waiting)))
+        drawn += median_db.take(waiting, axis=1)
         gains[:, waiting] = drawn
-        if homes is None or model.association == "geometric" or model.shadowing_db == 0:
-            break
         waiting = waiting[drawn.argmax(axis=0) != homes[waiting]]
     return gains

@@ -33,7 +33,7 @@ def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series
 def group_numbers(rows: pd.DataFrame) -> "pd.Series[int]":
     """The same number for equal rows. With forty columns pandas' own grouping is far slower."""
     numbers: dict[Any, int] = {}
-    values = rows.astype(object).to_numpy(na_value=None).tolist()
+    values = np.where(rows.isna(), np.array(None), rows.to_numpy(object)).tolist()
     return pd.Series([numbers.setdefault(tuple(row), len(numbers)) for row in values], rows.index)
 
 

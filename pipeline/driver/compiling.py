@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from subprocess import DEVNULL, PIPE
+from typing import IO, cast
 
 from pilotcore.kernels import cache
 from pilotcore.links.scoring import is_simulated
@@ -27,12 +29,12 @@ def ahead(configs: Iterable[Config]) -> Iterator[None]:
     marks = {folder / f"{name}.warm": job for name, job in jobs.items()} if folder else {}
     try:
         for mark in [each for each in marks if not each.exists()][: usable_cpus()]:
-            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             command = [sys.executable, "-P", str(LAUNCHER), "compile"]
-            processes.append(
-                subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True, **quiet)
-            )  # type: ignore[call-overload]
-            with suppress(OSError), processes[-1].stdin as stream:
+            process = subprocess.Popen(
+                command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True
+            )
+            processes.append(process)
+            with suppress(OSError), cast(IO[bytes], process.stdin) as stream:
                 pickle.dump((mark, *marks[mark]), stream)
         yield
     finally:

@@ -63,7 +63,7 @@ class Loop:
     def run(self) -> None:
         try:
             while not self.interrupts.happened and self._feed():
-                self._collect(0.005 if self._drafts else _POLL_SECONDS)
+                self._collect(0.02 if self._drafts else _POLL_SECONDS)
                 self._file(block=not self.pool.busy)
                 self._show()
             self._collect(0)

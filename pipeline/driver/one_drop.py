@@ -6,7 +6,7 @@ from pipeline.errors import InputError
 from pipeline.study import user_modules
 from pipeline.study.drops import drop_from
 from pipeline.study.plan import Plan
-from pipeline.worker.designing import design_drop
+from pipeline.worker.designing import design_drop, seeds_of
 from pipeline.worker.guests import Guests
 from pipeline.worker.scoring import score
 from pipeline.worker.tasks import name_of
@@ -24,6 +24,8 @@ def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
                 raise InputError(f"--drop {number} does not exist: drops are numbered from 0")
             drop = drop_from(gains, config.network, number)
             own = None if given is None else given[number % len(given)]
-            row = score(config, [drop], [design_drop(config, drop, own, guests)])["drops"]
+            row = score(
+                config, [drop], [design_drop(config, drop, seeds_of(config, number), own, guests)]
+            )["drops"]
             yield f"{name_of(config, [number])}: NMSE {row['nmse'][0]:.6g}, SE {row['se'][0]:.6g}"
     yield from guests.notes

@@ -16,7 +16,7 @@ from pipeline.worker.tasks import Batch, Designed, Outcome, Work
 
 # A batch takes long enough that the driver files about so many a second, and is short enough that
 # a kill loses little.
-BATCH_SECONDS, LONGEST_SECONDS, BATCHES_A_SECOND = 1.0, 5.0, 30
+BATCH_SECONDS, BATCHES_A_SECOND, _MOST_STRETCH = 2.0, 30, 2.5
 BATCH_BYTES = 16 * 2**20
 MAX_CRASHES, MAX_LOSSES = 3, 20
 _LEAST_SECONDS = 0.2
@@ -142,7 +142,7 @@ class Scheduler:
     def _size(self, point: _Point, cpus: int) -> int:
         if not point.seconds:
             return 1
-        seconds = min(max(BATCH_SECONDS, cpus / BATCHES_A_SECOND), LONGEST_SECONDS * BATCH_SECONDS)
+        seconds = min(max(BATCH_SECONDS, cpus / BATCHES_A_SECOND), _MOST_STRETCH * BATCH_SECONDS)
         # Towards the end batches shrink, so that all workers finish together.
         left = self._results_left / len(point.requests) * point.seconds / max(cpus, 1)
         seconds = min(

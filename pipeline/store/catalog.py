@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,21 @@ import pyarrow as pa
 from pilotcore.arrays import Indices, Mask
 from pipeline.store import parts
 from pipeline.store.folder import Folder, patiently
-from pipeline.store.parts import COUNTED, DamagedFileError, Held, Part
+from pipeline.store.parts import COUNTED, DamagedFileError, File, Held, Part
 
 _MANY_PARTS = 1000
+
+
+def read_patiently(
+    part: Part, table: str, file: File, columns: Sequence[str], wanted: Held
+) -> Iterator[pa.Table]:
+    """`parts.read`, tried again if the file does not open."""
+
+    def begin() -> Iterator[pa.Table]:
+        pieces = parts.read(part, table, file, columns, wanted)
+        return chain(list(islice(pieces, 1)), pieces)
+
+    return patiently(begin)
 
 
 class DropSets:
@@ -119,7 +132,9 @@ class Catalog:
                 tried.add(part.name)
                 if some := remaining.among(part.held[parts.counted(table)]):
                     try:
-                        yield from self._read(part, table, names, some)
+                        yield from read_patiently(
+                            part, table, self.folder.file(table, part.name), names, some
+                        )
                         remaining.add(some, False)
                     except FileNotFoundError:
                         lost[part.name] = self._missing(table, part.name)
@@ -128,16 +143,6 @@ class Catalog:
             self.refresh()  # their rows may have moved to a merged part
         for name in lost.keys() & self.parts.keys():
             raise lost[name]
-
-    def _read(self, part: Part, table: str, names: Sequence[str], some: Held) -> Iterator[pa.Table]:
-        file = self.folder.file(table, part.name)
-
-        def begin() -> tuple[list[pa.Table], Iterator[pa.Table]]:
-            pieces = parts.read(part, table, file, names, some)
-            return [rows for _, rows in zip(range(1), pieces, strict=False)], pieces
-
-        for pieces in patiently(begin):
-            yield from pieces
 
     def _learn(self, name: str) -> None:
         try:

@@ -91,16 +91,25 @@ class Folder:
             with suppress(OSError, DamagedFileError), parts.opened(path) as (source, _):
                 if set(schema.names) <= set(source.schema_arrow.names):
                     continue
-            _replace(path, parts.encode_file(schema.empty_table(), provenance))
+            _replace(path, parts.encode_file(table, [], provenance))
+
+    @contextmanager
+    def drafting(self, part: str) -> Iterator[dict[str, Path]]:
+        """Where to write a part's files. Parquet readers skip names that start with a dot."""
+        drafts = self.files(f".{part}")
+        try:
+            yield drafts
+            for draft in filter(Path.exists, drafts.values()):
+                _sync(draft)
+        except BaseException:
+            self.discard_drafts(part)
+            raise
 
     def write_drafts(self, encoded: Encoded) -> None:
-        """Parquet readers skip names that start with a dot."""
-        try:
-            for table, content in encoded.files.items():
-                _write(self.file(table, f".{encoded.part.name}"), content)
-        except BaseException:
-            self.discard_drafts(encoded.part.name)
-            raise
+        if encoded.files:
+            with self.drafting(encoded.part.name) as drafts:
+                for table, content in encoded.files.items():
+                    drafts[table].write_bytes(content.data)
 
     def discard_drafts(self, part: str) -> None:
         for table in SCHEMAS:
@@ -198,10 +207,8 @@ def writing(root: Path) -> Iterator[None]:
         ) from None
 
 
-def _write(path: Path, content: Any) -> None:
-    with path.open("wb") as stream:
-        stream.write(content)
-        stream.flush()
+def _sync(path: Path) -> None:
+    with path.open("ab") as stream:
         os.fsync(stream.fileno())
 
 
@@ -209,7 +216,8 @@ def _replace(path: Path, content: Any) -> None:
     """Readers see all of the file or none."""
     draft = path.with_name(f".draft-{secrets.token_hex(4)}")
     try:
-        _write(draft, content)
+        draft.write_bytes(content)
+        _sync(draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -1,16 +1,16 @@
 """Writing some results of several parts as one new part, and choosing which parts to merge."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
 from pipeline.store import parts
-from pipeline.store.catalog import DropSets
+from pipeline.store.catalog import DropSets, read_patiently
 from pipeline.store.folder import Folder, patiently
 from pipeline.store.parts import COUNTED, Encoded, File, Held, Part
 from pipeline.store.tables import SCHEMAS
@@ -21,8 +21,7 @@ _MOST_SOURCES = 256
 _COLUMNS = frozenset(SCHEMAS["drops"].names)
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(NamedTuple):
     part: Part
     files: Mapping[str, File]
     keep: Mapping[str, Held]  # for each table in COUNTED
@@ -47,34 +46,33 @@ class Merge:
 
         def loaded(source: Source) -> Source:
             paths: Any = source.files
-            files = {
+            files: Any = {
                 table: patiently(partial(np.fromfile, paths[table], np.uint8))
                 for table in source.part.tables
             }
-            return replace(source, files=files)
+            return source._replace(files=files)
 
         return replace(self, sources=list(map(loaded, self.sources)), root=None)
 
     def run(self) -> Encoded:
-        tables = {}
-        for table, schema in SCHEMAS.items():
-            pieces = [
-                rows for each in self.sources for rows in patiently(partial(_rows, each, table))
-            ]
-            tables[table] = pa.concat_tables(pieces) if pieces else schema.empty_table()
-            if len(pieces) > 16:  # tiny pieces are slow to write
-                tables[table] = tables[table].combine_chunks()
-        encoded = parts.encode(self.name, tables, _metadata([each.part for each in self.sources]))
+        held: dict[str, Held] = {}
+        for table in COUNTED:
+            kept = [each.keep[table] for each in self.sources]
+            held[table] = {
+                key: np.sort(np.concatenate([each[key] for each in kept if key in each]))
+                for key in sorted({key for each in kept for key in each})
+            }
+        tables = {table: self._rows(table) for table in SCHEMAS}
+        metadata = _metadata([each.part for each in self.sources])
         if self.root is None:
-            return encoded
-        Folder(self.root).write_drafts(encoded)
-        return replace(encoded, files={})
+            return parts.encode(self.name, tables, held, metadata)
+        with Folder(self.root).drafting(self.name) as drafts:
+            return parts.encode(self.name, tables, held, metadata, drafts)
 
-
-def _rows(source: Source, table: str) -> list[pa.Table]:
-    if not (keep := source.keep[parts.counted(table)]):
-        return []
-    return list(parts.read(source.part, table, source.files[table], SCHEMAS[table].names, keep))
+    def _rows(self, table: str) -> Iterator[pa.Table]:
+        for part, files, keep in self.sources:
+            if own := keep[parts.counted(table)]:
+                yield from read_patiently(part, table, files[table], SCHEMAS[table].names, own)
 
 
 def _metadata(sources: Sequence[Part]) -> dict[str, Any]:
@@ -133,12 +131,12 @@ def is_small(part: Part) -> bool:
     return part.size < _FULL_BYTES and is_known(part)
 
 
-def in_groups(candidates: Iterable[Part]) -> list[list[Part]]:
+def in_groups(candidates: Iterable[Part], group_bytes: int) -> list[list[Part]]:
     """The smallest first, so that a part is not written again for every few rows that join it."""
     groups: list[list[Part]] = []
     size = 0
     for part in sorted(candidates, key=lambda each: (each.size, each.name)):
-        if not groups or size >= PART_BYTES or len(groups[-1]) >= _MOST_SOURCES:
+        if not groups or size >= group_bytes or len(groups[-1]) >= _MOST_SOURCES:
             groups.append([])
             size = 0
         groups[-1].append(part)

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -113,44 +114,89 @@ def new_name(after: Iterable[str] = ()) -> str:
     return f"part-{max([time.time_ns(), *times]):x}-{secrets.token_hex(4)}.parquet"
 
 
-def encode(name: str, tables: Mapping[str, pa.Table], metadata: Mapping[str, Any]) -> Encoded:
-    """`metadata` has the provenance, and the `settings` of at least the configs in `tables`."""
-    held = {table: held_in(tables[table]) for table in COUNTED}
+def encode(
+    name: str,
+    tables: Mapping[str, Iterable[pa.Table]],
+    held: dict[str, Held],
+    metadata: Mapping[str, Any],
+    drafts: Mapping[str, Path] | None = None,
+) -> Encoded:
+    """`metadata` has the provenance, and the `settings` of at least the configs that are `held`.
+
+    With `drafts` it streams into those files, and holds only a row group in memory.
+    """
     present = sorted({identity for each in held.values() for identity in each})
     described = {"format_version": FORMAT_VERSION, **metadata}
     described["settings"] = {identity: metadata["settings"][identity] for identity in present}
-    files = {
-        table: encode_file(rows, described)
-        for table, rows in tables.items()
-        if table != "drops" and len(rows)
+    files: dict[str, File] = {}
+
+    def written(table: str) -> File:
+        if drafts is None:
+            return encode_file(table, tables[table], described)
+        _write(drafts[table], table, tables[table], described)
+        return drafts[table]
+
+    files |= {
+        table: written(table) for table in tables if table != "drops" and held[counted(table)]
     }
     described |= {
-        "checksums": {table: zlib.crc32(content.data) for table, content in files.items()},
-        "other_bytes": sum(map(len, files.values())),
+        "checksums": {table: checksum(file) for table, file in files.items()},
+        "other_bytes": sum(map(_size, files.values())),
         "held": {
             table: {key: _ranges(drops) for key, drops in held[table].items()} for table in held
         },
     }
-    files["drops"] = encode_file(tables["drops"], described)
-    size, columns = sum(map(len, files.values())), frozenset(SCHEMAS["drops"].names)
-    return Encoded(Part(name, described, held, size, columns), files)
+    files["drops"] = written("drops")
+    part = Part(
+        name, described, held, sum(map(_size, files.values())), frozenset(SCHEMAS["drops"].names)
+    )
+    return Encoded(
+        part, {table: file for table, file in files.items() if not isinstance(file, Path)}
+    )
 
 
-def encode_file(rows: pa.Table, metadata: Mapping[str, Any]) -> Content:
+def encode_file(table: str, pieces: Iterable[pa.Table], metadata: Mapping[str, Any]) -> Content:
     sink = pa.BufferOutputStream()
-    repetitive = [name for name in rows.column_names if name not in _MEASURED]
+    _write(sink, table, pieces, metadata)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def checksum(file: File) -> int:
+    if not isinstance(file, Path):
+        return zlib.crc32(file.data)
+    value = 0
+    with file.open("rb") as stream:
+        while piece := stream.read(2**20):
+            value = zlib.crc32(piece, value)
+    return value
+
+
+def _size(file: File) -> int:
+    return file.stat().st_size if isinstance(file, Path) else len(file)
+
+
+def _write(sink: Any, table: str, pieces: Iterable[pa.Table], metadata: Mapping[str, Any]) -> None:
     described = json.dumps({"format_version": FORMAT_VERSION, **metadata})
-    pq.write_table(
-        rows.replace_schema_metadata({_METADATA_KEY: described}),
+    repetitive = [name for name in SCHEMAS[table].names if name not in _MEASURED]
+    with pq.ParquetWriter(
         sink,
-        row_group_size=max(1, len(rows) * _ROW_GROUP_BYTES // max(rows.nbytes, 1)),
+        SCHEMAS[table].with_metadata({_METADATA_KEY: described}),
         # Measured numbers neither repeat nor compress, and trying would double the work.
         use_dictionary=repetitive,
         compression=dict.fromkeys(repetitive, "snappy"),
         write_statistics=list(KEYS),
         write_page_checksum=True,
-    )
-    return np.frombuffer(sink.getvalue(), np.uint8)
+    ) as writer:
+        waiting: list[pa.Table] = []
+        size = 0
+        for rows in chain(pieces, [None]):
+            more = 0 if rows is None else rows.get_total_buffer_size()
+            if waiting and (rows is None or size + more > _ROW_GROUP_BYTES):
+                group = pa.concat_tables(waiting)
+                group = group.combine_chunks() if len(waiting) > 16 else group  # tiny ones are slow
+                writer.write_table(group, max(1, len(group) * _ROW_GROUP_BYTES // size))
+                waiting, size = [], 0
+            waiting, size = [*waiting, rows], size + more
 
 
 def describe(name: str, files: Mapping[str, Path]) -> Part:

@@ -1,7 +1,6 @@
 """Changing a results folder: filing each row once, mending it, and keeping its files few."""
 
 import os
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -23,6 +22,7 @@ from pipeline.study.settings import completed
 
 # Small parts are merged when there are more than this, during a run and at its end.
 _SMALL_WHILE_RUNNING, _SMALL_AT_REST = 128, 3
+_LEAST_GROUP = 2 * 2**20
 
 
 class Writer:
@@ -128,9 +128,14 @@ class Writer:
             each for each in free if merging.is_outdated(each) and not merging.is_small(each)
         ]
         crowded = len(small) > (_SMALL_AT_REST if at_rest else _SMALL_WHILE_RUNNING)
+        # At the end two workers share what is left, as all others are waiting.
+        half = sum(each.size for each in small) // 2 + 1
+        group_bytes = (
+            min(max(half, _LEAST_GROUP), merging.PART_BYTES) if at_rest else merging.PART_BYTES
+        )
         due = [
             group
-            for group in merging.in_groups(small)
+            for group in merging.in_groups(small, group_bytes)
             if any(map(merging.is_outdated, group))
             or (
                 len(group) > 1
@@ -191,7 +196,7 @@ class Writer:
             elif table == "drops":
                 with parts.opened(path) as (source, _):
                     source.read(use_threads=False)
-            elif _checksum(path) != part.metadata["checksums"][table]:
+            elif parts.checksum(path) != part.metadata["checksums"][table]:
                 raise DamagedFileError(path, "its checksum is wrong")
 
     def _check_is_writable(self) -> None:
@@ -229,11 +234,3 @@ class Writer:
 def _asked(settings: Mapping[str, Any]) -> frozenset[Any]:
     versions = (keys.DIGEST, keys.ANGLE_DIGEST, keys.REVISION)
     return frozenset(item for item in settings.items() if item[0] not in versions)
-
-
-def _checksum(path: Any) -> int:
-    checksum = 0
-    with path.open("rb") as stream:
-        while piece := stream.read(2**20):
-            checksum = zlib.crc32(piece, checksum)
-    return checksum

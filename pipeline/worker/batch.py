@@ -14,14 +14,14 @@ from pipeline.store import parts, tables
 from pipeline.study.drops import Drop, make_drop
 from pipeline.study.settings import Config, NetworkSettings
 from pipeline.worker.activity import Activity
-from pipeline.worker.designing import design_drop
+from pipeline.worker.designing import design_drop, seeds_of
 from pipeline.worker.guests import Guests
 from pipeline.worker.scoring import score
 from pipeline.worker.tasks import Batch, Context, Designed, Failure, Outcome, Work, name_of
 from pipeline.worker.warming import warm_design, warm_link
 
 COMPILING = "Compiling"  # the start of an activity's name
-_SCORING_BYTES = 8 * 2**20  # drops are scored in groups that stay in the processor's cache
+_SCORING_BYTES = 16 * 2**20  # drops are scored in groups that stay in the processor's cache
 
 
 def run_batch(batch: Batch, context: Context, guests: Guests, activity: Activity) -> Outcome:
@@ -70,12 +70,13 @@ class _Run:
                     drops[number] = make_drop(
                         config.network, number, self._batch.sources.get(number)
                     )
-        for number in (each for each in work.drops if each in drops):
+        seeds = {number: seeds_of(config, number) for number in work.drops if number in drops}
+        for number, rng in seeds.items():
             if (key := (config.pilots_id, number)) not in self._designed:
                 self._activity.begin(name_of(config, [number]))
                 try:
                     result = design_drop(
-                        config, drops[number], work.given.get(number), self._guests
+                        config, drops[number], rng, work.given.get(number), self._guests
                     )
                     self.outcome.seconds["designs"] += result.seconds
                     self._designed[key] = result
@@ -128,11 +129,11 @@ class _Run:
                 if config.design.custom
             },
         }
-        joined = {
-            name: pa.concat_tables(each or [tables.SCHEMAS[name].empty_table()])
-            for name, each in self._tables.items()
+        held = {
+            name: parts.held_in(pa.concat_tables(self._tables[name])) if self._tables[name] else {}
+            for name in parts.COUNTED
         }
-        return parts.encode(parts.new_name(), joined, metadata)
+        return parts.encode(parts.new_name(), self._tables, held, metadata)
 
     @contextmanager
     def _failing(self, config: Config, drop: int) -> Iterator[None]:

@@ -2,6 +2,8 @@
 
 import time
 
+import numpy as np
+
 from pilotcore.arrays import Complex
 from pilotcore.designs import run_design
 from pilotcore.designs.interface import Problem
@@ -11,10 +13,15 @@ from pipeline.worker.guests import Guests
 from pipeline.worker.tasks import Designed
 
 
-def design_drop(config: Config, drop: Drop, given: Complex | None, guests: Guests) -> Designed:
+def seeds_of(config: Config, drop: int) -> np.random.SeedSequence:
+    return config.network.stream(drop, f"design {config.design.name}")
+
+
+def design_drop(
+    config: Config, drop: Drop, rng: np.random.SeedSequence, given: Complex | None, guests: Guests
+) -> Designed:
     design = config.design
     problem = Problem(drop.network, design.pilot_length, design.power_limit, config.link, given)
-    rng = config.network.stream(drop.number, f"design {design.name}")
     if design.custom is None:
         started = time.perf_counter()
         result = run_design(design.name, design.options, problem, rng)

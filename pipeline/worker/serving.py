@@ -1,5 +1,6 @@
 """A Ray worker's entry. Tasks and outcomes are pickles, which Ray passes on unopened."""
 
+import gc
 import os
 import pickle
 import signal
@@ -22,9 +23,13 @@ _opened: list[tuple[Context, Guests, ExitStack]] = []
 
 
 def serve(context: Callable[[], bytes], payload: bytes, tell: Callable[[str], None]) -> bytes:
-    if not _opened:
+    if is_first := not _opened:
         _opened.append(_open(context()))
-    return b"".join(packing.pack(perform(packing.unpack(payload), *_opened[0][:2], tell)))
+    outcome = perform(packing.unpack(payload), *_opened[0][:2], tell)
+    if is_first:
+        gc.freeze()  # all that has been loaded stays, so searching it for garbage is time lost
+        gc.set_threshold(1000)
+    return b"".join(packing.pack(outcome))
 
 
 def perform(

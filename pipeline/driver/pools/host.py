@@ -1,5 +1,6 @@
 """The process that holds Ray. It passes tasks on and outcomes back, until its input ends."""
 
+import gc
 import os
 import queue
 import secrets
@@ -100,6 +101,8 @@ class _Relay:
         self._running: dict[int, Any] = {}
 
     def run(self) -> None:
+        gc.freeze()
+        gc.set_threshold(1000)
         told = -1e9
         while True:
             if time.monotonic() - told >= _STATE_SECONDS:

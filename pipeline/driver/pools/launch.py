@@ -1,5 +1,6 @@
 """A script that starts a helper process on this very copy of pilotcore."""
 
+import gc
 import os
 import runpy
 import sys
@@ -7,6 +8,7 @@ import time
 from pathlib import Path
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # importing makes many objects, and no garbage
     home = Path(__file__).parents[3]
     sys.path = [each for each in sys.path if Path(each) != Path(__file__).parent]
     if str(home) not in sys.path:

@@ -96,7 +96,7 @@ def _with_our_launcher(
         launcher = [
             list2cmdline([each]) for each in (theirs, Path(__file__).with_name("launch.py"))
         ]
-        changed = {"--python_worker_command": worker.replace(*launcher)}
+        changed = {"--python_worker_command": worker.replace(launcher[0], launcher[1])}
         changed |= dict.fromkeys(
             _AGENTS, f"{list2cmdline([sys.executable])} -I -S {launcher[1]} idle"
         )

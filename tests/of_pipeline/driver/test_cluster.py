@@ -14,6 +14,7 @@ import pytest
 from support import ROOT, SMALL, assert_same_results, finish, start, wait_until
 
 from pilotcore.kernels import cache
+from pipeline.analysis.results import Results
 
 # It tells the test where it runs, and is slow for as long as the test needs the run to last.
 WITNESS = """
@@ -201,6 +202,19 @@ def test_without_authentication_and_with_memory_for_one_drop(own_folder, tmp_pat
             start(tmp_path, *ONE_DROP, "drops=4", **joining, RAY_AUTH_MODE="disabled")
         )
     assert finished.status == 0, finished.err
+
+
+OLDEST_RAY = Path(sys.prefix, "oldest-ray")
+
+
+@pytest.mark.skipif(not OLDEST_RAY.exists(), reason="`make test` installs it, up to Python 3.12")
+def test_the_oldest_ray_is_joined(own_folder, command):
+    with Cluster(own_folder, PYTHONPATH=str(OLDEST_RAY)) as old:
+        finished = finish(start(".", "run", *SMALL, RAY_ADDRESS=old.address, **old.environment))
+    assert finished.status == 0, finished.err
+    assert Results("results").provenance[0]["versions"]["ray"] == "2.40.0"
+    command("run", *SMALL, "out=local")
+    assert_same_results("results", "local")
 
 
 def test_auto_finds_the_cluster(cluster, tmp_path):
