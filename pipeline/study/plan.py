@@ -101,7 +101,10 @@ class _Planner:
             link.check_combination(network.fading)
             check_room_for_data(values["tau"], link.coherence)
         if gains:
-            self.notes |= dict.fromkeys(self._review(gains, network.noise_dbm, link.data_power_mw))
+            said = self._review(
+                gains, values["network.unit"], network.noise_dbm, link.data_power_mw
+            )
+            self.notes |= dict.fromkeys(said)
         if not values["designs"]:
             example = keys.RULES["designs"].default[0]
             raise InputError(f"designs=[] is empty: name at least one, as in designs=[{example}]")

@@ -67,6 +67,18 @@ def in_natural_order(name: str, column: Column, rows: Indices) -> Column:
     return Column(np.array([rank[key] for key in keys])[column.codes], list(spelling.values()))
 
 
+def check_no_stray(name: str, column: Column, rows: Indices) -> None:
+    """In a long table, one row's `n/a` among numbers would become a BS or user of its own."""
+    strays = [at for at, each in enumerate(column.labels) if natural_key(each)[1]]
+    if len(strays) == 1 and len(column.labels) > 2:
+        found = rows[column.codes == strays[0]]
+        if len(found) == 1 and len(rows) > len(column.labels):
+            raise FileProblem(
+                f"row {found[0]}: the {name} {column.labels[strays[0]]!r} is no number, unlike all "
+                "others: correct it, or remove the row"
+            )
+
+
 def station_of_cells(stations: list[str], cell: Column, rows: Indices) -> Indices:
     """Each cell's BS. That is safe to tell if their names or their numbers agree."""
     names = [[natural_key(label)[0] for label in labels] for labels in (stations, cell.labels)]

@@ -11,6 +11,7 @@ from pipeline.study.gains.content import Gains
 
 _UNITS = {
     "db": "gains in dB",
+    "dbm": "received powers in dBm",
     "linear": "linear gains",
     "path_loss_db": "path losses in dB",
     "over_noise_db": "gains over the noise in dB",
@@ -19,7 +20,7 @@ _PLAUSIBLE_SNR_DB = (-20, 65)  # for the median user, at one antenna
 _DROPS_LOOKED_AT = 20
 
 
-def review(gains: Gains, noise_dbm: float, data_power_mw: float) -> list[str]:
+def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> list[str]:
     (drops, cells), positions = gains.loads.shape, np.arange(len(gains.cell_of))
     own = units.to_linear(gains.values[gains.cell_of, positions], gains.unit, noise_dbm)
     snr_db = 10 * np.log10(own[own > 0] * data_power_mw) - noise_dbm
@@ -36,7 +37,7 @@ def review(gains: Gains, noise_dbm: float, data_power_mw: float) -> list[str]:
         *[f"{_counted(unheard, 'position')} that no BS hears" + " left out" * bool(gains.unheard)]
         * bool(unheard),
     ]
-    read = f"Read {gains.path} as {gains.layout} of {_UNITS[gains.unit]}: {', '.join(facts)}."
+    read = f"Read {gains.path} as {gains.layout} of {_UNITS[unit]}: {', '.join(facts)}."
     return [read, *(f"warning: {doubt}" for doubt in _doubts(gains, snr_db))]
 
 

@@ -10,7 +10,7 @@ from pilotcore.arrays import Indices, Real
 from pipeline.study.gains import arrays, headers, text, units
 from pipeline.study.gains.content import FileProblem, Gains, Labels, as_names, check_size
 from pipeline.study.gains.headers import Layout
-from pipeline.study.gains.labels import Column, in_natural_order, station_of_cells
+from pipeline.study.gains.labels import Column, check_no_stray, in_natural_order, station_of_cells
 from pipeline.study.gains.text import Cells, Line
 from pipeline.study.keys import GainsFile
 from pipeline.study.texts import decode
@@ -32,13 +32,14 @@ def read_table(file: Path, settings: GainsFile) -> Gains:
             found := headers.layout_of(line.fields, settings)
         ):
             cells = text.cells_under(whole, line, found.positions, is_header=True)
-            return _with_header(line.fields, found, cells, settings)
+            return _with_header(line.fields, found, cells.without_units(found.gains), settings)
     data = data or next(filter(_is_data, lines), None)
     above = [
         line
         for line in lines
         if not data or (line.number < data.number and line.delimiter == data.delimiter)
         if not data or len(line.fields) == len(data.fields)
+        if not data or _is_full(line)
     ]
     if above or not data or not _is_bare(data):
         raise _no_header([line.fields for line in above], settings)
@@ -73,6 +74,13 @@ def _is_data(line: Line) -> bool:
 
 def _is_bare(line: Line) -> bool:
     return bool(_numbers_in(line)) and all(_numbers_in(line))
+
+
+def _is_full(line: Line) -> bool:
+    """Unlike a title, which a spreadsheet pads with empty fields."""
+    return all(field.strip() for field in line.fields[1:-1]) and any(
+        map(str.strip, line.fields[1:])
+    )
 
 
 def _has_gaps(whole: str, line: Line) -> bool:
@@ -141,6 +149,8 @@ def _with_header(header: Sequence[str], layout: Layout, cells: Cells, settings: 
     angles = cells.numbers(roles.pop("angle"), "", strict=False) if "angle" in roles else None
     columns = {role: in_natural_order(role, cells.labels(at), rows) for role, at in roles.items()}
     if not layout.across:
+        for role, column in columns.items():
+            check_no_stray(role, column, rows)
         return _long(values[0], unit, angles, columns, rows, settings)
     names = Column(np.arange(len(values)), [header[at] for at in layout.gains])
     across = in_natural_order("header", names, rows)

@@ -21,6 +21,7 @@ _DELIMITERS = (";", "\t", "|", ",", " ")
 _TITLE_LINES = 100
 # Minus signs and dashes, the decimal comma, and the apostrophe that makes a spreadsheet cell text.
 _TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒—‐", "-") | {",": ".", "∞": "inf", "'": ""})
+_UNIT = re.compile(r"(?i)\s*(\[[^\d]+\]|\([^\d]+\)|dbm?|linear)\s*")
 _BLANKS = ("", "na", "n/a", "#n/a", "null", "none", "-")
 
 
@@ -35,6 +36,13 @@ class Line(NamedTuple):
 class Cells(NamedTuple):
     columns: dict[int, Any]  # Arrow arrays, by their position in the header
     rows: Indices  # each row's number in the file
+
+    def without_units(self, gains: Sequence[int]) -> "Cells":
+        """A first row such as `-, -, dB` belongs to the header."""
+        texts = (str(each) for at in gains for each in self.columns[at][:1].to_pylist())
+        if not all(_UNIT.fullmatch(each) for each in texts):
+            return self
+        return Cells({at: column[1:] for at, column in self.columns.items()}, self.rows[1:])
 
     def labels(self, position: int) -> Column:
         encoded = pc.dictionary_encode(self.columns[position].combine_chunks(), "encode")

@@ -186,3 +186,21 @@ def test_angles_from_a_table(run):
     assert "angle_rad from bs 0 to user 2 is not a finite" in run(
         "x.csv", "fading=scattering", status=2
     )
+
+
+def test_a_row_of_units_and_a_padded_title_are_passed_over(run):
+    header, *rows = LONG.to_csv(index=False).splitlines()
+    Path("units.csv").write_text("\n".join([header, "-,-,[dB]", *rows]))
+    assert "3 BSs, 7 users" in run("units.csv")
+    bare = (DATA / "layouts" / "bare.txt").read_text()
+    Path("titled.txt").write_text(f"Our survey\t\t\n\t\t\n{bare}")
+    said = run("titled.txt", LAYOUTS["bare.txt"])
+    assert "received powers in dBm: 3 BSs, 7 users" in said
+
+
+@pytest.mark.parametrize("column", ["bs", "user"])
+def test_a_stray_word_among_numbered_labels_is_refused(run, column):
+    table = LONG.astype({column: str})
+    table.loc[4, column] = "#REF!"
+    table.to_csv("stray.csv", index=False)
+    assert f"row 6: the {column} '#REF!'" in run("stray.csv", status=2)
