@@ -21,7 +21,7 @@ _DELIMITERS = (";", "\t", "|", ",", " ")
 _TITLE_LINES = 100
 # Minus signs and dashes, the decimal comma, and the apostrophe that makes a spreadsheet cell text.
 _TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒—‐", "-") | {",": ".", "∞": "inf", "'": ""})
-_UNIT = re.compile(r"(?i)\s*(\[[^\d]+\]|\([^\d]+\)|dbm?|linear)\s*")
+_UNIT = re.compile(r"(?i)\[\D+\]|\(\D+\)|dbm?|linear")
 _BLANKS = ("", "na", "n/a", "#n/a", "null", "none", "-")
 
 
@@ -39,8 +39,9 @@ class Cells(NamedTuple):
 
     def without_units(self, gains: Sequence[int]) -> "Cells":
         """A first row such as `-, -, dB` belongs to the header."""
-        texts = (str(each) for at in gains for each in self.columns[at][:1].to_pylist())
-        if not all(_UNIT.fullmatch(each) for each in texts):
+        first = {at: "".join(each[:1].to_pylist()).strip() for at, each in self.columns.items()}
+        labels = {text for at, text in first.items() if at not in gains}
+        if labels != {"-"} and not all(_UNIT.fullmatch(first[at]) for at in gains):
             return self
         return Cells({at: column[1:] for at, column in self.columns.items()}, self.rows[1:])
 
