@@ -2,49 +2,59 @@
 
 import textwrap
 
-from pipeline.analysis.comparison import HEADER, Comparison
+from pipeline.analysis.comparison import HEADER, Block, Comparison
 from pipeline.messages import printable
 
 WIDTH = 80
 _LEAST_NAME = 11
 
+Row = tuple[str, ...]
 
-def format_comparison(comparison: Comparison) -> str:
-    blocks = comparison.blocks
-    rows = [
-        [
-            tuple(cell.replace(" ±", "±") if column else cell for column, cell in enumerate(row))
-            for row in each.rows + each.bounds
-        ]
-        for each in blocks
-    ]
-    every_row = [HEADER, *(row for each in rows for row in each)]
-    widths = [max(len(row[column]) for row in every_row) for column in range(len(HEADER))]
-    gap = "  " if sum(widths[1:]) + 2 * len(widths) + min(widths[0], _LEAST_NAME) <= WIDTH else " "
-    room = WIDTH - sum(widths[1:]) - len(gap) * (len(widths) - 1)
-    widths[0] = max(min(widths[0], room), 1)
 
-    def lines_of(row: tuple[str, ...]) -> list[str]:
+class _Columns:
+    """Widths for these rows. Names get the room that the numbers leave."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        name, *others = (max(map(len, column)) for column in zip(HEADER, *rows, strict=True))
+        spare = WIDTH - sum(others) - min(name, _LEAST_NAME)
+        self.fit = spare >= len(others)
+        self._gap = "  " if spare >= 2 * len(HEADER) else " "
+        room = WIDTH - sum(others) - len(self._gap) * len(others)
+        self._widths = [max(min(name, room), 1), *others]
+
+    def lines(self, row: Row) -> list[str]:
         label = printable(row[0])
         # A name too long for its column gets lines of its own.
-        above = textwrap.wrap(label, WIDTH) if len(label) > widths[0] else []
+        above = textwrap.wrap(label, WIDTH) if len(label) > self._widths[0] else []
         cells = ("" if above else label, *row[1:])
         aligned = (
             cell.rjust(width) if "%" in heading or heading == "unserved" else cell.ljust(width)
-            for cell, width, heading in zip(cells, widths, HEADER, strict=True)
+            for cell, width, heading in zip(cells, self._widths, HEADER, strict=True)
         )
-        return [*above, gap.join(aligned).rstrip()]
+        return [*above, self._gap.join(aligned).rstrip()]
 
-    lines = lines_of(HEADER)
-    for block, own in zip(blocks, rows, strict=True):
-        lines += ["", *textwrap.wrap(printable(block.title), WIDTH)][block is blocks[0] :]
-        lines += [line for row in own for line in lines_of(row)]
-        lines += [
-            line for note in block.notes for line in textwrap.wrap(f"! {printable(note)}", WIDTH)
-        ]
-    notes = (
-        line
-        for note in (comparison.legend, *comparison.notes)
-        for line in textwrap.wrap(printable(note), WIDTH)
-    )
+
+def format_comparison(comparison: Comparison) -> str:
+    blocks = comparison.blocks
+    shared = _Columns([row for block in blocks for row in _rows(block)])
+    lines = shared.lines(HEADER) if shared.fit else []
+    for block in blocks:
+        rows = _rows(block)
+        # Where all points' widest numbers do not fit side by side, each gets its own columns.
+        columns, rows = (shared, rows) if shared.fit else (_Columns(rows), [HEADER, *rows])
+        lines += ["", *_wrapped(block.title)][block is blocks[0] :]
+        lines += [line for row in rows for line in columns.lines(row)]
+        lines += [line for note in block.notes for line in _wrapped(f"! {note}")]
+    notes = (line for note in (comparison.legend, *comparison.notes) for line in _wrapped(note))
     return "\n".join([*lines, "", *notes])
+
+
+def _rows(block: Block) -> list[Row]:
+    return [
+        (name, *(cell.replace(" ±", "±") for cell in cells))
+        for name, *cells in block.rows + block.bounds
+    ]
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(printable(text), WIDTH)
