@@ -18,7 +18,7 @@ _STATIONS, _POSITIONS = 500, (2000, 20_000)
 
 def _load(path: Path, turn: int) -> object:
     gains = read_gains(GainsFile(str(path)))
-    return gains.digest, review(gains, -96, 200)
+    return gains.digest, review(gains, "db", -96, 200)
 
 
 def measure() -> list[Target]:

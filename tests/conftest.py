@@ -4,10 +4,18 @@ import tempfile
 
 import pytest
 from support import Finished
+from threadpoolctl import threadpool_limits
 
 from pipeline import cli
 from pipeline.driver import runner
 from pipeline.worker import batch
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_blas_thread():
+    """Test processes run side by side, where BLAS's waiting threads slow each other severalfold."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture
