@@ -24,7 +24,10 @@ def convergence(
     traces = mean_traces(view.results, shown.rows_of)
     spacing = max(max(map(len, traces.values())) // _MARKERS, 1)
     subject = "Mean NMSE against iteration"
-    with panels_of(shown, subject, "Iteration", f"Mean NMSE{' (dB)' * db}") as (figure, panels):
+    configs = shown.configs
+    inexact = bool((configs["serving"] > 1).any() or configs["spread_deg"].notna().any())
+    label = ("Design's own NMSE" if inexact else "Mean NMSE") + " (dB)" * db
+    with panels_of(shown, subject, "Iteration", label) as (figure, panels):
         for panel, configs in panels:
             for position, (identity, look) in enumerate(configs["look"].items()):
                 trace = traces[str(identity)]
@@ -38,7 +41,7 @@ def convergence(
         " A line ends at the design's last iteration on any drop, and a drop that has stopped keeps"
         " its last value. A design that does not iterate is a point at the start."
     )
-    if (shown.configs["serving"] > 1).any() or shown.configs["spread_deg"].notna().any():
+    if inexact:
         figure.caption += " A line is the NMSE as its design sees it, which is not the exact one."
     return figure
 
