@@ -1,6 +1,8 @@
 """The two promises: released programs keep working, and stored results stay in use."""
 
+import runpy
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,29 +15,50 @@ import pilotcore
 import pipeline
 from pipeline import plots
 
-COMMANDS = [line.split() for line in (DATA / "release_1" / "commands.txt").read_text().splitlines()]
+RELEASES = ["release_1", "release_2"]
+
+
+def stored_by(release):
+    """Copy a release's folder here, and return its tables."""
+    shutil.copytree(DATA / release, ".", dirs_exist_ok=True)
+    return {name: table("results", name) for name in TABLES}
+
+
+def repeat_commands(command, capsys):
+    """Run what the release ran, and return what each run said."""
+    said = [command(*line.split()).err for line in Path("commands.txt").read_text().splitlines()]
+    # The id of a passed function rests on its bytecode, which every Python version changes.
+    if Path("study.py").exists() and sys.version_info[:2] == (3, 11):
+        runpy.run_path("study.py", run_name="__main__")
+        said.append(capsys.readouterr().err)
+    return said
 
 
 @pytest.fixture
 def first_release(command):
-    shutil.copytree(DATA / "release_1", ".", dirs_exist_ok=True)
-    return {name: table("results", name) for name in TABLES}
+    return stored_by("release_1")
 
 
-def test_repeating_the_first_releases_commands_computes_nothing(command, first_release):
-    for arguments in COMMANDS:
-        assert " 0 to compute" in command(*arguments).err
-    for name, before in first_release.items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_repeating_a_releases_commands_computes_nothing(command, capsys, release):
+    stored = stored_by(release)
+    for said in repeat_commands(command, capsys):
+        assert " 0 to compute" in said
+    for name, before in stored.items():
         pd.testing.assert_frame_equal(table("results", name)[before.columns], before)
 
 
-def test_the_same_commands_give_the_first_releases_rows(command, first_release):
-    for arguments in COMMANDS:
-        command(*arguments, "out=anew")
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_same_commands_give_a_releases_rows(command, capsys, release):
+    stored = stored_by(release)
+    shutil.rmtree("results")
+    repeat_commands(command, capsys)
     for name in ("drops", "users", "iterations"):
-        before = first_release[name]
+        before, anew = stored[name], table("results", name)
+        if sys.version_info[:2] != (3, 11):
+            before = before[~before["design"].str.startswith("passed")].reset_index(drop=True)
         # Another processor rounds otherwise, and a descent magnifies that.
-        pd.testing.assert_frame_equal(table("anew", name)[before.columns], before, atol=1e-3)
+        pd.testing.assert_frame_equal(anew[before.columns], before, atol=1e-3)
 
 
 def test_a_program_that_uses_all_of_the_first_releases_library():
@@ -132,3 +155,62 @@ def test_a_program_that_uses_all_of_the_first_releases_pipeline(command, first_r
     assert isinstance(plots.drop_map(folder="results", drop=0, **where), Figure)
     flags = ("--multirun", "-c", "job", "--resolve", "-cd", ".", "-cn", "config")
     assert "tau: 6" in command("run", "tau=6,10", "ray.address=auto", "ray.num_cpus=0", *flags).out
+
+
+def test_a_program_that_uses_all_that_the_second_release_added_to_the_library():
+    drawn = pilotcore.draw_network(
+        cells=5, total_users=6, shape="cellfree", side_km=0.5, height_km=0.02, spread_deg=12, rng=1
+    )
+    present, homes = drawn.present, np.nonzero(drawn.present)[0]
+    network = pilotcore.Network.from_links(
+        gain=drawn.gain[:, present],
+        noise_mw=drawn.noise_mw,
+        cell=homes,
+        angle_rad=drawn.angle_rad[:, present],
+        spread_deg=drawn.spread_deg,
+        bs_km=drawn.bs_km,
+        user_km=drawn.user_km[present],
+        periods_km=drawn.periods_km,
+    )
+    padded = pilotcore.Network(
+        drawn.gain, drawn.noise_mw, present=present, angle_rad=drawn.angle_rad, spread_deg=12
+    )
+    assert network.loads.tolist() == padded.loads.tolist() == present.sum(axis=1).tolist()
+    assert network.covariance(bs=0, cell=homes[0], user=0, antennas=4).shape == (4, 4)
+    link = {"receiver": "mmse", "power_control": "max_min", "antennas": 4}
+    for design in ("reuse", "greedy", "joint"):
+        pilots = pilotcore.design_pilots(design, network, 3, rng=0, serving=2, **link).pilots
+    by_count = pilotcore.nmse(network=network, pilots=pilots, antennas=4, serving=5)
+    by_mask = pilotcore.nmse(padded, pilots, 4, np.ones(drawn.gain.shape, bool))
+    assert np.allclose(by_count[present], by_mask[present])
+    link |= {"capacity_bound": "uatf", "serving": 1, "realizations": 3, "rng": 0}
+    link |= {"data_power_mw": 50, "coherence": 100, "estimator": "mmse"}
+    for se_of in (pilotcore.uplink_se, pilotcore.downlink_se):
+        se = se_of(network=network, pilots=pilots, **link)
+        assert np.array_equal(np.isfinite(se), present)
+
+
+def test_a_program_that_uses_all_that_the_second_release_added_to_the_pipeline(command):
+    stored_by("release_2")
+    where = {"C": 3, "N": 3}
+    summary = pipeline.summarize("results", baseline="greedy", pool_seeds=True, **where)
+    assert len(summary) == 25
+    assert set(summary) >= {"seeds", "unserved", "se_weakest", "se_weakest_ci"}
+    assert pipeline.load_network(folder="results", drop=1, **where).gain.shape == (3, 3, 3)
+    again = pipeline.run(
+        "model=zf", "--config-dir=.", designs=["greedy"], tau=[2], M=16, drops=2, **where
+    )
+    assert again["se"].item() in summary["se"].tolist()
+    assert plots.overview(folder="results", baseline="greedy", **where).caption
+    assert plots.gains(folder="results", by="receiver", pool_seeds=True, **where).caption
+    for name in ("nmse_cdf", "convergence"):
+        assert getattr(plots, name)("results", by="receiver", db=True, **where).axes
+    assert plots.against("receiver", "results", db=True, **where).axes
+    assert "greedy" in command("summary", "results", "N=3", "--baseline", "joint", "--by-seed").out
+    command("report", "results", "network=cellfree", "--db", "--baseline", "greedy")
+    command("export", "results", "drops.npz", "design=mine", "drop=0")
+    assert set(np.load("drops.npz")) >= {
+        *("gains", "pilots", "nmse", "se", "data_power_mw", "present", "drop", "noise_mw"),
+        *("settings", "config_id", "tau", "network_cell_km"),
+    }
+    assert "2 results" in command("remove", "results", "design=mine", "--yes").out
