@@ -9,9 +9,9 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.reporting import Target, in_turns, show
-from pipeline.study.gains import read_gains
-from pipeline.study.gains.review import review
-from pipeline.study.keys import GainsFile
+from pipeline.gains.options import GainsFile
+from pipeline.gains.reading import read_gains
+from pipeline.gains.review import review
 
 _STATIONS, _POSITIONS = 500, (2000, 20_000)
 

@@ -14,9 +14,8 @@ from support import ROOT, SMALL
 import pilotcore
 import pipeline
 from pilotcore.designs import BUILT_IN
-from pipeline import plots
+from pipeline import limits, plots
 from pipeline.store import tables
-from pipeline.study import limits
 from pipeline.study.keys import RULES
 from pipeline.study.sweep import Sweep, literal
 

@@ -14,7 +14,8 @@ ORDER = [
     *("pilotcore.arrays", "pilotcore.array_files", "pilotcore.options", "pilotcore.parameters"),
     *("pilotcore.power", "pilotcore.complexity", "pilotcore.networks", "pilotcore.kernels"),
     *("pilotcore.links", "pilotcore.solvers", "pilotcore.designs", "pilotcore"),
-    *("pipeline.errors", "pipeline.messages", "pipeline.study", "pipeline.store"),
+    *("pipeline.errors", "pipeline.messages", "pipeline.limits", "pipeline.texts"),
+    *("pipeline.gains", "pipeline.custom", "pipeline.study", "pipeline.store"),
     *("pipeline.worker", "pipeline.driver", "pipeline.analysis", "pipeline.plots"),
     *("pipeline.report", "pipeline.cli", "pipeline.notebook", "pipeline"),
 ]

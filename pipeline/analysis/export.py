@@ -15,10 +15,10 @@ from pipeline.analysis import labels
 from pipeline.analysis.networks import networks_of
 from pipeline.analysis.results import Results, differing
 from pipeline.errors import InputError, RunError
+from pipeline.limits import MAX_LINKS
 from pipeline.messages import say
 from pipeline.store import tables
 from pipeline.study import keys
-from pipeline.study.limits import MAX_LINKS
 
 _SCORES = ("nmse", "se", "data_power_mw")
 

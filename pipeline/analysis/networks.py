@@ -6,9 +6,9 @@ from typing import Any
 from pilotcore import Network
 from pipeline.analysis.results import Location, Results, as_list, differing
 from pipeline.errors import InputError
+from pipeline.gains.reading import read_gains
 from pipeline.study import keys
 from pipeline.study.drops import drop_from
-from pipeline.study.gains import read_gains
 from pipeline.study.settings import MODEL_REVISION, NetworkSettings
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from pilotcore.arrays import Indices, Mask
 from pipeline.driver.pools import MEMORY, NODE, Capacity, Lost
 from pipeline.driver.reuse import StoredPilots
+from pipeline.study.drops import take_drop
 from pipeline.study.plan import Request
 from pipeline.worker.tasks import Batch, Designed, Outcome, Work
 
@@ -162,7 +163,7 @@ class Scheduler:
                 stored |= self._stored.take(request, own)
         first = point.requests[0]
         sources = (
-            {drop: first.gains.take(first.config.network, drop) for drop in drops.tolist()}
+            {drop: take_drop(first.gains, first.config.network, drop) for drop in drops.tolist()}
             if first.gains
             else {}
         )

@@ -11,7 +11,7 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 
 from pipeline.errors import InputError
-from pipeline.study.texts import decode
+from pipeline.texts import decode
 
 # Groups whose files set top-level keys, whether or not they say so.
 GLOBAL_GROUPS = ("model", "experiment")

@@ -1,10 +1,13 @@
 """From a network's settings to one of its drops."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from pilotcore import Network
 from pilotcore.networks.propagation import draw, from_db
-from pipeline.study.gains.content import FileDrop, Gains
+from pipeline.errors import InputError
+from pipeline.gains.content import FileDrop, Gains, Labels, as_names
 from pipeline.study.settings import NetworkSettings
 
 
@@ -17,7 +20,7 @@ class Drop:
 
 def drop_from(gains: Gains | None, settings: NetworkSettings, number: int) -> Drop:
     """Where the whole gains file is at hand, if there is one."""
-    return make_drop(settings, number, gains.take(settings, number) if gains else None)
+    return make_drop(settings, number, take_drop(gains, settings, number) if gains else None)
 
 
 def make_drop(settings: NetworkSettings, number: int, source: FileDrop | None = None) -> Drop:
@@ -40,3 +43,64 @@ def make_drop(settings: NetworkSettings, number: int, source: FileDrop | None = 
         settings.propagation, settings.kind, *sizes, settings.noise_dbm, settings.spread_deg, rng
     )
     return Drop(number, network, None)
+
+
+def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[NetworkSettings, int]:
+    """Return the settings with what the file says filled in, and the number of drops to run."""
+    (has_drops, cells), totals = gains.loads.shape, gains.loads.sum(axis=1)
+    users, total = asked.users, asked.total_users
+    if asked.cells not in (None, cells):
+        raise InputError(f"{gains.path}: it has C={cells}, not {asked.cells}: leave C out")
+    if users and users > gains.loads.max():
+        has = f"N={gains.equal_load}" if gains.equal_load else f"at most N={gains.loads.max()}"
+        raise InputError(f"{gains.path}: it has {has}, not {users}: lower N or leave it out")
+    if total and total > totals.min():
+        raise InputError(
+            f"{gains.path}: it has K={totals.min()} users that a BS hears, not {total}: lower "
+            "K or leave it out"
+        )
+    sampled = bool((users and users < gains.loads.max()) or (total and total < totals.max()))
+    if not sampled:
+        users = gains.equal_load
+        total = int(totals[0]) if not users and (totals == totals[0]).all() else None
+        if drops is not None and drops > has_drops:
+            raise InputError(
+                f"{gains.path}: drops={drops} is more than the {has_drops} that it has: lower "
+                f"drops, or sample users for each drop with a K below {totals.min()}"
+            )
+    settled = replace(
+        asked, cells=cells, users=users, total_users=total, digest=gains.digest, sampled=sampled
+    )
+    if asked.spread_deg is not None:
+        settled = replace(settled, angle_digest=gains.angle_digest)
+    return settled, drops or has_drops
+
+
+def describe_sampling(gains: Gains, settings: NetworkSettings, drops: int) -> str:
+    more = " Set drops for more than one." * (drops == 1)
+    if not settings.users:
+        return f"Each drop samples {settings.total_users:,} of its users.{more}"
+    short = int((gains.loads < settings.users).any(axis=0).sum())
+    fewer = f" Cells that have fewer, and keep them all: {short:,}." * bool(short)
+    return f"Each drop samples {settings.users:,} users for each cell.{fewer}{more}"
+
+
+def take_drop(gains: Gains, settings: NetworkSettings, number: int) -> FileDrop:
+    """Return drop `number` of a gains file. Samples go through its own drops in turn."""
+    drop = number % len(gains.loads)
+    chosen = np.arange(*gains.drop_of.searchsorted([drop, drop + 1]))
+    if settings.sampled:
+        rng = np.random.default_rng(settings.stream(number, "network"))
+        count = settings.users or settings.total_users or 0
+        pools = np.split(chosen, gains.loads[drop].cumsum()[:-1]) if settings.users else [chosen]
+        picked = [rng.choice(each, min(count, len(each)), replace=False) for each in pools]
+        chosen = np.sort(np.concatenate(picked))
+    labels = gains.labels
+    if labels:
+        labels = Labels(labels.drops[[drop]], labels.cells, labels.users[chosen])
+    elif settings.sampled:  # an array's own numbers
+        first = gains.drop_of.searchsorted(drop) + gains.loads[drop].cumsum() - gains.loads[drop]
+        numbers = ([drop], range(len(gains.values)), chosen - first[gains.cell_of[chosen]])
+        labels = Labels(*map(as_names, numbers))
+    angles = None if gains.angles is None else gains.angles[:, chosen]
+    return FileDrop(gains.values[:, chosen], gains.unit, gains.cell_of[chosen], angles, labels)

@@ -4,15 +4,17 @@ Hydra's schema, the help, the validation and the tables' columns are all made fr
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from pilotcore import designs, parameters
 from pilotcore.links.link import Link
 from pilotcore.links.scoring import FADINGS
 from pilotcore.networks.propagation import SHAPE, Propagation
-from pilotcore.options import Options, Rule, option, suggest
+from pilotcore.options import Rule, suggest
 from pipeline.errors import InputError
+from pipeline.gains.options import GainsFile
+from pipeline.limits import MAX_DROPS
 
 FROM_FILE = "file"  # the value of `network` that reads its gains
 
@@ -27,25 +29,6 @@ def section(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
     return {
         key.removeprefix(start): value for key, value in values.items() if key.startswith(start)
     }
-
-
-@dataclass(frozen=True)
-class GainsFile(Options):
-    """Where a gains file is, and how to read it."""
-
-    path: str = option("", "the gains file of `network=file`")
-    unit: str = option(
-        "db",
-        "what the file's numbers are",
-        choices=("db", "linear", "path_loss_db", "dbm", "over_noise_db"),
-    )
-    sent_dbm: float | None = option(
-        0.0, "the power that was sent, for `dbm`", between=(-100, 100), optional=True
-    )
-    missing: float | None = option(0.0, "the number that marks no link", optional=True)
-    columns: str = option("", "a pattern for a wide table's columns of gains, such as `WAP*`")
-    variable: str = option("", "which array of a .npz or .mat file, if it has several")
-    axes: tuple[str, ...] = option((), "an array's axis order, such as [bs,user,drop]")
 
 
 # A field of `Link` is a key of the same name, but for these.
@@ -76,7 +59,7 @@ DESIGN = {
 }
 # How much is computed. None of these changes a row.
 EXTENT = {
-    "drops": Rule(200, "user drops at each point; with a file, all that it has", (1, 10_000_000)),
+    "drops": Rule(200, "user drops at each point; with a file, all that it has", (1, MAX_DROPS)),
     "designs": Rule((designs.BASELINE, designs.PAPERS), "what runs on each drop"),
     "save_pilots": Rule(True, "`false` leaves the pilots out of the results"),
 }

@@ -15,13 +15,15 @@ from pilotcore.links.scoring import fading_model
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pilotcore.parameters import check_room_for_data
+from pipeline import limits
 from pipeline.errors import InputError
-from pipeline.study import keys, limits, user_designs
-from pipeline.study.drops import drop_from
-from pipeline.study.gains import read_gains
-from pipeline.study.gains.content import Gains
-from pipeline.study.gains.review import review
+from pipeline.gains.content import Gains
+from pipeline.gains.reading import read_gains
+from pipeline.gains.review import review
+from pipeline.study import keys, user_designs
+from pipeline.study.drops import describe_sampling, drop_from, settle
 from pipeline.study.keys import CUSTOM, section
+from pipeline.study.memory import check_drop_size, drop_bytes
 from pipeline.study.settings import (
     MODEL_REVISION,
     Config,
@@ -112,8 +114,8 @@ class _Planner:
         for name in values["designs"]:
             design, given = self._design(name, values, network, drops)
             config = Config(network, design, link)
-            limits.check_drop_size(config, users, fullest)
-            memory = limits.drop_bytes(config, users, fullest)
+            check_drop_size(config, users, fullest)
+            memory = drop_bytes(config, users, fullest)
             yield Request(config, drops, values["save_pilots"], memory, gains, given)
         if link.receiver == "zf":
             span = fading_model(network.fading).span
@@ -134,9 +136,9 @@ class _Planner:
         if network.file is None:
             return network, None, values["drops"]
         gains = self._read(network.file)
-        network, drops = gains.settle(network, values["drops"])
+        network, drops = settle(gains, network, values["drops"])
         if network.sampled:
-            self.notes[gains.describe_sampling(network, drops)] = None
+            self.notes[describe_sampling(gains, network, drops)] = None
         return network, gains, drops
 
     def _design(

@@ -18,8 +18,9 @@ from pilotcore.designs.interface import DesignOptions
 from pilotcore.links.link import Link
 from pilotcore.links.scoring import is_simulated
 from pilotcore.networks.propagation import Propagation
+from pipeline.gains.options import GainsFile
 from pipeline.study import keys
-from pipeline.study.keys import GainsFile, prefixed, section
+from pipeline.study.keys import prefixed, section
 
 # Raise this with any change to how drops are seeded, drawn or scored. Stored rows then go unused.
 MODEL_REVISION = 1

@@ -19,10 +19,10 @@ from typing import Any, Self
 
 from pilotcore.designs import BUILT_IN
 from pipeline.errors import InputError, first_line
+from pipeline.limits import MAX_CODE_BYTES
 from pipeline.study import user_modules
 from pipeline.study.fingerprint import fingerprint
 from pipeline.study.keys import CUSTOM
-from pipeline.study.limits import MAX_CODE_BYTES
 from pipeline.study.user_modules import Sources
 
 TARGET, WATCH = "_target_", "_watch_"

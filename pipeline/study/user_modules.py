@@ -15,7 +15,7 @@ from types import CodeType
 from typing import Any
 
 from pipeline.errors import InputError
-from pipeline.study.limits import MAX_CODE_BYTES
+from pipeline.limits import MAX_CODE_BYTES
 
 OUR_PACKAGES = ("pilotcore", "pipeline")
 _CODE_SUFFIXES = (".py", ".so", ".pyd")

@@ -13,8 +13,8 @@ from support import DATA, assert_same_results, table
 
 import pipeline
 from pipeline.errors import InputError
-from pipeline.study.gains import read_gains
-from pipeline.study.keys import GainsFile
+from pipeline.gains.options import GainsFile
+from pipeline.gains.reading import read_gains
 
 GAIN_DB = np.random.default_rng(0).uniform(-140, -90, (2, 3, 3, 11)).round(3)
 GAIN_DB[1, 0, 2, 5] = -np.inf

@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from pilotcore.arrays import Indices, Real
-from pipeline.study.gains import arrays, headers, text, units
-from pipeline.study.gains.content import FileProblem, Gains, Labels, as_names, check_size
-from pipeline.study.gains.headers import Layout
-from pipeline.study.gains.labels import Column, check_no_stray, in_natural_order, station_of_cells
-from pipeline.study.gains.text import Cells, Line
-from pipeline.study.keys import GainsFile
-from pipeline.study.texts import decode
+from pipeline.gains import arrays, headers, text, units
+from pipeline.gains.content import FileProblem, Gains, Labels, as_names, check_size
+from pipeline.gains.headers import Layout
+from pipeline.gains.labels import Column, check_no_stray, in_natural_order, station_of_cells
+from pipeline.gains.options import GainsFile
+from pipeline.gains.text import Cells, Line
+from pipeline.texts import decode
 
 _LEAST_SHARE = 0.3  # of a line's fields that are numbers, for it to be data
 

@@ -1,9 +1,9 @@
-"""What a gains file holds, in one form for all layouts, and taking drops from it."""
+"""What a gains file holds, in one form for all layouts."""
 
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotcore.arrays import Indices, Real
+from pilotcore.parameters import CELLS
 from pipeline.errors import InputError
-from pipeline.study.gains.units import FileProblem, heard, strength, to_linear
-from pipeline.study.keys import RULES
-from pipeline.study.limits import MAX_LINKS
-from pipeline.study.settings import NetworkSettings
+from pipeline.gains.units import FileProblem, heard, strength, to_linear
+from pipeline.limits import MAX_DROPS, MAX_LINKS
 
 __all__ = ["FileDrop", "FileProblem", "Gains", "Labels", "check_size"]
 
@@ -135,64 +134,6 @@ class Gains:
             )
         return hashlib.sha256(np.ascontiguousarray(self.angles, "<f8").data).hexdigest()[:12]
 
-    def settle(self, asked: NetworkSettings, drops: int | None) -> tuple[NetworkSettings, int]:
-        """The settings with what the file says filled in, and the drops to run."""
-        (has_drops, cells), totals = self.loads.shape, self.loads.sum(axis=1)
-        users, total = asked.users, asked.total_users
-        if asked.cells not in (None, cells):
-            raise InputError(f"{self.path}: it has C={cells}, not {asked.cells}: leave C out")
-        if users and users > self.loads.max():
-            has = f"N={self.equal_load}" if self.equal_load else f"at most N={self.loads.max()}"
-            raise InputError(f"{self.path}: it has {has}, not {users}: lower N or leave it out")
-        if total and total > totals.min():
-            raise InputError(
-                f"{self.path}: it has K={totals.min()} users that a BS hears, not {total}: lower "
-                "K or leave it out"
-            )
-        sampled = bool((users and users < self.loads.max()) or (total and total < totals.max()))
-        if not sampled:
-            users = self.equal_load
-            total = int(totals[0]) if not users and (totals == totals[0]).all() else None
-            if drops is not None and drops > has_drops:
-                raise InputError(
-                    f"{self.path}: drops={drops} is more than the {has_drops} that it has: lower "
-                    f"drops, or sample users for each drop with a K below {totals.min()}"
-                )
-        settled = replace(
-            asked, cells=cells, users=users, total_users=total, digest=self.digest, sampled=sampled
-        )
-        if asked.spread_deg is not None:
-            settled = replace(settled, angle_digest=self.angle_digest)
-        return settled, drops or has_drops
-
-    def describe_sampling(self, settings: NetworkSettings, drops: int) -> str:
-        more = " Set drops for more than one." * (drops == 1)
-        if not settings.users:
-            return f"Each drop samples {settings.total_users:,} of its users.{more}"
-        short = int((self.loads < settings.users).any(axis=0).sum())
-        fewer = f" Cells that have fewer, and keep them all: {short:,}." * bool(short)
-        return f"Each drop samples {settings.users:,} users for each cell.{fewer}{more}"
-
-    def take(self, settings: NetworkSettings, number: int) -> FileDrop:
-        """Sampled drops go through the file's own drops in turn."""
-        drop = number % len(self.loads)
-        chosen = np.arange(*self.drop_of.searchsorted([drop, drop + 1]))
-        if settings.sampled:
-            rng = np.random.default_rng(settings.stream(number, "network"))
-            count = settings.users or settings.total_users or 0
-            pools = np.split(chosen, self.loads[drop].cumsum()[:-1]) if settings.users else [chosen]
-            picked = [rng.choice(each, min(count, len(each)), replace=False) for each in pools]
-            chosen = np.sort(np.concatenate(picked))
-        labels = self.labels
-        if labels:
-            labels = Labels(labels.drops[[drop]], labels.cells, labels.users[chosen])
-        elif settings.sampled:  # an array's own numbers
-            first = self.drop_of.searchsorted(drop) + self.loads[drop].cumsum() - self.loads[drop]
-            numbers = ([drop], range(len(self.values)), chosen - first[self.cell_of[chosen]])
-            labels = Labels(*map(as_names, numbers))
-        angles = None if self.angles is None else self.angles[:, chosen]
-        return FileDrop(self.values[:, chosen], self.unit, self.cell_of[chosen], angles, labels)
-
 
 def as_names(values: Any) -> NDArray[Any]:
     return np.array([str(each) for each in values], dtype=object)
@@ -201,12 +142,11 @@ def as_names(values: Any) -> NDArray[Any]:
 def check_size(shape: Sequence[int], cells: int = 1, drops: int = 1) -> None:
     if math.prod(shape) > MAX_LINKS:
         raise FileProblem(f"it holds over {MAX_LINKS:,} gains: split it by drops")
-    for key, found in (("drops", drops), ("C", cells)):
-        low, high = RULES[key].between
-        if not low <= found <= high:
+    for key, found, most in (("drops", drops, MAX_DROPS), ("C", cells, CELLS.between[1])):
+        if not 1 <= found <= most:
             raise FileProblem(
-                f"it has {key}={found}, which must be {RULES[key].valid}: check its layout and "
-                "network.axes"
+                f"it has {key}={found}, which must be an integer from 1 to {most:,}: check its "
+                "layout and network.axes"
             )
     if not math.prod(shape):
         raise FileProblem("it holds no gains: add some")

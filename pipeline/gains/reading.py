@@ -4,10 +4,10 @@ from pathlib import Path
 
 from pilotcore.array_files import ARRAY_SUFFIXES
 from pipeline.errors import InputError, first_line
-from pipeline.study.gains.arrays import read_array
-from pipeline.study.gains.content import FileProblem, Gains
-from pipeline.study.keys import GainsFile
-from pipeline.study.limits import MAX_FILE_BYTES
+from pipeline.gains.arrays import read_array
+from pipeline.gains.content import FileProblem, Gains
+from pipeline.gains.options import GainsFile
+from pipeline.limits import MAX_FILE_BYTES
 
 
 def read_gains(settings: GainsFile) -> Gains:
@@ -28,7 +28,7 @@ def read_gains(settings: GainsFile) -> Gains:
             return read_array(file, settings)
         if settings.variable:
             raise FileProblem("a table has no variables: leave network.variable out")
-        from pipeline.study.gains.tables import read_table  # pyarrow is slow to import
+        from pipeline.gains.tables import read_table  # pyarrow is slow to import
 
         return read_table(file, settings)
     except FileProblem as problem:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from pipeline.study.gains.labels import ROLES, numbered_role, plain, role_of
-from pipeline.study.gains.units import FileProblem
-from pipeline.study.keys import GainsFile
+from pipeline.gains.labels import ROLES, numbered_role, plain, role_of
+from pipeline.gains.options import GainsFile
+from pipeline.gains.units import FileProblem
 
 _GAIN_HEADERS = {
     "db": ("gaindb", "gainindb", "gain", "pathgaindb", "pathgain", "channelgaindb", "betadb"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from pilotcore.arrays import Mask, Real
 from pilotcore.networks.propagation import from_db
-from pipeline.study.keys import GainsFile
+from pipeline.gains.options import GainsFile
 
 _NO_LINK = {"db": -np.inf, "linear": 0.0, "path_loss_db": np.inf, "over_noise_db": -np.inf}
 DBM_KEYS = "network.unit=dbm and network.sent_dbm"

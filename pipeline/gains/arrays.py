@@ -10,10 +10,10 @@ import numpy as np
 from pilotcore.array_files import StoredArray, is_matlab, list_arrays
 from pilotcore.arrays import Real
 from pilotcore.options import suggest
-from pipeline.study.gains import units
-from pipeline.study.gains.content import FileProblem, Gains, Labels, as_names, check_size
-from pipeline.study.gains.labels import role_of
-from pipeline.study.keys import GainsFile
+from pipeline.gains import units
+from pipeline.gains.content import FileProblem, Gains, Labels, as_names, check_size
+from pipeline.gains.labels import role_of
+from pipeline.gains.options import GainsFile
 
 AXES = ("drop", "bs", "cell", "user")
 _ANGLES, _PRESENT = "angle_rad", "present"

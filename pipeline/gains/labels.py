@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotcore.arrays import Indices
-from pipeline.study.gains.units import FileProblem
+from pipeline.gains.units import FileProblem
 
 # Where several columns could serve, the one whose name stands first here does.
 ROLES = {

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from pilotcore.arrays import Indices, Real
-from pipeline.study.gains.labels import Column
-from pipeline.study.gains.units import FileProblem
+from pipeline.gains.labels import Column
+from pipeline.gains.units import FileProblem
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _TITLE_LINES = 100

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pilotcore.arrays import Real
-from pipeline.study.gains import units
-from pipeline.study.gains.content import Gains
+from pipeline.gains import units
+from pipeline.gains.content import Gains
 
 _UNITS = {
     "db": "gains in dB",
