@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.reporting import Target, show
+from pipeline.custom.hosting import DesignHost
 from pipeline.driver.interrupts import Interrupts
 from pipeline.driver.loop import Loop, Tally
 from pipeline.driver.pools import Capacity, ray_pool
@@ -35,7 +36,6 @@ from pipeline.store.writer import Writer
 from pipeline.study.plan import Plan, make_plan
 from pipeline.study.sweep import Sweep
 from pipeline.worker import packing
-from pipeline.worker.guests import Guests
 from pipeline.worker.serving import perform
 from pipeline.worker.tasks import Batch, Context, Outcome, Work
 
@@ -54,7 +54,7 @@ def _really(plan: Plan, context: Context, drops: int) -> Outcome:
         Work(each.config, list(range(drops)), each.save_pilots, each.memory, {})
         for each in plan.requests
     ]
-    return perform(Batch(0, work, {}, {}), context, Guests({}, remote=False), print)
+    return perform(Batch(0, work, {}, {}), context, DesignHost({}, remote=False), print)
 
 
 class _Replay:

@@ -12,9 +12,10 @@ import numpy as np
 
 from pilotcore.designs import BUILT_IN
 from pipeline.cli import run as command
+from pipeline.custom import CUSTOM, PASSED, TARGET, WATCH
 from pipeline.driver.failures import Failures
 from pipeline.errors import InputError, RunError
-from pipeline.study import keys, user_designs
+from pipeline.study import keys
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,7 +84,7 @@ def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def _choices(key: str, value: Any) -> list[Any]:
     value = _plain(value)
-    takes_list = key.endswith(user_designs.WATCH) or isinstance(
+    takes_list = key.endswith(WATCH) or isinstance(
         getattr(keys.RULES.get(key), "default", 0), tuple
     )
     if not isinstance(value, list) or (takes_list and not (value and isinstance(value[0], list))):
@@ -120,9 +121,7 @@ def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
             )
         functions[name], own = _unbound(design)
         values["designs"].append(name)
-        values |= keys.prefixed(
-            f"{keys.CUSTOM}.{name}", {user_designs.TARGET: user_designs.PASSED, **own}
-        )
+        values |= keys.prefixed(f"{CUSTOM}.{name}", {TARGET: PASSED, **own})
     return values
 
 

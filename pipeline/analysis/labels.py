@@ -9,7 +9,8 @@ import pandas as pd
 
 from pilotcore.designs import BUILT_IN
 from pilotcore.networks.propagation import CELL_FREE
-from pipeline.study.keys import ANGLE_DIGEST, CUSTOM, DESIGN, DIGEST, DRAWN, FILE, REVISION, SYSTEM
+from pipeline.custom import CUSTOM
+from pipeline.study.keys import ANGLE_DIGEST, DESIGN, DIGEST, DRAWN, FILE, REVISION, SYSTEM
 
 # What designs must share to be compared. A file counts by its content, as in `config_id`.
 IDENTITY = [*SYSTEM, *DRAWN, DIGEST, ANGLE_DIGEST]

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from pilotcore.arrays import Complex, Real
 from pilotcore.options import suggest
 from pipeline.analysis import labels
+from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
 from pipeline.messages import say
 from pipeline.store import parts, tables
@@ -212,7 +213,7 @@ def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
 
 def differing(configs: pd.DataFrame) -> list[str]:
     """The settings to choose between these configs by."""
-    found = [str(key) for key in configs if key != keys.CUSTOM and configs[key].nunique() > 1]
+    found = [str(key) for key in configs if key != CUSTOM and configs[key].nunique() > 1]
     found = [key for key in found if key != keys.REVISION or "design" not in found]
     return found or ["config_id"] * (len(configs) > 1)
 
@@ -224,14 +225,14 @@ def as_list(wanted: Any) -> list[Any]:
 
 def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:
     row = {key: settings.get(key) for key in tables.SETTINGS}
-    for key, value in json.loads(settings.get(keys.CUSTOM, "{}")).items():
+    for key, value in json.loads(settings.get(CUSTOM, "{}")).items():
         plain = json.dumps(value) if isinstance(value, list | dict) or value is None else value
-        row |= keys.prefixed(f"{keys.CUSTOM}.{settings['design']}", {key: plain})
+        row |= keys.prefixed(f"{CUSTOM}.{settings['design']}", {key: plain})
     return row
 
 
 def _code_family(settings: Mapping[str, Any]) -> Any:
-    return settings["design"], json.loads(settings.get(keys.CUSTOM, "{}")).get("_target_")
+    return settings["design"], json.loads(settings.get(CUSTOM, "{}")).get("_target_")
 
 
 def _code_version(settings: Mapping[str, Any]) -> str:
@@ -240,4 +241,4 @@ def _code_version(settings: Mapping[str, Any]) -> str:
 
 def _input_family(settings: Mapping[str, Any]) -> Any:
     name = settings["design"]
-    return name, settings.get(keys.CUSTOM), *sorted(keys.section(name, settings).items())
+    return name, settings.get(CUSTOM), *sorted(keys.section(name, settings).items())

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
+from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
 from pipeline.messages import PROGRAM
 from pipeline.study import keys
@@ -69,7 +70,7 @@ def _readings(key: str, text: str) -> list[Any]:
         values.append({"true": True, "false": False, "null": None}[text.lower()])
     with suppress(ValueError):
         values.append(int(text) if text.lstrip("-").isdecimal() else float(text))
-    if key.startswith(keys.CUSTOM + "."):
+    if key.startswith(CUSTOM + "."):
         return values
     is_number = key == "drop" or type(getattr(keys.RULES.get(key), "default", "")) in (
         int,

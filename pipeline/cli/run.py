@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline.cli import DONE, FAILED, INTERRUPTED
 from pipeline.cli.arguments import Parser
+from pipeline.custom import CUSTOM
 from pipeline.driver import runner
 from pipeline.driver.failures import Failures
 from pipeline.errors import RunError
 from pipeline.messages import PROGRAM, printable, say
-from pipeline.study.keys import CUSTOM, RULES
+from pipeline.study.keys import RULES
 from pipeline.study.plan import Plan, make_plan
 from pipeline.study.sweep import Sweep, literal
 

@@ -6,8 +6,9 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pipeline.custom import CUSTOM, PASSED, TARGET
 from pipeline.messages import PROGRAM, say
-from pipeline.study import keys, user_designs
+from pipeline.study import keys
 from pipeline.study.settings import Config
 from pipeline.study.sweep import literal
 
@@ -36,7 +37,7 @@ class Failures:
 
     def _alone(self, config: Config, drop: int) -> str:
         name, custom = config.design.name, json.loads(config.design.custom or "{}")
-        if custom.get(user_designs.TARGET) == user_designs.PASSED:
+        if custom.get(TARGET) == PASSED:
             return f"the same call with '--drop={drop}', which shows the traceback"
         # A network's own config file may set any key, so there the defaults say nothing.
         has_own_defaults = config.network.propagation is None or config.network.total_users
@@ -48,7 +49,7 @@ class Failures:
         }
         if "network.axes" in changed:
             changed["network.axes"] = changed["network.axes"].split(",")
-        changed |= {"designs": [name], **keys.prefixed(f"{keys.CUSTOM}.{name}", custom)}
+        changed |= {"designs": [name], **keys.prefixed(f"{CUSTOM}.{name}", custom)}
         folder = ["--config-dir", str(self._config_dir)] if self._config_dir else []
         overrides = (f"{key}={literal(value)}" for key, value in changed.items())
         return f"{PROGRAM} run {shlex.join(['--drop', str(drop), *folder, *overrides])}"

@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 
+from pipeline.custom import modules
+from pipeline.custom.hosting import DesignHost
 from pipeline.errors import InputError
-from pipeline.study import user_modules
 from pipeline.study.drops import drop_from
 from pipeline.study.plan import Plan
 from pipeline.worker.designing import design_drop, seeds_of
-from pipeline.worker.guests import Guests
 from pipeline.worker.scoring import score
 from pipeline.worker.tasks import name_of
 
 
 def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
     """Lines to print."""
-    guests = Guests(plan.user_code, remote=False)
-    with user_modules.isolated(each.sources for each in plan.user_code.values()):
+    host = DesignHost(plan.user_code, remote=False)
+    with modules.isolated(each.sources for each in plan.user_code.values()):
         for request in plan.requests:
             config, gains, given = request.config, request.gains, request.given
             limits = [len(gains.loads)] if gains and not config.network.sampled else []
@@ -25,7 +25,7 @@ def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
             drop = drop_from(gains, config.network, number)
             own = None if given is None else given[number % len(given)]
             row = score(
-                config, [drop], [design_drop(config, drop, seeds_of(config, number), own, guests)]
+                config, [drop], [design_drop(config, drop, seeds_of(config, number), own, host)]
             )["drops"]
             yield f"{name_of(config, [number])}: NMSE {row['nmse'][0]:.6g}, SE {row['se'][0]:.6g}"
-    yield from guests.notes
+    yield from host.notes

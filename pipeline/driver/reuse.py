@@ -13,10 +13,11 @@ import numpy as np
 
 from pilotcore import Design, StopReason
 from pilotcore.arrays import Indices
+from pipeline.custom import WATCH
+from pipeline.custom.code import code_key, file_digest, named_paths
 from pipeline.store import parts, tables
 from pipeline.store.catalog import Catalog
 from pipeline.store.merging import inputs_of
-from pipeline.study import user_designs
 from pipeline.study.plan import Plan, Request
 from pipeline.study.settings import Config, DesignSettings
 from pipeline.worker.tasks import Designed
@@ -28,7 +29,7 @@ _OF_A_DROP = ("stop_reason", "seconds", "fallbacks", "constraint")
 
 def with_current_revisions(plan: Plan, catalog: Catalog, say: Callable[[str], None]) -> Plan:
     """A user's design keeps the revision whose files are as they were, or gets a new one."""
-    inputs, digest = inputs_of(catalog.parts.values()), cache(user_designs.file_digest)
+    inputs, digest = inputs_of(catalog.parts.values()), cache(file_digest)
     stored: dict[tuple[Any, ...], dict[str, Any]] = defaultdict(dict)
     for settings in catalog.settings().values() if plan.user_code else ():
         family = settings["design"], settings.get("custom"), settings["revision"].partition("+")[0]
@@ -68,12 +69,12 @@ def with_current_revisions(plan: Plan, catalog: Catalog, say: Callable[[str], No
 
 def _point_out_unwatched(name: str, custom: str, plan: Plan, say: Callable[[str], None]) -> None:
     settings = json.loads(custom)
-    named = user_designs.named_paths(plan.user_code[user_designs.key(name, custom)], settings)
-    if named and user_designs.WATCH not in settings:
+    named = named_paths(plan.user_code[code_key(name, custom)], settings)
+    if named and WATCH not in settings:
         say(
             f"note: an earlier release stored the rows of {name}, and did not watch "
             f"{named[0].name}. "
-            f"To have it watched, add 'custom.{name}.{user_designs.WATCH}=[{named[0].name}]'"
+            f"To have it watched, add 'custom.{name}.{WATCH}=[{named[0].name}]'"
         )
 
 

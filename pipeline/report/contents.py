@@ -4,9 +4,9 @@ from functools import partial
 
 from pipeline.analysis import comparison, labels, leaders
 from pipeline.analysis.summary import summarize_results
+from pipeline.custom import CUSTOM
 from pipeline.plots.view import NothingToPlotError, View
 from pipeline.report.export import Table
-from pipeline.study.keys import CUSTOM
 
 
 def tables(view: View) -> dict[str, Table]:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from pilotcore.arrays import Complex
+from pipeline.custom import CUSTOM
 from pipeline.study import keys
 
 _INTEGER, _FLOAT, _TEXT = pa.int64(), pa.float64(), pa.string()
@@ -22,7 +23,7 @@ SETTINGS = {
     keys.DIGEST: _TEXT,
     keys.ANGLE_DIGEST: _TEXT,
     keys.SAMPLED: pa.bool_(),
-    keys.CUSTOM: _TEXT,
+    CUSTOM: _TEXT,
     keys.REVISION: _TEXT,
 }
 KEYS = {

@@ -12,6 +12,7 @@ from pilotcore.links.link import Link
 from pilotcore.links.scoring import FADINGS
 from pilotcore.networks.propagation import SHAPE, Propagation
 from pilotcore.options import Rule, suggest
+from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
 from pipeline.gains.options import GainsFile
 from pipeline.limits import MAX_DROPS
@@ -76,8 +77,6 @@ RULES: dict[str, Rule] = SYSTEM | DRAWN | FILE | DESIGN | EXTENT | COMMAND
 
 # A gains file fills these in where they are null.
 FILLED_BY_FILE = ("C", "N", "drops")
-# The section for users' own designs, whose keys we cannot know.
-CUSTOM = "custom"
 # Columns that are settings, but not keys.
 DIGEST, ANGLE_DIGEST, SAMPLED = "network.digest", "network.angle_digest", "network.sampled"
 REVISION = "revision"

@@ -16,13 +16,15 @@ from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pilotcore.parameters import check_room_for_data
 from pipeline import limits
+from pipeline.custom import CUSTOM
+from pipeline.custom.code import UserCode, checked_settings, code_key, code_of, digest_of_listed
 from pipeline.errors import InputError
 from pipeline.gains.content import Gains
 from pipeline.gains.reading import read_gains
 from pipeline.gains.review import review
-from pipeline.study import keys, user_designs
+from pipeline.study import keys
 from pipeline.study.drops import describe_sampling, drop_from, settle
-from pipeline.study.keys import CUSTOM, section
+from pipeline.study.keys import section
 from pipeline.study.memory import check_drop_size, drop_bytes
 from pipeline.study.settings import (
     MODEL_REVISION,
@@ -31,7 +33,6 @@ from pipeline.study.settings import (
     NetworkSettings,
     link_from_columns,
 )
-from pipeline.study.user_designs import UserCode
 
 _DROPS_LOOKED_AT = 1000  # for their fullest cell, where that decides whether a link can work
 
@@ -55,7 +56,7 @@ class Plan:
     ray_enabled: bool
     ray_address: str
     ray_num_cpus: int
-    user_code: dict[str, UserCode]  # by `user_designs.key`
+    user_code: dict[str, UserCode]  # by `code_key`
     notes: list[str]  # to say before any work
 
     @property
@@ -146,14 +147,14 @@ class _Planner:
     ) -> tuple[DesignSettings, Complex | None]:
         sizes = name, values["tau"], values["pilot_power_mw"]
         if name in values[CUSTOM]:
-            custom = user_designs.checked_settings(name, values[CUSTOM][name])
+            custom = checked_settings(name, values[CUSTOM][name])
             text = json.dumps(custom, sort_keys=True)
-            if (key := user_designs.key(name, text)) not in self.code:
-                self.code[key] = user_designs.code_of(name, custom, self._functions)
+            if (key := code_key(name, text)) not in self.code:
+                self.code[key] = code_of(name, custom, self._functions)
                 self.notes |= dict.fromkeys(self.code[key].notes)
             revision = f"{MODEL_REVISION}.{self.code[key].digest}"
             design = DesignSettings(*sizes, revision, custom=text)
-            listed = user_designs.digest_of_listed(name, custom)
+            listed = digest_of_listed(name, custom)
             return replace(design, revision=revision + listed), None
         if name not in BUILT_IN:
             raise InputError(

@@ -18,6 +18,7 @@ from pilotcore.designs.interface import DesignOptions
 from pilotcore.links.link import Link
 from pilotcore.links.scoring import is_simulated
 from pilotcore.networks.propagation import Propagation
+from pipeline.custom import CUSTOM
 from pipeline.gains.options import GainsFile
 from pipeline.study import keys
 from pipeline.study.keys import prefixed, section
@@ -125,7 +126,7 @@ class DesignSettings:
 
     @classmethod
     def from_columns(cls, row: Columns) -> Self:
-        name, custom = row["design"], row.get(keys.CUSTOM)
+        name, custom = row["design"], row.get(CUSTOM)
         options = None if custom else BUILT_IN[name].Settings.from_mapping(section(name, row))
         return cls(name, row["tau"], row["pilot_power_mw"], row[keys.REVISION], options, custom)
 
@@ -136,7 +137,7 @@ class DesignSettings:
             "tau": self.pilot_length,
             "pilot_power_mw": self.pilot_power_mw,
             keys.REVISION: self.revision,
-            **(own if self.custom is None else {keys.CUSTOM: self.custom}),
+            **(own if self.custom is None else {CUSTOM: self.custom}),
         }
 
     @property
@@ -199,7 +200,7 @@ def _identity(columns: Columns) -> str:
 
 def completed(stored: Columns) -> dict[str, Any]:
     """Settings as an earlier release stored them, with later keys at their defaults."""
-    own = "" if stored.get(keys.CUSTOM) else stored["design"] + "."
+    own = "" if stored.get(CUSTOM) else stored["design"] + "."
     implied = {key: rule.default for key, rule in keys.SYSTEM.items() if key not in _CONDITIONAL}
     implied |= {
         key: rule.default for key, rule in keys.DESIGN.items() if own and key.startswith(own)

@@ -30,11 +30,12 @@ from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBase
 from yaml import YAMLError
 
 from pilotcore.options import Rule, suggest
+from pipeline.custom import CUSTOM
 from pipeline.errors import InputError, first_line
 from pipeline.limits import MAX_POINTS
 from pipeline.study import keys
 from pipeline.study.config_files import GLOBAL_GROUPS, search_path
-from pipeline.study.keys import CUSTOM, RULES
+from pipeline.study.keys import RULES
 
 # `network` names a config group, so its own value needs a key inside the group's node.
 _KIND = "network.kind"

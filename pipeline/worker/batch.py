@@ -9,13 +9,13 @@ from itertools import groupby
 import pyarrow as pa
 
 from pilotcore.kernels.cache import announced_to
+from pipeline.custom.hosting import DesignHost
 from pipeline.errors import first_line
 from pipeline.store import parts, tables
 from pipeline.study.drops import Drop, make_drop
 from pipeline.study.settings import Config, NetworkSettings
 from pipeline.worker.activity import Activity
 from pipeline.worker.designing import design_drop, seeds_of
-from pipeline.worker.guests import Guests
 from pipeline.worker.scoring import score
 from pipeline.worker.tasks import Batch, Context, Designed, Failure, Outcome, Work, name_of
 from pipeline.worker.warming import warm_design, warm_link
@@ -24,9 +24,9 @@ COMPILING = "Compiling"  # the start of an activity's name
 _SCORING_BYTES = 16 * 2**20  # drops are scored in groups that stay in the processor's cache
 
 
-def run_batch(batch: Batch, context: Context, guests: Guests, activity: Activity) -> Outcome:
+def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activity) -> Outcome:
     """Failures come back as data, because not every exception survives the way."""
-    run, started = _Run(batch, context, guests, activity), time.perf_counter()
+    run, started = _Run(batch, context, host, activity), time.perf_counter()
     outcome = run.outcome
     message = f"{COMPILING} on {socket.gethostname()}. This happens once, and takes under a minute."
     try:
@@ -49,14 +49,16 @@ def run_batch(batch: Batch, context: Context, guests: Guests, activity: Activity
     outcome.seconds["scoring"] = scored - started - sum(outcome.seconds.values())
     activity.begin("")
     outcome.encoded = run.encode()
-    outcome.notes, guests.notes = guests.notes, {}
+    outcome.notes, host.notes = host.notes, {}
     outcome.seconds["encoding"] = time.perf_counter() - scored
     return outcome
 
 
 class _Run:
-    def __init__(self, batch: Batch, context: Context, guests: Guests, activity: Activity) -> None:
-        self._batch, self._context, self._guests, self._activity = batch, context, guests, activity
+    def __init__(
+        self, batch: Batch, context: Context, host: DesignHost, activity: Activity
+    ) -> None:
+        self._batch, self._context, self._host, self._activity = batch, context, host, activity
         self.outcome = Outcome()
         self._drops: dict[NetworkSettings, dict[int, Drop]] = {}
         self._designed: dict[tuple[str, int], Designed | str] = dict(batch.stored)
@@ -76,7 +78,7 @@ class _Run:
                 self._activity.begin(name_of(config, [number]))
                 try:
                     result = design_drop(
-                        config, drops[number], rng, work.given.get(number), self._guests
+                        config, drops[number], rng, work.given.get(number), self._host
                     )
                     self.outcome.seconds["designs"] += result.seconds
                     self._designed[key] = result
@@ -124,7 +126,9 @@ class _Run:
             **self._context.provenance,
             "settings": {config.id: config.columns for config in configs},
             "inputs": {
-                parts.variant_of(config.columns): self._guests.inputs(config.design)
+                parts.variant_of(config.columns): self._host.inputs(
+                    config.design.name, config.design.custom
+                )
                 for config in configs
                 if config.design.custom
             },

@@ -7,9 +7,9 @@ import numpy as np
 from pilotcore.arrays import Complex
 from pilotcore.designs import run_design
 from pilotcore.designs.interface import Problem
+from pipeline.custom.hosting import DesignHost
 from pipeline.study.drops import Drop
 from pipeline.study.settings import Config
-from pipeline.worker.guests import Guests
 from pipeline.worker.tasks import Designed
 
 
@@ -18,7 +18,7 @@ def seeds_of(config: Config, drop: int) -> np.random.SeedSequence:
 
 
 def design_drop(
-    config: Config, drop: Drop, rng: np.random.SeedSequence, given: Complex | None, guests: Guests
+    config: Config, drop: Drop, rng: np.random.SeedSequence, given: Complex | None, host: DesignHost
 ) -> Designed:
     design = config.design
     problem = Problem(drop.network, design.pilot_length, design.power_limit, config.link, given)
@@ -26,6 +26,7 @@ def design_drop(
         started = time.perf_counter()
         result = run_design(design.name, design.options, problem, rng)
         return Designed(result, time.perf_counter() - started)
-    with guests.hosting(design, config.network.stream(drop.number, f"global {design.name}")) as own:
+    global_seeds = config.network.stream(drop.number, f"global {design.name}")
+    with host.hosting(design.name, design.custom, global_seeds) as own:
         started = time.perf_counter()
         return Designed(run_design(own, None, problem, rng), time.perf_counter() - started)

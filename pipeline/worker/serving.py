@@ -8,18 +8,18 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
+from pipeline.custom import modules
+from pipeline.custom.hosting import DesignHost
 from pipeline.errors import RunError
 from pipeline.store.merging import Merge
 from pipeline.store.parts import DamagedFileError
-from pipeline.study import user_modules
 from pipeline.worker import packing
 from pipeline.worker.activity import Activity
 from pipeline.worker.batch import run_batch
-from pipeline.worker.guests import Guests
 from pipeline.worker.tasks import Batch, Context, Outcome
 
 # A worker serves one command, so it opens the context once and stays inside it.
-_opened: list[tuple[Context, Guests, ExitStack]] = []
+_opened: list[tuple[Context, DesignHost, ExitStack]] = []
 
 
 def serve(context: Callable[[], bytes], payload: bytes, tell: Callable[[str], None]) -> bytes:
@@ -33,7 +33,7 @@ def serve(context: Callable[[], bytes], payload: bytes, tell: Callable[[str], No
 
 
 def perform(
-    task: Batch | Merge, context: Context, guests: Guests, tell: Callable[[str], None]
+    task: Batch | Merge, context: Context, host: DesignHost, tell: Callable[[str], None]
 ) -> Outcome:
     if isinstance(task, Merge):
         # Merging can wait, for room on the disk or for a run that mends the damage.
@@ -42,7 +42,7 @@ def perform(
         return Outcome()
     activity = Activity(tell)
     with activity.watched():
-        return run_batch(task, context, guests, activity)
+        return run_batch(task, context, host, activity)
 
 
 class _WithoutPandas:
@@ -51,7 +51,7 @@ class _WithoutPandas:
             raise ModuleNotFoundError(name=name)
 
 
-def _open(pickled: bytes) -> tuple[Context, Guests, ExitStack]:
+def _open(pickled: bytes) -> tuple[Context, DesignHost, ExitStack]:
     """The user's functions are a pickle of their own, which may need the user's modules."""
     context, functions = pickle.loads(pickled)
     # Ray's own handler raises SystemExit, which would pass for the design's own.
@@ -63,6 +63,6 @@ def _open(pickled: bytes) -> tuple[Context, Guests, ExitStack]:
     if not context.user_code:  # pyarrow would import it only to see whether it is there
         sys.meta_path.insert(0, _WithoutPandas())
     stack = ExitStack()
-    stack.enter_context(user_modules.isolated(each.sources for each in context.user_code.values()))
+    stack.enter_context(modules.isolated(each.sources for each in context.user_code.values()))
     code = {key: each.with_function(functions.get(key)) for key, each in context.user_code.items()}
-    return context, Guests(code, remote=True), stack
+    return context, DesignHost(code, remote=True), stack

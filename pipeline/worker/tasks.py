@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from pilotcore import Design
 from pilotcore.arrays import Complex
+from pipeline.custom.code import UserCode
 from pipeline.gains.content import FileDrop
 from pipeline.store.parts import Encoded
 from pipeline.study.settings import Config
-from pipeline.study.user_designs import UserCode
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from nbclient import NotebookClient
 from support import SMALL, assert_same_results
 
 import pipeline
-from pipeline.study.fingerprint import fingerprint
+from pipeline.custom.fingerprint import fingerprint
 
 
 def flat(network, tau, power_limit, rng, level=1.0):

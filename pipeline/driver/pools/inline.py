@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager, contextmanager
 
 from threadpoolctl import threadpool_limits
 
+from pipeline.custom import modules
+from pipeline.custom.hosting import DesignHost
 from pipeline.driver.pools import Capacity
 from pipeline.store.merging import Merge
-from pipeline.study import user_modules
 from pipeline.worker.batch import COMPILING
-from pipeline.worker.guests import Guests
 from pipeline.worker.serving import perform
 from pipeline.worker.tasks import Batch, Context, Outcome
 
@@ -24,7 +24,7 @@ class InlinePool:
         self, context: Context, say: Callable[[str], None], interruptible: Interruptible
     ) -> None:
         self._context, self._say, self._interruptible = context, say, interruptible
-        self._guests = Guests(context.user_code, remote=False)
+        self._host = DesignHost(context.user_code, remote=False)
         self._tasks: deque[Batch | Merge] = deque()
         self._told: set[str] = set()
         self._stopped_at = ""
@@ -44,7 +44,7 @@ class InlinePool:
         if self._tasks and timeout:
             task = self._tasks.popleft()
             with self._interruptible():
-                outcome = perform(task, self._context, self._guests, self._tell)
+                outcome = perform(task, self._context, self._host, self._tell)
             self._stopped_at = outcome.interrupted or ""
             yield task, outcome
 
@@ -67,5 +67,5 @@ def opened(
 ) -> Iterator[InlinePool]:
     sources = (each.sources for each in context.user_code.values())
     # On one thread, like a worker, or sums would round otherwise.
-    with threadpool_limits(1), user_modules.isolated(sources):
+    with threadpool_limits(1), modules.isolated(sources):
         yield InlinePool(context, say, interruptible)

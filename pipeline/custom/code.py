@@ -18,15 +18,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from pilotcore.designs import BUILT_IN
+from pipeline.custom import CUSTOM, PASSED, TARGET, WATCH, modules
+from pipeline.custom.fingerprint import fingerprint
+from pipeline.custom.modules import Sources
 from pipeline.errors import InputError, first_line
 from pipeline.limits import MAX_CODE_BYTES
-from pipeline.study import user_modules
-from pipeline.study.fingerprint import fingerprint
-from pipeline.study.keys import CUSTOM
-from pipeline.study.user_modules import Sources
-
-TARGET, WATCH = "_target_", "_watch_"
-PASSED = "python"  # the target of a function that was passed as an object
 
 # These open files without Python's noticing.
 _OUT_OF_SIGHT = {
@@ -63,12 +59,12 @@ class UserCode:
                     return _cached, (value.__wrapped__, value.cache_parameters())
                 return super().reducer_override(value)
 
-        modules = fingerprint(self.function).by_value
-        added = modules.keys() - cloudpickle.list_registry_pickle_by_value()
+        own = fingerprint(self.function).by_value
+        added = own.keys() - cloudpickle.list_registry_pickle_by_value()
         stream = io.BytesIO()
         try:
             for name in added:
-                cloudpickle.register_pickle_by_value(modules[name])
+                cloudpickle.register_pickle_by_value(own[name])
             Pickler(stream).dump(self.function)
         except Exception as error:
             raise InputError(
@@ -77,7 +73,7 @@ class UserCode:
             ) from None
         finally:
             for name in added & cloudpickle.list_registry_pickle_by_value():
-                cloudpickle.unregister_pickle_by_value(modules[name])
+                cloudpickle.unregister_pickle_by_value(own[name])
         if stream.tell() > MAX_CODE_BYTES:
             raise InputError(
                 f"a design has captured over {MAX_CODE_BYTES // 2**20} MiB: let it read that from "
@@ -93,7 +89,7 @@ def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:
     return lru_cache(**parameters)(function)
 
 
-def key(name: str, custom: str) -> str:
+def code_key(name: str, custom: str) -> str:
     """The same for all settings of one design that run the same code."""
     return f"{name} {json.loads(custom)[TARGET]}"
 
@@ -121,7 +117,7 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
     if target == PASSED and name in passed:
         function, found = passed[name], fingerprint(passed[name])
         sources, texts, imports = (
-            user_modules.gather(found.modules, name),
+            modules.gather(found.modules, name),
             found.texts,
             found.imports,
         )
@@ -133,7 +129,7 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
                 "are computed anew each time"
             )
     else:
-        sources = user_modules.gather({re.split("[.:]", target)[0]}, target)
+        sources = modules.gather({re.split("[.:]", target)[0]}, target)
         function, home = _import(target, sources)
         texts, imports = set(), set()
         digest = hashlib.sha256(repr(sorted(sources.files.items())).encode())
@@ -147,7 +143,7 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
             "f(network, tau, power_limit, rng, **settings)"
         ) from None
     for source in sources.files.values():
-        texts, imports = texts | set(_texts(source)), imports | user_modules.imported_names(source)
+        texts, imports = texts | set(_texts(source)), imports | modules.imported_names(source)
     if (hidden := sorted(imports & _OUT_OF_SIGHT)) and WATCH not in custom:
         notes.append(
             f"note: {name} uses {hidden[0]}, which reads files unseen. A file is watched only if "
@@ -186,7 +182,7 @@ def file_digest(path: str | os.PathLike[str]) -> str | None:
 def _import(target: str, sources: Sources) -> tuple[Any, str | None]:
     """The function, and its module's file."""
     try:
-        with user_modules.isolated([sources]), redirect_stderr(io.StringIO()):
+        with modules.isolated([sources]), redirect_stderr(io.StringIO()):
             function = pkgutil.resolve_name(target)
             return function, getattr(inspect.getmodule(function), "__file__", None)
     except SystemExit:
@@ -216,7 +212,7 @@ def _ran_in(traceback: Any, sources: Sources) -> bool:
 
 
 def _texts(source: bytes) -> Iterator[str]:
-    for node in user_modules.nodes(source):
+    for node in modules.nodes(source):
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
             yield node.value
 

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.study.user_modules import is_users
+from pipeline.custom.modules import is_users
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...), range, slice)
 # What a class holds besides its own content.

@@ -13,17 +13,15 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.custom.code import UserCode, code_key, parameters
+from pipeline.custom.watching import Watch
 from pipeline.errors import first_line
-from pipeline.study import user_designs
-from pipeline.study.settings import DesignSettings
-from pipeline.study.user_designs import UserCode
-from pipeline.worker.watching import Watch
 
 _HINT = "ray.enabled=false runs it in this process"
 
 
-class Guests:
-    """`remote` is a worker whose output nobody sees. Use it inside `user_modules.isolated`."""
+class DesignHost:
+    """`remote` is a worker whose output nobody sees. Use it inside `modules.isolated`."""
 
     def __init__(self, code: Mapping[str, UserCode], remote: bool) -> None:
         self._code, self._remote = code, remote
@@ -31,17 +29,15 @@ class Guests:
         self._watches = {key: Watch(each) for key, each in code.items()}
         self.notes: dict[str, None] = {}
 
-    def inputs(self, design: DesignSettings) -> dict[str, Any]:
+    def inputs(self, name: str, custom: str) -> dict[str, Any]:
         """The digests of the files that a design has read in this process."""
-        custom = design.custom or ""
-        return self._watches[user_designs.key(design.name, custom)].digests(json.loads(custom))
+        return self._watches[code_key(name, custom)].digests(json.loads(custom))
 
     @contextmanager
     def hosting(
-        self, design: DesignSettings, seeds: np.random.SeedSequence
+        self, name: str, custom: str, seeds: np.random.SeedSequence
     ) -> Iterator[Callable[..., Any]]:
-        name, custom = design.name, design.custom or ""
-        key, printed = user_designs.key(name, custom), _FirstWords()
+        key, printed = code_key(name, custom), _FirstWords()
         with ExitStack() as stack:
             stack.enter_context(self._watches[key].watching())
             caught = stack.enter_context(warnings.catch_warnings(record=True))
@@ -57,7 +53,7 @@ class Guests:
             function = self._functions[key]
             _seed(function, seeds, stack)
             # Bound here, so that the user's parameters may have any names, ours included.
-            yield partial(function, **user_designs.parameters(json.loads(custom)))
+            yield partial(function, **parameters(json.loads(custom)))
 
     def _hear(
         self, name: str, caught: list[warnings.WarningMessage], printed: "_FirstWords"

@@ -9,8 +9,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
-from pipeline.study.user_designs import UserCode, file_digest, named_paths
-from pipeline.study.user_modules import is_installed
+from pipeline.custom.code import UserCode, file_digest, named_paths
+from pipeline.custom.modules import is_installed
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
 _READ_NATIVELY = (".h5", ".hdf5", ".mat", ".nc", ".parquet", ".feather", ".db", ".so", ".pt")
