@@ -11,6 +11,7 @@ from pilotcore.designs import BUILT_IN
 from pilotcore.networks.propagation import CELL_FREE
 from pipeline.custom import CUSTOM
 from pipeline.study.keys import ANGLE_DIGEST, DESIGN, DIGEST, DRAWN, FILE, REVISION, SYSTEM
+from pipeline.study.revision import Revision
 
 # What designs must share to be compared. A file counts by its content, as in `config_id`.
 IDENTITY = [*SYSTEM, *DRAWN, DIGEST, ANGLE_DIGEST]
@@ -26,7 +27,7 @@ def owner(key: str) -> str | None:
 
 def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series[int]":
     """The same number for configs that have the same drops and are scored alike."""
-    model = configs[REVISION].str.partition(".")[0]
+    model = configs[REVISION].map(lambda text: Revision.parse(text).model)
     keys = [key for key in IDENTITY if key != "seed" or not pool_seeds]
     return group_numbers(configs[keys].assign(model=model))
 

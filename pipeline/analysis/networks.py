@@ -9,7 +9,8 @@ from pipeline.errors import InputError
 from pipeline.gains.reading import read_gains
 from pipeline.study import keys
 from pipeline.study.drops import drop_from
-from pipeline.study.settings import MODEL_REVISION, NetworkSettings
+from pipeline.study.revision import MODEL_REVISION, Revision
+from pipeline.study.settings import NetworkSettings
 
 
 def load_network(folder: Location = "results", **filters: Any) -> Network:
@@ -35,7 +36,7 @@ def load_network(folder: Location = "results", **filters: Any) -> Network:
 
 def networks_of(results: Results, identity: str, drops: Iterable[int]) -> Iterator[Network]:
     stored = results.settings[identity]
-    if not stored[keys.REVISION].startswith(f"{MODEL_REVISION}."):
+    if Revision.parse(stored[keys.REVISION]).model != str(MODEL_REVISION):
         raise InputError("another release drew these drops, in another way: use that release")
     settings, gains = NetworkSettings.from_columns(stored), None
     if settings.file:

@@ -23,6 +23,7 @@ from pipeline.store.catalog import Catalog
 from pipeline.store.folder import Folder
 from pipeline.store.parts import Held
 from pipeline.study import keys
+from pipeline.study.revision import Revision
 from pipeline.study.settings import completed
 
 Location = str | os.PathLike[str]
@@ -236,7 +237,7 @@ def _code_family(settings: Mapping[str, Any]) -> Any:
 
 
 def _code_version(settings: Mapping[str, Any]) -> str:
-    return str(settings[keys.REVISION].partition("+")[0].partition("-")[0])
+    return str(Revision.parse(settings[keys.REVISION]).of_code)
 
 
 def _input_family(settings: Mapping[str, Any]) -> Any:

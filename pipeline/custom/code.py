@@ -156,7 +156,7 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
 
 
 def digest_of_listed(name: str, custom: Mapping[str, Any]) -> str:
-    """An addition to the revision, for the files that the user asked to have watched."""
+    """Return a hash of the files that the user listed in `_watch_`, or nothing without any."""
     listed = custom.get(WATCH, [])
     paths = [
         Path(str(each)).expanduser() for each in (listed if isinstance(listed, list) else [listed])
@@ -167,7 +167,7 @@ def digest_of_listed(name: str, custom: Mapping[str, Any]) -> str:
         file for path in paths for file in (sorted(path.rglob("*")) if path.is_dir() else [path])
     ]
     contents = [file_digest(file) for file in files if "__pycache__" not in file.parts]
-    return "-" + hashlib.sha256(repr(contents).encode()).hexdigest()[:12] if paths else ""
+    return hashlib.sha256(repr(contents).encode()).hexdigest()[:12] if paths else ""
 
 
 def file_digest(path: str | os.PathLike[str]) -> str | None:

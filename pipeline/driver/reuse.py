@@ -19,6 +19,7 @@ from pipeline.store import parts, tables
 from pipeline.store.catalog import Catalog
 from pipeline.store.merging import inputs_of
 from pipeline.study.plan import Plan, Request
+from pipeline.study.revision import Revision
 from pipeline.study.settings import Config, DesignSettings
 from pipeline.worker.tasks import Designed
 
@@ -30,13 +31,14 @@ _OF_A_DROP = ("stop_reason", "seconds", "fallbacks", "constraint")
 def with_current_revisions(plan: Plan, catalog: Catalog, say: Callable[[str], None]) -> Plan:
     """A user's design keeps the revision whose files are as they were, or gets a new one."""
     inputs, digest = inputs_of(catalog.parts.values()), cache(file_digest)
-    stored: dict[tuple[Any, ...], dict[str, Any]] = defaultdict(dict)
+    stored: dict[tuple[Any, ...], dict[Revision, Any]] = defaultdict(dict)
     for settings in catalog.settings().values() if plan.user_code else ():
-        family = settings["design"], settings.get("custom"), settings["revision"].partition("+")[0]
-        stored[family][settings["revision"]] = inputs.get(parts.variant_of(settings))
+        found = Revision.parse(settings["revision"])
+        family = settings["design"], settings.get("custom"), found._replace(inputs="")
+        stored[family][found] = inputs.get(parts.variant_of(settings))
 
     @cache
-    def revision(name: str, custom: str, plain: str) -> str:
+    def revision(name: str, custom: str, plain: Revision) -> Revision:
         known = stored[name, custom, plain]
         for candidate, files in sorted(known.items()):
             if all(digest(path) == content for path, content in (files or {}).items()):
@@ -53,7 +55,9 @@ def with_current_revisions(plan: Plan, catalog: Catalog, say: Callable[[str], No
         ]
         say(f"note: {name} reads {', '.join(changed or paths)}, which has changed")
         state: Any = [(path, digest(path)) for path in paths]
-        while (new := f"{plain}+{hashlib.sha256(repr(state).encode()).hexdigest()[:12]}") in known:
+        while (
+            new := plain._replace(inputs=hashlib.sha256(repr(state).encode()).hexdigest()[:12])
+        ) in known:
             state = [state]
         return new
 
@@ -83,7 +87,7 @@ class StoredPilots:
 
     def __init__(self, catalog: Catalog, requests: Iterable[Request]) -> None:
         self._catalog = catalog
-        wanted = {(each.config.design.name, each.config.design.revision) for each in requests}
+        wanted = {(each.config.design.name, str(each.config.design.revision)) for each in requests}
         self._holders: dict[str, dict[str, Indices]] = defaultdict(dict)
         for identity, settings in catalog.settings().items():
             if (settings["design"], settings["revision"]) in wanted:

@@ -26,8 +26,8 @@ from pipeline.study import keys
 from pipeline.study.drops import describe_sampling, drop_from, settle
 from pipeline.study.keys import section
 from pipeline.study.memory import check_drop_size, drop_bytes
+from pipeline.study.revision import Revision
 from pipeline.study.settings import (
-    MODEL_REVISION,
     Config,
     DesignSettings,
     NetworkSettings,
@@ -152,10 +152,8 @@ class _Planner:
             if (key := code_key(name, text)) not in self.code:
                 self.code[key] = code_of(name, custom, self._functions)
                 self.notes |= dict.fromkeys(self.code[key].notes)
-            revision = f"{MODEL_REVISION}.{self.code[key].digest}"
-            design = DesignSettings(*sizes, revision, custom=text)
-            listed = digest_of_listed(name, custom)
-            return replace(design, revision=revision + listed), None
+            revision = Revision.current(self.code[key].digest, digest_of_listed(name, custom))
+            return DesignSettings(*sizes, revision, custom=text), None
         if name not in BUILT_IN:
             raise InputError(
                 f"unknown design {name}: {suggest(name, [*BUILT_IN, *values[CUSTOM]])}"
@@ -166,8 +164,8 @@ class _Planner:
             given, digest = self._given(
                 options, (network.cells, values["tau"], network.users), drops
             )
-        design = DesignSettings(*sizes, f"{MODEL_REVISION}.{BUILT_IN[name].REVISION}", options)
-        return design.having_read(digest) if digest else design, given
+        revision = Revision.current(BUILT_IN[name].REVISION)._replace(inputs=digest)
+        return DesignSettings(*sizes, revision, options), given
 
 
 def _given(options: Any, shape: tuple[int, int, int | None], drops: int) -> tuple[Any, str]:

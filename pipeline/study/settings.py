@@ -7,7 +7,7 @@ only where the design reads them. Scores depend on all three.
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -22,9 +22,7 @@ from pipeline.custom import CUSTOM
 from pipeline.gains.options import GainsFile
 from pipeline.study import keys
 from pipeline.study.keys import prefixed, section
-
-# Raise this with any change to how drops are seeded, drawn or scored. Stored rows then go unused.
-MODEL_REVISION = 1
+from pipeline.study.revision import Revision
 
 Columns = Mapping[str, Any]
 
@@ -120,7 +118,7 @@ class DesignSettings:
     name: str
     pilot_length: int
     pilot_power_mw: float
-    revision: str  # the model's, a dot, and the design's. After a `+`, that of the files it reads
+    revision: Revision
     options: DesignOptions | None = None  # of a built-in design
     custom: str | None = None  # of a user's, as JSON
 
@@ -128,7 +126,8 @@ class DesignSettings:
     def from_columns(cls, row: Columns) -> Self:
         name, custom = row["design"], row.get(CUSTOM)
         options = None if custom else BUILT_IN[name].Settings.from_mapping(section(name, row))
-        return cls(name, row["tau"], row["pilot_power_mw"], row[keys.REVISION], options, custom)
+        revision = Revision.parse(row[keys.REVISION])
+        return cls(name, row["tau"], row["pilot_power_mw"], revision, options, custom)
 
     def columns(self) -> dict[str, Any]:
         own = prefixed(self.name, self.options.as_dict()) if self.options else {}
@@ -136,17 +135,13 @@ class DesignSettings:
             "design": self.name,
             "tau": self.pilot_length,
             "pilot_power_mw": self.pilot_power_mw,
-            keys.REVISION: self.revision,
+            keys.REVISION: str(self.revision),
             **(own if self.custom is None else {CUSTOM: self.custom}),
         }
 
     @property
     def power_limit(self) -> float:
         return self.pilot_length * self.pilot_power_mw
-
-    def having_read(self, digest: str) -> Self:
-        """The same design, on files with this digest."""
-        return replace(self, revision=f"{self.revision.partition('+')[0]}+{digest}")
 
 
 def link_from_columns(row: Columns) -> Link:
