@@ -7,7 +7,7 @@ from support import Finished
 from threadpoolctl import threadpool_limits
 
 from pipeline import cli
-from pipeline.driver import runner
+from pipeline.driver.pools.choice import PoolChoice
 from pipeline.worker import batch
 
 
@@ -24,7 +24,7 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     # Ray is slow to start. The tests of the driver use the real one, in processes of their own.
-    monkeypatch.setattr(runner._Pools, "start", lambda self: None)
+    monkeypatch.setattr(PoolChoice, "start", lambda self: None)
 
     def run(*arguments, status=0):
         handler = signal.getsignal(signal.SIGTERM)
