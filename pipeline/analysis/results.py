@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from pipeline.analysis import labels
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
 from pipeline.messages import say
+from pipeline.paths import local_path
 from pipeline.store import parts, tables
 from pipeline.store.catalog import Catalog
 from pipeline.store.folder import Folder
@@ -36,7 +36,7 @@ class Results:
     """
 
     def __init__(self, folder: Location, requested: Mapping[str, int] | None = None) -> None:
-        self.folder = Folder(Path(folder).expanduser())
+        self.folder = Folder(local_path(folder))
         self._catalog = catalog = Catalog(self.folder, say)
         pending = self.folder.note("pending")
         for name, damage in catalog.damaged.items():

@@ -124,6 +124,7 @@ def _describe_keys(sweep: Sweep) -> str:
         described[f"{group}="] = f"{meaning} (one of {', '.join(sweep.choices(group))})"
     described[f"{CUSTOM}.NAME._target_="] = "your own design, as module.function"
     described[f"{CUSTOM}.NAME._watch_="] = "files that it reads, if they are not noticed"
+    described[f"{CUSTOM}.NAME._check_=true"] = "`false` reuses its rows without trying it again"
     for setting, meaning in described.items():
         lines.append(textwrap.fill(f"  {setting:<32} {meaning}", 80, subsequent_indent=" " * 35))
     return "\n".join(lines)

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from pilotcore.designs import BUILT_IN
-from pipeline.custom import CUSTOM, PASSED, TARGET, WATCH, modules
+from pipeline.custom import CHECK, CUSTOM, PASSED, TARGET, WATCH, modules
 from pipeline.custom.fingerprint import fingerprint
 from pipeline.custom.modules import Sources
 from pipeline.errors import InputError, first_line
@@ -99,7 +99,9 @@ def checked_settings(name: str, entry: Any) -> dict[str, Any]:
         raise InputError(f"custom.{name} needs another name: not a built-in one, and with no dot")
     if not isinstance(entry, dict) or not isinstance(entry.get(TARGET), str):
         raise InputError(f"custom.{name} needs a function: set custom.{name}.{TARGET}=module.name")
-    values = {key: value for key, value in entry.items() if key != "_partial_"}
+    if not isinstance(entry.get(CHECK, True), bool):
+        raise InputError(f"custom.{name}.{CHECK}={entry[CHECK]} is not valid: write true or false")
+    values = {key: value for key, value in entry.items() if key not in ("_partial_", CHECK)}
     try:
         json.dumps(values, allow_nan=False)
     except (TypeError, ValueError):

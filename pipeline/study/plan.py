@@ -16,12 +16,13 @@ from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pilotcore.parameters import check_room_for_data
 from pipeline import limits
-from pipeline.custom import CUSTOM
+from pipeline.custom import CHECK, CUSTOM
 from pipeline.custom.code import UserCode, checked_settings, code_key, code_of, digest_of_listed
 from pipeline.errors import InputError
 from pipeline.gains.content import Gains
 from pipeline.gains.reading import read_gains
 from pipeline.gains.review import review
+from pipeline.paths import local_path
 from pipeline.study import keys
 from pipeline.study.drops import describe_sampling, drop_from, settle
 from pipeline.study.keys import section
@@ -47,6 +48,8 @@ class Request:
     memory: int  # bytes, for one drop
     gains: Gains | None = field(default=None, repr=False)
     given: Complex | None = field(default=None, repr=False)  # what the design takes from a file
+    check: bool = True  # run a user's design again before its rows are reused
+    adds_pilots: bool = True  # to stored rows that lack them
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def make_plan(sweep: list[dict[str, Any]], functions: Mapping[str, Callable[...,
     if sum(each.drops for each in requests.values()) > limits.MAX_RESULTS:
         raise InputError(f"the sweep has over {limits.MAX_RESULTS:,} results: lower drops")
     notes = [*planner.notes, *_without_effect(sweep, [each.config for each in requests.values()])]
-    folder = Path(out).expanduser()
+    folder = local_path(out)
     return Plan(list(requests.values()), folder, enabled, address, num_cpus, planner.code, notes)
 
 
@@ -117,7 +120,8 @@ class _Planner:
             config = Config(network, design, link)
             check_drop_size(config, users, fullest)
             memory = drop_bytes(config, users, fullest)
-            yield Request(config, drops, values["save_pilots"], memory, gains, given)
+            check = values[CUSTOM].get(name, {}).get(CHECK, True)
+            yield Request(config, drops, values["save_pilots"], memory, gains, given, check)
         if link.receiver == "zf":
             span = fading_model(network.fading).span
             if link.antennas <= span(users, values["tau"]):
