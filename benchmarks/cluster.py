@@ -29,8 +29,9 @@ from pipeline.driver.progress import Progress
 from pipeline.driver.reuse import StoredPilots
 from pipeline.driver.scheduler import Scheduler
 from pipeline.store import parts
+from pipeline.store.compaction import PART_BYTES, is_small
 from pipeline.store.folder import Folder
-from pipeline.store.merging import PART_BYTES, Merge, is_small
+from pipeline.store.merging import Merge
 from pipeline.store.provenance import provenance
 from pipeline.store.writer import Writer
 from pipeline.study.plan import Plan, make_plan

@@ -18,7 +18,7 @@ from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
 from pipeline.messages import say
 from pipeline.paths import local_path
-from pipeline.store import parts, tables
+from pipeline.store import ledgers, parts, tables
 from pipeline.store.catalog import Catalog
 from pipeline.store.folder import Folder
 from pipeline.store.parts import Held
@@ -38,7 +38,7 @@ class Results:
     def __init__(self, folder: Location, requested: Mapping[str, int] | None = None) -> None:
         self.folder = Folder(local_path(folder))
         self._catalog = catalog = Catalog(self.folder, say)
-        pending = self.folder.note("pending")
+        pending = ledgers.read(self.folder, "pending")
         for name, damage in catalog.damaged.items():
             # Part of a copy, beside the whole original, does no harm.
             is_copy = any(name.startswith(each.removesuffix(".parquet")) for each in catalog.parts)
@@ -75,9 +75,7 @@ class Results:
     @cached_property
     def superseded(self) -> set[str]:
         """The configs of a design's older versions: of its code, or of the files that it reads."""
-        times = self.folder.note("newest")
-        for part in self._catalog.parts.values():
-            times |= {key: max(time, times.get(key, "")) for key, time in part.times.items()}
+        times = ledgers.last_run(self._catalog)
         older: set[str] = set()
         for family_of, version_of in (
             (_code_family, _code_version),

@@ -13,8 +13,9 @@ from pipeline.driver.progress import Progress
 from pipeline.driver.scheduler import Scheduler
 from pipeline.errors import RunError
 from pipeline.messages import say
+from pipeline.store.compaction import PART_BYTES
 from pipeline.store.folder import writing
-from pipeline.store.merging import PART_BYTES, Merge
+from pipeline.store.merging import Merge
 from pipeline.store.parts import Encoded
 from pipeline.store.writer import Writer
 from pipeline.worker.batch import COMPILING

@@ -39,6 +39,7 @@ def run(
         from pipeline.driver.progress import Progress
         from pipeline.driver.scheduler import Scheduler
         from pipeline.store.folder import Folder
+        from pipeline.store.integrity import verify
         from pipeline.store.provenance import provenance
         from pipeline.store.writer import Writer
         from pipeline.worker.tasks import Context
@@ -46,7 +47,7 @@ def run(
         writer = Writer(Folder(plan.out), say)
         plan = reuse.with_current_revisions(plan, writer.catalog, say)
         requests, holders = plan.requests, reuse.StoredPilots(writer.catalog, plan.requests).holders
-        writer.verify({each.config.id for each in requests} | holders(requests))
+        verify(writer.catalog, {each.config.id for each in requests} | holders(requests))
         wanted = sum(each.drops for each in requests)
         missing = sum(int(writer.missing(each).sum()) for each in requests)
         tally = Tally(reused=wanted - missing)

@@ -1,1 +1,1 @@
-"""The results folder. `layout` alone knows its names and its files' format."""
+"""The results folder. `folder` knows its files' names, and `parts` their format."""

@@ -1,7 +1,6 @@
 """What a results folder holds, with each result counted once however many parts have it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -10,13 +9,14 @@ import pyarrow as pa
 
 from pilotcore.arrays import Indices, Mask
 from pipeline.store import parts
-from pipeline.store.folder import Folder, patiently
+from pipeline.store.folder import Folder, retried
 from pipeline.store.parts import COUNTED, DamagedFileError, File, Held, Part
+from pipeline.store.tables import SCHEMAS
 
 _MANY_PARTS = 1000
 
 
-def read_patiently(
+def read_retrying(
     part: Part, table: str, file: File, columns: Sequence[str], wanted: Held
 ) -> Iterator[pa.Table]:
     """`parts.read`, tried again if the file does not open."""
@@ -25,7 +25,7 @@ def read_patiently(
         pieces = parts.read(part, table, file, columns, wanted)
         return chain(list(islice(pieces, 1)), pieces)
 
-    return patiently(begin)
+    return retried(begin)
 
 
 class DropSets:
@@ -115,6 +115,10 @@ class Catalog:
     def newest_first(self) -> list[Part]:
         return [self.parts[name] for name in sorted(self.parts, reverse=True)]
 
+    def can_rewrite(self, part: Part) -> bool:
+        """Whether we know all of a part's columns. Rewriting would lose a later release's."""
+        return part.columns <= set(SCHEMAS["drops"].names)
+
     def settings(self) -> dict[str, dict[str, Any]]:
         """By `config_id`."""
         owners = {
@@ -132,7 +136,7 @@ class Catalog:
                 tried.add(part.name)
                 if some := remaining.among(part.held[parts.counted(table)]):
                     try:
-                        yield from read_patiently(
+                        yield from read_retrying(
                             part, table, self.folder.file(table, part.name), names, some
                         )
                         remaining.add(some, False)
@@ -146,7 +150,7 @@ class Catalog:
 
     def _learn(self, name: str) -> None:
         try:
-            self.add(patiently(partial(parts.describe, name, self.folder.files(name))))
+            self.add(retried(parts.describe, name, self.folder.files(name)))
         except DamagedFileError as damage:
             self.damaged[name] = damage
         except FileNotFoundError:

@@ -12,7 +12,6 @@ Nothing here needs a lock to be safe. The lock only keeps two commands from stor
 """
 
 import errno
-import json
 import os
 import secrets
 import time
@@ -91,7 +90,7 @@ class Folder:
             with suppress(OSError, DamagedFileError), parts.opened(path) as (source, _):
                 if set(schema.names) <= set(source.schema_arrow.names):
                     continue
-            _replace(path, parts.encode_file(table, [], provenance))
+            write_whole(path, parts.encode_file(table, [], provenance))
 
     @contextmanager
     def drafting(self, part: str) -> Iterator[dict[str, Path]]:
@@ -155,38 +154,24 @@ class Folder:
                         draft.unlink()
         return strays
 
-    def note(self, name: str) -> dict[str, Any]:
-        """`pending` or `newest`. They only guide what is shown, and the next run rewrites them."""
-        try:
-            return dict(json.loads((self.root / f"{name}.json").read_bytes()))
-        except (OSError, ValueError, TypeError):
-            return {}
-
-    def write_note(self, name: str, content: Mapping[str, Any]) -> None:
-        path = self.root / f"{name}.json"
-        if not content:
-            path.unlink(missing_ok=True)
-        elif content != self.note(name):
-            _replace(path, json.dumps(content).encode())
-
     def _entries(self, table: str) -> Iterable[str]:
         try:
-            return patiently(lambda: os.listdir(self.root / table))  # noqa: PTH208
+            return retried(os.listdir, self.root / table)
         except (FileNotFoundError, NotADirectoryError):
             return ()
 
 
-def patiently(read: Callable[[], T]) -> T:
-    """Network file systems fail now and then. Only what fails every time is believed."""
+def retried(read: Callable[..., T], *arguments: Any) -> T:
+    """Call `read`, and again if it fails, as network file systems do now and then."""
     for attempt in range(1, _TRIES):
         try:
-            return read()
+            return read(*arguments)
         except (FileNotFoundError, NotADirectoryError):
             raise
         except (OSError, DamagedFileError):
             time.sleep(0.02 * attempt**2)
     try:
-        return read()
+        return read(*arguments)
     except (FileNotFoundError, NotADirectoryError):
         raise
     except OSError as error:
@@ -212,8 +197,8 @@ def _sync(path: Path) -> None:
         os.fsync(stream.fileno())
 
 
-def _replace(path: Path, content: Any) -> None:
-    """Readers see all of the file or none."""
+def write_whole(path: Path, content: Any) -> None:
+    """Write a file so that readers see all of it or none."""
     draft = path.with_name(f".draft-{secrets.token_hex(4)}")
     try:
         draft.write_bytes(content)

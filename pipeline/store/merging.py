@@ -1,8 +1,7 @@
-"""Writing some results of several parts as one new part, and choosing which parts to merge."""
+"""Writing some results of several parts as one new part."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -10,15 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.store import parts
-from pipeline.store.catalog import DropSets, read_patiently
-from pipeline.store.folder import Folder, patiently
+from pipeline.store.catalog import DropSets, read_retrying
+from pipeline.store.folder import Folder, retried
 from pipeline.store.parts import COUNTED, Encoded, File, Held, Part
 from pipeline.store.tables import SCHEMAS
-
-PART_BYTES = 64 * 2**20
-_FULL_BYTES = PART_BYTES // 2  # such a part is left alone
-_MOST_SOURCES = 256
-_COLUMNS = frozenset(SCHEMAS["drops"].names)
 
 
 class Source(NamedTuple):
@@ -47,8 +41,7 @@ class Merge:
         def loaded(source: Source) -> Source:
             paths: Any = source.files
             files: Any = {
-                table: patiently(partial(np.fromfile, paths[table], np.uint8))
-                for table in source.part.tables
+                table: retried(np.fromfile, paths[table], np.uint8) for table in source.part.tables
             }
             return source._replace(files=files)
 
@@ -69,23 +62,26 @@ class Merge:
         with Folder(self.root).drafting(self.name) as drafts:
             return parts.encode(self.name, tables, held, metadata, drafts)
 
+    def drafted_in(self, folder: Folder) -> list[tuple[Folder, Part]]:
+        """Write its drafts in a folder, unless it keeps no rows, and return them for `swap`."""
+        if not any(count(source.keep) for source in self.sources):
+            return []
+        return [(folder, replace(self, root=folder.root.absolute()).run().part)]
+
     def _rows(self, table: str) -> Iterator[pa.Table]:
         for part, files, keep in self.sources:
             if own := keep[parts.counted(table)]:
-                yield from read_patiently(part, table, files[table], SCHEMAS[table].names, own)
+                yield from read_retrying(part, table, files[table], SCHEMAS[table].names, own)
 
 
 def _metadata(sources: Sequence[Part]) -> dict[str, Any]:
     runs = {(run["started"], run["command"]): run for part in sources for run in part.runs}
     ordered = [runs[key] for key in sorted(runs)]
-    times: dict[str, str] = {}
-    for part in sources:
-        times |= {key: max(time, times.get(key, "")) for key, time in part.times.items()}
     settings = {key: each for part in sources for key, each in part.settings.items()}
     return {
         **ordered[-1],
         "runs": ordered,
-        "times": times,
+        "times": parts.latest(*(part.times for part in sources)),
         "inputs": inputs_of(sources),
         "settings": settings,
     }
@@ -101,44 +97,18 @@ def inputs_of(sources: Iterable[Part]) -> dict[str, dict[str, Any]]:
     return joined
 
 
-def without_doubles(newest_first: Iterable[Part]) -> list[tuple[Part, dict[str, Held]]]:
-    """Each part, with what no newer one holds.
+def without_doubles(group: Iterable[Part]) -> list[tuple[Part, dict[str, Held]]]:
+    """Return each part, the oldest first, with those of its results that no newer one holds.
 
     Rows only ever move to a newer part, so commands that share no lock cannot each drop a copy.
     """
     seen, found = {table: DropSets() for table in COUNTED}, []
-    for part in newest_first:
-        found.append((part, {each: seen[each].among(part.held[each], False) for each in COUNTED}))
+    for part in sorted(group, key=lambda part: part.name, reverse=True):
+        found.append((part, {name: seen[name].among(part.held[name], False) for name in COUNTED}))
         for table in COUNTED:
             seen[table].add(part.held[table])
-    return found
+    return found[::-1]
 
 
 def count(held: Mapping[str, Held]) -> int:
-    return sum(len(drops) for each in held.values() for drops in each.values())
-
-
-def is_outdated(part: Part) -> bool:
-    return part.columns < _COLUMNS
-
-
-def is_known(part: Part) -> bool:
-    """Rewriting a later release's part would lose its further columns."""
-    return part.columns <= _COLUMNS
-
-
-def is_small(part: Part) -> bool:
-    return part.size < _FULL_BYTES and is_known(part)
-
-
-def in_groups(candidates: Iterable[Part], group_bytes: int) -> list[list[Part]]:
-    """The smallest first, so that a part is not written again for every few rows that join it."""
-    groups: list[list[Part]] = []
-    size = 0
-    for part in sorted(candidates, key=lambda each: (each.size, each.name)):
-        if not groups or size >= group_bytes or len(groups[-1]) >= _MOST_SOURCES:
-            groups.append([])
-            size = 0
-        groups[-1].append(part)
-        size += part.size
-    return [sorted(group, key=lambda each: each.name) for group in groups]
+    return sum(len(drops) for by_config in held.values() for drops in by_config.values())

@@ -101,6 +101,11 @@ def variant_of(settings: Mapping[str, Any]) -> str:
     return f"{version_of(settings)} {settings.get('custom')}"
 
 
+def latest(*times: Mapping[str, str]) -> dict[str, str]:
+    """Join several records of when versions were run, keeping each version's latest time."""
+    return dict(sorted(item for record in times for item in record.items()))
+
+
 def is_part(name: str) -> bool:
     return name.startswith("part-") and name.endswith(".parquet")
 

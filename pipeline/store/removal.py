@@ -1,47 +1,53 @@
 """Moving results out of the tables, into a results folder of their own under `set_aside/`."""
 
 import secrets
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
-from pipeline.errors import InputError
-from pipeline.store import merging
+from pipeline.errors import InputError, RunError
+from pipeline.messages import say
+from pipeline.store import ledgers, mending
 from pipeline.store.catalog import DropSets
 from pipeline.store.folder import Folder
 from pipeline.store.merging import Merge
-from pipeline.store.parts import COUNTED, Held
+from pipeline.store.parts import COUNTED, Held, Part
+from pipeline.store.swap import swap
 from pipeline.store.writer import Writer
 
 
 def remove(writer: Writer, chosen: Held, whole_configs: set[str]) -> Path:
-    """Returns the new folder. A part's chosen rows are safe there before it is replaced."""
+    """Move the chosen results to a new folder, and return it."""
+    folder, catalog = writer.folder, writer.catalog
     stamp = datetime.now(UTC).strftime("%Y%m%d-%H%M%S")
-    aside = Folder(writer.folder.aside / f"removed-{stamp}-{secrets.token_hex(2)}")
+    aside = Folder(folder.aside / f"removed-{stamp}-{secrets.token_hex(2)}")
     matching = DropSets(chosen)
+
+    def share(part: Part, inside: bool) -> Merge:
+        held = {table: matching.among(part.held[table], inside) for table in COUNTED}
+        return Merge.of(folder, [(part, held)])
+
     with writer.changing():
-        writer.mend()
+        mending.mend(catalog, say)
         # Where locks do not work, a run beside us may merge a part away first.
         while found := [
-            (part, going)
-            for part in writer.catalog.newest_first()
-            if merging.count(going := {each: matching.among(part.held[each]) for each in COUNTED})
+            part for part in catalog.newest_first() if any(map(matching.among, part.held.values()))
         ]:
-            if not all(merging.is_known(part) for part, _ in found):
+            if not all(map(catalog.can_rewrite, found)):
                 raise InputError("a later release stored some of these rows: upgrade pilotcore")
-            for part, going in found:
-                try:
-                    removed = Merge.of(writer.folder, [(part, going)]).with_contents().run()
-                    aside.create(part.runs[-1])
-                    aside.write_drafts(removed)
-                    aside.publish(removed.part.name)
-                    keep = {each: matching.among(part.held[each], False) for each in COUNTED}
-                    writer.rewrite(part, keep)
-                except FileNotFoundError:
-                    if writer.folder.file("drops", part.name).exists():
-                        raise
-            writer.catalog.refresh()
-        pending = writer.folder.note("pending")
-        writer.folder.write_note(
-            "pending", {key: pending[key] for key in pending.keys() - whole_configs}
+            aside.create(found[0].runs[-1])
+            for part in found:
+                with suppress(FileNotFoundError):
+                    drafted = share(part, True).drafted_in(aside)
+                    swap(folder, [part], drafted + share(part, False).drafted_in(folder))
+                if folder.file("drops", part.name).exists():
+                    raise RunError(
+                        f"cannot replace {folder.file('drops', part.name)}. No row is lost: run "
+                        "the same command again"
+                    )
+            catalog.refresh()
+        pending = ledgers.read(folder, "pending")
+        ledgers.write(
+            folder, "pending", {key: pending[key] for key in pending.keys() - whole_configs}
         )
     return aside.root

@@ -1,32 +1,25 @@
-"""Changing a results folder: filing each row once, mending it, and keeping its files few."""
+"""Changing a results folder: filing new parts and merged ones, under its lock."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime
-from functools import partial
+from itertools import takewhile
 from typing import Any
 
 from pilotcore.arrays import Mask
 from pipeline.errors import InputError
-from pipeline.store import merging, parts
+from pipeline.store import compaction, ledgers, mending, merging, parts
 from pipeline.store.catalog import Catalog
-from pipeline.store.folder import Folder, patiently, writing
+from pipeline.store.folder import Folder, writing
 from pipeline.store.merging import Merge, Source
-from pipeline.store.parts import COUNTED, DamagedFileError, Encoded, Held, Part
+from pipeline.store.parts import COUNTED, DamagedFileError, Encoded, Part
+from pipeline.store.swap import swap
 from pipeline.store.tables import SCHEMAS
-from pipeline.study import keys
 from pipeline.study.plan import Request
-from pipeline.study.settings import completed
-
-# Small parts are merged when there are more than this, during a run and at its end.
-_SMALL_WHILE_RUNNING, _SMALL_AT_REST = 128, 3
-_LEAST_GROUP = 2 * 2**20
 
 
 class Writer:
-    """Touches the disk only to read, until something is `changing`."""
+    """A command's access to a results folder. It only reads, until something is `changing`."""
 
     def __init__(self, folder: Folder, say: Callable[[str], None]) -> None:
         self.folder, self._say = folder, say
@@ -36,38 +29,17 @@ class Writer:
         self._check_for_strays()
         self._merging: set[str] = set()
 
-    def verify(self, identities: set[str]) -> None:
-        """These configs' parts to the last byte. What is damaged counts as missing."""
-
-        def damage_in(part: Part) -> DamagedFileError | None:
-            try:
-                patiently(
-                    partial(self._verify, part, identities & part.metadata["settings"].keys())
-                )
-            except DamagedFileError as damage:
-                return damage
-            except FileNotFoundError as error:
-                if self.folder.file("drops", part.name).exists():
-                    return DamagedFileError(error.filename, parts.MISSING)
-            return None
-
-        known = list(self.catalog.parts.values())
-        with ThreadPoolExecutor(2) as threads:
-            found = dict(
-                zip((each.name for each in known), threads.map(damage_in, known), strict=True)
-            )
-        damaged = {name: damage for name, damage in found.items() if damage}
-        self.catalog.forget(damaged)
-        self.catalog.damaged |= damaged
-
     def missing(self, request: Request) -> Mask:
-        masks = [
-            each.mask(request.config.id, request.drops) for each in self.catalog.stored.values()
+        """Return which of a request's drops must be computed."""
+        tables = COUNTED if request.save_pilots and request.adds_pilots else ["drops"]
+        stored = [
+            self.catalog.stored[name].mask(request.config.id, request.drops) for name in tables
         ]
-        return ~(masks[0] & masks[1] if request.save_pilots else masks[0])
+        return ~(stored[0] & stored[-1])
 
     @contextmanager
     def changing(self) -> Iterator[None]:
+        """Hold the folder's lock, with the catalog up to date."""
         with writing(self.folder.root):
             self.folder.root.mkdir(parents=True, exist_ok=True)
             with self.folder.locked(self._say, self.given_up):
@@ -78,29 +50,14 @@ class Writer:
         """Make the folder, clear up after any crash or copying, and note what is still to come."""
         with self.changing():
             self.folder.create(provenance)
-            self.mend()
-            self._note_pending(requests)
-            now = datetime.now(UTC).isoformat(timespec="microseconds")
-            asked = {parts.version_of(each.config.columns): now for each in requests}
-            self.folder.write_note("newest", self.folder.note("newest") | asked)
-
-    def mend(self) -> None:
-        for name, damage in list(self.catalog.damaged.items()):
-            for table in SCHEMAS:
-                place = self.folder.set_aside(table, name)
-            self._say(
-                f"{damage.path} is damaged ({damage.cause}). Its part is set aside in {place}, and "
-                "what no other part holds counts as missing."
-            )
-        for stray in self.folder.tidy():
-            self._say(f"{stray} is no result. It is now in {self.folder.aside}.")
-        self.catalog.refresh()
-        self._remove_doubles()
+            mending.mend(self.catalog, self._say)
+            ledgers.record_pending(self.catalog, requests)
+            ledgers.record_newest(self.folder, requests)
 
     def finish(self, requests: Sequence[Request]) -> None:
         with self.changing():
-            self._remove_doubles()
-            self._note_pending(requests)
+            mending.remove_doubles(self.catalog)
+            ledgers.record_pending(self.catalog, requests)
 
     def file(self, drafted: Iterable[Encoded]) -> None:
         """Publish parts whose drafts are written, less what others have stored meanwhile."""
@@ -121,83 +78,37 @@ class Writer:
                 self.catalog.add(part)
 
     def due_merges(self, at_rest: bool) -> list[Merge]:
-        """Each must be handed to `file_merged`, or to `abandon`."""
-        free = [each for name, each in self.catalog.parts.items() if name not in self._merging]
-        small = list(filter(merging.is_small, free))
-        outdated = [
-            each for each in free if merging.is_outdated(each) and not merging.is_small(each)
-        ]
-        crowded = len(small) > (_SMALL_AT_REST if at_rest else _SMALL_WHILE_RUNNING)
-        # At the end two workers share what is left, as all others are waiting.
-        half = sum(each.size for each in small) // 2 + 1
-        group_bytes = (
-            min(max(half, _LEAST_GROUP), merging.PART_BYTES) if at_rest else merging.PART_BYTES
-        )
-        due = [
-            group
-            for group in merging.in_groups(small, group_bytes)
-            if any(map(merging.is_outdated, group))
-            or (
-                len(group) > 1
-                and (crowded or sum(each.size for each in group) >= merging.PART_BYTES)
-            )
-        ]
-        due += [[each] for each in outdated]
-        self._merging.update(each.name for group in due for each in group)
-        kept = (merging.without_doubles(group[::-1])[::-1] for group in due)
-        return [Merge.of(self.folder, each) for each in kept]
+        """Return the merges to run now. Hand each to `file_merged` or to `abandon` afterwards."""
+        free = [part for name, part in self.catalog.parts.items() if name not in self._merging]
+        groups = compaction.due_groups(list(filter(self.catalog.can_rewrite, free)), at_rest)
+        self._merging.update(part.name for group in groups for part in group)
+        return [Merge.of(self.folder, merging.without_doubles(group)) for group in groups]
 
     def file_merged(self, merge: Merge, merged: Part) -> None:
-        """Publish its drafts, unless a source has gone, whose rows may have been removed."""
-        names = [each.part.name for each in merge.sources]
+        """Put a merged part in place of its sources, unless one has gone: it may be removed."""
+        sources = [source.part for source in merge.sources]
+        names = {part.name for part in sources}
         with self.changing():
-            if all(name in self.catalog.parts for name in names):
-                self.folder.publish(merged.name)
-                for name in names:
-                    self.folder.delete(name)
-                self.catalog.replace(names, merged)
-            else:
+            if not names <= self.catalog.parts.keys():
                 self.folder.discard_drafts(merged.name)
-        self._merging.difference_update(names)
+                self._merging -= names
+            elif swap(self.folder, sources, [(self.folder, merged)]):
+                self.catalog.replace(names, merged)
 
     def abandon(self, merge: Merge) -> None:
-        """Its sources stay as they are, and this command does not try them again."""
+        """Discard a merge. Its sources stay, and this command does not try them again."""
         self.folder.discard_drafts(merge.name)
 
     def merge_here(self) -> None:
-        """All that is due, in this process."""
+        """Run all merges that are due, in this process."""
         while not self.given_up() and (merges := self.due_merges(at_rest=True)):
-            if (count := sum(len(each.sources) for each in merges)) > _SMALL_WHILE_RUNNING:
+            count = sum(len(merge.sources) for merge in merges)
+            if count > compaction.SMALL_WHILE_RUNNING:
                 self._say(f"Merging {count:,} small parts. This happens once.")
-            for merge in (each for each in merges if not self.given_up()):
+            for merge in takewhile(lambda _: not self.given_up(), merges):
                 # Merging can wait, for room on the disk or for a run that mends the damage.
                 with suppress(OSError, DamagedFileError):
                     self.file_merged(merge, merge.run().part)
-
-    def rewrite(self, part: Part, keep: Mapping[str, Held]) -> None:
-        """Replace a part by one with only these results."""
-        if merging.count(keep):
-            self.folder.publish(Merge.of(self.folder, [(part, keep)]).run().part.name)
-        self.folder.delete(part.name)
-
-    def _remove_doubles(self) -> None:
-        if self.catalog.doubled:
-            for part, keep in merging.without_doubles(self.catalog.newest_first()):
-                if merging.count(keep) < merging.count(part.held) and merging.is_known(part):
-                    with suppress(FileNotFoundError):  # another command was quicker
-                        self.rewrite(part, keep)
-            self.catalog.refresh()
-
-    def _verify(self, part: Part, thoroughly: Any) -> None:
-        for table in part.tables:
-            path = self.folder.file(table, part.name)
-            if not thoroughly:
-                path.stat()
-            elif table == "drops":
-                with parts.opened(path) as (source, _):
-                    source.read(use_threads=False)
-            elif parts.checksum(path) != part.metadata["checksums"][table]:
-                raise DamagedFileError(path, "its checksum is wrong")
 
     def _check_is_writable(self) -> None:
         root = self.folder.root
@@ -214,23 +125,3 @@ class Writer:
                     raise InputError(f"{stray} would keep pandas from reading the table: move it")
                 with suppress(DamagedFileError, OSError), parts.opened(stray):
                     pass
-
-    def _note_pending(self, requests: Sequence[Request]) -> None:
-        """Our requests replace older ones for the same settings, whose code or file may be gone."""
-        ours = {_asked(each.config.columns) for each in requests}
-        pending = {
-            identity: entry
-            for identity, entry in self.folder.note("pending").items()
-            if _asked(completed(entry["settings"])) not in ours
-        }
-        for request in requests:
-            config = request.config
-            pending.pop(config.id, None)
-            if not self.catalog.stored["drops"].mask(config.id, request.drops).all():
-                pending[config.id] = {"drops": request.drops, "settings": config.columns}
-        self.folder.write_note("pending", pending)
-
-
-def _asked(settings: Mapping[str, Any]) -> frozenset[Any]:
-    versions = (keys.DIGEST, keys.ANGLE_DIGEST, keys.REVISION)
-    return frozenset(item for item in settings.items() if item[0] not in versions)

@@ -18,7 +18,7 @@ from support import SMALL, TABLES, assert_same_results, parts, table
 import pipeline
 from pipeline.analysis.results import Results
 from pipeline.driver import scheduler
-from pipeline.store import merging, writer
+from pipeline.store import compaction, mending, writer
 from pipeline.store.folder import Folder
 
 TINY = ("run", *SMALL, "designs=[orthogonal,random]")
@@ -147,7 +147,7 @@ def test_without_a_working_lock_commands_lose_nothing(command, monkeypatch, trou
     def another_command():
         other = writer.Writer(Folder(Path("results")), print)
         with other.changing():
-            other.mend()
+            mending.mend(other.catalog, print)
         other.merge_here()
 
     command(*TINY, "out=alone")
@@ -229,8 +229,8 @@ def test_a_file_system_that_fails_sets_nothing_aside(command, monkeypatch, numbe
 
 
 def test_many_small_parts_are_merged_once_and_keep_their_provenance(command, monkeypatch):
-    monkeypatch.setattr(writer, "_SMALL_WHILE_RUNNING", 8)
-    monkeypatch.setattr(merging, "_MOST_SOURCES", 5)
+    monkeypatch.setattr(compaction, "SMALL_WHILE_RUNNING", 8)
+    monkeypatch.setattr(compaction, "_MOST_SOURCES", 5)
     with unmerged(monkeypatch):
         command(*TINY, "drops=12")
         command(*TINY, "drops=24")

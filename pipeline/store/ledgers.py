@@ -1,0 +1,66 @@
+"""Two small JSON files beside the tables. They only guide what is shown, and runs rewrite them.
+
+`pending` has what was asked for and is not yet complete, by `config_id`.
+`newest` has when each version of a design was last asked for.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from pipeline.store import parts
+from pipeline.store.catalog import Catalog
+from pipeline.store.folder import Folder, write_whole
+from pipeline.study import keys
+from pipeline.study.plan import Request
+from pipeline.study.settings import completed
+
+
+def read(folder: Folder, name: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder.root / f"{name}.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def write(folder: Folder, name: str, content: Mapping[str, Any]) -> None:
+    path = folder.root / f"{name}.json"
+    if not content:
+        path.unlink(missing_ok=True)
+    elif content != read(folder, name):
+        write_whole(path, json.dumps(content).encode())
+
+
+def last_run(catalog: Catalog) -> dict[str, str]:
+    """Return when each version of a design was last run or asked for, by `parts.version_of`."""
+    return parts.latest(
+        read(catalog.folder, "newest"), *(part.times for part in catalog.parts.values())
+    )
+
+
+def record_newest(folder: Folder, requests: Sequence[Request]) -> None:
+    now = datetime.now(UTC).isoformat(timespec="microseconds")
+    asked = {parts.version_of(request.config.columns): now for request in requests}
+    write(folder, "newest", read(folder, "newest") | asked)
+
+
+def record_pending(catalog: Catalog, requests: Sequence[Request]) -> None:
+    """Record what these requests lack, in place of older ones whose code or file may be gone."""
+    ours = {_without_versions(request.config.columns) for request in requests}
+    pending = {
+        identity: entry
+        for identity, entry in read(catalog.folder, "pending").items()
+        if _without_versions(completed(entry["settings"])) not in ours
+    }
+    for request in requests:
+        config = request.config
+        pending.pop(config.id, None)
+        if not catalog.stored["drops"].mask(config.id, request.drops).all():
+            pending[config.id] = {"drops": request.drops, "settings": config.columns}
+    write(catalog.folder, "pending", pending)
+
+
+def _without_versions(settings: Mapping[str, Any]) -> frozenset[Any]:
+    versions = (keys.DIGEST, keys.ANGLE_DIGEST, keys.REVISION)
+    return frozenset(item for item in settings.items() if item[0] not in versions)
