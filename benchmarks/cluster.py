@@ -15,6 +15,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import redirect_stderr
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,7 @@ class _Replay:
         self._bytes = {
             table: np.tile(each, repeats) for table, each in sample.encoded.files.items()
         }
+        self._checksum = cache(lambda table, size: parts.checksum(self._bytes[table][:size]))
         self.spans: deque[tuple[float, float]] = deque()  # of batches, and not of merges
 
     @property
@@ -136,6 +138,10 @@ class _Replay:
             for table, content in sample.files.items()
         }
         part = replace(sample.part, name=name, held=held, size=sum(map(len, files.values())))
+        if isinstance(task, Merge):  # the store checks a merged part before its sources go
+            sums = {table: self._checksum(table, len(content)) for table, content in files.items()}
+            part = replace(part, drops_checksum=sums.pop("drops"))
+            part = replace(part, metadata=part.metadata | {"checksums": sums})
         return Outcome(parts.Encoded(part, files), seconds=seconds)
 
 

@@ -71,7 +71,8 @@ class Catalog:
         self.parts: dict[str, Part] = {}
         self.damaged: dict[str, DamagedFileError] = {}
         self.stored = {table: DropSets() for table in COUNTED}
-        self.doubled = False  # some results are in several parts
+        self.doubled: set[str] = set()  # the configs that have a result in several parts
+        self._is_known: dict[str, bool] = {}
         self.refresh()
 
     def refresh(self) -> None:
@@ -94,7 +95,7 @@ class Catalog:
     def add(self, part: Part) -> None:
         self.parts[part.name] = part
         for table, held in part.held.items():
-            self.doubled = self.doubled or bool(self.stored[table].among(held))
+            self.doubled.update(self.stored[table].among(held))
             self.stored[table].add(held)
 
     def replace(self, names: Iterable[str], merged: Part) -> None:
@@ -107,7 +108,7 @@ class Catalog:
         if gone := set(names):
             kept = [part for name, part in self.parts.items() if name not in gone]
             self.damaged = {name: each for name, each in self.damaged.items() if name not in gone}
-            self.parts, self.doubled = {}, False
+            self.parts, self.doubled = {}, set()
             self.stored = {table: DropSets() for table in COUNTED}
             for part in kept:
                 self.add(part)
@@ -117,7 +118,15 @@ class Catalog:
 
     def can_rewrite(self, part: Part) -> bool:
         """Whether we know all of a part's columns. Rewriting would lose a later release's."""
-        return part.columns <= set(SCHEMAS["drops"].names)
+        if part.drops_checksum is None and part.name not in self._is_known:
+            try:
+                self._is_known[part.name] = all(
+                    table in SCHEMAS and retried(_has_known_columns, self.folder, table, part.name)
+                    for table in part.tables
+                )
+            except (FileNotFoundError, DamagedFileError):
+                return False
+        return self._is_known.get(part.name, True)
 
     def settings(self) -> dict[str, dict[str, Any]]:
         """By `config_id`."""
@@ -162,3 +171,8 @@ class Catalog:
 
     def _missing(self, table: str, name: str) -> DamagedFileError:
         return DamagedFileError(self.folder.file(table, name), parts.MISSING)
+
+
+def _has_known_columns(folder: Folder, table: str, name: str) -> bool:
+    with parts.opened(folder.file(table, name)) as (source, _):
+        return set(source.schema_arrow.names) <= set(SCHEMAS[table].names)

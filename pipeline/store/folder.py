@@ -8,14 +8,14 @@
     set_aside/                  removed results, damaged files, and files of no whole part
 
 A part's `drops` file appears last and goes first, so a part exists exactly when that file does.
-Nothing here needs a lock to be safe. The lock only keeps two commands from storing the same rows.
+Nothing here needs a lock to be safe. The lock only keeps commands from replacing the same parts.
 """
 
 import errno
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,6 +53,10 @@ class Folder:
     def files(self, part: str) -> dict[str, Path]:
         return {table: self.file(table, part) for table in SCHEMAS}
 
+    def drafts(self, part: str) -> dict[str, Path]:
+        """Return where a part's files are written first. Parquet readers skip dotted names."""
+        return self.files(f".{part}")
+
     def names(self, table: str) -> set[str]:
         """Everything in a table's folder that pandas would try to read, but the schema file."""
         return {name for name in self._entries(table) if name[0] not in "._"} - {_SCHEMA_FILE}
@@ -62,10 +66,12 @@ class Folder:
 
     @contextmanager
     def locked(self, say: Callable[[str], None], given_up: Callable[[], bool]) -> Iterator[None]:
-        """Without the lock where the file system has none, or once the user has `given_up`."""
+        """Hold the folder's lock, unless the file system has none or the user has `given_up`."""
         from filelock import FileLock, Timeout
 
-        lock, started, said = FileLock(self.root / ".lock"), time.monotonic(), False
+        # A soft lock would take any `.lock` that is left over for a command that still runs.
+        lock = FileLock(self.root / ".lock", fallback_to_soft=False)
+        started, said = time.monotonic(), False
         while not lock.is_locked:
             try:
                 lock.acquire(timeout=0.1, poll_interval=0.005)
@@ -94,8 +100,8 @@ class Folder:
 
     @contextmanager
     def drafting(self, part: str) -> Iterator[dict[str, Path]]:
-        """Where to write a part's files. Parquet readers skip names that start with a dot."""
-        drafts = self.files(f".{part}")
+        """Yield where to write a part's drafts. They are synced after, or discarded on an error."""
+        drafts = self.drafts(part)
         try:
             yield drafts
             for draft in filter(Path.exists, drafts.values()):
@@ -111,28 +117,46 @@ class Folder:
                     drafts[table].write_bytes(content.data)
 
     def discard_drafts(self, part: str) -> None:
-        for table in SCHEMAS:
+        for draft in self.drafts(part).values():
             with suppress(OSError):
-                self.file(table, f".{part}").unlink()
+                draft.unlink()
 
-    def publish(self, part: str) -> None:
-        """Only when all its drafts are whole. Anyone may finish what another has begun."""
+    def publish(self, part: str, tables: Collection[str] = ()) -> bool:
+        """Give a part's drafts their real names. Stop with False if one of `tables` has no file.
+
+        Call it only when all the drafts are whole. Anyone may finish what another has begun.
+        """
         for table in _OTHERS_FIRST:
             with suppress(FileNotFoundError):
-                self.file(table, f".{part}").replace(self.file(table, part))
+                self.drafts(part)[table].replace(self.file(table, part))
+            if table in tables and not self.file(table, part).exists():
+                return False
+        return True
+
+    def sync(self, part: str, tables: Collection[str]) -> bool:
+        """Make a part's files and their names outlast a power cut. False if a file has gone."""
+        files = [self.file(table, part) for table in tables]
+        with suppress(FileNotFoundError):
+            for path in (*files, *(file.parent for file in files), self.root, self.root.parent):
+                _sync(path)
+        return all(map(Path.exists, files))
 
     def delete(self, part: str) -> None:
-        """Only when newer parts hold all its rows."""
+        """Delete a part from every table. Only `swap` may call it."""
         for table in reversed(_OTHERS_FIRST):
             self.file(table, part).unlink(missing_ok=True)
+            if self.file("drops", part).exists():  # then the part still needs its other files
+                return
 
-    def set_aside(self, table: str, name: str) -> Path:
-        """Out of the table, but never deleted."""
+    def set_aside(self, table: str, name: str) -> None:
+        """Move a file out of its table, and over no file that was set aside before."""
         if self.file(table, name).exists():
             self.aside.mkdir(exist_ok=True)
+            place = self.aside / f"{table}-{name}"
+            if place.exists():
+                place = place.with_stem(f"{place.stem}-{secrets.token_hex(2)}")
             with suppress(FileNotFoundError):
-                self.file(table, name).replace(self.aside / f"{table}-{name}")
-        return self.aside
+                self.file(table, name).replace(place)
 
     def tidy(self) -> list[Path]:
         """Clear up after a kill. Returns the files that were set aside and were never a part's."""
@@ -181,6 +205,7 @@ def retried(read: Callable[..., T], *arguments: Any) -> T:
 
 @contextmanager
 def writing(root: Path) -> Iterator[None]:
+    """Turn an error of the file system into one line with the fix."""
     try:
         yield
     except OSError as error:
@@ -193,8 +218,16 @@ def writing(root: Path) -> Iterator[None]:
 
 
 def _sync(path: Path) -> None:
-    with path.open("ab") as stream:
-        os.fsync(stream.fileno())
+    """Flush a file or a folder to the disk, where the file system and our rights allow it."""
+    try:
+        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EACCES):
+            raise
 
 
 def write_whole(path: Path, content: Any) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pipeline.store import parts
 from pipeline.store.catalog import Catalog
-from pipeline.store.folder import retried
+from pipeline.store.folder import Folder, retried
 from pipeline.store.parts import DamagedFileError, Part
 
 
@@ -18,13 +18,13 @@ def find_damage(
     def check(table: str) -> None:
         if not thoroughly:
             files[table].stat()
-        elif table == "drops":
+        elif part.checksums[table] is None:
             with parts.opened(files[table]) as (source, _):
                 source.read(use_threads=False)
-        elif parts.checksum(files[table]) != part.metadata["checksums"][table]:
+        elif parts.checksum(files[table]) != part.checksums[table]:
             raise DamagedFileError(files[table], "its checksum is wrong")
 
-    for table in part.tables:
+    for table in filter(files.__contains__, part.tables):  # a later release may have more
         try:
             retried(check, table)
         except DamagedFileError as damage:
@@ -32,6 +32,15 @@ def find_damage(
         except FileNotFoundError:
             return DamagedFileError(files[table], parts.MISSING)
     return None
+
+
+def is_whole(folder: Folder, name: str) -> bool:
+    """Read a part afresh, to its last byte, and return whether nothing is wrong with it."""
+    files = folder.files(name)
+    try:
+        return not find_damage(retried(parts.describe, name, files), files)
+    except (DamagedFileError, FileNotFoundError):
+        return False
 
 
 def verify(catalog: Catalog, config_ids: set[str]) -> None:

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from pipeline.store import merging
 from pipeline.store.catalog import Catalog
+from pipeline.store.integrity import is_whole, verify
 from pipeline.store.merging import Merge
 from pipeline.store.swap import swap
 from pipeline.store.tables import SCHEMAS
@@ -13,26 +14,43 @@ from pipeline.store.tables import SCHEMAS
 def mend(catalog: Catalog, say: Callable[[str], None]) -> None:
     """Set damaged and stray files aside, and remove doubles."""
     folder = catalog.folder
+    _set_damage_aside(catalog, say)
+    for stray in folder.tidy():
+        say(f"{stray} is no result. It is now in {folder.aside}.")
+    catalog.refresh()
+    remove_doubles(catalog, say)
+
+
+def remove_doubles(catalog: Catalog, say: Callable[[str], None]) -> None:
+    """Leave each result in the newest part that has it, so that plain pandas counts it once."""
+    if not catalog.doubled:
+        return
+    verify(catalog, catalog.doubled)  # or a damaged copy could keep a whole one from going
+    _set_damage_aside(catalog, say)
+    folder, old, drafted, standing = catalog.folder, [], [], []
+    # Doubles can wait, if another command was quicker or the disk is full.
+    with suppress(OSError):
+        for part, keep in merging.without_doubles(catalog.parts.values()):
+            if merging.count(keep) < merging.count(part.held) and catalog.can_rewrite(part):
+                old.append(part)
+                drafted += Merge.of(folder, [(part, keep)]).drafted_in(folder)
+            elif not catalog.doubled.isdisjoint(part.settings):
+                standing.append(part)
+        swap(folder, old, drafted, standing)
+    for _, part in drafted:
+        folder.discard_drafts(part.name)
+    catalog.refresh()
+
+
+def _set_damage_aside(catalog: Catalog, say: Callable[[str], None]) -> None:
+    folder = catalog.folder
     for name, damage in catalog.damaged.items():
+        if is_whole(folder, name):  # the file system failed for a moment, or a copy was under way
+            continue
         for table in SCHEMAS:
             folder.set_aside(table, name)
         say(
             f"{damage.path} is damaged ({damage.cause}). Its part is set aside in {folder.aside}, "
             "and what no other part holds counts as missing."
         )
-    for stray in folder.tidy():
-        say(f"{stray} is no result. It is now in {folder.aside}.")
-    catalog.refresh()
-    remove_doubles(catalog)
-
-
-def remove_doubles(catalog: Catalog) -> None:
-    """Leave each result in the newest part that has it, so that plain pandas counts it once."""
-    if not catalog.doubled:
-        return
-    folder = catalog.folder
-    for part, keep in merging.without_doubles(catalog.newest_first()):
-        if merging.count(keep) < merging.count(part.held) and catalog.can_rewrite(part):
-            with suppress(FileNotFoundError):  # another command was quicker
-                swap(folder, [part], Merge.of(folder, [(part, keep)]).drafted_in(folder))
-    catalog.refresh()
+    catalog.damaged.clear()

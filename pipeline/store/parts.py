@@ -4,6 +4,7 @@ Its `drops` file describes the whole part, in JSON under the metadata key `pilot
 """
 
 import json
+import os
 import secrets
 import time
 import zlib
@@ -55,6 +56,7 @@ class Part:
     held: dict[str, Held]  # for each table in COUNTED
     size: int  # bytes, in all its files
     columns: frozenset[str]  # of its `drops` file
+    drops_checksum: int | None = None  # known only to the command that wrote it
 
     @cached_property
     def settings(self) -> dict[str, dict[str, Any]]:
@@ -62,7 +64,11 @@ class Part:
 
     @property
     def tables(self) -> list[str]:
-        return ["drops", *self.metadata["checksums"]]
+        return list(self.checksums)
+
+    @property
+    def checksums(self) -> dict[str, int | None]:
+        return {"drops": self.drops_checksum, **self.metadata["checksums"]}
 
     @property
     def runs(self) -> list[dict[str, Any]]:
@@ -138,7 +144,8 @@ def encode(
     def written(table: str) -> File:
         if drafts is None:
             return encode_file(table, tables[table], described)
-        _write(drafts[table], table, tables[table], described)
+        with _local(drafts[table], "wb") as sink:
+            _write(sink, table, tables[table], described)
         return drafts[table]
 
     files |= {
@@ -152,9 +159,8 @@ def encode(
         },
     }
     files["drops"] = written("drops")
-    part = Part(
-        name, described, held, sum(map(_size, files.values())), frozenset(SCHEMAS["drops"].names)
-    )
+    size, columns = sum(map(_size, files.values())), frozenset(SCHEMAS["drops"].names)
+    part = Part(name, described, held, size, columns, checksum(files["drops"]))
     return Encoded(
         part, {table: file for table, file in files.items() if not isinstance(file, Path)}
     )
@@ -174,6 +180,11 @@ def checksum(file: File) -> int:
         while piece := stream.read(2**20):
             value = zlib.crc32(piece, value)
     return value
+
+
+def _local(path: Path, mode: str) -> pa.NativeFile:
+    """Open a file for pyarrow, which would take a path with a colon for a URI."""
+    return pa.OSFile(os.fsencode(path), mode)
 
 
 def _size(file: File) -> int:
@@ -261,8 +272,10 @@ def opened(file: File) -> Iterator[tuple[pq.ParquetFile, dict[str, Any]]]:
     """An OSError with a number is the file system's, and says nothing about the content."""
     path = file if isinstance(file, Path) else "a part"
     try:
-        content = file if isinstance(file, Path) else pa.BufferReader(pa.py_buffer(file))
-        with pq.ParquetFile(content, page_checksum_verification=True) as source:
+        content = (
+            _local(file, "rb") if isinstance(file, Path) else pa.BufferReader(pa.py_buffer(file))
+        )
+        with content, pq.ParquetFile(content, page_checksum_verification=True) as source:
             described = (source.metadata.metadata or {}).get(_METADATA_KEY)
             if described is None:
                 raise InputError(f"{path} was not written by pilotcore: move it, or change out")

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+from pipeline.store.catalog import DropSets
 from pipeline.store.folder import Folder
-from pipeline.store.parts import Part
+from pipeline.store.integrity import find_damage
+from pipeline.store.parts import COUNTED, Part
 
 
 def swap(
@@ -12,8 +14,34 @@ def swap(
     drafted: Sequence[tuple[Folder, Part]],
     standing: Sequence[Part] = (),
 ) -> bool:
-    for home, part in drafted:
-        home.publish(part.name)
-    for part in old:
-        folder.delete(part.name)
+    """Publish the `drafted` parts, each in its own folder, and then delete the `old` ones.
+
+    The old parts go only once every result of theirs is seen in a drafted or `standing` part that
+    is whole, in place and synced. Otherwise they stay, and the answer is False.
+    """
+    heirs = [*drafted, *((folder, part) for part in standing)]
+    try:
+        is_safe = (
+            _cover([part for _, part in heirs], old)
+            and not any(find_damage(part, home.drafts(part.name)) for home, part in drafted)
+            and not any(find_damage(part, folder.files(part.name)) for part in standing)
+            and all(home.publish(part.name, part.tables) for home, part in drafted)
+            and all(home.sync(part.name, part.tables) for home, part in heirs)
+        )
+    finally:
+        for home, part in drafted:
+            home.discard_drafts(part.name)
+    if is_safe:
+        for part in old:
+            folder.delete(part.name)
+    return is_safe
+
+
+def _cover(heirs: Sequence[Part], old: Sequence[Part]) -> bool:
+    for table in COUNTED:
+        kept = DropSets()
+        for part in heirs:
+            kept.add(part.held[table])
+        if any(kept.among(part.held[table], inside=False) for part in old):
+            return False
     return True

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
@@ -11,7 +12,7 @@ from pipeline.errors import InputError
 from pipeline.store import compaction, ledgers, mending, merging, parts
 from pipeline.store.catalog import Catalog
 from pipeline.store.folder import Folder, writing
-from pipeline.store.merging import Merge, Source
+from pipeline.store.merging import Merge
 from pipeline.store.parts import COUNTED, DamagedFileError, Encoded, Part
 from pipeline.store.swap import swap
 from pipeline.store.tables import SCHEMAS
@@ -56,26 +57,17 @@ class Writer:
 
     def finish(self, requests: Sequence[Request]) -> None:
         with self.changing():
-            mending.remove_doubles(self.catalog)
+            mending.remove_doubles(self.catalog, self._say)
             ledgers.record_pending(self.catalog, requests)
 
     def file(self, drafted: Iterable[Encoded]) -> None:
-        """Publish parts whose drafts are written, less what others have stored meanwhile."""
+        """Publish parts whose drafts are written. `finish` removes rows that are then doubles."""
         with self.changing():
             for encoded in drafted:
-                part = encoded.part
-                fresh = {
-                    each: self.catalog.stored[each].among(part.held[each], False)
-                    for each in COUNTED
-                }
-                if merging.count(fresh) < merging.count(part.held):
-                    self.folder.discard_drafts(part.name)
-                    if not merging.count(fresh):
-                        continue
-                    source = Source(part, encoded.files, fresh)
-                    part = Merge(parts.new_name(), [source], self.folder.root).run().part
-                self.folder.publish(part.name)
-                self.catalog.add(part)
+                if self.folder.publish(encoded.part.name, encoded.part.tables):
+                    self.catalog.add(encoded.part)
+                else:
+                    self._file_again(encoded)
 
     def due_merges(self, at_rest: bool) -> list[Merge]:
         """Return the merges to run now. Hand each to `file_merged` or to `abandon` afterwards."""
@@ -109,6 +101,17 @@ class Writer:
                 # Merging can wait, for room on the disk or for a run that mends the damage.
                 with suppress(OSError, DamagedFileError):
                     self.file_merged(merge, merge.run().part)
+
+    def _file_again(self, encoded: Encoded) -> None:
+        """Write a part anew whose drafts were cleared, as they are after a long suspension."""
+        part = replace(encoded.part, name=parts.new_name())
+        self.folder.discard_drafts(encoded.part.name)
+        self.catalog.refresh()  # without a lock, another command may have filed and merged it
+        if any(self.catalog.stored[table].among(part.held[table], False) for table in COUNTED):
+            self.folder.write_drafts(Encoded(part, encoded.files))
+            if not self.folder.publish(part.name, part.tables):
+                raise OSError("new files vanish")
+            self.catalog.add(part)
 
     def _check_is_writable(self) -> None:
         root = self.folder.root

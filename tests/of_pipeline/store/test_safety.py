@@ -11,6 +11,7 @@ import threading
 from contextlib import contextmanager
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from support import SMALL, TABLES, assert_same_results, parts, table
@@ -20,6 +21,7 @@ from pipeline.analysis.results import Results
 from pipeline.driver import scheduler
 from pipeline.store import compaction, mending, writer
 from pipeline.store.folder import Folder
+from pipeline.store.tables import SCHEMAS
 
 TINY = ("run", *SMALL, "designs=[orthogonal,random]")
 
@@ -133,11 +135,11 @@ def test_a_reader_follows_its_rows_into_a_merged_part(command, monkeypatch):
     assert len(first) + sum(map(len, pieces)) == 6 * 2 * 6
 
 
-@pytest.mark.parametrize("trouble", ["ENOLCK", "one node", "a colleague's"])
+@pytest.mark.parametrize("trouble", ["ENOLCK", "ENOSYS", "one node", "a colleague's"])
 def test_without_a_working_lock_commands_lose_nothing(command, monkeypatch, trouble):
     def flock(*_):
-        if trouble == "ENOLCK":
-            raise OSError(errno.ENOLCK, trouble)
+        if hasattr(errno, trouble):
+            raise OSError(getattr(errno, trouble), trouble)
 
     def open_file(path, *others, opening=os.open, **keywords):
         if trouble == "a colleague's" and str(path).endswith(".lock"):
@@ -151,6 +153,8 @@ def test_without_a_working_lock_commands_lose_nothing(command, monkeypatch, trou
         other.merge_here()
 
     command(*TINY, "out=alone")
+    Path("results").mkdir()
+    Path("results/.lock").touch()
     monkeypatch.setattr(fcntl, "flock", flock)
     monkeypatch.setattr(os, "open", open_file)
     with at_every_change(monkeypatch, lambda: in_a_thread(another_command)):
@@ -241,3 +245,73 @@ def test_many_small_parts_are_merged_once_and_keep_their_provenance(command, mon
     assert parts() == merged
     assert_same_results("results", "before")
     assert Results("results").provenance == Results("before").provenance
+
+
+@pytest.mark.parametrize("lost", [TABLES, ["users"], ["drops"], "emptied"])
+def test_a_merge_whose_drafts_are_gone_keeps_its_sources(command, monkeypatch, lost):
+    with unmerged(monkeypatch):
+        command(*TINY)
+    suspended = writer.Writer(Folder(Path("results")), print)
+    (merge,) = suspended.due_merges(at_rest=True)
+    merged = merge.run().part
+    drafts = suspended.folder.drafts(merged.name)
+    if lost == "emptied":
+        drafts["pilots"].write_bytes(b"")
+    else:
+        for name in lost:
+            os.utime(drafts[name], (0, 0))
+        suspended.folder.tidy()
+    suspended.file_merged(merge, merged)
+    assert stored("results") == 8
+    assert len(parts()) == 4
+
+
+def test_new_rows_whose_drafts_are_gone_are_written_again(command, monkeypatch):
+    file = writer.Writer.file
+
+    def after_a_long_pause(self, drafted):
+        for draft in Path("results").glob("users/.part-*"):
+            draft.unlink()
+        file(self, drafted)
+
+    monkeypatch.setattr(writer.Writer, "file", after_a_long_pause)
+    command(*TINY)
+    assert stored("results") == 8
+
+
+def test_a_whole_copy_outlives_a_newer_one_that_is_damaged(command):
+    command(*TINY, "drops=1")
+    command(*TINY, "drops=1", "out=newer")
+    (path,) = Path("newer/users").glob("part-*")
+    path.write_bytes(path.read_bytes()[:-1] + b"?")
+    shutil.copytree("newer", "results", dirs_exist_ok=True)
+    assert "is damaged" in command(*TINY, "drops=1", "tau=3").err
+    assert stored("results", tau=2) == 2
+
+
+@pytest.mark.parametrize("out", ["run-12:30", "s3:x", "file:é"])
+def test_a_folder_may_have_a_colon(command, out):
+    command(*TINY, f"out={out}")
+    assert " 0 to compute" in command(*TINY, f"out={out}").err
+    command("remove", out, "drop=0", "--yes")
+    assert stored(out) == 6
+
+
+def test_a_url_is_refused_by_name(refusal):
+    assert "s3://bucket/results is a URL" in refusal(*TINY, "out=s3://bucket/results")
+    with pytest.raises(ValueError, match="is a URL"):
+        pipeline.load("https://example.org/results")
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_part_with_a_later_releases_column_is_left_alone(command, monkeypatch, name):
+    with monkeypatch.context() as later:
+        later.setitem(SCHEMAS, name, SCHEMAS[name].append(pa.field("later", pa.int64())))
+        command(*TINY, "drops=1")
+    (theirs,) = parts()
+    command(*TINY, "drops=1", "out=copy")
+    shutil.copytree("copy", "results", dirs_exist_ok=True)
+    command(*TINY, "drops=8")
+    assert "upgrade" in command("remove", "results", "drop=0", "--yes", status=2).err
+    assert "later" in pq.read_schema(Path("results", name, theirs.name)).names
+    assert (len(parts()), stored("results")) == (2, 16)
