@@ -1,14 +1,15 @@
 """What a results folder holds, with each result counted once however many parts have it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from pilotcore.arrays import Indices, Mask
-from pipeline.store import parts
+from pilotcore.arrays import Indices, Mask, Real
+from pipeline.store import conflicts, parts
 from pipeline.store.folder import Folder, retried
 from pipeline.store.parts import COUNTED, DamagedFileError, File, Held, Part
 from pipeline.store.tables import SCHEMAS
@@ -73,9 +74,25 @@ class Catalog:
         self.stored = {table: DropSets() for table in COUNTED}
         self.doubled: set[str] = set()  # the configs that have a result in several parts
         self._is_known: dict[str, bool] = {}
+        self._as_stored: dict[str, Part] = {}  # `parts`, before `conflicts` renames any
+        self._suspects: set[str] = set()
+        self._separated: set[str] = set()  # the parts when `conflicts` last looked
+        self._nmse_in, self._say_once = cache(self._nmse_of), cache(say)
         self.refresh()
 
     def refresh(self) -> None:
+        """Catch up with what has been added and deleted, and keep rows that disagree apart."""
+        self._list()
+        while self._separated != self.parts.keys():
+            try:
+                self._separate()
+            except FileNotFoundError:  # merged away meanwhile
+                self._list()
+            except DamagedFileError as damage:
+                self.forget([damage.path.name])
+                self.damaged[damage.path.name] = damage
+
+    def _list(self) -> None:
         names = self.folder.parts()
         self.forget((self.parts.keys() | self.damaged.keys()) - names)
         while new := names - self.parts.keys() - self.damaged.keys():
@@ -93,25 +110,26 @@ class Catalog:
                 return
 
     def add(self, part: Part) -> None:
-        self.parts[part.name] = part
-        for table, held in part.held.items():
-            self.doubled.update(self.stored[table].among(held))
-            self.stored[table].add(held)
+        self._as_stored[part.name] = part
+        self._count(part)
 
     def replace(self, names: Iterable[str], merged: Part) -> None:
-        """With a part that holds the same results."""
+        """Put a part in place of others that hold the same results."""
         for name in names:
-            del self.parts[name]
-        self.parts[merged.name] = merged
+            del self.parts[name], self._as_stored[name]
+        self.parts[merged.name] = self._as_stored[merged.name] = merged
 
     def forget(self, names: Iterable[str]) -> None:
         if gone := set(names):
-            kept = [part for name, part in self.parts.items() if name not in gone]
-            self.damaged = {name: each for name, each in self.damaged.items() if name not in gone}
-            self.parts, self.doubled = {}, set()
-            self.stored = {table: DropSets() for table in COUNTED}
-            for part in kept:
-                self.add(part)
+            self.damaged = {name: self.damaged[name] for name in self.damaged.keys() - gone}
+            self._as_stored = {name: self._as_stored[name] for name in self.parts.keys() - gone}
+            self._count_anew(self._as_stored.values())
+            self._separated = set()
+
+    @property
+    def renamed(self) -> set[str]:
+        """The configs whose rows lie in their files under another `config_id`."""
+        return {identity for part in self.parts.values() for identity in part.renamed.values()}
 
     def newest_first(self) -> list[Part]:
         return [self.parts[name] for name in sorted(self.parts, reverse=True)]
@@ -156,6 +174,43 @@ class Catalog:
             self.refresh()  # their rows may have moved to a merged part
         for name in lost.keys() & self.parts.keys():
             raise lost[name]
+
+    def _count(self, part: Part) -> None:
+        self.parts[part.name] = part
+        for table, held in part.held.items():
+            self.doubled.update(self.stored[table].among(held))
+            self.stored[table].add(held)
+
+    def _count_anew(self, found: Iterable[Part]) -> None:
+        self.parts, self.doubled = {}, set()
+        self.stored = {table: DropSets() for table in COUNTED}
+        for part in found:
+            self._count(part)
+
+    def _separate(self) -> None:
+        found = dict(self._as_stored)
+        self._suspects |= conflicts.suspects(self.parts.values(), self.doubled)
+        for variant in sorted(self._suspects):
+            for part in conflicts.separate(found.values(), variant, self._read_nmse):
+                found[part.name] = part
+                self._say_once(
+                    f"warning: {self.folder.root} has rows of {variant.split()[1]} that share "
+                    "their settings and yet differ. All are kept, as separate versions."
+                )
+        if self._suspects:
+            self._count_anew(found.values())
+        self._separated = set(found)
+
+    def _read_nmse(self, part: Part, identity: str) -> Real:
+        in_file = {ours: stored for stored, ours in part.renamed.items()}
+        return self._nmse_in(part.name)[in_file.get(identity, identity)]
+
+    def _nmse_of(self, name: str) -> dict[str, Real]:
+        part, columns = self._as_stored[name], ["config_id", "drop", "nmse"]
+        file = self.folder.file("drops", name)
+        rows = pa.concat_tables(read_retrying(part, "drops", file, columns, part.held["drops"]))
+        rows = rows.sort_by("drop")
+        return {key: rows["nmse"].to_numpy()[where] for key, where, _ in parts.by_config(rows)}
 
     def _learn(self, name: str) -> None:
         try:

@@ -59,3 +59,4 @@ def verify(catalog: Catalog, config_ids: set[str]) -> None:
     damaged = {name: damage for name, damage in found.items() if damage}
     catalog.forget(damaged)
     catalog.damaged |= damaged
+    catalog.refresh()

@@ -22,16 +22,21 @@ def mend(catalog: Catalog, say: Callable[[str], None]) -> None:
 
 
 def remove_doubles(catalog: Catalog, say: Callable[[str], None]) -> None:
-    """Leave each result in the newest part that has it, so that plain pandas counts it once."""
-    if not catalog.doubled:
+    """Leave each result in the newest part that has it, under the id that it is read with.
+
+    Plain pandas then sees what `load` does.
+    """
+    if not (catalog.doubled or catalog.renamed):
         return
-    verify(catalog, catalog.doubled)  # or a damaged copy could keep a whole one from going
+    # A damaged copy would else keep the doubles from going.
+    verify(catalog, catalog.doubled | catalog.renamed)
     _set_damage_aside(catalog, say)
     folder, old, drafted, standing = catalog.folder, [], [], []
     # Doubles can wait, if another command was quicker or the disk is full.
     with suppress(OSError):
         for part, keep in merging.without_doubles(catalog.parts.values()):
-            if merging.count(keep) < merging.count(part.held) and catalog.can_rewrite(part):
+            is_stale = part.renamed or merging.count(keep) < merging.count(part.held)
+            if is_stale and catalog.can_rewrite(part):
                 old.append(part)
                 drafted += Merge.of(folder, [(part, keep)]).drafted_in(folder)
             elif not catalog.doubled.isdisjoint(part.settings):

@@ -82,19 +82,9 @@ def _metadata(sources: Sequence[Part]) -> dict[str, Any]:
         **ordered[-1],
         "runs": ordered,
         "times": parts.latest(*(part.times for part in sources)),
-        "inputs": inputs_of(sources),
+        "inputs": parts.inputs_of(sources),
         "settings": settings,
     }
-
-
-def inputs_of(sources: Iterable[Part]) -> dict[str, dict[str, Any]]:
-    joined: dict[str, dict[str, Any]] = {}
-    for part in sources:
-        for variant, digests in part.inputs.items():
-            known = joined.setdefault(variant, {})
-            for path, digest in digests.items():
-                known[path] = digest if known.get(path, digest) == digest else parts.CHANGED
-    return joined
 
 
 def without_doubles(group: Iterable[Part]) -> list[tuple[Part, dict[str, Held]]]:

@@ -10,7 +10,7 @@ import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -57,6 +57,7 @@ class Part:
     size: int  # bytes, in all its files
     columns: frozenset[str]  # of its `drops` file
     drops_checksum: int | None = None  # known only to the command that wrote it
+    renamed: dict[str, str] = field(default_factory=dict)  # ids in its files, and ours for them
 
     @cached_property
     def settings(self) -> dict[str, dict[str, Any]]:
@@ -104,7 +105,19 @@ def version_of(settings: Mapping[str, Any]) -> str:
 
 
 def variant_of(settings: Mapping[str, Any]) -> str:
+    """Name a version of a user's design together with its own settings."""
     return f"{version_of(settings)} {settings.get('custom')}"
+
+
+def inputs_of(sources: Iterable[Part]) -> dict[str, dict[str, Any]]:
+    """Return the digests of the files that users' designs read for these parts, by variant."""
+    joined: dict[str, dict[str, Any]] = {}
+    for part in sources:
+        for variant, digests in part.inputs.items():
+            known = joined.setdefault(variant, {})
+            for path, digest in digests.items():
+                known[path] = digest if known.get(path, digest) == digest else CHANGED
+    return joined
 
 
 def latest(*times: Mapping[str, str]) -> dict[str, str]:
@@ -245,6 +258,8 @@ def read(
         present = [name for name in columns if name in stored]
         for group in range(source.num_row_groups):
             rows = source.read_row_group(group, present, use_threads=False)
+            if part.renamed:
+                rows = _renamed(rows, part)
             if not whole:
                 keep = np.zeros(len(rows), bool)
                 for identity, where, drops in by_config(rows):
@@ -252,6 +267,13 @@ def read(
                 rows = rows.filter(keep)
             if len(rows):
                 yield up_to_date(table, rows, columns, part.settings)
+
+
+def _renamed(rows: pa.Table, part: Part) -> pa.Table:
+    ids = [part.renamed.get(identity, identity) for identity in rows["config_id"].to_pylist()]
+    # Without its column, `up_to_date` takes the revision from the part's settings.
+    others = [name for name in rows.column_names if name not in ("config_id", "revision")]
+    return rows.select(others).append_column("config_id", pa.array(ids))
 
 
 def by_config(rows: pa.Table) -> Iterator[tuple[str, Any, Indices]]:

@@ -68,9 +68,13 @@ class Writer:
                     self.catalog.add(encoded.part)
                 else:
                     self._file_again(encoded)
+            if self.catalog.doubled:  # they may differ, which must be known before any merge
+                self.catalog.refresh()
 
     def due_merges(self, at_rest: bool) -> list[Merge]:
         """Return the merges to run now. Hand each to `file_merged` or to `abandon` afterwards."""
+        if self.catalog.renamed:  # a merge would hide which run the rows came from
+            return []
         free = [part for name, part in self.catalog.parts.items() if name not in self._merging]
         groups = compaction.due_groups(list(filter(self.catalog.can_rewrite, free)), at_rest)
         self._merging.update(part.name for group in groups for part in group)

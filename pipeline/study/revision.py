@@ -1,12 +1,13 @@
 """The version of the code and files behind a row."""
 
+import hashlib
 import re
 from typing import NamedTuple, Self
 
 # Raise this with any change to how drops are seeded, drawn or scored. Stored rows then go unused.
 MODEL_REVISION = 1
 
-_MARKS = ("", ".", "-", "+")  # before each field in the text, unless it is empty
+_MARKS = ("", ".", "-", "+", "@")  # before each field in the text, unless it is empty
 
 
 class Revision(NamedTuple):
@@ -21,6 +22,7 @@ class Revision(NamedTuple):
     code: str  # a built-in design's REVISION, or a hash of a user's code
     listed: str = ""  # a hash of the files that the user listed in `_watch_`
     inputs: str = ""  # a hash of other files that the design reads
+    behaviour: str = ""  # set once the same code and files were seen to give other pilots
 
     @classmethod
     def current(cls, code: object, listed: str = "") -> Self:
@@ -36,5 +38,10 @@ class Revision(NamedTuple):
 
     @property
     def of_code(self) -> "Revision":
-        """The revision without any file's part in it."""
+        """The revision of the model and of the code alone."""
         return Revision(self.model, self.code)
+
+
+def short_hash(value: object) -> str:
+    """Return a field for a revision, from a value's `repr`."""
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:12]

@@ -170,7 +170,7 @@ class Config:
 
     @cached_property
     def id(self) -> str:
-        return _identity(self.columns)
+        return config_id(self.columns)
 
     @cached_property
     def pilots_id(self) -> str:
@@ -179,10 +179,11 @@ class Config:
         read = options.reads(self.link, self.network.fading) if options else {"fading"}
         unread = {key for name, key in keys.LINK_KEYS.items() if name not in read}
         unread |= set() if "fading" in read else _FADING_KEYS
-        return _identity({key: value for key, value in self.columns.items() if key not in unread})
+        return config_id({key: value for key, value in self.columns.items() if key not in unread})
 
 
-def _identity(columns: Columns) -> str:
+def config_id(columns: Columns) -> str:
+    """Return a hash of all the settings that a row depends on."""
     counted = {
         key: value
         for key, value in columns.items()
