@@ -27,8 +27,8 @@ from pipeline.driver.interrupts import Interrupts
 from pipeline.driver.loop import Loop, Tally
 from pipeline.driver.pools import Capacity, ray_pool
 from pipeline.driver.progress import Progress
-from pipeline.driver.reuse import StoredPilots
 from pipeline.driver.scheduler import Scheduler
+from pipeline.driver.stored_pilots import StoredPilots
 from pipeline.store import parts
 from pipeline.store.compaction import PART_BYTES, is_small
 from pipeline.store.folder import Folder

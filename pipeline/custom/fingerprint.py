@@ -6,11 +6,12 @@ A pickle would not do: it holds file names, line numbers and the order of sets.
 import copyreg
 import dis
 import hashlib
+import random
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -20,6 +21,7 @@ import numpy as np
 from pipeline.custom.modules import is_users
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...), range, slice)
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 # What a class holds besides its own content.
 _BOOKKEEPING = {
     *("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__"),
@@ -36,9 +38,12 @@ class Fingerprint:
     imports: set[str] = field(default_factory=set)  # every package that it touches
     texts: set[str] = field(default_factory=set)
     by_value: dict[str, ModuleType] = field(default_factory=dict)  # the user's, already imported
+    generators: list[Any] = field(default_factory=list)  # of random numbers
+    caches: list[Any] = field(default_factory=list)  # cached or compiled functions, callees first
 
 
 def fingerprint(function: Callable[..., Any]) -> Fingerprint:
+    """Walk through all that a function can reach, and return its digest and what was met."""
     walk = _Walk()
     try:
         walk.visit(function)
@@ -102,9 +107,13 @@ class _Walk:
             return
         elif isinstance(value, FunctionType | type):
             yield from self._definition(value)
-        elif callable(value) and (inner := _unwrapped(value)):
+        elif inner := _unwrapped(value):
             yield inner
+            if not _is_installed(inner):
+                self.found.caches.append(value)
         else:
+            if type(value) in _GENERATORS:
+                self.found.generators.append(value)
             yield from self._state(value)
 
     def _module(self, module: ModuleType) -> Iterator[Any]:
@@ -171,8 +180,15 @@ class _Walk:
 
 
 def _unwrapped(value: Any) -> Any:
-    """The function behind numba's, functools' and Python's own wrappers."""
+    """Return the function behind a library's wrapper. A partial, or a user's own, has state too."""
+    if not callable(value) or isinstance(value, partial) or not _is_installed(type(value)):
+        return None
     return getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)
+
+
+def _is_installed(definition: Any) -> bool:
+    home = sys.modules.get(getattr(definition, "__module__", ""))
+    return home is not None and not is_users(home)
 
 
 def _present(namespace: Mapping[str, Any], names: set[str]) -> list[Any]:

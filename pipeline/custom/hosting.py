@@ -3,17 +3,17 @@
 import io
 import json
 import pkgutil
-import random
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pipeline.custom.code import UserCode, code_key, parameters
+from pipeline.custom.fingerprint import fingerprint
+from pipeline.custom.seeding import own_generators, seeded
 from pipeline.custom.watching import Watch
 from pipeline.errors import first_line
 
@@ -21,48 +21,67 @@ _HINT = "ray.enabled=false runs it in this process"
 
 
 class DesignHost:
-    """`remote` is a worker whose output nobody sees. Use it inside `modules.isolated`."""
+    """Runs users' designs in this process. Use it inside `modules.isolated`.
+
+    `remote` is a worker, whose output nobody sees.
+    """
 
     def __init__(self, code: Mapping[str, UserCode], remote: bool) -> None:
         self._code, self._remote = code, remote
-        self._functions: dict[str, Callable[..., Any]] = {}
-        self._watches = {key: Watch(each) for key, each in code.items()}
+        self._loaded: dict[str, tuple[Callable[..., Any], list[Any]]] = {}  # with its generators
+        self._watches = {key: Watch(own) for key, own in code.items()}
         self.notes: dict[str, None] = {}
 
     def inputs(self, name: str, custom: str) -> dict[str, Any]:
-        """The digests of the files that a design has read in this process."""
+        """Return the digests of the files that a design has read in this process."""
         return self._watches[code_key(name, custom)].digests(json.loads(custom))
 
     @contextmanager
     def hosting(
         self, name: str, custom: str, seeds: np.random.SeedSequence
     ) -> Iterator[Callable[..., Any]]:
+        """Yield a design's function, bound to its settings, to be called for one drop."""
         key, printed = code_key(name, custom), _FirstWords()
         with ExitStack() as stack:
-            stack.enter_context(self._watches[key].watching())
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             stack.callback(self._hear, name, caught, printed)
             if self._remote:
                 stack.enter_context(redirect_stdout(printed))
                 stack.enter_context(redirect_stderr(printed))
-            stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
-            stack.callback(random.setstate, random.getstate())
-            if key not in self._functions:
-                code = self._code[key]
-                self._functions[key] = code.function or pkgutil.resolve_name(code.target)
-            function = self._functions[key]
-            _seed(function, seeds, stack)
-            # Bound here, so that the user's parameters may have any names, ours included.
-            yield partial(function, **parameters(json.loads(custom)))
+            if key not in self._loaded:
+                with seeded(
+                    [], np.random.SeedSequence(0)
+                ):  # what importing draws is the same anywhere
+                    self._load(key)
+            function, generators = self._loaded[key]
+            with self._watches[key].watching(), seeded(generators, seeds):
+                # Bound here, so that the user's parameters may have any names, ours included.
+                yield partial(function, **parameters(json.loads(custom)))
+
+    def _load(self, key: str) -> None:
+        code, watch = self._code[key], self._watches[key]
+        with watch.watching():
+            function = code.function or pkgutil.resolve_name(code.target)
+        for other, theirs in self._code.items():
+            # A module is imported once, and what it reads then counts for all designs that use it.
+            if not code.sources.files.keys().isdisjoint(theirs.sources.files):
+                self._watches[other].adopt(watch)
+        found = fingerprint(function)
+        # A notebook's caches hold what older values and files gave. A worker's would be empty.
+        for wrapper in found.caches if code.function else ():
+            if hasattr(wrapper, "cache_clear"):
+                wrapper.cache_clear()
+            elif getattr(wrapper, "signatures", None):  # numba freezes the globals that it meets
+                wrapper.recompile()
+        self._loaded[key] = function, own_generators(function, found)
 
     def _hear(
         self, name: str, caught: list[warnings.WarningMessage], printed: "_FirstWords"
     ) -> None:
-        for each in caught:
-            text = (
-                f"warning: {name}: {each.category.__name__}: {first_line(Exception(each.message))}"
-            )
-            self.notes[text + f" ({_HINT})" * self._remote] = None
+        hint = f" ({_HINT})" if self._remote else ""
+        for warning in caught:
+            text = first_line(Exception(warning.message))
+            self.notes[f"warning: {name}: {warning.category.__name__}: {text}{hint}"] = None
         if printed.any:
             self.notes[f"note: {name} prints, which a worker cannot show: {_HINT}"] = None
 
@@ -73,37 +92,3 @@ class _FirstWords(io.StringIO):
     def write(self, text: str) -> int:
         self.any = self.any or bool(text.strip())
         return len(text)
-
-
-def _seed(function: Any, seeds: np.random.SeedSequence, stack: ExitStack) -> None:
-    """Left alone, every worker would repeat the draws of the others."""
-    first, second, third = map(int, seeds.generate_state(3))
-    np.random.seed(first)  # noqa: NPY002
-    random.seed(second)
-    if torch := sys.modules.get("torch"):
-        stack.callback(torch.set_rng_state, torch.get_rng_state())
-        torch.manual_seed(third)
-    own = _own_generators(function)
-    for generator, seed in zip(own, seeds.spawn(len(own)), strict=True):
-        if isinstance(generator, np.random.Generator):
-            bits = generator.bit_generator
-            stack.callback(setattr, bits, "state", bits.state)
-            bits.state = type(bits)(seed).state
-        else:
-            stack.callback(generator.set_state, generator.get_state())
-            generator.seed(seed.generate_state(1))
-
-
-def _own_generators(function: Any) -> list[Any]:
-    """Those that its code names, in its module or its closure."""
-    while isinstance(function, partial):
-        function = function.func
-    code, values = getattr(function, "__code__", None), []
-    if code is not None:
-        values = [function.__globals__.get(name) for name in code.co_names]
-        for cell in function.__closure__ or ():
-            with suppress(ValueError):
-                values.append(cell.cell_contents)
-    return [
-        each for each in values if isinstance(each, np.random.Generator | np.random.RandomState)
-    ]

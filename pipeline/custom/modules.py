@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
+from importlib import metadata
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
 from types import CodeType
@@ -18,6 +19,17 @@ from pipeline.errors import InputError
 from pipeline.limits import MAX_CODE_BYTES
 
 OUR_PACKAGES = ("pilotcore", "pipeline")
+_OUR_NEEDS = (
+    "numpy",
+    "scipy",
+    "numba",
+    "llvmlite",
+    "pandas",
+    "pyarrow",
+    "cvxpy",
+    "h5py",
+    "matplotlib",
+)
 _CODE_SUFFIXES = (".py", ".so", ".pyd")
 
 
@@ -61,7 +73,8 @@ def source_paths(name: str) -> dict[str, Path]:
 
 
 def is_installed(path: Path) -> bool:
-    return any(path.is_relative_to(library) for library in _libraries())
+    libraries = _libraries(tuple(sys.path))
+    return not libraries.isdisjoint((path, *path.parents))
 
 
 def is_users(module: Any) -> bool:
@@ -150,7 +163,14 @@ def _places(name: str) -> list[Path]:
 
 
 @cache
-def _libraries() -> list[Path]:
+def _libraries(search_path: tuple[str, ...]) -> set[Path]:
+    """Return the folders and files that hold installed code."""
     stdlib = [sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib")]
-    ours = [place for name in OUR_PACKAGES for place in _places(name)]
-    return [*map(Path, [*stdlib, site.getusersitepackages(), *site.getsitepackages()]), *ours]
+    found = set(map(Path, [*stdlib, site.getusersitepackages(), *site.getsitepackages()]))
+    # HPC modules put installed packages on PYTHONPATH. Compiled ones mark such a folder.
+    for folder in set(map(Path, search_path)) - found:
+        records = [metadata.PathDistribution(path) for path in folder.glob("*.dist-info")]
+        files = [file for record in records for file in record.files or ()]
+        if any(file.suffix in (".so", ".pyd") for file in files):
+            found |= {folder / file.parts[0] for file in files}
+    return found | {place for name in (*OUR_PACKAGES, *_OUR_NEEDS) for place in _places(name)}

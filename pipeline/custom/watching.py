@@ -9,15 +9,21 @@ from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
+import platformdirs
+
 from pipeline.custom.code import UserCode, file_digest, named_paths
 from pipeline.custom.modules import is_installed
 
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
 _READ_NATIVELY = (".h5", ".hdf5", ".mat", ".nc", ".parquet", ".feather", ".db", ".so", ".pt")
-_NOT_DATA = {".cache", ".config", "__pycache__", "runtime_resources"}
+_NOT_DATA = {"__pycache__", "runtime_resources"}
+# Where libraries keep their own caches and settings.
+_OF_LIBRARIES = (platformdirs.user_cache_path(), platformdirs.user_config_path())
 
 
 class Watch:
+    """The files that one design has read in this process."""
+
     _current: ClassVar["Watch | None"] = None
 
     def __init__(self, code: UserCode) -> None:
@@ -34,8 +40,11 @@ class Watch:
         finally:
             Watch._current = None
 
+    def adopt(self, other: "Watch") -> None:
+        self._read = other._read | self._read
+
     def digests(self, custom: Mapping[str, Any]) -> dict[str, str | None]:
-        """A file that it only names counts too, as a compiled library may have read it unseen."""
+        """Return them by path, with files that it names and a library may have read unseen."""
         for path in named_paths(self._code, custom) if self._has_run else ():
             if path.is_file() and (
                 self._code.reads_unseen or path.suffix.lower() in _READ_NATIVELY
@@ -59,6 +68,7 @@ class Watch:
             if (
                 name.startswith(_SYSTEM)
                 or _NOT_DATA & set(path.parts)
+                or any(map(path.is_relative_to, _OF_LIBRARIES))
                 or is_installed(path)
                 or path.is_dir()
             ):

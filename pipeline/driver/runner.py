@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,33 +24,36 @@ def run(
     on_failure: Callable[["Failure"], None],
     meanwhile: Callable[[], object] = lambda: None,
 ) -> tuple[Plan, "Tally"]:
-    """Also returns the plan with the revisions that its rows are stored under.
+    """Compute what a plan lacks. Return it with the revisions that its rows have, and a tally.
 
     `meanwhile` is called while Ray starts.
     """
     started, interrupts = time.perf_counter(), Interrupts()
     with ExitStack() as stack:
         pools = PoolChoice(plan, stack, interrupts)
-        if not (
-            plan.out / "drops"
-        ).exists():  # then there is work for certain, and Ray can start meanwhile
+        if not (plan.out / "drops").exists():  # there is work for certain, so start Ray at once
             pools.start()
-        from pipeline.driver import reuse
+        from pipeline.custom.versions import Versions
         from pipeline.driver.loop import Loop, Tally
         from pipeline.driver.progress import Progress
         from pipeline.driver.scheduler import Scheduler
+        from pipeline.driver.stored_pilots import StoredPilots
         from pipeline.store.folder import Folder
         from pipeline.store.integrity import verify
+        from pipeline.store.parts import inputs_of
         from pipeline.store.provenance import provenance
         from pipeline.store.writer import Writer
         from pipeline.worker.tasks import Context
 
         writer = Writer(Folder(plan.out), say)
-        plan = reuse.with_current_revisions(plan, writer.catalog, say)
-        requests, holders = plan.requests, reuse.StoredPilots(writer.catalog, plan.requests).holders
-        verify(writer.catalog, {each.config.id for each in requests} | holders(requests))
-        wanted = sum(each.drops for each in requests)
-        missing = sum(int(writer.missing(each).sum()) for each in requests)
+        catalog, facts = writer.catalog, provenance(command)
+        context = Context(Path.cwd(), list(sys.path), facts, plan.user_code, pools.on_cluster)
+        versions = Versions(plan, catalog, context)
+        plan = versions.settled()
+        requests = plan.requests
+        verify(catalog, plan.extent.keys() | StoredPilots(catalog, requests).holders(requests))
+        wanted = sum(request.drops for request in requests)
+        missing = sum(int(writer.missing(request).sum()) for request in requests)
         tally = Tally(reused=wanted - missing)
         say(
             f"{wanted:,} results (designs × drops): {tally.reused:,} reused, "
@@ -57,33 +61,28 @@ def run(
         )
         if missing:
             pools.start()
-        context = Context(
-            Path.cwd(), list(sys.path), provenance(command), plan.user_code, pools.on_cluster
-        )
+        context = replace(context, inputs=inputs_of(catalog.parts.values()))
         pools.hand_over(context)
         meanwhile()
         stack.enter_context(interrupts.noted())
         writer.given_up = lambda: interrupts.happened
         if not missing:
-            writer.begin(context.provenance, requests)
+            writer.begin(facts, requests)
             writer.merge_here()
         else:
-            with (
-                closing(Progress(missing)) as progress,
-                pools.ready(context, progress.show) as pool,
-            ):
-                if not interrupts.happened:
-                    writer.begin(context.provenance, requests)
-                    tally.seconds["start-up"] = time.perf_counter() - started
-                    processor_time = pools.processor_time()
-                    scheduler = Scheduler(
-                        requests, writer.missing, reuse.StoredPilots(writer.catalog, requests)
-                    )
-                    Loop(scheduler, writer, pool, progress, interrupts, tally, on_failure).run()
-                    writer.finish(requests)
-                    tally.seconds["driver"] = pools.processor_time() - processor_time
-                    tally.seconds["sweeping"] = (
-                        time.perf_counter() - started - tally.seconds["start-up"]
-                    )
+            progress = stack.enter_context(closing(Progress(missing)))
+            pool = stack.enter_context(pools.ready(context, progress.show))
+            if not interrupts.happened:
+                writer.begin(facts, requests)
+                sweep_started, processor_time = time.perf_counter(), pools.processor_time()
+                scheduler = Scheduler(requests, writer.missing, StoredPilots(catalog, requests))
+                Loop(scheduler, writer, pool, progress, interrupts, tally, on_failure).run()
+                writer.finish(requests)
+                tally.seconds["start-up"] = sweep_started - started
+                tally.seconds["sweeping"] = time.perf_counter() - sweep_started
+                tally.seconds["driver"] = pools.processor_time() - processor_time
         tally.interrupted = interrupts.happened
+    # A cluster's nodes may have what a design needs, and this machine not.
+    if not (tally.interrupted or pools.on_cluster):
+        versions.check_new_rows()
     return plan, tally

@@ -10,7 +10,7 @@ import numpy as np
 
 from pilotcore.arrays import Indices, Mask
 from pipeline.driver.pools import MEMORY, NODE, Capacity, Lost
-from pipeline.driver.reuse import StoredPilots
+from pipeline.driver.stored_pilots import StoredPilots
 from pipeline.study.drops import take_drop
 from pipeline.study.plan import Request
 from pipeline.worker.tasks import Batch, Designed, Outcome, Work

@@ -1,85 +1,23 @@
-"""What a folder already has for a plan: which rows still hold, and pilots to score again."""
+"""Pilots that a folder already has, to be scored again for another link."""
 
-import hashlib
-import json
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from pilotcore import Design, StopReason
 from pilotcore.arrays import Indices
-from pipeline.custom import WATCH
-from pipeline.custom.code import code_key, file_digest, named_paths
-from pipeline.store import parts, tables
+from pipeline.store import tables
 from pipeline.store.catalog import Catalog
-from pipeline.store.merging import inputs_of
-from pipeline.study.plan import Plan, Request
-from pipeline.study.revision import Revision
-from pipeline.study.settings import Config, DesignSettings
+from pipeline.study.plan import Request
+from pipeline.study.settings import Config
 from pipeline.worker.tasks import Designed
 
 # Drops are read in windows. Their pilots take a thirtieth of their memory at most.
 _WINDOW_BYTES = 512 * 2**20
 _OF_A_DROP = ("stop_reason", "seconds", "fallbacks", "constraint")
-
-
-def with_current_revisions(plan: Plan, catalog: Catalog, say: Callable[[str], None]) -> Plan:
-    """A user's design keeps the revision whose files are as they were, or gets a new one."""
-    inputs, digest = inputs_of(catalog.parts.values()), cache(file_digest)
-    stored: dict[tuple[Any, ...], dict[Revision, Any]] = defaultdict(dict)
-    for settings in catalog.settings().values() if plan.user_code else ():
-        found = Revision.parse(settings["revision"])
-        family = settings["design"], settings.get("custom"), found._replace(inputs="")
-        stored[family][found] = inputs.get(parts.variant_of(settings))
-
-    @cache
-    def revision(name: str, custom: str, plain: Revision) -> Revision:
-        known = stored[name, custom, plain]
-        for candidate, files in sorted(known.items()):
-            if all(digest(path) == content for path, content in (files or {}).items()):
-                if files is None:
-                    _point_out_unwatched(name, custom, plan, say)
-                return candidate
-        if not known:
-            return plain
-        paths = sorted({path for files in known.values() for path in files})
-        changed = [
-            path
-            for path in paths
-            if all(files.get(path, 0) != digest(path) for files in known.values())
-        ]
-        say(f"note: {name} reads {', '.join(changed or paths)}, which has changed")
-        state: Any = [(path, digest(path)) for path in paths]
-        while (
-            new := plain._replace(inputs=hashlib.sha256(repr(state).encode()).hexdigest()[:12])
-        ) in known:
-            state = [state]
-        return new
-
-    def current(request: Request) -> Request:
-        design: DesignSettings = request.config.design
-        if design.custom is None:
-            return request
-        design = replace(design, revision=revision(design.name, design.custom, design.revision))
-        return replace(request, config=replace(request.config, design=design))
-
-    return replace(plan, requests=list(map(current, plan.requests)))
-
-
-def _point_out_unwatched(name: str, custom: str, plan: Plan, say: Callable[[str], None]) -> None:
-    settings = json.loads(custom)
-    named = named_paths(plan.user_code[code_key(name, custom)], settings)
-    if named and WATCH not in settings:
-        say(
-            f"note: an earlier release stored the rows of {name}, and did not watch "
-            f"{named[0].name}. "
-            f"To have it watched, add 'custom.{name}.{WATCH}=[{named[0].name}]'"
-        )
 
 
 class StoredPilots:

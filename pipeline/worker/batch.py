@@ -125,14 +125,15 @@ class _Run:
         metadata = {
             **self._context.provenance,
             "settings": {config.id: config.columns for config in configs},
-            "inputs": {
-                parts.variant_of(config.columns): self._host.inputs(
-                    config.design.name, config.design.custom
-                )
-                for config in configs
-                if config.design.custom
-            },
+            "inputs": {},
         }
+        for config in configs:
+            if custom := config.design.custom:
+                variant, read = (
+                    parts.variant_of(config.columns),
+                    self._host.inputs(config.design.name, custom),
+                )
+                metadata["inputs"][variant] = {**self._context.inputs.get(variant, {}), **read}
         held = {
             name: parts.held_in(pa.concat_tables(self._tables[name])) if self._tables[name] else {}
             for name in parts.COUNTED

@@ -24,7 +24,7 @@ _opened: list[tuple[Context, DesignHost, ExitStack]] = []
 
 def serve(context: Callable[[], bytes], payload: bytes, tell: Callable[[str], None]) -> bytes:
     if is_first := not _opened:
-        _opened.append(_open(context()))
+        _opened.append(open_context(context()))
     outcome = perform(packing.unpack(payload), *_opened[0][:2], tell)
     if is_first:
         gc.freeze()  # all that has been loaded stays, so searching it for garbage is time lost
@@ -51,8 +51,8 @@ class _WithoutPandas:
             raise ModuleNotFoundError(name=name)
 
 
-def _open(pickled: bytes) -> tuple[Context, DesignHost, ExitStack]:
-    """The user's functions are a pickle of their own, which may need the user's modules."""
+def open_context(pickled: bytes) -> tuple[Context, DesignHost, ExitStack]:
+    """Set this process up from `Context.pickled`. Users' functions may need their modules."""
     context, functions = pickle.loads(pickled)
     # Ray's own handler raises SystemExit, which would pass for the design's own.
     with suppress(ValueError):

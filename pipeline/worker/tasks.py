@@ -1,8 +1,9 @@
 """What goes to a worker, and what comes back. Plain data, so that it survives the way."""
 
+import pickle
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,14 @@ class Context:
     provenance: Mapping[str, Any]
     user_code: Mapping[str, UserCode]
     on_cluster: bool = False
+    # The files behind stored pilots, by variant. Rows that only score those again rest on them too.
+    inputs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def pickled(self) -> bytes:
+        """Return it for another process, with each passed function as a pickle of its own."""
+        functions = {key: code.pickled_function() for key, code in self.user_code.items()}
+        plain = {key: code.with_function(None) for key, code in self.user_code.items()}
+        return pickle.dumps((replace(self, user_code=plain), functions))
 
 
 class Designed(NamedTuple):

@@ -21,6 +21,8 @@ if __name__ == "__main__":
         from pipeline.driver.compiling import main as compile_kernels
 
         compile_kernels()
+    elif sys.argv[1].startswith("pipeline."):
+        __import__("importlib").import_module(sys.argv[1]).main(*sys.argv[2:])
     elif sys.argv[1] == "idle":
         parent = os.getppid()
         while os.getppid() == parent:

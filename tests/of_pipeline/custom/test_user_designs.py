@@ -8,8 +8,10 @@ from support import SMALL, assert_same_results
 
 import pipeline
 from pipeline import plots
+from pipeline.custom import modules
 
-MINE = ("designs=[orthogonal,mine]", "custom.mine._target_=own.design")
+# These tests are of the hash and of the watched files, which the check must not stand in for.
+MINE = ("designs=[orthogonal,mine]", "custom.mine._target_=own.design", "custom.mine._check_=false")
 SOURCE = """
 import numpy as np
 from own_helper import SHARE
@@ -69,6 +71,7 @@ READERS = {
     ),
     "opens": ("x.txt", "x = float(open('x' + '.txt').read())", "{}"),
     "beside it": ("x.txt", "x = float((Path(__file__).parent / 'x.txt').read_text())", "{}"),
+    "under .cache": (".cache/x.txt", "x = float(open('.cache/x' + '.txt').read())", "{}"),
     "at import": ("x.txt", "x = EARLY", "{}"),
     "unseen": (
         "x.dat",
@@ -81,7 +84,7 @@ READERS = {
 @pytest.mark.parametrize("way", READERS)
 def test_a_file_that_it_reads_is_watched(command, way):
     name, line, content = READERS[way]
-    Path("lib").mkdir()
+    Path(name).parent.mkdir(exist_ok=True)
     early = "EARLY = float(Path('x.txt').read_text())" * (way == "at import")
     Path("own.py").write_text(
         f"import numpy as np\nfrom pathlib import Path\n{early}\n"
@@ -108,13 +111,51 @@ def test_a_listed_folder_is_watched(command, refusal):
         assert f" {reused} reused" in command("run", *watched).err
 
 
-@pytest.mark.parametrize("draw", ["np.random.rand()", "random.random()", "OWN.random()"])
+def test_what_a_module_reads_on_import_counts_for_all_its_designs(command):
+    Path("own.py").write_text(SOURCE + "SHARE = float(open('x.txt').read())\nsecond = design")
+    second = ("custom.other._target_=own.second", "custom.other._check_=false")
+    for share in ("1", "0.5"):
+        Path("x.txt").write_text(share)
+        assert " 0 reused" in command("run", *SMALL, *MINE, *second, "designs=[mine,other]").err
+
+
+def test_pilots_that_were_only_scored_again_still_rest_on_their_files(command):
+    Path("own.py").write_text(SOURCE + "SHARE = float(open('x.txt').read())")
+    Path("x.txt").write_text("1")
+    command("run", *SMALL, *MINE)
+    command("run", *SMALL, *MINE, "M=9")
+    command("remove", "results", "M=500", "--yes")
+    Path("x.txt").write_text("0.5")
+    assert " 4 reused" in command("run", *SMALL, *MINE, "M=9").err
+
+
+def test_packages_that_an_hpc_module_puts_on_the_path_are_not_shipped(command, monkeypatch):
+    Path("modules/heavy-1.dist-info").mkdir(parents=True)
+    Path("modules/heavy-1.dist-info/RECORD").write_text("heavy/__init__.py,,\nheavy/core.so,,\n")
+    Path("modules/heavy").mkdir()
+    Path("modules/heavy/__init__.py").touch()
+    Path("modules/heavy/core.so").write_bytes(bytes(2000))
+    monkeypatch.syspath_prepend(Path("modules").absolute())
+    monkeypatch.setattr(modules, "MAX_CODE_BYTES", 1000)
+    Path("own.py").write_text("import heavy" + SOURCE)
+    command("run", *SMALL, *MINE)
+
+
+DRAWS = [
+    *("np.random.rand()", "random.random()", "OWN.random()", "helper()"),
+    *("[OWN.random() for _ in 'a'][0]", "HOLDER.inner.random()", "own_helper.FAR.rand()"),
+]
+
+
+@pytest.mark.parametrize("draw", DRAWS)
 def test_global_generators_are_seeded_for_each_drop(command, draw):
     Path("own.py").write_text(
         "import random, numpy as np\nnp.random.seed(0); random.seed(0)\n"
-        "OWN = np.random.default_rng(0)\n"
+        "OWN = np.random.default_rng(0)\nhelper = lambda: OWN.random()\n"
+        "import own_helper, types\nHOLDER = types.SimpleNamespace(inner=random.Random(0))\n"
         f"def design(n, tau, limit, rng): return np.full((n.cells, tau, n.users), {draw})"
     )
+    Path("own_helper.py").write_text("import numpy\nFAR = numpy.random.RandomState(0)")
     command("run", *SMALL, *MINE, "drops=2")
     command("run", *SMALL, *MINE)
     command("run", *SMALL, *MINE, "out=at_once")
@@ -159,6 +200,7 @@ def test_too_much_power_fails_the_drop_and_the_printed_command_shows_why(command
     ("overrides", "message"),
     [
         ((*MINE, "custom.mine.levle=1"), "unexpected keyword argument 'levle'"),
+        ((*MINE, "custom.mine._check_=no"), "write true or false"),
         ((*MINE, "custom.mine.level=nan"), "finite numbers"),
         ((*MINE, "custom.mine._target_=own.desing"), "it must be module.function"),
         ((*MINE, "custom.mine._target_=nowhere.design"), "cannot load"),

@@ -1,0 +1,207 @@
+"""A user's design is run again before its rows are reused, and rows that differ stay apart."""
+
+import functools
+import shutil
+from pathlib import Path
+
+import numba
+import numpy as np
+import pandas as pd
+import pytest
+
+import pilotcore
+import pipeline
+from pipeline.custom.fingerprint import fingerprint
+from pipeline.driver import scheduler
+from pipeline.store.writer import Writer
+
+SIZES = ("C=2", "N=3", "tau=2", "drops=4")
+MINE = ("run", *SIZES, "designs=[mine]", "custom.mine._target_=own.design")
+UNCHECKED = (*MINE, "custom.mine._check_=false")
+FROM_ENVIRONMENT = "float(os.environ['LEVEL'])"
+
+
+def write_design(level, above=""):
+    """Its pilots are those of `rng`, times the expression `level`."""
+    Path("own.py").write_text(
+        f"import glob, os\nimport numpy as np\n{above}\n"
+        "def design(network, tau, power_limit, rng, unused=0):\n"
+        "    open('calls.log', 'a').write('.')\n"
+        f"    return {level} * rng.random((network.cells, tau, network.users))\n"
+    )
+
+
+def calls():
+    count = len(Path("calls.log").read_text())
+    Path("calls.log").write_text("")
+    return count
+
+
+def test_a_change_that_nothing_watches_gives_a_new_version(command, monkeypatch):
+    write_design(FROM_ENVIRONMENT)
+    sweep = (*MINE, "tau=2,3", "custom.mine.unused=1,2", "-m")
+    for level, computed in [("1", 16), ("1.0000000001", 0), ("2", 16), ("2", 0), ("1", 0)]:
+        monkeypatch.setenv("LEVEL", level)
+        said = command(*sweep).err
+        assert f" {computed} to compute" in said
+        assert ("other pilots than were stored" in said) == ((level, computed) == ("2", 16))
+        assert "not reproducible" not in said
+        assert 0 < calls() - computed <= 3
+    assert pipeline.summarize()["drops"].tolist() == [4] * 8
+    assert command("summary").out.count("\nmine") == 4
+    monkeypatch.setenv("LEVEL", "3")
+    assert " 0 to compute" in command(*sweep, "custom.mine._check_=false").err
+    assert calls() == 0
+
+
+@pytest.mark.parametrize("later", ["M=9", "seed=1", "custom.mine.unused=1"])
+def test_new_rows_do_not_join_a_version_that_no_longer_holds(command, monkeypatch, later):
+    write_design(FROM_ENVIRONMENT)
+    monkeypatch.setenv("LEVEL", "1")
+    command(*UNCHECKED)
+    monkeypatch.setenv("LEVEL", "2")
+    command(*MINE, later)
+    power = pipeline.load("results", "users").groupby("revision")["pilot_power_mw"].mean()
+    assert power.max() > 2 * power.min()
+
+
+def test_a_newer_file_that_glob_finds_is_noticed(command):
+    write_design("float(open(max(glob.glob('level-*'))).read())")
+    Path("level-1").write_text("1")
+    command(*UNCHECKED)
+    Path("level-2").write_text("2")
+    assert " 0 reused" in command(*MINE).err
+
+
+def test_a_design_that_now_fails_is_not_reused_in_silence(command, monkeypatch):
+    write_design(FROM_ENVIRONMENT)
+    monkeypatch.setenv("LEVEL", "1")
+    command(*UNCHECKED)
+    monkeypatch.delenv("LEVEL")
+    assert "now fails (KeyError: 'LEVEL')" in command(*MINE, status=2).err
+
+
+@pytest.mark.parametrize(
+    ("level", "above"),
+    [
+        ("TRAINED.setdefault('level', rng.random())", "TRAINED = {}"),
+        ("np.random.default_rng().random()", ""),
+        ("LEVEL", "LEVEL = np.random.default_rng().random()"),
+    ],
+    ids=["trains on its first call", "has no seed", "differs by process"],
+)
+def test_a_design_that_is_not_reproducible_is_named_and_resumes(command, level, above):
+    write_design(level, above)
+    assert command(*MINE, "save_pilots=false").err.count("mine is not reproducible") == 1
+    before = pipeline.load()
+    said = command(*MINE, "drops=6").err
+    assert said.count("mine is not reproducible") == 1
+    assert "4 reused, 2 to compute" in said
+    assert "stored rows of mine get no pilots" in said
+    assert pipeline.load()["nmse"][:4].equals(before["nmse"])
+    assert pipeline.load("results", "pilots")["drop"].tolist() == [4, 5]
+
+
+def test_stored_pilots_are_the_scored_ones_also_without_the_check(command):
+    write_design("np.random.default_rng().random()")
+    command(*UNCHECKED, "save_pilots=false")
+    assert "separate versions" in command(*UNCHECKED).err
+    assert len(pipeline.load()) == 8
+    (identity,) = set(pipeline.load("results", "pilots")["config_id"])
+    where = {"config_id": identity, "drop": 0}
+    nmse = pilotcore.nmse(pipeline.load_network(**where), pipeline.load_pilots(**where))
+    assert nmse.mean() == pytest.approx(pipeline.load(**where)["nmse"].item())
+
+
+@pytest.mark.parametrize("level", [FROM_ENVIRONMENT, "float(open('x.txt').read())"])
+def test_copied_rows_that_differ_are_kept_and_never_pooled(command, monkeypatch, level):
+    monkeypatch.setattr(scheduler, "BATCH_SECONDS", 0)
+    write_design(level)
+    both = (*UNCHECKED, "designs=[random,mine]")
+    for out, value, drops in [("results", "0.1", 3), ("other", "5", 5)]:
+        monkeypatch.setenv("LEVEL", value)
+        Path("x.txt").write_text(value)
+        command(*both, f"out={out}", f"drops={drops}")
+    apart = [pipeline.summarize(out, design="mine")["nmse"].item() for out in ("results", "other")]
+    for _ in range(2):
+        shutil.copytree("other", "results", dirs_exist_ok=True)
+        assert "rows of mine that share their settings and yet differ" in command("summary").err
+        assert sorted(pipeline.summarize(design="mine")["nmse"]) == sorted(apart)
+        command(*both, "designs=[random]")
+        plain = pd.read_parquet("results/drops")
+        assert sorted(plain.groupby(["config_id", "revision"]).size()) == [3, 5, 5]
+    assert "5 reused" in command(*MINE, "drops=5").err
+
+
+def test_seeds_from_folders_whose_files_differed_are_not_pooled(command):
+    write_design("float(open('x.txt').read())")
+    for seed, out in enumerate(["results", "other"]):
+        Path("x.txt").write_text(str(seed + 1))
+        command(*UNCHECKED, f"out={out}", f"seed={seed}")
+    shutil.copytree("other", "results", dirs_exist_ok=True)
+    assert pipeline.summarize(pool_seeds=True)["drops"].tolist() == [4, 4]
+
+
+def test_two_commands_at_once_that_disagree_keep_their_rows_apart(command, monkeypatch):
+    monkeypatch.setattr(scheduler, "BATCH_SECONDS", 0)
+    write_design(FROM_ENVIRONMENT)
+    monkeypatch.setenv("LEVEL", "1")
+    command(*UNCHECKED, "out=other", "drops=2")
+    monkeypatch.setenv("LEVEL", "5")
+    file = Writer.file
+
+    def after_the_other(self, drafted):
+        shutil.copytree("other", "results", dirs_exist_ok=True)
+        file(self, drafted)
+
+    monkeypatch.setattr(Writer, "file", after_the_other)
+    assert "separate versions" in command(*UNCHECKED, "drops=7").err
+    assert sorted(pd.read_parquet("results/drops").groupby("config_id").size()) == [2, 7]
+
+
+class Scaled:
+    def __init__(self, function, share):
+        functools.update_wrapper(self, function)
+        self.share = share
+
+    def __call__(self, *given):
+        return self.share * self.__wrapped__(*given)
+
+
+def flat(network, tau, power_limit, rng, share=1.0):
+    return np.full((network.cells, tau, network.users), share)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [Scaled, lambda f, share: functools.update_wrapper(functools.partial(f, share=share), f)],
+)
+def test_the_state_of_a_wrapper_counts(wrap):
+    digests = [fingerprint(wrap(flat, share)).digest for share in (1, 1, 2)]
+    assert digests[0] == digests[1] != digests[2]
+
+
+NOTEBOOK = """
+LEVEL = 1.0
+@{}
+def level():
+    return {}
+def design(network, tau, power_limit, rng):
+    return np.full((network.cells, tau, network.users), level())
+"""
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "level"),
+    [("njit", "LEVEL"), ("cache", "LEVEL"), ("cache", "float(open('x' + '.txt').read())")],
+)
+def test_a_warm_helper_does_not_hide_a_change(command, wrapper, level):
+    cell = {"__name__": "__main__", "np": np, "njit": numba.njit, "cache": functools.cache}
+    exec(NOTEBOOK.format(wrapper, level), cell)
+    unchecked = ("ray.enabled=false", "custom.design._check_=false")
+    for value in (1.0, 2.0):
+        cell["LEVEL"] = value
+        Path("x.txt").write_text(str(value))
+        cell["level"]()
+        pipeline.run(*SIZES, *unchecked, designs=[cell["design"]])
+    assert set(pipeline.load("results", "users")["pilot_power_mw"]) == {1, 4}
