@@ -13,7 +13,7 @@ from benchmarks.reporting import Target, show
 from pilotcore import draw_network, interior_point_cost
 from pilotcore.arrays import complex_normal
 from pilotcore.designs.starts import semi_unitary
-from pilotcore.kernels import hessian, newton
+from pilotcore.kernels.successive import hessian, newton
 from pilotcore.solvers.newton import NewtonSolver
 
 _ITERATIONS = 50

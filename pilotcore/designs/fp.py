@@ -26,7 +26,8 @@ class Settings(DesignOptions):
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    from pilotcore.kernels import covariance, fp
+    from pilotcore.kernels import fp
+    from pilotcore.kernels.algebra import covariance
 
     network, amplitude = problem.network, math.sqrt(problem.power_limit)
     snr = problem.power_limit * network.link_snr[network.loads > 0]

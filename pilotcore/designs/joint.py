@@ -21,7 +21,7 @@ from pilotcore.options import option
 from pilotcore.power import CONSTRAINT
 
 if TYPE_CHECKING:
-    from pilotcore.kernels.joint_goal import Goal
+    from pilotcore.kernels.joint.goals import Goal
 
 REVISION = 1
 
@@ -62,7 +62,8 @@ class _Descent(NamedTuple):
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
     """Returns the best iterate. That is the last one, because every step lowers the cost."""
-    from pilotcore.kernels import covariance, joint, joint_goal
+    from pilotcore.kernels.algebra import covariance
+    from pilotcore.kernels.joint import descent, goals
 
     network, length, amplitude = (
         problem.network,
@@ -70,12 +71,12 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         math.sqrt(problem.power_limit),
     )
     goal = make_goal(problem, settings)
-    memory = joint_goal.make_memory(goal, length)
-    history = joint.make_history(len(network.cell_of), length)
+    memory = goals.make_memory(goal, length)
+    history = descent.make_history(len(network.cell_of), length)
 
     def descend(free: Complex, iterations: int) -> _Descent:
         reached, trace = np.empty_like(free), np.zeros((iterations + 1, 2))
-        done, state, cost = joint.descend(free, reached, trace, goal, memory, history)
+        done, state, cost = descent.descend(free, reached, trace, goal, memory, history)
         covariance.check_precision(trace[0, 0])
         return _Descent(cost, free, reached, trace[: done + 1], _STOP_REASONS[state])
 
@@ -91,7 +92,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     rival = None
     if len(goal.served) > len(network.cell_of):  # a step costs too much for several heats
         starts = [near(stacked(greedy.design(problem, greedy.Settings(), rng)))]
-    elif goal.receiver > joint_goal.MR:
+    elif goal.receiver > goals.MR:
         rival = stacked(matching.design(problem, matching.Settings(), rng))
         starts = [near(rival), drawn()]
     else:
@@ -116,7 +117,8 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
 
 
 def make_goal(problem: Problem, settings: Settings) -> "Goal":
-    from pilotcore.kernels import covariance, joint_goal
+    from pilotcore.kernels.algebra import covariance
+    from pilotcore.kernels.joint import goals
 
     network, link, power = problem.network, problem.link, problem.power_limit
     for_nmse = settings.objective == "nmse"
@@ -134,7 +136,7 @@ def make_goal(problem: Problem, settings: Settings) -> "Goal":
         weights = (by_sector * widths[:, None]).reshape(snr.shape) * serves
     unheard = weights.sum(axis=0) == 0  # their NMSE is 1, whoever counts it
     weights = np.where(unheard, serves, weights)
-    return joint_goal.Goal(
+    return goals.Goal(
         np.ascontiguousarray(power * snr),
         np.nonzero(serves)[1].copy(),
         ratio(weights, weights.sum(axis=0))[serves],
@@ -144,21 +146,21 @@ def make_goal(problem: Problem, settings: Settings) -> "Goal":
         link.data_power_mw / power,
         link.antennas,
         _OBJECTIVES.index(settings.objective),
-        joint_goal.MR if for_nmse else _receiver(problem),
+        goals.MR if for_nmse else _receiver(problem),
         settings.constraint == "spectral",
     )
 
 
 def _receiver(problem: Problem) -> int:
     """Maximum ratio stands in wherever the link's receiver has no closed form."""
-    from pilotcore.kernels import joint_goal
+    from pilotcore.kernels.joint import goals
 
     link, length = problem.link, problem.pilot_length
     if link.receiver == "mmse" and link.antennas > length:
-        return joint_goal.MMSE
+        return goals.MMSE
     if link.receiver == "zf" and link.antennas > min(length, problem.network.users):
-        return joint_goal.ZF
-    return joint_goal.MR if link.estimator == "mmse" else joint_goal.DESPREAD
+        return goals.ZF
+    return goals.MR if link.estimator == "mmse" else goals.DESPREAD
 
 
 def _cost(descent: _Descent) -> float:

@@ -31,7 +31,7 @@ announcer: ContextVar[Callable[[str], None]] = ContextVar("announcer", default=_
 
 @contextmanager
 def announced_to(listener: Callable[[str], None]) -> Iterator[None]:
-    """`listener` hears of each kernel that must be compiled, before that starts."""
+    """Tell `listener` of each kernel that must be compiled, before that starts."""
     token = announcer.set(listener)
     try:
         yield
@@ -40,7 +40,7 @@ def announced_to(listener: Callable[[str], None]) -> Iterator[None]:
 
 
 def folders() -> Iterator[Path]:
-    """The writable folders for this build of the kernels, the preferred one first."""
+    """Yield the writable folders for this build of the kernels, the preferred one first."""
     name = _build_name()
     for root in _roots():
         with suppress(OSError):
@@ -63,11 +63,12 @@ def _roots() -> Iterator[Path]:
 
 @cache
 def _build_name() -> str:
+    """Return a hash of all that the machine code depends on, the source in every folder too."""
     import llvmlite.binding
 
     # Nodes with different processors may share one home folder.
     build = [sys.version, metadata.version("numba"), llvmlite.binding.get_host_cpu_name()]
     digest = hashlib.sha256(repr(build).encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]

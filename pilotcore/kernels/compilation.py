@@ -66,6 +66,8 @@ class _Kernel:
 
 
 class _Unfinished(JITCodeLibrary):
+    """A library of code that is left unoptimised, for the outermost kernel to link in."""
+
     is_small = False
 
     def _optimize_functions(self, module: Any) -> None:
@@ -92,16 +94,18 @@ class _Unfinished(JITCodeLibrary):
 
 
 class _Linking(Compiler):
+    """numba's compiler, made to write into an `_Unfinished` library."""
+
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__name__)
         self.state.library.is_small = all(
-            isinstance(each, numba.types.Number) for each in self.state.args
+            isinstance(argument, numba.types.Number) for argument in self.state.args
         )
         return super().compile_extra(function)
 
 
 def workspace(*shape: int) -> Complex:
-    """Zeros that start on a cache line, so that vector loads do not straddle two."""
+    """Return zeros that start on a cache line, so that vector loads do not straddle two."""
     size = math.prod(shape) * np.dtype(np.complex128).itemsize
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
@@ -126,6 +130,7 @@ class Entry:
         return self._compiled(*arguments)
 
     def _prepare(self, signature: tuple[Any, ...]) -> Any:
+        """Return the machine code, from the first cache folder that works or else from none."""
         for folder in cache.folders():
             # A folder that is full, or cannot be locked, gives way to the next.
             with suppress(OSError):
@@ -155,13 +160,14 @@ class Entry:
             return compiled
 
     def _load(self, signature: tuple[Any, ...]) -> Any:
-        """numba's own way would first load all that it can compile, SciPy included."""
+        """Load the cached code. numba's own way would first load all that it can compile."""
         loaded = self._dispatcher()
         loaded.add_overload(loaded._cache._load_overload(signature, loaded.targetctx))
         loaded.disable_compile()
         return loaded
 
     def _dispatcher(self) -> Any:
+        """Return the function as numba's dispatcher, with its cache in `Locator.folder`."""
         config: Any = numba.config
         usual, config.CACHE_LOCATOR_CLASSES = config.CACHE_LOCATOR_CLASSES, f"{__name__}.Locator"
         try:

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotcore.arrays import Complex, Indices, Real
-from pilotcore.kernels import simd
-from pilotcore.kernels.compilation import Entry, kernel, workspace
-from pilotcore.kernels.covariance import inverse_covariance, total_step
-from pilotcore.kernels.matrices import (
+from pilotcore.kernels.algebra import simd
+from pilotcore.kernels.algebra.covariance import inverse_covariance, total_step
+from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     assign,
     blend,
@@ -22,6 +21,7 @@ from pilotcore.kernels.matrices import (
     scale_rows,
     trace,
 )
+from pilotcore.kernels.compilation import Entry, kernel, workspace
 
 # η never falls under this share of tr A, so that A + ηI can be inverted at any rank.
 _LEAST_PENALTY = 1e-13
@@ -39,6 +39,7 @@ class Memory(NamedTuple):
 
 
 def make_memory(cells: int, length: int, rows: int) -> Memory:
+    """Allocate the memory of an iteration, for pilots of `length` symbols and `rows` users."""
     return Memory(
         workspace(2, rows, length),
         workspace(cells, length, length),

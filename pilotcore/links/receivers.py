@@ -36,7 +36,7 @@ def multi_cell_mmse(draws: Draws) -> Complex:
     estimates, served, powers, noise = draws
     _, users, antennas = estimates.shape
     if antennas <= users:
-        from pilotcore.kernels.combining import mmse_combiners
+        from pilotcore.kernels.links.combining import mmse_combiners
 
         return mmse_combiners(estimates, served, powers, noise)
     # The same in the users' dimensions: Z⁻¹Ĥ (I + P ĤᴴZ⁻¹Ĥ)⁻¹.

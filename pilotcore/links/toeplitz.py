@@ -72,7 +72,7 @@ class BlockToeplitz:
         return self._restored(plus - minus)
 
     def _recurse(self, at: int, white: Complex) -> tuple[Complex, Complex]:
-        from pilotcore.kernels.levinson import recurse
+        from pilotcore.kernels.links.levinson import recurse
 
         if (found := recurse(self._blocks[at], white)) is None:
             raise _lost_accuracy()

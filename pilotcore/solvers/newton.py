@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from pilotcore.arrays import Complex
+from pilotcore.kernels.algebra.covariance import check_precision
 from pilotcore.kernels.compilation import workspace
-from pilotcore.kernels.covariance import check_precision
-from pilotcore.kernels.newton import make_work
-from pilotcore.kernels.successive import Cells, iterate
+from pilotcore.kernels.successive.iteration import Cells, iterate
+from pilotcore.kernels.successive.newton import make_work
 from pilotcore.networks.network import Network
 from pilotcore.solvers import Update
 from pilotcore.solvers.subproblem import subproblems

@@ -6,7 +6,9 @@ from pilotcore import design_pilots, draw_network
 from pilotcore.arrays import adjoint, complex_normal
 from pilotcore.designs import joint as joint_design
 from pilotcore.designs.interface import Problem
-from pilotcore.kernels import covariance, joint, joint_goal, joint_objective
+from pilotcore.kernels.algebra import covariance
+from pilotcore.kernels.joint import descent, goals
+from pilotcore.kernels.joint.objective import cost_and_gradient
 from pilotcore.links.link import Link
 
 
@@ -64,9 +66,9 @@ def test_cost_matches_the_formulas_and_its_gradient_finite_differences(
         nats = np.log1p(plain_sinr(network, pilots, link))
         return -(nats if objective == "se" else np.log(nats)).sum()
 
-    free, memory = 0.4 * complex_normal(rng, 9, length), joint_goal.make_memory(goal, length)
+    free, memory = 0.4 * complex_normal(rng, 9, length), goals.make_memory(goal, length)
     gradient = np.empty_like(free)
-    value, _ = joint_objective.cost_and_gradient(gradient, free, goal, memory)
+    value, _ = cost_and_gradient(gradient, free, goal, memory)
     assert value == pytest.approx(cost(free), rel=1e-7)
     for _ in range(3):
         change = complex_normal(rng, 9, length)
@@ -83,7 +85,7 @@ def test_the_closed_form_lies_just_under_the_simulated_mmse():
 
 
 def test_the_two_loop_recursion_is_the_bfgs_update():
-    rng, history, pairs = np.random.default_rng(0), joint.make_history(2, 3), 0
+    rng, history, pairs = np.random.default_rng(0), descent.make_history(2, 3), 0
     root = rng.normal(size=(12, 12))
     moves = rng.normal(size=(9, 12))
     turns = moves @ (root @ root.T + np.eye(12))
@@ -92,13 +94,13 @@ def test_the_two_loop_recursion_is_the_bfgs_update():
         return vector.view(complex).reshape(2, 3)
 
     for move, turn in zip(moves, turns, strict=True):
-        pairs = joint.remember(as_matrix(move), as_matrix(turn), pairs, history)
+        pairs = descent.remember(as_matrix(move), as_matrix(turn), pairs, history)
     inverse = np.eye(12) * (moves[-1] @ turns[-1]) / (turns[-1] @ turns[-1])
     for move, turn in list(zip(moves, turns, strict=True))[-len(history.moves) :]:
         left = np.eye(12) - np.outer(move, turn) / (move @ turn)
         inverse = left @ inverse @ left.T + np.outer(move, move) / (move @ turn)
     gradient, direction = rng.normal(size=(2, 12))
-    joint.search_direction(as_matrix(direction), as_matrix(gradient), pairs, history)
+    descent.search_direction(as_matrix(direction), as_matrix(gradient), pairs, history)
     assert np.allclose(direction, -inverse @ gradient)
 
 

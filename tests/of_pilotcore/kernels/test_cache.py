@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numba.core import caching
 
-from pilotcore.kernels import cache, compilation, matrices
+from pilotcore.kernels import cache, compilation
+from pilotcore.kernels.algebra import matrices
 
 
 @pytest.mark.parametrize("trouble", ["full", "no locks"])

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from pilotcore import draw_network
 from pilotcore.arrays import adjoint, complex_normal
-from pilotcore.kernels import covariance, matrices, unitary
+from pilotcore.kernels.algebra import covariance, matrices, unitary
 from pilotcore.links.uncorrelated import covariance as plain_covariance
 
 # Between them these use every width of vector panel, and every remainder.

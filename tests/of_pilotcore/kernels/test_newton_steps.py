@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg
 
 from pilotcore.arrays import adjoint, complex_normal
-from pilotcore.kernels import hessian, newton, newton_model
-from pilotcore.kernels.newton_model import ERROR, MULTIPLIER, K, W, Y
+from pilotcore.kernels.successive import hessian, newton, newton_model
+from pilotcore.kernels.successive.newton_model import ERROR, MULTIPLIER, K, W, Y
 from pilotcore.solvers.subproblem import Subproblem
 
 

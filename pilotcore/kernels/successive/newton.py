@@ -6,16 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotcore.arrays import Complex, Real
-from pilotcore.kernels.compilation import kernel, workspace
-from pilotcore.kernels.hessian import (
-    FACTORS_SIZE,
-    factorise,
-    has_low_rank,
-    hessian_product,
-    low_rank_hessian_product,
-    preconditioner,
-)
-from pilotcore.kernels.matrices import (
+from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     assign,
     blend,
@@ -25,7 +16,23 @@ from pilotcore.kernels.matrices import (
     scaled,
     symmetrise,
 )
-from pilotcore.kernels.newton_model import (
+from pilotcore.kernels.algebra.unitary import (
+    cayley,
+    normalise,
+    orthonormalise_rows,
+    reflect,
+    triangularise,
+)
+from pilotcore.kernels.compilation import kernel, workspace
+from pilotcore.kernels.successive.hessian import (
+    FACTORS_SIZE,
+    factorise,
+    has_low_rank,
+    hessian_product,
+    low_rank_hessian_product,
+    preconditioner,
+)
+from pilotcore.kernels.successive.newton_model import (
     MODEL_SIZE,
     K,
     definite_multiplier,
@@ -34,7 +41,6 @@ from pilotcore.kernels.newton_model import (
     gap_bound,
     quick_multiplier,
 )
-from pilotcore.kernels.unitary import cayley, normalise, orthonormalise_rows, reflect, triangularise
 
 RELATIVE_GAP = 1e-8
 # Nearly all subproblems end within this many steps. The rest need the costly, definite Λ.
@@ -60,6 +66,7 @@ class Work(NamedTuple):
 
 
 def make_work(users: int, pilot_length: int) -> Work:
+    """Allocate the memory for subproblems of this size."""
     return Work(
         workspace(MODEL_SIZE, users, users),
         workspace(FACTORS_SIZE, min(pilot_length, users), users),

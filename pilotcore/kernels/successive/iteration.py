@@ -4,11 +4,17 @@ import math
 from typing import NamedTuple
 
 from pilotcore.arrays import Complex, Indices, Real
+from pilotcore.kernels.algebra.covariance import inverse_covariance, stack_adjoints
+from pilotcore.kernels.algebra.matrices import (
+    assign,
+    distance,
+    multiply,
+    scale_columns,
+    write_adjoint,
+)
 from pilotcore.kernels.compilation import Entry, kernel
-from pilotcore.kernels.covariance import inverse_covariance, stack_adjoints
-from pilotcore.kernels.matrices import assign, distance, multiply, scale_columns, write_adjoint
-from pilotcore.kernels.newton import Work, solve
-from pilotcore.kernels.newton_model import evaluate
+from pilotcore.kernels.successive.newton import Work, solve
+from pilotcore.kernels.successive.newton_model import evaluate
 
 
 class Cells(NamedTuple):

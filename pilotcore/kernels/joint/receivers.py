@@ -10,11 +10,9 @@ docs/gradients.md has the derivation, in the same letters.
 import math
 
 from pilotcore.arrays import Complex
-from pilotcore.kernels import simd
-from pilotcore.kernels.compilation import kernel
-from pilotcore.kernels.covariance import received_covariance
-from pilotcore.kernels.joint_goal import FAIR, MMSE, ZF, Goal, Memory
-from pilotcore.kernels.matrices import (
+from pilotcore.kernels.algebra import simd
+from pilotcore.kernels.algebra.covariance import received_covariance
+from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     assign,
     blend,
@@ -31,6 +29,8 @@ from pilotcore.kernels.matrices import (
     symmetrise,
     write_adjoint,
 )
+from pilotcore.kernels.compilation import kernel
+from pilotcore.kernels.joint.goals import FAIR, MMSE, ZF, Goal, Memory
 
 _RIDGE = 1e-12  # keeps zero forcing defined where own users' estimates become dependent
 

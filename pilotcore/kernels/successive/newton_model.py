@@ -8,8 +8,7 @@ docs/solver.md, in the same letters.
 import math
 
 from pilotcore.arrays import Complex, Real
-from pilotcore.kernels.compilation import kernel
-from pilotcore.kernels.matrices import (
+from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     assign,
     blend,
@@ -23,7 +22,8 @@ from pilotcore.kernels.matrices import (
     whitened_energy,
     write_adjoint,
 )
-from pilotcore.kernels.unitary import normalise, orthonormalise_rows
+from pilotcore.kernels.algebra.unitary import normalise, orthonormalise_rows
+from pilotcore.kernels.compilation import kernel
 
 # A `model` is a stack of N × N matrices, with these in it:
 Y = 0  # UᴴR

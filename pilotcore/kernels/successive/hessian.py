@@ -1,9 +1,8 @@
 """The Hessian of the subproblem's model, in the letters of `newton_model`."""
 
 from pilotcore.arrays import Complex, Real
-from pilotcore.kernels import simd
-from pilotcore.kernels.compilation import kernel
-from pilotcore.kernels.matrices import (
+from pilotcore.kernels.algebra import simd
+from pilotcore.kernels.algebra.matrices import (
     assign,
     blend,
     energy,
@@ -14,7 +13,8 @@ from pilotcore.kernels.matrices import (
     symmetrise,
     write_adjoint,
 )
-from pilotcore.kernels.newton_model import ERROR, MULTIPLIER, Y_ERROR, W, Y
+from pilotcore.kernels.compilation import kernel
+from pilotcore.kernels.successive.newton_model import ERROR, MULTIPLIER, Y_ERROR, W, Y
 
 # `factors` is a stack of matrices with τ rows, for the low-rank product:
 U, R, R_ERROR, R_W, U_MULTIPLIER_U = range(5)

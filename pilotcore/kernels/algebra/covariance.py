@@ -5,33 +5,34 @@ import math
 import numpy as np
 
 from pilotcore.arrays import Complex, Indices, Real, adjoint
-from pilotcore.kernels.compilation import kernel
-from pilotcore.kernels.matrices import (
+from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     distance,
     invert,
     multiply_adjoint,
     scale_rows,
 )
+from pilotcore.kernels.compilation import kernel
 from pilotcore.networks.network import Network
 
 
 def stack(network: Network, pilots: Complex) -> Complex:
-    """[Z_1 … Z_C]ᴴ: from [cell, symbol, user] to [real user, symbol]."""
+    """Stack pilots [cell, symbol, user] as [Z_1 … Z_C]ᴴ, which is [real user, symbol]."""
     return np.ascontiguousarray(adjoint(network.side_by_side(pilots)))
 
 
 def unstack(network: Network, stacked: Complex) -> Complex:
+    """Undo `stack`."""
     return network.by_cell(adjoint(stacked))
 
 
 def cell_edges(network: Network) -> Indices:
-    """The row at which each cell that has users starts, and the end of the last."""
+    """Return the row at which each cell that has users starts, and the end of the last."""
     return np.concatenate([[0], network.loads[network.loads > 0].cumsum()])
 
 
 def check_precision(nmse: float) -> None:
-    """Kernels report an infinite NMSE when `inverse_covariance` fails."""
+    """Raise for the infinite NMSE that kernels report when `inverse_covariance` fails."""
     if not math.isfinite(nmse):
         raise ArithmeticError(
             "the noise is lost in rounding: check the gains' unit, noise_dbm and the powers"
@@ -40,7 +41,7 @@ def check_precision(nmse: float) -> None:
 
 @kernel
 def stack_adjoints(stacked: Complex, pilots: Complex, loads: Indices) -> None:
-    """`stack`, inside a kernel."""
+    """Do what `stack` does, inside a kernel."""
     row = 0
     for cell in range(len(pilots)):
         for user in range(loads[cell]):
@@ -71,6 +72,6 @@ def received_covariance(out: Complex, stacked: Complex, snr: Real, weighted: Com
 def inverse_covariance(
     out: Complex, stacked: Complex, snr: Real, weighted: Complex, spare: Complex
 ) -> bool:
-    """The inverse of that. False if rounding has swamped the noise, at an SNR of about 150 dB."""
+    """Invert `received_covariance`. False if rounding swamps the noise, near 150 dB of SNR."""
     received_covariance(out, stacked, snr, weighted)
     return invert(out, spare)

@@ -3,16 +3,16 @@
 import numpy as np
 
 from pilotcore.arrays import Complex, Indices, Real
+from pilotcore.kernels.algebra.covariance import check_precision
+from pilotcore.kernels.algebra.matrices import blend, multiply_adjoint, scale_rows, solve_definite
 from pilotcore.kernels.compilation import Entry, kernel, workspace
-from pilotcore.kernels.covariance import check_precision
-from pilotcore.kernels.matrices import blend, multiply_adjoint, scale_rows, solve_definite
 
 
 def mmse_combiners(estimates: Complex, served: Indices, powers: Real, noise: Complex) -> Complex:
-    """(Σ_j p_j ĥ_j ĥ_jᴴ + Z)⁻¹ ĥ_k, from rows ĥ_jᴴ [draw, user, antenna]."""
+    """Return the combiners (Σ_j p_j ĥ_j ĥ_jᴴ + Z)⁻¹ ĥ_k, from rows ĥ_jᴴ [draw, user, antenna]."""
     count, users, antennas = estimates.shape
     combiners = workspace(count, antennas, len(served))
-    given = (np.require(each, None, ["C", "W"]) for each in (estimates, served, powers, noise))
+    given = (np.require(array, None, ["C", "W"]) for array in (estimates, served, powers, noise))
     scratch = workspace(users, antennas), workspace(antennas, antennas), workspace(2, antennas)
     check_precision(_combine(combiners, *given, *scratch))
     return combiners
@@ -29,6 +29,7 @@ def mmse_combining(
     received: Complex,
     spare: Complex,
 ) -> float:
+    """Write the combiners of `mmse_combiners` into `out`, one draw at a time."""
     for draw in range(len(out)):
         rows, combiners = estimates[draw], out[draw]
         scale_rows(weighted, powers, rows)

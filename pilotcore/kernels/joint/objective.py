@@ -7,12 +7,9 @@ its variable, with d(cost) = Re tr(Gᴴ d(variable)). docs/gradients.md has the 
 import math
 
 from pilotcore.arrays import Complex
-from pilotcore.kernels import simd
-from pilotcore.kernels.compilation import kernel
-from pilotcore.kernels.covariance import inverse_covariance
-from pilotcore.kernels.joint_goal import DESPREAD, FAIR, MR, NMSE, Goal, Memory
-from pilotcore.kernels.joint_receivers import add_whitened_station, utility
-from pilotcore.kernels.matrices import (
+from pilotcore.kernels.algebra import simd
+from pilotcore.kernels.algebra.covariance import inverse_covariance
+from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     assign,
     blend,
@@ -27,6 +24,9 @@ from pilotcore.kernels.matrices import (
     symmetrise,
     write_adjoint,
 )
+from pilotcore.kernels.compilation import kernel
+from pilotcore.kernels.joint.goals import DESPREAD, FAIR, MR, NMSE, Goal, Memory
+from pilotcore.kernels.joint.receivers import add_whitened_station, utility
 
 
 @kernel

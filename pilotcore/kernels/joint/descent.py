@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotcore.arrays import Complex, Real
+from pilotcore.kernels.algebra.covariance import total_step
+from pilotcore.kernels.algebra.matrices import assign, blend, inner
 from pilotcore.kernels.compilation import Entry, kernel, workspace
-from pilotcore.kernels.covariance import total_step
-from pilotcore.kernels.joint_goal import Goal, Memory
-from pilotcore.kernels.joint_objective import cost_and_gradient
-from pilotcore.kernels.matrices import assign, blend, inner
+from pilotcore.kernels.joint.goals import Goal, Memory
+from pilotcore.kernels.joint.objective import cost_and_gradient
 
 _REMEMBERED = 6
 _MAX_HALVINGS = 25
@@ -33,6 +33,7 @@ class History(NamedTuple):
 
 
 def make_history(rows: int, length: int) -> History:
+    """Allocate the steps that L-BFGS remembers, for `rows` users and `length` symbols."""
     return History(
         workspace(_REMEMBERED, rows, length),
         workspace(_REMEMBERED, rows, length),

@@ -3,9 +3,8 @@
 import math
 
 from pilotcore.arrays import Complex
-from pilotcore.kernels import simd
-from pilotcore.kernels.compilation import kernel
-from pilotcore.kernels.matrices import (
+from pilotcore.kernels.algebra import simd
+from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     assign,
     blend,
@@ -18,6 +17,7 @@ from pilotcore.kernels.matrices import (
     subtract_outer,
     write_adjoint,
 )
+from pilotcore.kernels.compilation import kernel
 
 # ‖UUᴴ − I‖²_F that counts as orthonormal: far below what a gap of 1e-8 could notice.
 _SQUARED_DEFECT = 1e-26

@@ -172,7 +172,7 @@ def _dot(typing_context: Any, left: Any, right: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         emit = _Emitter(context, builder)
-        (first, (rows, columns)), (second, _) = (emit.unpack(_MATRIX, each) for each in arguments)
+        (first, (rows, columns)), (second, _) = (emit.unpack(_MATRIX, array) for array in arguments)
         wide, narrow = ir.VectorType(_DOUBLE, 4), ir.VectorType(_DOUBLE, 2)
         # Several sums at once, as one alone would wait on each of its own additions.
         sums = [cgutils.alloca_once_value(builder, wide(None)) for _ in range(_PANELS[0] // 2)]

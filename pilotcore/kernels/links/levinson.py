@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotcore.arrays import Complex, adjoint
-from pilotcore.kernels import simd
-from pilotcore.kernels.compilation import Entry, kernel, workspace
-from pilotcore.kernels.matrices import (
+from pilotcore.kernels.algebra import simd
+from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     assign,
     blend,
@@ -23,6 +22,7 @@ from pilotcore.kernels.matrices import (
     symmetrise,
     write_adjoint,
 )
+from pilotcore.kernels.compilation import Entry, kernel, workspace
 
 _ROWS = 32  # taken at a time, so that they stay in the first cache through all their products
 
@@ -74,6 +74,7 @@ def colour(out: Complex, backward: Complex, error: Complex, white: Complex, work
 def block_levinson(
     predictors: Complex, coloured: Complex, column: Complex, white: Complex, work: _Work
 ) -> bool:
+    """Fill in the `predictors` and the `coloured` draws of `recurse`. False unless Ψ ≻ 0."""
     forward, backward, square = predictors[0], predictors[1], work.square
     size, length = forward.shape
     forward_error, backward_error, mismatch = square[0], square[1], square[2]

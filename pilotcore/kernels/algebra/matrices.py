@@ -6,7 +6,7 @@
 import math
 
 from pilotcore.arrays import Complex, Real
-from pilotcore.kernels import simd
+from pilotcore.kernels.algebra import simd
 from pilotcore.kernels.compilation import kernel
 
 
@@ -36,6 +36,7 @@ def scaled(factor: float, value: complex) -> complex:
 
 @kernel
 def energy(value: complex) -> float:
+    """|value|²."""
     return value.real * value.real + value.imag * value.imag
 
 
@@ -93,6 +94,7 @@ def scale_columns(out: Complex, source: Complex, factors: Real) -> None:
 
 @kernel
 def write_adjoint(out: Complex, source: Complex) -> None:
+    """out = sourceᴴ."""
     for row in range(out.shape[0]):
         for column in range(out.shape[1]):
             out[row, column] = source[column, row].conjugate()

@@ -42,6 +42,7 @@ class Memory(NamedTuple):
 
 
 def make_memory(goal: Goal, length: int) -> Memory:
+    """Allocate the memory in which the cost is found, for pilots of `length` symbols."""
     rows, loads = goal.snr.shape[1], goal.edges[1:] - goal.edges[:-1]
     most = max(loads.max(), (goal.served_edges[1:] - goal.served_edges[:-1]).max())
     return Memory(
