@@ -4,7 +4,7 @@ import copy
 import gc
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -30,6 +30,7 @@ _OPTIONS: dict[str, Any] = {
 }
 
 _ALIGNMENT = 64
+_LOCK_SECONDS = 120  # over twice what the largest kernel takes to compile
 
 if numba.config.DISABLE_JIT:
     raise RuntimeError(
@@ -132,7 +133,7 @@ class Entry:
     def _prepare(self, signature: tuple[Any, ...]) -> Any:
         """Return the machine code, from the first cache folder that works or else from none."""
         for folder in cache.folders():
-            # A folder that is full, or cannot be locked, gives way to the next.
+            # A folder that is full gives way to the next.
             with suppress(OSError):
                 return self._prepare_in(folder, signature)
         cache.announcer.get()(self._name)
@@ -141,17 +142,16 @@ class Entry:
     def _prepare_in(self, folder: Path, signature: tuple[Any, ...]) -> Any:
         Locator.folder = folder
         ready = folder / f"{self._name}.ready"
-        if not ready.exists():
-            cache.announcer.get()(self._name)
+        if ready.exists() and (loaded := self._load(signature)):
+            return loaded
+        cache.announcer.get()(self._name)
         # One process compiles. The others wait here, and then load its result.
-        with FileLock(folder / f"{self._name}.lock"):
-            if ready.exists():
-                # A damaged cache fails in many ways, and all mean the same.
-                with suppress(Exception):
-                    return self._load(signature)
-                ready.unlink()
+        with _turn_to_compile(folder / f"{self._name}.lock"):
+            if ready.exists() and (loaded := self._load(signature)):
+                return loaded
+            ready.unlink(missing_ok=True)
             for leftover in folder.glob(f"*.{self._name}-*.nb?"):
-                leftover.unlink()
+                leftover.unlink(missing_ok=True)
             compiled = self._dispatcher()
             with _without_garbage_collection():
                 compiled.compile(signature)
@@ -160,11 +160,13 @@ class Entry:
             return compiled
 
     def _load(self, signature: tuple[Any, ...]) -> Any:
-        """Load the cached code. numba's own way would first load all that it can compile."""
-        loaded = self._dispatcher()
-        loaded.add_overload(loaded._cache._load_overload(signature, loaded.targetctx))
-        loaded.disable_compile()
-        return loaded
+        """Return the cached code, or None. numba's own way would first load SciPy and more."""
+        with suppress(Exception):  # a damaged cache fails in many ways, and all mean the same
+            loaded = self._dispatcher()
+            loaded.add_overload(loaded._cache._load_overload(signature, loaded.targetctx))
+            loaded.disable_compile()
+            return loaded
+        return None
 
     def _dispatcher(self) -> Any:
         """Return the function as numba's dispatcher, with its cache in `Locator.folder`."""
@@ -174,6 +176,19 @@ class Entry:
             return numba.njit(cache=True, **_OPTIONS)(self._function)
         finally:
             config.CACHE_LOCATOR_CLASSES = usual
+
+
+@contextmanager
+def _turn_to_compile(lock: Path) -> Iterator[None]:
+    """Hold the lock, or go on without it if the file system has none or its holder is stuck.
+
+    The lock only saves work, since numba writes each file whole and then renames it.
+    """
+    with ExitStack() as stack:
+        with suppress(OSError):
+            # A soft lock would take a file that an earlier process left for a holder.
+            stack.enter_context(FileLock(lock, _LOCK_SECONDS, fallback_to_soft=False))
+        yield
 
 
 @contextmanager
