@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,14 +12,13 @@ from typing import IO, cast
 
 from pilotcore.kernels import cache
 from pilotcore.links.scoring import is_simulated
-from pipeline.driver.pools.private import usable_cpus
-from pipeline.driver.pools.ray_pool import LAUNCHER
+from pipeline.driver.pools import LAUNCHER, private
 from pipeline.study.settings import Config
 
 
 @contextmanager
 def ahead(configs: Iterable[Config]) -> Iterator[None]:
-    """Only a head start: a worker compiles whatever it then lacks, or waits for these."""
+    """Give compiling a head start. A worker compiles what it then lacks, or waits for these."""
     jobs: dict[str, tuple[Config, bool]] = {}
     for config in configs:
         if config.design.options and config.design.options.is_compiled:
@@ -28,8 +28,8 @@ def ahead(configs: Iterable[Config]) -> Iterator[None]:
     folder, processes = next(cache.folders(), None) if jobs else None, []
     marks = {folder / f"{name}.warm": job for name, job in jobs.items()} if folder else {}
     try:
-        for mark in [each for each in marks if not each.exists()][: usable_cpus()]:
-            command = [sys.executable, "-P", str(LAUNCHER), "compile"]
+        for mark in [mark for mark in marks if not mark.exists()][: private.usable_cpus()]:
+            command = [sys.executable, "-P", str(LAUNCHER), __name__]
             process = subprocess.Popen(
                 command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True
             )
@@ -44,6 +44,7 @@ def ahead(configs: Iterable[Config]) -> Iterator[None]:
 
 
 def main() -> None:
+    threading.Thread(target=private.end_with_parent, daemon=True).start()
     from pipeline.worker.warming import warm_design, warm_link
 
     mark, config, for_design = pickle.load(sys.stdin.buffer)

@@ -13,24 +13,21 @@ class Interrupts:
 
     @contextmanager
     def noted(self) -> Iterator[None]:
-        """The caller's own handlers come back afterwards."""
+        """Note both signals meanwhile, and then put the caller's own handlers back."""
         on_main_thread = threading.current_thread() is threading.main_thread()
         numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
         # A handler that Python did not install could not be put back.
-        usual = {
-            each: signal.signal(each, self._note)
-            for each in numbers
-            if signal.getsignal(each) is not None
-        }
+        ours = [number for number in numbers if signal.getsignal(number) is not None]
+        usual = {number: signal.signal(number, self._note) for number in ours}
         try:
             yield
         finally:
-            for each, handler in usual.items():
-                signal.signal(each, handler)
+            for number, handler in usual.items():
+                signal.signal(number, handler)
 
     @contextmanager
     def at_once(self) -> Iterator[None]:
-        """For work in this process, which may never look at the flag."""
+        """Let a signal raise meanwhile, for work in this process that never looks at the flag."""
         self._at_once = True
         try:
             yield

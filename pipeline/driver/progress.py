@@ -13,7 +13,7 @@ _LINE_SECONDS = 5
 class Progress:
     def __init__(self, total: int) -> None:
         self._total, self.done = total, 0
-        self._started = self._printed = self._advanced = time.monotonic()
+        self._started = self._printed = time.monotonic()
         self._bar: Any = None
         in_jupyter = type(sys.stderr).__module__.startswith("ipykernel")
         if sys.stderr.isatty() or in_jupyter:
@@ -32,7 +32,7 @@ class Progress:
             self._bar.update(count)
 
     def show(self, waiting_for: str) -> None:
-        now, waiting = time.monotonic(), f"waiting for {waiting_for}" * bool(waiting_for)
+        now, waiting = time.monotonic(), f"waiting for {waiting_for}" if waiting_for else ""
         if self._bar is not None:
             if waiting != self._bar.postfix:
                 self._bar.set_postfix_str(printable(waiting))

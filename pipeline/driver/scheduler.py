@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 
@@ -56,17 +57,13 @@ class Scheduler:
     ) -> None:
         groups = defaultdict(list)
         self._results_left = 0
-        for each in requests:
-            if count := int(missing(each).sum()):
-                network = replace(
-                    each.config.network, fading="", spread_deg=None, angle_digest=None
-                )
-                groups[network, each.config.design.pilot_length].append(each)
+        for request in requests:
+            if count := int(missing(request).sum()):
+                config = request.config
+                network = replace(config.network, fading="", spread_deg=None, angle_digest=None)
+                groups[network, config.design.pilot_length].append(request)
                 self._results_left += count
-        self._points = [
-            _Point(group, missing, _rounded(max(each.memory for each in group)))
-            for group in groups.values()
-        ]
+        self._points = [_Point(group, missing, _memory(group)) for group in groups.values()]
         self._stored, self._queue = stored, deque(range(len(self._points)))
         self._again: deque[Batch] = deque()
         self._warm_since: float | None = None
@@ -76,21 +73,23 @@ class Scheduler:
         return bool(self._again or self._queue)
 
     def next_batch(self, cpus: int) -> Batch | None:
+        """Return the next batch, or None if there is none for now."""
         if self._again:
             return self._again.popleft()
-        for position in self._queue:
+        # Another command may have finished any number of points meanwhile.
+        while (position := next(filterfalse(self._is_being_probed, self._queue), None)) is not None:
             point = self._points[position]
-            if not self._is_being_probed(point):
-                drops = point.drops[point.handed_out :][: self._size(point, cpus)]
-                point.handed_out += len(drops)
-                point.probed_at = point.probed_at or time.monotonic()
-                batch = self._batch(position, drops)
-                self._results_left -= batch.results
-                if point.handed_out >= len(point.drops):
-                    self._queue.remove(position)
-                    self._stored.release()
-                    del point.masks, point.drops
-                return batch if batch.work else self.next_batch(cpus)
+            drops = point.drops[point.handed_out :][: self._size(point, cpus)]
+            point.handed_out += len(drops)
+            point.probed_at = point.probed_at or time.monotonic()
+            batch = self._batch(position, drops)
+            self._results_left -= batch.results
+            if point.handed_out >= len(point.drops):
+                self._queue.remove(position)
+                self._stored.release()
+                del point.masks, point.drops
+            if batch.work:
+                return batch
         return None
 
     def learn(self, batch: Batch, outcome: Outcome) -> None:
@@ -99,16 +98,15 @@ class Scheduler:
         self._warm_since = self._warm_since or time.monotonic()
         point.seconds = (outcome.seconds["designs"] + outcome.seconds["scoring"]) / drops + 1e-9
         size = outcome.encoded.part.size if outcome.encoded else 0
-        size += sum(each.values.nbytes for each in batch.sources.values())
+        size += sum(source.values.nbytes for source in batch.sources.values())
         # Growth is capped, because a few quick drops say little about the others.
         point.most = max(1, min(drops * BATCH_BYTES // max(size, 1), max(64 * drops, point.most)))
 
     def retry(self, batch: Batch, lost: Lost, capacity: Capacity) -> bool:
         """Queue it again. False if it is one design on one drop, and has used up its tries."""
         if lost.kind == NODE:  # not its fault, unless it takes every node down
-            self._again.extend(
-                [replace(batch, losses=batch.losses + 1)] * (batch.losses < MAX_LOSSES)
-            )
+            if batch.losses < MAX_LOSSES:
+                self._again.append(replace(batch, losses=batch.losses + 1))
             return batch.losses < MAX_LOSSES
         # Enough that at most half as many tasks share a node. A crash may be the kernel's killer.
         share = capacity.node_memory // max(capacity.node_cpus // 2, 1)
@@ -132,8 +130,9 @@ class Scheduler:
             self._again.append(Batch(batch.point, works, *parts, memory, batch.crashes + 1))
         return True
 
-    def _is_being_probed(self, point: _Point) -> bool:
-        """A large pool would else be handed thousands of batches of one drop."""
+    def _is_being_probed(self, position: int) -> bool:
+        """Whether to wait for a point's first drops, or else hand out thousands one by one."""
+        point = self._points[position]
         if point.seconds or point.handed_out < _PROBES:
             return False
         if self._warm_since is None:
@@ -146,9 +145,8 @@ class Scheduler:
         seconds = min(max(BATCH_SECONDS, cpus / BATCHES_A_SECOND), _MOST_STRETCH * BATCH_SECONDS)
         # Towards the end batches shrink, so that all workers finish together.
         left = self._results_left / len(point.requests) * point.seconds / max(cpus, 1)
-        seconds = min(
-            seconds, max(left / 2, _LEAST_SECONDS, seconds / 4 * (cpus > BATCHES_A_SECOND))
-        )
+        least = seconds / 4 if cpus > BATCHES_A_SECOND else _LEAST_SECONDS
+        seconds = min(seconds, max(left / 2, least))
         return max(1, min(int(seconds / point.seconds), point.most))
 
     def _batch(self, position: int, drops: Indices) -> Batch:
@@ -161,18 +159,15 @@ class Scheduler:
                 files = {} if given is None else {drop: given[drop % len(given)] for drop in own}
                 work.append(Work(request.config, own, request.save_pilots, request.memory, files))
                 stored |= self._stored.take(request, own)
-        first = point.requests[0]
-        sources = (
-            {drop: take_drop(first.gains, first.config.network, drop) for drop in drops.tolist()}
-            if first.gains
-            else {}
-        )
+        gains, network = point.requests[0].gains, point.requests[0].config.network
+        sources = {drop: take_drop(gains, network, drop) for drop in drops.tolist() if gains}
         return Batch(position, work, sources, stored, point.memory)
 
 
-def _rounded(memory: int) -> int:
-    """Up to a power of two, as Ray leases workers anew for every different request."""
-    return max(1 << (memory - 1).bit_length(), _LEAST_MEMORY)
+def _memory(requests: list[Request]) -> int:
+    """Round the most memory up to a power of two, as Ray leases workers anew for each amount."""
+    most = max(request.memory for request in requests)
+    return max(1 << (most - 1).bit_length(), _LEAST_MEMORY)
 
 
 def _only(values: Mapping, key: object) -> dict:  # type: ignore[type-arg]

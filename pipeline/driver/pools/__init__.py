@@ -1,15 +1,18 @@
-"""Where tasks run: in this process, on a private Ray, or on the user's cluster.
+"""Where tasks run: in this process, on a private Ray or plain processes, or on the user's cluster.
 
 Only `host`, and `private` and `cluster` behind it, import Ray. They run in a process of their own.
 """
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 if TYPE_CHECKING:
     from pipeline.store.merging import Merge
     from pipeline.worker.tasks import Batch, Outcome
 
+# By its file, so that neither a user's module nor another copy of ours can stand in for it.
+LAUNCHER = Path(__file__).with_name("launch.py")
 CRASH, MEMORY, NODE = "crash", "memory", "node"
 
 

@@ -1,14 +1,14 @@
 """Choosing where a plan's tasks run."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from importlib import metadata
 from typing import TYPE_CHECKING
 
 from pipeline.driver import compiling
 from pipeline.driver.interrupts import Interrupts
-from pipeline.driver.pools import Pool, private, ray_pool
+from pipeline.driver.pools import Pool, ray_pool
 from pipeline.errors import RunError
 from pipeline.messages import say
 from pipeline.study.plan import Plan
@@ -22,31 +22,22 @@ class PoolChoice:
 
     def __init__(self, plan: Plan, stack: ExitStack, interrupts: Interrupts) -> None:
         self._plan, self._stack, self._interrupts = plan, stack, interrupts
-        self._address = ray_pool.cluster_address(plan.ray_address) if plan.ray_enabled else ""
+        address = plan.ray_address or os.environ.get("RAY_ADDRESS", "")
+        self._address = address if plan.ray_enabled and address != "local" else ""
         self._ray: ray_pool.RayPool | None = None
-        self._chosen = False
 
     @property
     def on_cluster(self) -> bool:
         return bool(self._address)
 
     def start(self) -> None:
-        if self._chosen or not self._plan.ray_enabled:
+        """Start the workers, unless they are started or this process is to compute."""
+        if self._ray or not self._plan.ray_enabled:
             return
-        self._chosen = True
-        if self._address or private.is_known(version := metadata.version("ray")):
-            self._ray = self._stack.enter_context(
-                ray_pool.started(self._address, self._plan.ray_num_cpus)
-            )
-            if not self._address:
-                self._stack.enter_context(
-                    compiling.ahead(each.config for each in self._plan.requests)
-                )
-        else:
-            say(
-                f"note: computing on one core without Ray, as Ray {version} is not known to stay "
-                f"on loopback behind a token. For all cores, install ray=={private.KNOWN_VERSION}.*"
-            )
+        plan, enter = self._plan, self._stack.enter_context
+        self._ray = enter(ray_pool.started(self._address, plan.ray_num_cpus))
+        if not self._address:
+            enter(compiling.ahead(request.config for request in plan.requests))
 
     def hand_over(self, context: "Context") -> None:
         if self._ray:
@@ -71,5 +62,5 @@ class PoolChoice:
         yield self._ray
 
     def processor_time(self) -> float:
-        """The driver's, with that of the process that holds Ray."""
+        """Return the driver's processor time, with that of the workers' host."""
         return time.process_time() + (self._ray.host_seconds if self._ray else 0)

@@ -1,4 +1,4 @@
-"""The driver's side of Ray, which lives in a process of its own.
+"""The driver's side of the workers, whose host is a process of its own.
 
 So Ray's signal handlers, environment and children never touch the caller's, a Ray of the caller's
 own is left alone, and whatever happens to Ray, the driver can still store its results and say why.
@@ -7,7 +7,6 @@ own is left alone, and whatever happens to Ray, the driver can still store its r
 import os
 import pickle
 import queue
-import re
 import shutil
 import signal
 import subprocess
@@ -15,33 +14,27 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, cast
+from typing import IO, TYPE_CHECKING, cast
 
-from pipeline.driver.pools import Capacity, Lost, wire
-from pipeline.errors import InputError, RunError
+from pipeline.driver.pools import LAUNCHER as LAUNCHER
+from pipeline.driver.pools import Capacity, Lost, private, wire
+from pipeline.errors import RunError
+from pipeline.messages import say
 from pipeline.worker import packing
 
 if TYPE_CHECKING:
     from pipeline.store.merging import Merge
     from pipeline.worker.tasks import Batch, Context, Outcome
 
-# By its file, so that neither a user's module nor another copy of ours can stand in for it.
-LAUNCHER = Path(__file__).with_name("launch.py")
 # Ray puts about 65 bytes behind its temp folder, and a socket's path may have about 105.
 _LONGEST_TEMP_PATH = 38
 _PIPE_BYTES = 2**20  # the most that Linux grants by default
-_START_SECONDS = 120
+_START_SECONDS = 120  # for Ray, and then for its first worker
 _LONG_SECONDS = 10
-
-
-def cluster_address(given: str) -> str:
-    """Empty for a private Ray."""
-    address = given or os.environ.get("RAY_ADDRESS", "")
-    return "" if address == "local" else address
 
 
 def depth(cpus: int) -> int:
@@ -50,17 +43,24 @@ def depth(cpus: int) -> int:
 
 
 class RayPool:
-    def __init__(self, address: str, most_tasks: int, scratch: Path) -> None:
+    """The cluster at `address`, or else a private Ray, or plain processes if that cannot start."""
+
+    def __init__(self, address: str, most_tasks: int) -> None:
         self.capacity, self.sees_folder = Capacity(), not address
-        self._most_tasks, self._log = most_tasks if address else 0, scratch / "host.log"
-        self._running: dict[int, tuple[Any, float]] = {}
+        self._address, self._most_tasks = address, most_tasks
+        self._running: dict[int, tuple[Batch | Merge, float]] = {}
         self._slow: dict[int, str] = {}
         self.host_seconds = 0.0  # of processor time
-        self._serials, self._started, self.is_ready = count(), time.monotonic(), False
-        self._inbox: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
-        with self._log.open("wb") as log:
-            self.process = subprocess.Popen(
-                [sys.executable, "-P", LAUNCHER, "host", address, str(most_tasks), scratch],
+        self._serials, self.is_ready = count(), False
+        self._start_host("cluster" if address else "private")
+
+    def _start_host(self, mode: str) -> None:
+        self._on_trial, self._started = mode == "private", time.monotonic()  # until it has worked
+        self._scratch = Path(tempfile.mkdtemp(prefix="pilot-", dir=temp_root()))
+        arguments = ["pipeline.driver.pools.host", mode, self._address, str(self._most_tasks)]
+        with (self._scratch / "host.err").open("wb") as log:
+            self._host = subprocess.Popen(
+                [sys.executable, "-P", LAUNCHER, *arguments, self._scratch],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -69,22 +69,26 @@ class RayPool:
         with suppress(ImportError, AttributeError, OSError):  # Linux alone, within a user's quota
             import fcntl
 
-            for pipe in filter(None, (self.process.stdin, self.process.stdout)):
+            for pipe in filter(None, (self._host.stdin, self._host.stdout)):
                 fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-        self._pipe = cast(IO[bytes], self.process.stdin)
-        wire.listen(cast(IO[bytes], self.process.stdout), self._inbox)
+        self._pipe = cast(IO[bytes], self._host.stdin)
+        self._send, self._inbox = wire.sender(self._pipe), wire.Inbox()
+        wire.listen(cast(IO[bytes], self._host.stdout), self._inbox)
 
     def begin(self, context: "Context") -> None:
-        functions = {key: each.pickled_function() for key, each in context.user_code.items()}
-        plain = {key: each.with_function(None) for key, each in context.user_code.items()}
-        files = {name: code for each in plain.values() for name, code in each.sources.files.items()}
-        payload = pickle.dumps((replace(context, user_code=plain), functions))
-        self._send("context", {} if self.sees_folder else files, payload=[payload])
+        """Send what is the same for all tasks, with the users' modules if this is a cluster."""
+        functions = {key: code.pickled_function() for key, code in context.user_code.items()}
+        plain = {key: code.with_function(None) for key, code in context.user_code.items()}
+        files = {name: text for code in plain.values() for name, text in code.sources.files.items()}
+        self._context = pickle.dumps((replace(context, user_code=plain), functions))
+        self._send("context", files if self._address else {}, payload=[self._context])
 
     @property
     def room(self) -> int:
         most = depth(self.capacity.cpus) if self.is_ready else 0
-        return min(most, self._most_tasks or most) - len(self._running)
+        if self._address and self._most_tasks:
+            most = min(most, self._most_tasks)
+        return most - len(self._running)
 
     @property
     def busy(self) -> bool:
@@ -93,78 +97,83 @@ class RayPool:
     def submit(self, task: "Batch | Merge") -> None:
         serial = next(self._serials)
         self._running[serial] = task, time.monotonic()
-        memory = min(getattr(task, "memory", 0), self.capacity.node_memory)
-        self._send("task", serial, memory, payload=packing.pack(task))
+        self._send("task", serial, getattr(task, "memory", 0), payload=packing.pack(task))
 
     def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
-        if not self.is_ready and time.monotonic() - self._started > _START_SECONDS:
-            raise RunError(f"Ray did not start in {_START_SECONDS} s ({self._last_words()})")
         try:
-            messages = [self._inbox.get(timeout=timeout) if timeout else self._inbox.get_nowait()]
-        except queue.Empty:
-            return
-        messages += [self._inbox.get() for _ in range(self._inbox.qsize())]
-        for kind, *fields, payload in messages:
-            if kind == "state":
-                self.capacity, self._slow, self.host_seconds = fields
-                self.is_ready = True
-            elif kind in ("done", "lost"):
-                task, _ = self._running.pop(fields[0])
-                yield task, packing.unpack(payload) if kind == "done" else fields[1]
-            elif kind == "refused":
-                raise InputError(fields[0])
-            else:
-                raise RunError(fields[0] if fields else f"Ray stopped ({self._last_words()})")
+            yield from self._receive(timeout)
+            self._check_start()
+        except RunError as error:
+            if not self._on_trial:
+                raise
+            say(f"note: computing with Python's own process pool, without Ray: {error}")
+            self.close()
+            self._start_host("processes")
+            self._send("context", {}, payload=[self._context])
+            for serial in list(self._running):
+                self.submit(self._running.pop(serial)[0])
+
+    def _receive(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
+        messages = []
+        with suppress(queue.Empty):
+            messages.append(self._inbox.get(timeout=timeout))
+        for message in messages + [self._inbox.get() for _ in range(self._inbox.qsize())]:
+            match message:
+                case "state", capacity, slow, seconds, _:
+                    self.capacity, self._slow, self.host_seconds = capacity, slow, seconds
+                    self.is_ready, self._on_trial = True, self._on_trial and not slow
+                case "done", serial, payload:
+                    self._on_trial = False
+                    yield self._running.pop(serial)[0], packing.unpack(payload)
+                case "lost", serial, lost, _:
+                    yield self._running.pop(serial)[0], lost
+                case "error", error, _:
+                    raise error
+                case _:
+                    cause = private.complaint(self._scratch, "host") or "it was killed"
+                    raise RunError(f"the workers' host has stopped ({cause})")
+
+    def _check_start(self) -> None:
+        """Raise if Ray, or the private Ray's first worker, does not start."""
+        now = time.monotonic()
+        if not self.is_ready and now - self._started > _START_SECONDS:
+            raise RunError(f"Ray did not start in {_START_SECONDS} s")
+        waited = now - min((since for _, since in self._running.values()), default=now)
+        if self._on_trial and waited > _LONG_SECONDS:
+            cause = private.complaint(self._scratch, "raylet")
+            if cause or waited > _START_SECONDS:
+                raise RunError(f"Ray's workers do not start ({cause or 'it gives no cause'})")
 
     def waiting_for(self) -> str:
         from pipeline.worker.tasks import Batch, name_of
 
         if not self.capacity.cpus:
-            return "the cluster to have a CPU" if self.is_ready else "Ray to start"
+            return "the cluster to have a CPU" if self.is_ready else "the workers to start"
         if slow := [serial for serial in self._slow if serial in self._running]:
             return self._slow[min(slow)]
         # A worker that never lets go of the interpreter cannot tell us itself.
         for task, since in self._running.values():
             if isinstance(task, Batch) and time.monotonic() - since > _LONG_SECONDS:
-                return " and ".join(name_of(each.config, each.drops) for each in task.work[:3])
+                return " and ".join(name_of(work.config, work.drops) for work in task.work[:3])
         return ""
 
-    def stop(self) -> None:
-        """The host stops Ray when its input ends, which a kill of the driver does too."""
+    def close(self) -> None:
+        """End the host's input, as a kill of the driver would, and so the host and its workers."""
         with suppress(OSError):
             self._pipe.close()
         with suppress(subprocess.TimeoutExpired):
-            self.process.wait(5)
+            self._host.wait(5)
         if hasattr(os, "killpg"):
             with suppress(OSError):
-                os.killpg(self.process.pid, signal.SIGKILL)
-        self.process.kill()
-        self.process.wait()
-
-    def _send(self, *fields: Any, payload: list[Any]) -> None:
-        with suppress(OSError):  # `finished` will find the host gone, and say why
-            wire.send(self._pipe, *fields, payload=payload)
-
-    def _last_words(self) -> str:
-        with suppress(OSError):
-            lines = [each.strip() for each in self._log.read_text(errors="replace").splitlines()]
-            if telling := [each for each in lines if re.search(r"\d [CEF] \d|Error", each)]:
-                return telling[0][:300]
-        return "it was killed, or its node on this machine has died"
+                os.killpg(self._host.pid, signal.SIGKILL)
+        self._host.kill()
+        self._host.wait()
+        shutil.rmtree(self._scratch, ignore_errors=True)
 
 
-@contextmanager
-def started(address: str, most_tasks: int) -> Iterator[RayPool]:
-    """Returns at once, so that the driver can get ready while Ray does."""
-    scratch = Path(tempfile.mkdtemp(prefix="pilot-", dir=temp_root()))
-    try:
-        pool = RayPool(address, most_tasks, scratch)
-        try:
-            yield pool
-        finally:
-            pool.stop()
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+def started(address: str, most_tasks: int) -> closing[RayPool]:
+    """Start the host and return at once, so that the driver can get ready while Ray does."""
+    return closing(RayPool(address, most_tasks))
 
 
 def temp_root() -> Path:

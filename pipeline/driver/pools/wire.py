@@ -1,26 +1,32 @@
-"""Messages between the driver and Ray's host: a small pickled tuple, and unopened bytes."""
+"""Messages between the driver and the workers' host: a small pickled tuple, and unopened bytes."""
 
 import pickle
 import queue
 import struct
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import IO, Any
 
+Inbox = queue.SimpleQueue[tuple[Any, ...]]
 _LENGTHS = struct.Struct("<QQ")
-END = "end"  # the other side has gone
 
 
-def send(stream: IO[bytes], *fields: Any, payload: Sequence[Any] = ()) -> None:
-    """`payload` is in pieces, and arrives in one."""
-    head = pickle.dumps(fields)
-    stream.write(_LENGTHS.pack(len(head), sum(map(len, payload))) + head)
-    stream.writelines(payload)
-    stream.flush()
+def sender(stream: IO[bytes]) -> Callable[..., None]:
+    """Return a function that sends from any thread. Its `payload` is in pieces."""
+    lock = threading.Lock()
+
+    def send(*fields: Any, payload: Sequence[Any] = ()) -> None:
+        head = pickle.dumps(fields)
+        with lock, suppress(OSError):  # the listener will find the other side gone
+            stream.writelines([_LENGTHS.pack(len(head), sum(map(len, payload))), head, *payload])
+            stream.flush()
+
+    return send
 
 
-def listen(stream: IO[bytes], inbox: "queue.SimpleQueue[tuple[Any, ...]]") -> None:
-    """Each message arrives as (*fields, payload). A thread reads, so that neither side blocks."""
+def listen(stream: IO[bytes], inbox: Inbox) -> threading.Thread:
+    """Start a thread that puts each message in `inbox` as (*fields, payload), and then an `end`."""
 
     def read() -> None:
         with stream:
@@ -30,6 +36,8 @@ def listen(stream: IO[bytes], inbox: "queue.SimpleQueue[tuple[Any, ...]]") -> No
                 if (len(head), len(payload)) != sizes:
                     break
                 inbox.put((*pickle.loads(head), payload))
-        inbox.put((END, b""))
+        inbox.put(("end", b""))
 
-    threading.Thread(target=read, daemon=True).start()
+    listener = threading.Thread(target=read, daemon=True)
+    listener.start()
+    return listener

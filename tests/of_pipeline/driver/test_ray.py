@@ -18,7 +18,7 @@ from support import ROOT, SMALL, assert_same_results, finish, parts, start, tabl
 
 import pipeline
 from pilotcore.kernels import cache
-from pipeline.driver.pools import ray_pool
+from pipeline.driver.pools import private, ray_pool
 from pipeline.driver.pools.private import usable_cpus
 
 SLOW = ("designs=[successive,slow]", "custom.slow._target_=slow.design")
@@ -154,11 +154,13 @@ def test_two_commands_share_one_folder(command, slow_design):
     assert_same_results("results", "alone")
 
 
-def test_a_drop_that_kills_its_worker_fails_alone(command, slow_design):
+@pytest.mark.parametrize("on_ray", [True, False])
+def test_a_drop_that_kills_its_worker_fails_alone(command, slow_design, unknown_ray, on_ray):
+    machine = {} if on_ray else unknown_ray
     command("run", *SMALL, "drops=18", "designs=[random]", "out=known")
     culprit = repr(pipeline.load_network("known", drop=17).gain.sum())
-    finished = finish(start(".", "run", *SMALL, *SLOW, "drops=25", CRASH_ON=culprit))
-    assert finished.status == 1
+    finished = finish(start(".", "run", *SMALL, *SLOW, "drops=25", CRASH_ON=culprit, **machine))
+    assert (finished.status, len(fallback_notes(finished))) == (1, 0 if on_ray else 1)
     assert re.findall(r"failed: .*?:", finished.err) == ["failed: drop 17 of slow at tau=2:"]
     assert len(table("results", "drops")) == 49
 
@@ -218,35 +220,107 @@ def test_a_raylet_that_dies_is_one_error(command, slow_design):
     assert_all_ended(descendants)
 
 
-@pytest.mark.parametrize(
-    ("environment", "cause"),
-    [
-        ({"NUMBA_DISABLE_JIT": 1}, "NUMBA_DISABLE_JIT is set"),
-        ({"PYTHONPATH": "broken"}, "Ray's workers do not start (RuntimeError: no worker today)"),
-    ],
-)
-def test_workers_that_cannot_work_give_the_real_cause(tmp_path, environment, cause):
-    (tmp_path / "broken").mkdir()
-    (tmp_path / "broken" / "sitecustomize.py").write_text(
+def test_workers_that_cannot_work_give_the_real_cause(tmp_path):
+    finished = finish(start(tmp_path, "run", *SMALL, NUMBA_DISABLE_JIT=1))
+    assert finished.status == 1
+    assert "NUMBA_DISABLE_JIT is set" in finished.err
+
+
+def fallback_notes(finished):
+    return [line for line in finished.err.splitlines() if "process pool" in line]
+
+
+IN_THE_HOST = "import os, sys\nif 'private' in sys.orig_argv:\n    "
+PRIVATE_RAY = "os.environ['RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER'] = '0'; import ray; "
+HINDRANCES = {
+    "import of ray._raylet halted": f"{IN_THE_HOST}sys.modules['ray._raylet'] = None",
+    "has stopped (it was killed)": f"{IN_THE_HOST}os._exit(1)",
+    "persist_port": f"{IN_THE_HOST}{PRIVATE_RAY}del ray._raylet.persist_port",
+    "Ray's workers do not start (RuntimeError: no worker today)": (
         "import os, sys\nif 'default_worker' in str(sys.orig_argv):\n"
         "    print('RuntimeError: no worker today', file=sys.stderr, flush=True); os._exit(1)"
-    )
-    environment = {
-        key: tmp_path / value if key == "PYTHONPATH" else value
-        for key, value in environment.items()
-    }
-    finished = finish(start(tmp_path, "run", *SMALL, **environment))
-    assert finished.status == 1
-    assert cause in finished.err
+    ),
+}
 
 
-def test_on_an_unknown_ray_it_computes_without_it(tmp_path):
-    (tmp_path / "ray-2.40.0.dist-info").mkdir()
-    (tmp_path / "ray-2.40.0.dist-info" / "METADATA").write_text("Name: ray\nVersion: 2.40.0\n")
-    (tmp_path / "ray.py").write_text("raise SystemExit('imported')")
-    finished = finish(start(tmp_path, "run", *SMALL, PYTHONPATH=tmp_path))
+@pytest.mark.parametrize("cause", HINDRANCES)
+def test_where_ray_cannot_start_plain_processes_compute(tmp_path, cause):
+    (site := tmp_path / "site").mkdir()
+    (site / "sitecustomize.py").write_text(HINDRANCES[cause])
+    sweep = ("run", *SMALL, "designs=[random]", "ray.num_cpus=1")
+    process = start(tmp_path, *sweep, PYTHONPATH=f"{site}{os.pathsep}{ROOT}")
+    descendants, _ = watch(process)
+    finished = finish(process)
     assert finished.status == 0, finished.err
-    assert "without Ray, as Ray 2.40.0 is not known to stay on loopback" in finished.err
+    (note,) = fallback_notes(finished)
+    assert cause in note
+    assert_all_ended(descendants)
+    assert len(table(tmp_path / "results", "drops")) == 4
+
+
+@pytest.fixture
+def unknown_ray(tmp_path):
+    """The environment of a machine with a later Ray, which must not even be imported."""
+    (site := tmp_path / "site" / "ray-2.99.0.dist-info").mkdir(parents=True)
+    (site / "METADATA").write_text("Name: ray\nVersion: 2.99.0\n")
+    (site.parent / "ray.py").write_text("raise SystemExit('imported')")
+    return {"PYTHONPATH": f"{site.parent}{os.pathsep}{ROOT}"}
+
+
+UNGUARDED = f"""
+import os, pathlib, time
+import pipeline, threadpoolctl
+print("script")
+
+def mine(network, tau, power_limit, rng):
+    threads = {{library["num_threads"] for library in threadpoolctl.threadpool_info()}}
+    pathlib.Path("log", f"{{os.getpid()}} {{threads}}").touch()
+    while len(os.listdir("log")) < 3:  # so all three work at once
+        time.sleep(0.05)
+    return rng.random((network.cells, tau, network.users))
+
+for out, key in ("results", "ray.num_cpus=3"), ("inline", "ray.enabled=false"):
+    pipeline.run(*{SMALL}, key, "seed=0,1", designs=["successive", mine], out=out)
+    print(*sorted(os.listdir("log")), sep=",")
+"""
+
+
+def test_plain_processes_give_the_same_rows_to_a_script_without_a_guard(tmp_path, unknown_ray):
+    (tmp_path / "log").mkdir()
+    (tmp_path / "script.py").write_text(UNGUARDED)
+    environment = os.environ | unknown_ray | {"OPENBLAS_NUM_THREADS": "4", "RAY_ADDRESS": ""}
+    script = [sys.executable, "script.py"]
+    done = subprocess.run(
+        script, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("Ray 2.99.0 is not known to stay on loopback") == 1
+    greeting, workers, _ = done.stdout.splitlines()
+    assert (greeting, re.sub(r"\d+ ", "", workers)) == ("script", "{1},{1},{1}")
+    assert_same_results(tmp_path / "results", tmp_path / "inline")
+
+
+STUCK = """
+import multiprocessing, pathlib, time
+
+def design(network, tau, power_limit, rng):
+    multiprocessing.Process(target=time.sleep, args=[99]).start()
+    pathlib.Path("started").touch()
+    time.sleep(99)
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_plain_processes_end_with_the_command(tmp_path, unknown_ray, short_folder, number):
+    (tmp_path / "own.py").write_text(STUCK)
+    own = ("designs=[own]", "custom.own._target_=own.design", "ray.num_cpus=1")
+    process = start(tmp_path, "run", *SMALL, *own, RAY_TMPDIR=short_folder, **unknown_ray)
+    wait_until((tmp_path / "started").exists)
+    descendants = psutil.Process(process.pid).children(recursive=True)
+    os.killpg(process.pid, number)
+    assert finish(process).status == (130 if number == signal.SIGINT else -number)
+    assert_all_ended(descendants)
+    assert not list(Path(short_folder).iterdir())
 
 
 def test_windows_has_no_limit_on_its_temp_folder(tmp_path, monkeypatch):
@@ -274,7 +348,28 @@ def test_the_wheel_runs_in_any_folder_and_writes_nothing_into_itself(tmp_path):
     assert set(site.rglob("*")) == before
 
 
-def test_slurms_allowance_limits_the_workers(monkeypatch):
+@pytest.mark.parametrize(
+    ("files", "cpus"),
+    [
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu.max": "450000 100000"}, 4),
+        ({"cpu.max": "50000 100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "800000", "cpu/cpu.cfs_period_us": "100000"}, 8),
+    ],
+)
+def test_a_containers_quota_limits_the_workers(tmp_path, monkeypatch, files, cpus):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(private, "_CGROUP", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "99")
+    assert usable_cpus() == cpus
+
+
+def test_slurms_allowance_limits_the_workers(tmp_path, monkeypatch):
+    monkeypatch.setattr(private, "_CGROUP", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "6")
     assert usable_cpus() == 6

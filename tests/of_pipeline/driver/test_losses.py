@@ -1,0 +1,87 @@
+"""What the driver makes of lost tasks, of Ray's missing names, and of work that others did."""
+
+import sys
+from dataclasses import replace
+from types import SimpleNamespace
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+from ray import exceptions
+from support import SMALL
+
+from pipeline.driver.pools import CRASH, MEMORY, NODE, Capacity, cluster, host
+from pipeline.driver.pools.choice import PoolChoice
+from pipeline.driver.scheduler import Scheduler
+from pipeline.errors import RunError
+
+OF_A_NODE = [
+    exceptions.NodeDiedError,
+    exceptions.ObjectLostError,
+    *exceptions.ObjectLostError.__subclasses__(),
+]
+
+
+@pytest.fixture
+def ray():
+    """A stand-in with Ray's errors, and none of its private names."""
+    node = {"Alive": True, "Resources": {"CPU": 2.0, "memory": 8.0}}
+    public = {name: Mock() for name in ("init", "put", "remote", "shutdown")}
+    return SimpleNamespace(exceptions=exceptions, nodes=lambda: [node], **public)
+
+
+@pytest.mark.parametrize(
+    ("error", "kind"),
+    [
+        *((error, NODE) for error in OF_A_NODE),
+        (exceptions.OutOfMemoryError, MEMORY),
+        (exceptions.WorkerCrashedError, CRASH),
+    ],
+)
+def test_a_loss_has_the_kind_of_its_errors_class(ray, error, kind):
+    assert host._Ray(ray, b"").loss(error.__new__(error)).kind == kind
+
+
+def test_a_context_that_a_worker_lost_is_a_lost_node_and_its_other_errors_end_the_run(ray):
+    workers, lost = host._Ray(ray, b""), exceptions.ObjectFetchTimedOutError("00", None, "")
+    assert workers.loss(exceptions.RayTaskError("work", "", lost)).kind == NODE
+    with pytest.raises(RunError, match="install its dependencies"):
+        workers.loss(exceptions.RayTaskError("work", "", ImportError("numba")))
+
+
+FAILING_STORE = SimpleNamespace(_internal_kv_list=Mock(side_effect=OSError))
+
+
+@pytest.mark.parametrize("store", [None, SimpleNamespace(), FAILING_STORE])
+def test_a_run_needs_no_key_value_store(ray, monkeypatch, store):
+    monkeypatch.setitem(sys.modules, "ray.experimental.internal_kv", store)
+    monkeypatch.setattr("pipeline.worker.serving.serve", lambda *_: b"outcome")
+    workers = host._Ray(ray, b"")
+    workers.submit(0, 0, b"")
+    assert (workers.slow_steps(), workers.capacity()) == ({}, Capacity(2, 8, 2))
+    assert host._work([], "", b"") == b"outcome"
+
+
+@pytest.mark.parametrize("address", ["auto", "127.0.0.1:1"])
+def test_a_cluster_is_joined_without_the_names_that_check_it(ray, monkeypatch, tmp_path, address):
+    monkeypatch.setitem(sys.modules, "ray", ray)
+    monkeypatch.setattr(cluster, "_check_port", Mock())
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+    cluster.join(address, tmp_path, {})
+    assert ray.init.call_args.args == (address,)
+
+
+def test_the_scheduler_passes_over_any_number_of_points_done_meanwhile(command, monkeypatch):
+    planned = []
+    monkeypatch.setattr(PoolChoice, "start", lambda self: planned.extend(self._plan.requests))
+    command("run", *SMALL, "designs=[random]")
+    request, config = planned[0], planned[0].config
+    requests = [
+        replace(request, config=replace(config, design=replace(config.design, pilot_length=length)))
+        for length in range(1, 2 * sys.getrecursionlimit())
+    ]
+    missing = Mock(return_value=np.ones(1, bool))
+    scheduler = Scheduler(requests, missing, Mock(**{"take.return_value": {}}))
+    missing.side_effect = lambda request: np.array([request is requests[-1]])
+    assert [work.config for work in scheduler.next_batch(1).work] == [requests[-1].config]
+    assert (scheduler.next_batch(1), scheduler.has_more) == (None, False)
