@@ -1,29 +1,29 @@
 """A study from Python."""
 
 import inspect
+import json
 import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pilotcore.designs import BUILT_IN
-from pipeline.cli import run as command
+from pipeline.analysis.results import Results
+from pipeline.analysis.summary import summarize_results
 from pipeline.custom import CUSTOM, PASSED, TARGET, WATCH
-from pipeline.driver.failures import Failures
+from pipeline.driver.command import run_study
 from pipeline.errors import InputError, RunError
 from pipeline.study import keys
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _Function = Callable[..., Any]
 
 
-def run(*overrides: str, **settings: Any) -> "pd.DataFrame":
+def run(*overrides: str, **settings: Any) -> pd.DataFrame:
     """Do what `python -m pipeline run` does, and return `summarize` of the points asked for.
 
     Strings are the command's overrides and flags. Keywords are keys, and a list sweeps one. A key
@@ -33,42 +33,27 @@ def run(*overrides: str, **settings: Any) -> "pd.DataFrame":
     Bad input raises a ValueError, and failed drops a RuntimeError. An interrupt stores what is
     finished.
     """
-    from pipeline.analysis.results import Results
-    from pipeline.analysis.summary import summarize_results
-    from pipeline.driver import runner
-
-    if odd := [each for each in overrides if not isinstance(each, str)]:
+    if odd := [word for word in overrides if not isinstance(word, str)]:
         raise InputError(f"{odd[0]!r} is no override: write 'key=value', or pass designs=[...]")
     functions: dict[str, _Function] = {}
     values = _flat(settings)
     if "designs" in values:
         values = _designs(values.pop("designs"), functions) | values
-    flags = command.parse([*overrides, "--multirun"])
     swept = {key: _choices(key, value) for key, value in values.items()}
+    arguments = [*map(repr, overrides), *(f"{key}={value!r}" for key, value in swept.items())]
+    command = f"pipeline.run({', '.join(arguments)})"
     path = list(sys.path)
     try:
         sys.path.append(os.getcwd())  # noqa: PTH109  as `python -m` does
-        if (plan := command.prepare(flags, swept, functions)) is None:
-            return _nothing()
-        words = [*map(repr, overrides), *(f"{key}={value!r}" for key, value in swept.items())]
-        failures = Failures(flags.config_dir)
-        plan, tally = runner.run(plan, f"pipeline.run({', '.join(words)})", failures)
+        finished = run_study([*overrides, "--multirun"], swept, functions, command)
     finally:
         sys.path[:] = path
-    if tally.interrupted:
-        raise KeyboardInterrupt(command.interruption(tally))
-    if tally.failed:
-        raise RunError(
-            f"{tally.failed:,} results failed, and the others are stored. "
-            f"The first was {failures.first}"
-        )
+    if finished is None:
+        return pd.DataFrame()
+    plan, failed, first = finished
+    if failed:
+        raise RunError(f"{failed:,} results failed, and the rest are stored. The first was {first}")
     return summarize_results(Results(plan.out, plan.extent)).table
-
-
-def _nothing() -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame()
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -83,22 +68,27 @@ def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _choices(key: str, value: Any) -> list[Any]:
-    value = _plain(value)
-    takes_list = key.endswith(WATCH) or isinstance(
-        getattr(keys.RULES.get(key), "default", 0), tuple
-    )
+    """Return the values that a key sweeps. One that takes a list sweeps a list of lists."""
+    value = _plain(key, value)
+    takes_list = key.endswith(WATCH) or keys.kind(key) is tuple
     if not isinstance(value, list) or (takes_list and not (value and isinstance(value[0], list))):
         return [value]
     return value
 
 
-def _plain(value: Any) -> Any:
+def _plain(key: str, value: Any) -> Any:
+    """Return a value as one of Python's own types, which is all that a config holds."""
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+        value = value.tolist()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    is_several = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
-    return list(map(_plain, value)) if is_several else value
+    if value is None or isinstance(value, str | int | float):
+        return json.loads(json.dumps(value))  # which makes a plain value of an enum's member
+    if isinstance(value, Mapping):
+        return {name: _plain(key, item) for name, item in value.items()}
+    if isinstance(value, bytes) or not isinstance(value, Iterable):
+        raise InputError(f"{key} may hold only text, numbers and lists")
+    return [_plain(key, item) for item in value]
 
 
 def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:

@@ -17,13 +17,14 @@ ORDER = [
     *(
         "pipeline.errors",
         "pipeline.messages",
+        "pipeline.flags",
         "pipeline.limits",
         "pipeline.paths",
         "pipeline.texts",
     ),
     *("pipeline.gains", "pipeline.custom", "pipeline.study", "pipeline.store"),
     *("pipeline.worker", "pipeline.driver", "pipeline.analysis", "pipeline.plots"),
-    *("pipeline.report", "pipeline.cli", "pipeline.notebook", "pipeline"),
+    *("pipeline.report", "pipeline.notebook", "pipeline.cli", "pipeline"),
 ]
 SOURCES = {
     path.relative_to(ROOT).as_posix(): ast.parse(path.read_text())

@@ -1,46 +1,39 @@
 """What the commands' arguments have in common."""
 
-import argparse
 import re
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
-from pipeline.messages import PROGRAM
+from pipeline.flags import FlagParser
 from pipeline.study import keys
 
+if TYPE_CHECKING:
+    from pipeline.analysis.results import Results
 
-class Parser(argparse.ArgumentParser):
-    def __init__(self, command: str, description: str, **keywords: Any) -> None:
-        super().__init__(
-            f"{PROGRAM} {command}", description=description, allow_abbrev=False, **keywords
-        )
 
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}: see {self.prog} --help")
-
+class Parser(FlagParser):
     def add_filters(self) -> None:
-        self.add_argument(
-            "filters", nargs="*", metavar="key=value", help="only these, as in tau=6,10"
-        )
+        self.add_argument("filters", nargs="*", metavar="key=value", help="only these: tau=6,10")
 
 
-def viewing(parser: Parser, arguments: list[str]) -> tuple[Path, dict[str, Any], Any]:
-    """The folder, the filters and the flags of `summary` and `report`."""
+def viewing(parser: Parser, arguments: list[str]) -> tuple["Results", dict[str, Any], Any]:
+    """Return the results, the filters and the flags of `summary` and `report`."""
     default = keys.COMMAND["out"].default
-    parser.add_argument(
-        "folder", nargs="?", default=default, metavar="DIR", help=f"default: {default}"
-    )
+    parser.add_argument("folder", nargs="?", default=default, metavar="DIR", help="the results")
     parser.add_filters()
     parser.add_argument("--baseline", metavar="DESIGN", help="the design that gains are over")
     parser.add_argument("--by-seed", action="store_true", help="keep seeds apart")
     flags = parser.parse_intermixed_args(arguments)
     if "=" in flags.folder and not Path(flags.folder).is_dir():
         flags.folder, flags.filters = default, [flags.folder, *flags.filters]
-    return Path(flags.folder), filters_of(flags.filters), flags
+    from pipeline.analysis.results import Results
+
+    results = Results(flags.folder)
+    return results, filters_of(flags.filters), flags
 
 
 def filters_of(words: Iterable[str]) -> dict[str, list[Any]]:

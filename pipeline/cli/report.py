@@ -8,10 +8,10 @@ from pipeline.messages import printable
 def main(arguments: list[str]) -> int:
     parser = Parser("report", "Write a page, figures and tables to DIR/report.")
     parser.add_argument("--db", action="store_true", help="draw the NMSE in dB")
-    folder, filters, flags = viewing(parser, arguments)
+    results, filters, flags = viewing(parser, arguments)
     from pipeline.plots.view import View
     from pipeline.report import write_report
 
-    page = write_report(View(folder, filters, flags.baseline, not flags.by_seed), flags.db)
+    page = write_report(View(results, filters, flags.baseline, not flags.by_seed), flags.db)
     print(printable(f"The report is {page}"))
     return DONE

@@ -1,8 +1,10 @@
 """The comparison table in 80 columns."""
 
 import textwrap
+from typing import Any
 
 from pipeline.analysis.comparison import HEADER, Block, Comparison
+from pipeline.analysis.results import Results
 from pipeline.messages import printable
 
 WIDTH = 80
@@ -34,7 +36,10 @@ class _Columns:
         return [*above, self._gap.join(aligned).rstrip()]
 
 
-def format_comparison(comparison: Comparison) -> str:
+def print_summary(
+    results: Results, filters: dict[str, Any], baseline: str | None = None, pool_seeds: bool = True
+) -> None:
+    comparison = Comparison(results, filters, baseline, pool_seeds)
     blocks = comparison.blocks
     shared = _Columns([row for block in blocks for row in _rows(block)])
     lines = shared.lines(HEADER) if shared.fit else []
@@ -46,7 +51,8 @@ def format_comparison(comparison: Comparison) -> str:
         lines += [line for row in rows for line in columns.lines(row)]
         lines += [line for note in block.notes for line in _wrapped(f"! {note}")]
     notes = (line for note in (comparison.legend, *comparison.notes) for line in _wrapped(note))
-    return "\n".join([*lines, "", *notes])
+    where = printable(f"Results are in {results.folder.root}")
+    print(*lines, "", *notes, where, sep="\n", flush=True)
 
 
 def _rows(block: Block) -> list[Row]:

@@ -75,9 +75,9 @@ class View(Comparison):
     """A summary of results, made once for all figures."""
 
     def __init__(
-        self, folder: Location, filters: Mapping[str, Any], baseline: str | None, pool_seeds: bool
+        self, results: Results, filters: Mapping[str, Any], baseline: str | None, pool_seeds: bool
     ) -> None:
-        super().__init__(Results(folder), filters, baseline, pool_seeds)
+        super().__init__(results, filters, baseline, pool_seeds)
         stored = self.summary[self.summary["drops"] > 0]
         self._configs = stored.drop_duplicates("config_id").set_index("config_id")
         self._palette = style.Palette(self.results.configs["design"])
@@ -88,7 +88,7 @@ class View(Comparison):
             return source
         filters = dict(filters)
         pooling = filters.pop("baseline", None), filters.pop("pool_seeds", False)
-        return cls(source, filters, *pooling)  # type: ignore[arg-type]
+        return cls(Results(source), filters, *pooling)  # type: ignore[arg-type]
 
     @cached_property
     def swept_keys(self) -> list[str]:

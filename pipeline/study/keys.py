@@ -82,27 +82,34 @@ DIGEST, ANGLE_DIGEST, SAMPLED = "network.digest", "network.angle_digest", "netwo
 REVISION = "revision"
 
 
+def kind(key: str) -> type | None:
+    """Return the type of a key's values, or None if it is not one of ours."""
+    return type(RULES[key].default) if key in RULES else None
+
+
 def unknown_key(key: str) -> InputError:
     hint = suggest(key, [*RULES, "experiment"], otherwise="see python -m pipeline run --help")
     return InputError(f"unknown key {key}: {hint}")
 
 
+def checked(key: str, value: Any) -> Any:
+    """Return a value as its key's type. Null passes only where it has a meaning."""
+    rule = RULES[key]
+    if value is None and (rule.initial in (None, "") or key in (*FILLED_BY_FILE, "ray.num_cpus")):
+        return rule.initial
+    if value is None:
+        raise InputError(f"{key} has no value: it must be {rule.valid}, or be left out")
+    try:
+        return rule.check(key, value)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
 def validate(values: Mapping[str, Any]) -> dict[str, Any]:
     """Check one point's flat settings, and fill in the defaults."""
-    for key in values:
-        if key not in RULES and key != CUSTOM:
-            raise unknown_key(key)
-    checked: dict[str, Any] = {CUSTOM: values.get(CUSTOM) or {}}
-    from_file = values.get("network") == FROM_FILE
-    for key, rule in RULES.items():
-        value = values.get(key)
-        if value is None and key == "N" and values.get("K") is not None:
-            checked[key] = None
-        elif value is None:
-            checked[key] = None if from_file and key in FILLED_BY_FILE else rule.initial
-        else:
-            try:
-                checked[key] = rule.check(key, value)
-            except ValueError as error:
-                raise InputError(str(error)) from None
-    return checked
+    if unknown := [key for key in values if key not in RULES and key != CUSTOM]:
+        raise unknown_key(unknown[0])
+    point = {key: checked(key, values.get(key, rule.initial)) for key, rule in RULES.items()}
+    open_keys = FILLED_BY_FILE if point["network"] == FROM_FILE else ["N"] if point["K"] else []
+    point |= {key: None for key in open_keys if values.get(key) is None}
+    return point | {CUSTOM: values.get(CUSTOM) or {}}

@@ -1,4 +1,4 @@
-"""From command-line overrides to the settings of every point.
+"""From overrides and Python's values to the settings of every point.
 
 Hydra's own multirun would run the points one after another. Here its parser expands the sweep and
 its loader composes the configs, so that one pool of workers can serve all points.
@@ -8,14 +8,16 @@ import copy
 import itertools
 import json
 import math
+import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import field, make_dataclass, replace
 from decimal import Decimal
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.config_store import ConfigStore
@@ -41,11 +43,22 @@ from pipeline.study.keys import RULES
 _KIND = "network.kind"
 _NODE_RULES = {_KIND if key == "network" else key: rule for key, rule in RULES.items()}
 _SECTIONS = {key.partition(".")[0] for key in _NODE_RULES if "." in key} | {CUSTOM}
-_PATH_KEYS = ("out", "network.columns", *(key for key in RULES if key.endswith(".path")))
+_SHIPPED_GROUPS = ("network", *GLOBAL_GROUPS)
+_TEXT_KEYS = {key for key, rule in RULES.items() if rule.valid == "text"}
+_NEVER_SPLIT = {"network.columns", *keys.COMMAND}  # their commas belong to one value
+_OUTSIDE_BRACKETS = re.compile(r",(?![^({\[]*[)}\]])")
+_SEARCH_PATH = "hydra.searchpath"  # like a group, it is needed while composing
+_DELETED = object()  # the value of `~key`
+
+
+class _Setting(NamedTuple):
+    key: str
+    values: list[Any]  # that it sweeps
+    text: str | None = None  # outside a sweep, this is its one value, commas and all
 
 
 class Sweep:
-    """The points of one command line."""
+    """The points of one command."""
 
     def __init__(
         self,
@@ -61,115 +74,122 @@ class Sweep:
         ConfigStore.instance().store("schema", _schema_class("Schema", _NODE_RULES))
         self._loader = ConfigLoaderImpl(search_path(config_dir))
         self._parser = OverridesParser.create(self._loader)
-        self._choices: dict[str, list[str]] = {}
+        self.choices = cache(self._loader.get_group_options)  # a config group's files
         self._config_name, self._multirun = config_name, multirun
-        self._overrides = self._parse([*overrides, *_as_overrides(values or {})])
+        given = itertools.starmap(_Setting, (values or {}).items())
+        self._settings = self._checked([*map(self._parse, overrides), *given])
 
     def points(self) -> list[dict[str, Any]]:
-        """Every point's checked settings."""
+        """Return every point's checked settings."""
         with _plain_errors():
-            grids = list(self._grids(self._overrides))
-            sizes = (math.prod(map(len, axes.values())) for _, axes in grids)
-            if sum(sizes) > MAX_POINTS:
-                raise _too_many("the sweep")
-            points = [point for config, axes in grids for point in _grid_points(config, axes)]
-        for (
-            point
-        ) in points:  # `K` takes the place of the default `N`, but not of one that was typed
-            if point["K"] and point["N"] == RULES["N"].default and "N" not in self._overrides:
+            grids = list(self._grids(self._settings))
+            if sum(math.prod(len(axis.values) for axis in axes) for _, axes in grids) > MAX_POINTS:
+                raise InputError(f"the sweep has over {MAX_POINTS:,} points: split it up")
+            points = list(_points(grids))
+        typed = {setting.key for setting in self._settings}
+        for point in points:
+            # `K` takes the place of the default `N`, but not of one that was typed.
+            if point["K"] and point["N"] == RULES["N"].default and "N" not in typed:
                 point["N"] = None
         return points
 
     def as_yaml(self, part: str, resolve: bool) -> str:
-        """What Hydra's `--cfg job|hydra|all` shows, for the first point."""
+        """Return what Hydra's `--cfg job|hydra|all` shows, for the first point."""
         with _plain_errors():
-            config, _ = next(self._grids(self._overrides))
-            names = [
-                key for key in config if part == "all" or (key == "hydra") == (part == "hydra")
-            ]
-            shown = OmegaConf.masked_copy(config, list(map(str, names)))
+            config = _first_point(*next(self._grids(self._settings)))
+            job = [str(key) for key in config if key != "hydra"]
+            names = {"job": job, "hydra": ["hydra"], "all": ["hydra", *job]}[part]
+            shown = OmegaConf.masked_copy(config, names)
             return OmegaConf.to_yaml(shown, resolve=resolve and part == "job")
 
-    def choices(self, group: str) -> list[str]:
-        if group not in self._choices:
-            self._choices[group] = self._loader.get_group_options(group)
-        return self._choices[group]
+    def _parse(self, line: str) -> _Setting:
+        key, equals, text = line.lstrip("+").partition("=")
+        # Hydra's grammar refuses accents, brackets and more in a bare value, and reads 007 as 7.
+        if key in _TEXT_KEYS and equals and not re.match(r"['\"]|null$|choice\(.*\)$", text):
+            if key in _NEVER_SPLIT or (key.endswith(".path") and os.path.exists(text)):  # noqa: PTH110
+                return _Setting(key, [text])
+            return _Setting(key, _OUTSIDE_BRACKETS.split(text), text)
+        try:
+            (override,) = self._parser.parse_overrides([line])
+        except HydraException:
+            raise InputError(
+                f"cannot read {line}: write key=value, key=a,b or key=[a,b], and quote a value "
+                "with special characters as key='\"value\"'"
+            ) from None
+        key = override.key_or_group
+        if override.is_delete():
+            return _Setting(key, [None if self.choices(key) else _DELETED])
+        # Hydra wants a `+` for a group that the defaults list lacks, and refuses it for ours.
+        if self.choices(key) and key not in _SHIPPED_GROUPS:
+            key = override.get_key_element()
+        values = _swept(override) if override.is_sweep_override() else [override.value()]
+        return _Setting(key, values)
 
-    def _parse(self, lines: Sequence[str]) -> dict[str, Override]:
-        parsed = {}
-        for line in lines:
-            try:
-                (override,) = self._parser.parse_overrides([_quote_paths(line, self._multirun)])
-            except HydraException:
-                raise InputError(
-                    f"cannot read {line}: write key=value, key=a,b or key=[a,b], and quote a value "
-                    "with special characters as key='\"value\"'"
-                ) from None
-            key = override.key_or_group
-            known = key in _NODE_RULES or key in _SECTIONS or key.startswith(CUSTOM + ".")
-            if not (known or override.is_hydra_override() or self.choices(key)):
-                raise keys.unknown_key(key)
-            parsed[key] = override
-        return parsed
+    def _files(self, key: str) -> list[str]:
+        """Return the config files that a key chooses among, if it names a group of them."""
+        return self.choices(key.lstrip("+").partition("@")[0])
 
-    def _grids(
-        self, overrides: dict[str, Override]
-    ) -> Iterator[tuple[DictConfig, dict[str, list[Any]]]]:
-        """A composed config for each choice of config files, with the values that it sweeps.
+    def _checked(self, settings: list[_Setting]) -> list[_Setting]:
+        """Refuse what is wrong, and leave out what a later setting of the same key replaces."""
+        kept: list[_Setting] = []
+        for setting in reversed(settings):
+            key, values, _ = setting
+            if not values:
+                raise InputError(f"{key} is an empty sweep: give it at least one value")
+            adds_up = isinstance(values[0], dict)
+            if not adds_up and any(later.key == key for later in kept):
+                continue
+            if key in keys.COMMAND and len(values) > 1:
+                raise InputError(f"{key} cannot be swept: one value serves the whole command")
+            for value in values:
+                self._check(key, value)
+            kept.insert(0, setting)
+        return kept
+
+    def _check(self, key: str, value: Any) -> None:
+        """Check a value before OmegaConf does, whose message would not give the valid range."""
+        if files := self._files(key):
+            if value is not None and value not in files:
+                raise InputError(f"{key}={value} does not exist: {suggest(str(value), files)}")
+        elif key in _NODE_RULES:
+            if key not in _TEXT_KEYS and value is not _DELETED and "${" not in str(value):
+                keys.checked("network" if key == _KIND else key, value)
+        elif key not in _SECTIONS and not key.startswith((CUSTOM + ".", "hydra.")):
+            raise keys.unknown_key(key)
+
+    def _grids(self, settings: list[_Setting]) -> Iterator[tuple[DictConfig, list[_Setting]]]:
+        """Yield a composed config for each choice of config files, with the keys to set in it.
 
         Composing takes 65 ms, so it is done for each choice of files and not for each point.
         """
-        axes = {key: _swept(each) for key, each in overrides.items() if each.is_sweep_override()}
-        config = self._compose(overrides, {key: values[0] for key, values in axes.items()})
-        if axes and not (self._multirun or config.hydra.mode == RunMode.MULTIRUN):
-            key = next(iter(axes))
-            raise InputError(f"{overrides[key].input_line} has several values: add -m to sweep")
-        from_files = config.hydra.sweeper.params or {}
-        further = [f"{key}={value}" for key, value in from_files.items()]
-        merged = self._parse(further) | overrides
-        if group := next((key for key in axes if self.choices(key)), None):
-            for choice in axes[group]:
-                chosen = f"{overrides[group].get_key_element()}={choice}"
-                yield from self._grids(overrides | self._parse([chosen]))
-        elif len(merged) > len(overrides):
-            yield from self._grids(merged)
-        else:
-            yield config, axes
-
-    def _compose(self, overrides: dict[str, Override], first_values: dict[str, Any]) -> DictConfig:
-        lines = []
-        for key, override in overrides.items():
-            if override.is_delete() or override.is_hydra_override():
-                lines.append(str(override.input_line))
-                continue
-            value = first_values[key] if key in first_values else override.value()
-            if choices := self.choices(key):
-                if value is not None and value not in choices:
-                    raise InputError(
-                        f"{key}={value} does not exist: {suggest(str(value), choices)}"
-                    )
-                # The shipped groups are in the defaults list, where Hydra refuses a `+`.
-                name = key if key in ("network", *GLOBAL_GROUPS) else override.get_key_element()
-                lines.append(f"{name}={value}" if value is not None else f"~{key}")
+        groups = [one for one in settings if self._files(one.key) or one.key == _SEARCH_PATH]
+        others = [setting for setting in settings if setting not in groups]
+        for names in itertools.product(*(group.values for group in groups)):
+            chosen = [_Setting(one.key, [name]) for one, name in zip(groups, names, strict=True)]
+            config = self._compose(chosen)
+            hydra = _first_point(config, others).hydra
+            axes = others
+            if not (self._multirun or hydra.mode == RunMode.MULTIRUN):
+                axes = [_Setting(key, [text] if text else values) for key, values, text in others]
+                if swept := [key for key, values, _ in groups + axes if len(values) > 1]:
+                    raise InputError(f"{swept[0]} has several values: add -m to sweep")
+            from_files = [f"{key}={value}" for key, value in (hydra.sweeper.params or {}).items()]
+            typed = {setting.key for setting in settings}
+            if further := [new for new in map(self._parse, from_files) if new.key not in typed]:
+                yield from self._grids([*self._checked(further), *chosen, *others])
             else:
-                _check_early(key, value)
-                text = (
-                    literal(value) if key in first_values else override.get_value_element_as_str()
-                )
-                lines.append(f"++{key}={text}")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Hydra's advice on upgrading from its version 1.0
+                yield config, axes
+
+    def _compose(self, chosen: list[_Setting]) -> DictConfig:
+        return self._load({key: name for key, (name,), _ in chosen})
+
+    def _load(self, files: Mapping[str, Any]) -> DictConfig:
+        lines = [
+            f"{key}={literal(name)}" if name else "~" + key.lstrip("+")
+            for key, name in files.items()
+        ]
+        with warnings.catch_warnings(action="ignore"):  # Hydra's advice on upgrading from 1.0
             return self._loader.load_configuration(self._config_name, lines, RunMode.RUN, False)
-
-
-def _as_overrides(values: Mapping[str, list[Any]]) -> Iterator[str]:
-    for key, choices in values.items():
-        if not choices:
-            raise InputError(f"{key}=[] is an empty sweep: give it at least one value")
-        try:
-            yield f"{key}={','.join(map(literal, choices))}"
-        except TypeError:
-            raise InputError(f"{key} may hold only text, numbers and lists") from None
 
 
 def literal(value: Any) -> str:
@@ -196,36 +216,19 @@ def _schema_class(name: str, rules: dict[str, Rule]) -> type:
         elif isinstance(default := rules[head].default, tuple):
             fields.append((head, list[str], field(default_factory=list(default).copy)))
         else:
-            fields.append(
-                (head, type(default) | None, None if default == "" else rules[head].initial)
-            )
+            initial = None if default == "" else rules[head].initial
+            fields.append((head, type(default) | None, initial))
     if rules is _NODE_RULES:
         fields.append((CUSTOM, dict[str, Any], field(default_factory=dict)))
     return make_dataclass(name, fields)
 
 
-def _quote_paths(line: str, multirun: bool) -> str:
-    """Hydra's grammar refuses accents, brackets and more in a bare value. Paths have them."""
-    key, equals, value = line.partition("=")
-    if (
-        key.lstrip("+") not in _PATH_KEYS
-        or not equals
-        or value[:1] in ("'", '"')
-        or value == "null"
-    ):
-        return line
-    several = multirun and key.endswith("path") and not Path(value).exists()
-    paths = value.split(",") if several else [value]
-    return f"{key}=" + ",".join(QuotedString(path, Quote.double).with_quotes() for path in paths)
-
-
 def _swept(override: Override) -> list[Any]:
+    """Return the values of a list or a range, but no more than is needed to refuse too many."""
     line, sweep = override.input_line, override._value
-    if override.key_or_group in keys.COMMAND:
-        raise InputError(f"{line} cannot be swept: one value serves the whole command")
     if not override.is_discrete_sweep():
         raise InputError(f"{line} has no list of values: write a,b,c or range(start,stop,step)")
-    values: Iterator[Any]
+    values: Iterator[Any] = map(Override._convert_value, override.sweep_iterator())
     if isinstance(sweep, RangeSweep):
         ends = (sweep.start, sweep.stop, sweep.step)
         if not sweep.step or not all(end is not None and math.isfinite(end) for end in ends):
@@ -233,49 +236,45 @@ def _swept(override: Override) -> list[Any]:
         # Through binary fractions, range(0,0.4,0.1) would give 0.30000000000000004 and then 0.4.
         exact: list[Any] = [Decimal(str(end)) if isinstance(end, float) else end for end in ends]
         values = iter(replace(sweep, start=exact[0], stop=exact[1], step=exact[2]).range())
-    else:
-        values = map(Override._convert_value, override.sweep_iterator())
-    listed = list(itertools.islice(values, MAX_POINTS + 1))
-    if not listed:
-        raise InputError(f"{line} is an empty sweep: give it at least one value")
-    if len(listed) > MAX_POINTS:
-        raise _too_many(str(line))
-    for value in listed:
-        _check_early(override.key_or_group, value)
-    return listed
+    return list(itertools.islice(values, MAX_POINTS + 1))
 
 
-def _too_many(what: str) -> InputError:
-    return InputError(f"{what} has over {MAX_POINTS:,} points: split it into several commands")
+def _first_point(config: DictConfig, axes: list[_Setting]) -> DictConfig:
+    return _with_values(copy.deepcopy(config), axes, [axis.values[0] for axis in axes])
 
 
-def _check_early(key: str, value: Any) -> None:
-    """Before OmegaConf converts it, whose own message would not give the valid range."""
-    rule = _NODE_RULES.get(key)
-    if rule is None or rule.valid == "text" or "${" in str(value):
-        return
-    if value is not None or not (rule.optional or key in (*keys.FILLED_BY_FILE, "ray.num_cpus")):
-        try:
-            rule.check(key, value)
-        except ValueError as error:
-            raise InputError(str(error)) from None
+def _with_values(config: DictConfig, axes: list[_Setting], values: Sequence[Any]) -> DictConfig:
+    """Set the keys in their order, as Hydra does: a dict is merged into what is there."""
+    for axis, value in zip(axes, values, strict=True):
+        if value is _DELETED:
+            section, _, name = axis.key.rpartition(".")
+            with open_dict(config):
+                if OmegaConf.select(config, section, default={}).pop(name, _DELETED) is _DELETED:
+                    raise InputError(f"~{axis.key} deletes nothing: check its name")
+        else:
+            OmegaConf.update(config, axis.key, value, force_add=True)
+    return config
 
 
-def _grid_points(config: DictConfig, axes: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
-    job = copy.deepcopy(config)
-    with open_dict(job):
-        del job["hydra"]
-    for values in itertools.product(*axes.values()):
-        for key, value in zip(axes, values, strict=True):
-            OmegaConf.update(job, key, value, merge=False, force_add=True)
-        nested: Any = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
-        flat: dict[str, Any] = {}
-        for key, value in nested.items():
-            is_section = isinstance(value, dict) and key != CUSTOM
-            flat.update(keys.prefixed(key, value) if is_section else {key: value})
-        if _KIND in flat:
-            flat["network"] = flat.pop(_KIND)
-        yield keys.validate(flat)
+def _points(grids: list[tuple[DictConfig, list[_Setting]]]) -> Iterator[dict[str, Any]]:
+    job = OmegaConf.create()
+    for config, axes in grids:
+        axes = [axis for axis in axes if not axis.key.startswith("hydra.")]
+        with open_dict(config):
+            del config["hydra"]
+        # Copying is slow, and needless where each point overwrites all that the last one set.
+        overwrites = all(axis.key in _NODE_RULES and _DELETED not in axis.values for axis in axes)
+        for values in itertools.product(*(axis.values for axis in axes)):
+            OmegaConf.copy_cache(job, config)  # so that ${now:} is one moment for all points
+            job = _with_values(config if overwrites else copy.deepcopy(config), axes, values)
+            nested: Any = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
+            flat: dict[str, Any] = {}
+            for key, value in nested.items():
+                is_section = isinstance(value, dict) and key != CUSTOM
+                flat.update(keys.prefixed(key, value) if is_section else {key: value})
+            if _KIND in flat:
+                flat["network"] = flat.pop(_KIND)
+            yield keys.validate(flat)
 
 
 @contextmanager
@@ -286,17 +285,15 @@ def _plain_errors() -> Iterator[None]:
     except InputError:
         raise
     except MissingConfigException as error:
-        raise InputError(
-            f"there is no config {error.missing_cfg_file}.yaml: check its name and --config-dir"
-        ) from None
+        name = error.missing_cfg_file
+        raise InputError(f"there is no config {name}.yaml: check it and --config-dir") from None
     except YAMLError as error:
-        raise InputError(
-            f"a config file is not valid YAML: {' '.join(str(error).split())}"
-        ) from None
+        problem = " ".join(str(error).split())
+        raise InputError(f"a config file is not valid YAML: {problem}") from None
     except (HydraException, OmegaConfBaseException, OSError, ValueError) as error:
-        if isinstance(error.__cause__ or error.__context__, InputError):
-            raise InputError(str(error.__cause__ or error.__context__)) from None
         cause = error.__cause__ or error.__context__ if isinstance(error, HydraException) else error
+        if isinstance(cause, InputError):
+            raise cause from None
         key = str(getattr(cause, "full_key", None) or "")
         if key and isinstance(cause, ConfigKeyError | ConfigAttributeError):
             raise keys.unknown_key(key) from None

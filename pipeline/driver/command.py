@@ -1,0 +1,89 @@
+"""From settings to stored rows: what `python -m pipeline run` and `pipeline.run` both do."""
+
+import sys
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pipeline.custom import CUSTOM
+from pipeline.driver import runner
+from pipeline.driver.failures import Failures
+from pipeline.flags import FlagParser
+from pipeline.messages import PROGRAM, printable, say
+from pipeline.study.keys import RULES
+from pipeline.study.plan import Plan, make_plan
+from pipeline.study.sweep import Sweep, literal
+
+
+def run_study(
+    words: Sequence[str],
+    values: Mapping[str, list[Any]],
+    functions: Mapping[str, Callable[..., Any]],
+    command: str,
+    meanwhile: Callable[[], object] = lambda: None,
+) -> tuple[Plan, int, str] | None:
+    """Compute what is missing. Return the plan, how many results failed, and the first failure.
+
+    `words` are flags and overrides, `values` further keys with the values that each sweeps, and
+    `functions` designs by name. Return None if a flag asked for something else, such as help.
+    """
+    flags = _parser().parse_intermixed_args(words)
+    if flags.config_dir:
+        sys.path.append(str(flags.config_dir.resolve()))  # a design may lie beside its config
+    sweep = Sweep(flags.overrides, flags.multirun, flags.config_dir, flags.config_name, values)
+    if flags.help:
+        print(_parser().format_help(), _describe_keys(sweep), sep="\n")
+        return None
+    if flags.cfg:
+        print(sweep.as_yaml(flags.cfg, flags.resolve), end="")
+        return None
+    plan = make_plan(sweep.points(), functions)
+    for note in plan.notes:
+        say(note)
+    if flags.drop is not None:
+        from pipeline.driver.one_drop import run_one_drop  # which is slow to import
+
+        for line in run_one_drop(plan, flags.drop):
+            print(printable(line))
+        return None
+    failures = Failures(flags.config_dir)
+    plan, tally = runner.run(plan, command, failures, meanwhile)
+    if tally.interrupted:
+        stored = f"Interrupted after storing {tally.computed:,} new results"
+        if tally.waiting_for:
+            stored += f", while waiting for {tally.waiting_for.rstrip('.')}"
+        raise KeyboardInterrupt(f"{stored}.")
+    return plan, tally.failed, failures.first
+
+
+def _parser() -> FlagParser:
+    description = f"Compute a sweep, such as: {PROGRAM} run tau=6,10,16 -m"
+    parser = FlagParser("run", description, add_help=False)
+    add = parser.add_argument
+    add("overrides", nargs="*", metavar="key=value", help="Hydra overrides of the keys below")
+    add("-h", "--help", action="store_true", help="show this help")
+    add("-m", "--multirun", action="store_true", help="sweep over key=a,b and key=range(a,b)")
+    add("-c", "--cfg", choices=("job", "hydra", "all"), help="show the config and stop")
+    add("--resolve", action="store_true", help="with --cfg job, resolve interpolations")
+    add("-cd", "--config-dir", type=Path, metavar="DIR", help="your own configs and designs")
+    add("-cn", "--config-name", default="config", metavar="NAME", help="another top-level config")
+    add("--drop", type=int, help="run this drop alone, without Ray, and store nothing")
+    return parser
+
+
+def _describe_keys(sweep: Sweep) -> str:
+    lines = ["keys, with their defaults:"]
+    described = {
+        f"{key}={'' if rule.initial in ('', None) else literal(rule.default)}": rule.meaning
+        + ("" if isinstance(rule.default, tuple) or rule.valid == "text" else f" ({rule.valid})")
+        for key, rule in RULES.items()
+    }
+    for group, meaning in (("model", "link and network"), ("experiment", "sweep")):
+        described[f"{group}="] = f"a ready-made {meaning} ({', '.join(sweep.choices(group))})"
+    described[f"{CUSTOM}.NAME._target_="] = "your own design, as module.function"
+    described[f"{CUSTOM}.NAME._watch_="] = "files that it reads, if they are not noticed"
+    described[f"{CUSTOM}.NAME._check_=true"] = "`false` reuses its rows without trying it again"
+    for setting, meaning in described.items():
+        lines.append(textwrap.fill(f"  {setting:<32} {meaning}", 80, subsequent_indent=" " * 35))
+    return "\n".join(lines)
