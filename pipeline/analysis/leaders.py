@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from pipeline.analysis.comparison import Block, Comparison, gain_cell, with_interval
 from pipeline.analysis.intervals import mean_interval
-from pipeline.analysis.summary import SCORES, paired
+from pipeline.analysis.summary import SCORES, on_shared_drops
 
 HEADINGS = dict(
     zip(SCORES, ("lowest NMSE", "highest mean SE", "best for the weakest"), strict=True)
@@ -39,8 +39,10 @@ def _leader(comparison: Comparison, rows: list[dict[Any, Any]], score: str) -> L
     best, *others = sorted(rows, key=lambda row: -SCORES[score] * row[score])
 
     def lead(other: str) -> tuple[float, float]:
-        ours, theirs = paired(comparison.drops[best["config_id"]], comparison.drops[other], score)
-        return mean_interval(SCORES[score] * (ours - theirs))
+        ours, theirs = on_shared_drops(
+            [comparison.drops[best["config_id"]], comparison.drops[other]]
+        )
+        return mean_interval(SCORES[score] * (ours[score] - theirs[score]).to_numpy())
 
     leads = [(row["label"], *lead(row["config_id"])) for row in others]
     level = [label for label, difference, half_width in leads if difference <= half_width]

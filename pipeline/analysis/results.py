@@ -27,6 +27,7 @@ from pipeline.study.revision import Revision
 from pipeline.study.settings import completed
 
 Location = str | os.PathLike[str]
+Filters = Mapping[str, Any]  # for each column, a value or a list of values
 
 
 class Results:
@@ -92,7 +93,7 @@ class Results:
             }
         return older
 
-    def select(self, filters: Mapping[str, Any], narrowing: bool = False) -> pd.DataFrame:
+    def select(self, filters: Filters, narrowing: bool = False) -> pd.DataFrame:
         """The configs whose settings pass the filters.
 
         With `narrowing`, a design's own key leaves the other designs alone.
@@ -108,9 +109,7 @@ class Results:
             configs = configs[passing]
         return configs.set_index("config_id")
 
-    def scan(
-        self, table: str, columns: Iterable[str], configs: Iterable[str]
-    ) -> Iterator[pa.Table]:
+    def scan(self, table: str, columns: list[str], configs: Iterable[str]) -> Iterator[pa.Table]:
         """These configs' rows, a few megabytes at a time. Reads only these columns and the keys."""
         held = self.held[parts.counted(table)]
         return self.scan_drops(table, columns, {key: held[key] for key in configs if key in held})
@@ -119,47 +118,38 @@ class Results:
         return self._catalog.scan(table, columns, wanted)
 
     def by_config(
-        self, table: str, columns: Iterable[str], configs: Iterable[str]
+        self, table: str, columns: list[str], configs: Iterable[str]
     ) -> Iterator[tuple[str, pa.Table]]:
-        """`scan`, with each piece holding the rows of one config."""
+        """Yield the rows of `scan` in pieces that each hold whole drops of one config."""
+        last_drops: dict[str, pa.Table] = {}  # which may go on in the next piece
         for rows in self.scan(table, columns, configs):
-            identities = rows["config_id"].unique()
-            for identity in identities:
-                own = (
-                    rows.filter(pc.equal(rows["config_id"], identity))
-                    if len(identities) > 1
-                    else rows
-                )
-                yield identity.as_py(), own
+            for identity in rows["config_id"].unique().to_pylist():
+                own = rows.filter(pc.equal(rows["config_id"], identity)).drop_columns("config_id")
+                own = pa.concat_tables([last_drops.get(identity, own[:0]), own])
+                is_last = pc.equal(own["drop"], own["drop"][-1])
+                last_drops[identity] = own.filter(is_last)
+                yield identity, own[: len(own) - len(last_drops[identity])]
+        yield from last_drops.items()
 
     def group_means(
         self, column: str, by: list[str], configs: Iterable[str]
     ) -> Iterator[tuple[str, Real]]:
-        """Means over the users that agree in the columns `by`: a drop's, or a cell's."""
-        left_over: dict[str, Real] = {}  # a group may span two pieces
+        """Yield the means of a column over the users of each drop, or of each cell."""
         for identity, rows in self.by_config("users", [column, *by], configs):
-            values = np.array([rows[each].to_numpy() for each in (column, *by)])
-            values = np.hstack([left_over.get(identity, values[:, :0]), values])
-            starts = np.flatnonzero(np.diff(values[1:], prepend=-1).any(axis=0))
-            left_over[identity] = values[:, starts[-1] :]
-            yield identity, (np.add.reduceat(values[0], starts)[:-1] / np.diff(starts))
-        for identity, values in left_over.items():
-            yield identity, values[:1].mean(axis=1)
+            groups = rows.group_by(by, use_threads=False).aggregate([(column, "mean")])
+            yield identity, groups[f"{column}_mean"].to_numpy()
 
-    def matching(
-        self, filters: Mapping[str, Any], table: str = "drops"
-    ) -> tuple[Held, pd.DataFrame]:
+    def matching(self, filters: Filters, table: str = "drops") -> tuple[Held, pd.DataFrame]:
         """The results that pass filters on settings and on `drop`, and their configs."""
         configs = self.select({key: wanted for key, wanted in filters.items() if key != "drop"})
         held = self.held[parts.counted(table)]
         held = {key: held[key] for key in configs.index if key in held}
         if "drop" in filters:
-            held = {
-                key: drops[np.isin(drops, as_list(filters["drop"]))] for key, drops in held.items()
-            }
+            wanted = as_list(filters["drop"])
+            held = {key: drops[np.isin(drops, wanted)] for key, drops in held.items()}
         return {key: drops for key, drops in held.items() if len(drops)}, configs
 
-    def rows(self, table: str, filters: Mapping[str, Any]) -> tuple[pa.Table, pd.DataFrame]:
+    def rows(self, table: str, filters: Filters) -> tuple[pa.Table, pd.DataFrame]:
         """The rows that pass filters on settings or on the table's own columns, and the configs."""
         if table not in tables.SCHEMAS:
             raise InputError(f"there is no table {table}: {suggest(table, tables.SCHEMAS)}")

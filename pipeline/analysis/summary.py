@@ -1,11 +1,14 @@
 """Means, intervals and paired gains. Rows with different settings are never pooled, seeds aside."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pilotcore.arrays import Real
 from pilotcore.designs import BASELINE
@@ -18,10 +21,12 @@ from pipeline.study import keys
 
 UNSERVED_SE = 0.01  # bit/s/Hz
 SCORES = {"nmse": -1, "se": 1, "se_weakest": 1}  # which way is better
-_NUMBERS = ("drop", "nmse", "se", "nmse_bound", "se_bound")
+_BOUNDS = ("nmse_bound", "se_bound")
 _WEAKEST_SHARE = 0.05
+_NO_DROPS = pd.DataFrame(columns=[*SCORES, *_BOUNDS, "per_user"], dtype=float)
 
 Pools = Mapping[str, list[str]]  # the configs behind each row, by the first one's `config_id`
+Pieces = dict[str, list[pa.Table]]  # by `config_id`
 
 
 class Summary(NamedTuple):
@@ -63,49 +68,36 @@ def summarize_results(
         raise InputError(f"the baseline {baseline} is not among the stored designs: {hint}")
     name = baseline or BASELINE
     # Filters on the points and on the baseline's own keys choose among baselines too.
-    shared = {
-        key: each
-        for key, each in filters.items()
-        if key in labels.IDENTITY or labels.owner(key) == name
-    }
-    baselines = results.select(shared | {"design": name})
+    shared = [key for key in filters if key in labels.IDENTITY or labels.owner(key) == name]
+    baselines = results.select({key: filters[key] for key in shared} | {"design": name})
     if newest_only and not {keys.REVISION, "config_id"} & filters.keys():
-        chosen, baselines = (
-            each[~each.index.isin(results.superseded)] for each in (chosen, baselines)
-        )
-    everything = results.configs[results.configs.index.isin([*chosen.index, *baselines.index])]
+        chosen = chosen.drop(list(results.superseded), errors="ignore")
+        baselines = baselines.drop(list(results.superseded), errors="ignore")
     if chosen.empty:
         raise InputError(f"only older versions match {dict(filters)}: add a filter on revision")
+    everything = results.configs[results.configs.index.isin([*chosen.index, *baselines.index])]
     points = labels.point_numbers(everything, pool_seeds)
     everything = everything[points.isin(points[chosen.index])]
     pools, at_point = _pools(everything, pool_seeds), defaultdict(list)
     for identity in pools.keys() & set(baselines.index):
         at_point[points[identity]].append(identity)
     shown = {first: members for first, members in pools.items() if set(members) & set(chosen.index)}
-    drops, per_user = _per_drop(results, pools)
-    users = _of_users(results, pools, drops)
-    for first, members in pools.items():
-        drops[first] = _joined(results, members, drops)
+    users, weakest = _of_users(results, pools)
+    drops = _per_drop(results, pools, weakest)
     rows = []
     for first, members in shown.items():
         own = drops[first]
-        row: dict[str, Any] = {
-            "config_id": first,
-            "drops": len(own),
-            "missing": sum(_missing(results, each) for each in members),
-            "constraint": "per_user"
-            if per_user & set(members)
-            else "spectral"
-            if len(own)
-            else None,
-        }
+        missing = sum(_missing(results, identity) for identity in members)
+        row: dict[str, Any] = {"config_id": first, "drops": len(own), "missing": missing}
+        limit = "per_user" if own["per_user"].any() else "spectral"
+        row["constraint"] = limit if len(own) else None
         for score in SCORES:
             row[score], row[f"{score}_ci"] = mean_interval(own[score].to_numpy())
-        row |= {each: mean_interval(own[each].to_numpy())[0] for each in ("nmse_bound", "se_bound")}
+        row |= {bound: mean_interval(own[bound].to_numpy())[0] for bound in _BOUNDS}
         row |= users[first] | ({"seeds": len(members)} if pool_seeds else {})
         rivals: list[Any] = sorted(at_point[points[first]])
         for other in [first] if first in rivals else rivals or [None]:
-            gains = _gains(own, own[:0] if other in (None, first) else drops[other])
+            gains = gains_over(own, _NO_DROPS if other in (None, first) else drops[other])
             rows.append(row | {"baseline_id": other} | gains)
     table = everything.reset_index().merge(pd.DataFrame(rows), on="config_id")
     if pool_seeds and (table["seeds"] > 1).any():
@@ -127,89 +119,72 @@ def _missing(results: Results, identity: str) -> int:
     return requested - int((results.held["drops"].get(identity, np.empty(0)) < requested).sum())
 
 
-def _per_drop(results: Results, pools: Pools) -> tuple[dict[str, Any], set[str]]:
-    """Each config's numbers in the order of its drops, and those that exceed the spectral limit."""
-    pieces = {
-        each: [np.empty((len(_NUMBERS), 0))] for members in pools.values() for each in members
-    }
-    per_user = set()
-    for identity, rows in results.by_config("drops", (*_NUMBERS, "constraint"), pieces):
-        pieces[identity].append(np.array([rows[name].to_numpy() for name in _NUMBERS]))
-        if "per_user" in rows["constraint"].unique().to_pylist():
-            per_user.add(identity)
+def _per_drop(results: Results, pools: Pools, weakest: Pieces) -> dict[str, pd.DataFrame]:
+    """Return the scores of each pool, indexed by a number that tells its drops apart."""
+    columns = ["drop", "nmse", "se", *_BOUNDS]
+    scores: Pieces = defaultdict(list)
+    for identity, rows in results.by_config("drops", [*columns, "constraint"], weakest):
+        per_user = pc.equal(rows["constraint"], "per_user")
+        scores[identity].append(rows.select(columns).append_column("per_user", per_user))
     found = {}
-    for identity, each in pieces.items():
-        # Sorted, so that sums do not depend on the order in which batches happened to finish.
-        numbers = (joined := np.hstack(each))[:, joined[0].argsort()]
-        found[identity] = dict(zip(_NUMBERS, numbers, strict=True))
-        found[identity]["se_weakest"] = np.full(numbers.shape[1], np.inf)
-    return found, per_user
+    for first, members in pools.items():
+        settings, frames = results.settings[first], []
+        # A whole gains file has the same drops under every seed.
+        same_drops = settings["network"] == keys.FROM_FILE and not settings.get(keys.SAMPLED)
+        for identity in filter(scores.__contains__, members):
+            # Sorted, so that sums do not depend on the order in which batches happened to finish.
+            own = pa.concat_tables(scores.pop(identity)).sort_by("drop")
+            least = pa.concat_tables(weakest.pop(identity)).sort_by("drop")["se_min"]
+            frame = own.append_column("se_weakest", least).to_pandas(use_threads=False)
+            seed = 0 if same_drops else results.settings[identity]["seed"]
+            frames.append(frame.set_index(seed + 1j * frame.pop("drop").to_numpy()))
+        found[first] = pd.concat(frames or [_NO_DROPS])
+        if same_drops and len(frames) > 1:
+            found[first] = found[first].groupby(level=0, sort=False).mean()
+    return found
 
 
-def _joined(results: Results, members: list[str], drops: Mapping[str, Any]) -> pd.DataFrame:
-    """Indexed by what makes a drop. A whole gains file has the same drops under every seed."""
-    first = results.settings[members[0]]
-    same_drops = first["network"] == keys.FROM_FILE and not first.get(keys.SAMPLED)
-    seeds = [
-        np.full(len(drops[each]["drop"]), results.settings[each]["seed"] * (not same_drops))
-        for each in members
+def on_shared_drops(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Return rows' scores on the drops that all of them have, in one order."""
+    shared = reduce(np.intersect1d, (frame.index.to_numpy() for frame in frames))
+    return [
+        frame if frame.index.equals(pd.Index(shared)) else frame.loc[shared] for frame in frames
     ]
-    columns = {
-        name: np.concatenate([drops[each][name] for each in members]) for name in drops[members[0]]
-    }
-    index = np.concatenate(seeds) + 1j * columns.pop("drop")
-    frame = pd.DataFrame(columns, index)
-    return frame.groupby(level=0, sort=False).mean() if same_drops and len(members) > 1 else frame
 
 
-def paired(own: pd.DataFrame, other: pd.DataFrame, score: str) -> tuple[Real, Real]:
-    """A score on the drops that both have."""
-    _, ours, theirs = np.intersect1d(own.index, other.index, return_indices=True)
-    return own[score].to_numpy()[ours], other[score].to_numpy()[theirs]
-
-
-def _gains(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
+def gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
+    """Return the relative gains in NMSE and SE on the drops that both have, with intervals."""
+    own, baseline = on_shared_drops([own, baseline])
     gains: dict[str, float] = {}
     for name in ("nmse", "se"):
-        ratio, half_width = ratio_interval(*paired(own, baseline, name))
+        ratio, half_width = ratio_interval(own[name].to_numpy(), baseline[name].to_numpy())
         gains |= {f"{name}_gain": SCORES[name] * (ratio - 1), f"{name}_gain_ci": half_width}
     return gains
 
 
-def _of_users(
-    results: Results, pools: Pools, drops: Mapping[str, Any]
-) -> dict[str, dict[str, float]]:
-    """Also fills in each drop's weakest user.
+def _of_users(results: Results, pools: Pools) -> tuple[dict[str, dict[str, float]], Pieces]:
+    """Return each pool's 5th percentile and unserved share, and each config's least SE by drop.
 
     The percentile is exact, in two passes: the first finds its bin, and the second sorts that bin.
     """
-    pool_of = {each: first for first, members in pools.items() for each in members}
-    histograms = {first: Histogram() for first in pools}
-    unserved = dict.fromkeys(pools, 0)
-    for identity, se, drop in _users_se(results, pool_of):
-        histograms[pool_of[identity]].add(se)
+    pool_of = {identity: first for first, members in pools.items() for identity in members}
+    histograms: dict[str, Histogram] = defaultdict(Histogram)
+    unserved: Counter[str] = Counter()
+    weakest: Pieces = defaultdict(list)
+    for identity, rows in results.by_config("users", ["se"], pool_of):
+        histograms[pool_of[identity]].add(se := rows["se"].to_numpy())
         unserved[pool_of[identity]] += int((se < UNSERVED_SE).sum())
-        starts = np.flatnonzero(np.diff(drop, prepend=-1))
-        places = drops[identity]["drop"].searchsorted(drop[starts])
-        np.minimum.at(drops[identity]["se_weakest"], places, np.minimum.reduceat(se, starts))
-    bins = {first: each.locate(_WEAKEST_SHARE) for first, each in histograms.items() if each.total}
+        weakest[identity].append(
+            rows.group_by("drop", use_threads=False).aggregate([("se", "min")])
+        )
+    bins = {first: histogram.locate(_WEAKEST_SHARE) for first, histogram in histograms.items()}
     inside: dict[str, list[Real]] = defaultdict(list)
-    above_zero = [
-        each
-        for each, first in pool_of.items()
-        if first in bins and bins[first][0] != Histogram.ZERO_BIN
-    ]
-    for identity, se, _ in _users_se(results, above_zero):
-        inside[pool_of[identity]].append(se[Histogram.bins(se) == bins[pool_of[identity]][0]])
+    above_zero = [key for key in weakest if bins[pool_of[key]][0] != Histogram.ZERO_BIN]
+    for identity, rows in results.by_config("users", ["se"], above_zero):
+        first, se = pool_of[identity], rows["se"].to_numpy()
+        inside[first].append(se[Histogram.bins(se) == bins[first][0]])
     found = {first: {"se_p5": np.nan, "unserved": np.nan} for first in pools}
     for first, (_, rank) in bins.items():
-        found[first]["se_p5"] = (
-            float(np.sort(np.concatenate(inside[first]))[rank]) if inside[first] else 0.0
-        )
-        found[first]["unserved"] = unserved[first] / histograms[first].total
-    return found
-
-
-def _users_se(results: Results, configs: Iterable[str]) -> Iterable[tuple[str, Real, Any]]:
-    for identity, rows in results.by_config("users", ["se"], configs):
-        yield identity, rows["se"].to_numpy(), rows["drop"].to_numpy()
+        se_p5 = float(np.sort(np.concatenate(inside[first]))[rank]) if inside[first] else 0.0
+        found[first] = {"se_p5": se_p5, "unserved": unserved[first] / histograms[first].total}
+    return found, weakest

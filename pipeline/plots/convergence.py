@@ -1,11 +1,11 @@
 """The mean NMSE over a design's iterations."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+import pandas as pd
 
 from pilotcore.arrays import Real
 from pipeline.analysis.results import Location, Results
@@ -34,9 +34,7 @@ def convergence(
                 last = len(trace) - 1
                 marked = [*range(spacing * position // len(configs), last, spacing), last]
                 panel.plot(10 * np.log10(trace) if db else trace, markevery=marked, **look)
-            panel.xaxis.set_major_locator(
-                MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
-            )
+            panel.locator_params("x", nbins=10, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     figure.caption += (
         " A line ends at the design's last iteration on any drop, and a drop that has stopped keeps"
         " its last value. A design that does not iterate is a point at the start."
@@ -47,19 +45,12 @@ def convergence(
 
 
 def mean_traces(results: Results, rows_of: Mapping[str, str]) -> dict[str, Real]:
-    """Sums each iteration's change, to which a drop that has stopped adds nothing."""
-    changes: dict[str, Real] = defaultdict(lambda: np.zeros(1))
-    last: dict[str, float] = defaultdict(float)  # a drop's rows may span two pieces
-    drops: dict[str, int] = defaultdict(int)
-    for identity, rows in results.by_config("iterations", ["iteration", "nmse"], rows_of):
-        iteration, nmse, row = (
-            rows["iteration"].to_numpy(),
-            rows["nmse"].to_numpy(),
-            rows_of[identity],
-        )
-        before = np.where(iteration > 0, np.r_[last[identity], nmse[:-1]], 0)
-        summed: Any = np.bincount(iteration, nmse - before, minlength=len(changes[row]))
-        summed[: len(changes[row])] += changes[row]
-        changes[row], last[identity] = summed, nmse[-1]
-        drops[row] += int((iteration == 0).sum())
-    return {identity: each.cumsum() / drops[identity] for identity, each in changes.items()}
+    """Return each row's mean NMSE by iteration, from sums of changes: a stopped drop adds none."""
+    sums: dict[str, pd.Series[float]] = defaultdict(pd.Series)
+    drops: Counter[str] = Counter()
+    for identity, piece in results.by_config("iterations", ["iteration", "nmse"], rows_of):
+        row, steps = rows_of[identity], piece.to_pandas()
+        changes = steps["nmse"].diff().where(steps["iteration"] > 0, steps["nmse"])
+        sums[row] = sums[row].add(changes.groupby(steps["iteration"]).sum(), fill_value=0)
+        drops[row] += steps["drop"].nunique()
+    return {row: sums[row].to_numpy(float).cumsum() / drops[row] for row in sums}

@@ -44,7 +44,7 @@ def symbol_power_cdf(
     shown = view.in_panels(by)
 
     def powers() -> Iterator[tuple[str, Real]]:
-        parts = ("real", "imag")
+        parts = ["real", "imag"]
         for identity, rows in view.results.by_config("pilots", parts, shown.rows_of):
             real, imag = (pc.list_flatten(rows[part]).to_numpy() for part in parts)
             yield identity, real**2 + imag**2
