@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.analysis.networks import load_network
-    from pipeline.analysis.results import load, load_pilots
+    from pipeline.analysis.results import load, load_link, load_pilots
     from pipeline.analysis.summary import summarize
     from pipeline.notebook import run
 
-__all__ = ["load", "load_network", "load_pilots", "run", "summarize"]
+__all__ = ["load", "load_link", "load_network", "load_pilots", "run", "summarize"]
 
 # Loaded on first use, so that `--help` does not wait for pandas.
 _HOMES = {
     "load": "analysis.results",
+    "load_link": "analysis.results",
     "load_network": "analysis.networks",
     "load_pilots": "analysis.results",
     "run": "notebook",

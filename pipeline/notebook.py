@@ -95,10 +95,12 @@ def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
     """The keys that list these designs. It adds each function to `functions`, under its name."""
     if isinstance(designs, str) or callable(designs):
         designs = [designs]
-    pairs = designs.items() if isinstance(designs, Mapping) else (("", each) for each in designs)
+    pairs = designs.items() if isinstance(designs, Mapping) else (("", one) for one in designs)
     values: dict[str, Any] = {"designs": []}
     for given, design in pairs:
         if not callable(design):
+            if given and given != design:
+                raise InputError(f"{design} cannot be renamed {given}: list it under its own name")
             values["designs"].append(design)
             continue
         name = plain = given or _name_of(design)
@@ -123,20 +125,18 @@ def _name_of(function: Any) -> str:
 
 
 def _unbound(function: _Function) -> tuple[_Function, dict[str, Any]]:
-    """A partial's plain keywords become settings, which results show and filters can name."""
+    """Split off a partial's plain keywords as settings, which results show and filters can name."""
     if type(function) is not partial:
         return function, {}
-    plain = {
-        key: value
-        for key, value in function.keywords.items()
-        if key.isascii()
-        and (
-            type(value) in (bool, int)
-            or (type(value) is float and np.isfinite(value))
-            or (type(value) is str and "$" not in value)
-        )
-    }
-    rest = {key: value for key, value in function.keywords.items() if key not in plain}
-    return partial(
-        function.func, *function.args, **rest
-    ) if rest or function.args else function.func, plain
+    settings, rest = {}, {}
+    for key, given in function.keywords.items():
+        is_scalar = isinstance(given, np.generic | np.ndarray) and given.ndim == 0
+        value = given.item() if is_scalar else given
+        is_number = type(value) in (bool, int) or (type(value) is float and np.isfinite(value))
+        if key.isascii() and (is_number or (type(value) is str and "$" not in value)):
+            settings[key] = value
+        else:
+            rest[key] = given
+    if rest or function.args:
+        return partial(function.func, *function.args, **rest), settings
+    return function.func, settings

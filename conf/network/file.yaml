@@ -4,4 +4,5 @@ network:
   kind: file
 C: null
 N: null
+K: null
 drops: null

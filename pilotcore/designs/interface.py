@@ -1,8 +1,9 @@
 """What every design is given, and what it returns."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -26,6 +27,14 @@ class Problem:
         return self.network.cells, self.pilot_length, self.network.users
 
 
+class Drops(NamedTuple):
+    """The drops of a study, for which a design's file must have been made."""
+
+    total: int
+    settings: Mapping[str, Any]  # all that decides their gains, by key
+    network: Callable[[int], Network]  # by the drop's number
+
+
 @dataclass(frozen=True)
 class DesignOptions(Options):
     """A design's own keys, and what a study must know before it runs the design."""
@@ -39,7 +48,7 @@ class DesignOptions(Options):
         """The fields of `Link` that change its pilots, and `fading` if the angles do."""
         return set()
 
-    def load(self, shape: tuple[int, int, int | None], drops: int) -> Complex | None:
+    def load(self, shape: tuple[int, int, int | None], drops: Drops) -> Complex | None:
         """What it takes from a file, with a first axis of drops. N is None for unequal loads."""
         return None
 

@@ -77,10 +77,10 @@ class Comparison:
     def __init__(
         self, results: Results, filters: Mapping[str, Any], baseline: str | None, pool_seeds: bool
     ) -> None:
-        self.results, self.filters, self.baseline = results, filters, baseline or BASELINE
-        self.pool_seeds = pool_seeds
+        self.results, self.filters, self.pool_seeds = results, filters, pool_seeds
+        self.baseline = baseline or _baseline_among(results, filters)
         self.summary, self.pools, self.drops = summarize_results(
-            results, filters, baseline, pool_seeds, newest_only=True
+            results, filters, self.baseline, pool_seeds, newest_only=True
         )
 
     @cached_property
@@ -97,16 +97,20 @@ class Comparison:
         return list(map(Block, titles, groups))
 
     @property
+    def about_gains(self) -> str:
+        if self.baseline is None:
+            return f"There are no gains without {BASELINE}, or a design named by --baseline."
+        return f"Gains are over {self.baseline} on the same drops; positive is better."
+
+    @property
     def legend(self) -> str:
-        bounds = " No design under its limit can beat a bound." * any(
-            each.bounds for each in self.blocks
-        )
+        has_bounds = any(block.bounds for block in self.blocks)
         return (
-            f"± is a 95% interval over drops. Gains are over {self.baseline} on the same drops; "
-            "positive is better. SE is in bit/s/Hz a user, SE 5% is the 5th-percentile user's, and "
+            f"± is a 95% interval over drops. {self.about_gains} "
+            "SE is in bit/s/Hz a user, SE 5% is the 5th-percentile user's, and "
             f"unserved users have under {UNSERVED_SE}. The pilots' power limit is per_user, or "
-            f"spectral, which is stricter and holds for a cell's pilots together.{bounds}"
-        )
+            "spectral, which is stricter and holds for a cell's pilots together."
+        ) + (" No design under its limit can beat a bound." if has_bounds else "")
 
     @cached_property
     def notes(self) -> list[str]:
@@ -119,6 +123,21 @@ class Comparison:
             f"{REVISION}={','.join(own[REVISION].unique())} shows them."
             for design, own in older.groupby("design")
         ]
+
+
+def _baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
+    """Return the usual baseline if it was run at the points shown, and else another design.
+
+    That is the one at most points, among those that have no variants. A lone design has none.
+    """
+    points = labels.point_numbers(results.configs)
+    chosen = results.select(filters, narrowing=True)
+    if BASELINE in set(results.configs["design"][points.isin(points[chosen.index])]):
+        return BASELINE
+    newest = chosen.drop(list(results.superseded), errors="ignore")
+    at = points[newest.index].groupby(newest["design"])
+    counts = at.size()[at.size() == at.nunique()]
+    return str(counts.idxmax()) if len(counts) and at.ngroups > 1 else None
 
 
 def se_cell(row: dict[Any, Any]) -> str:

@@ -1,15 +1,18 @@
 """The answer: at each point the best design for each score, and those that are level with it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from pipeline.analysis.comparison import Block, Comparison, gain_cell, with_interval
+import numpy as np
+import pandas as pd
+
+from pipeline.analysis.comparison import Comparison, gain_cell, with_interval
 from pipeline.analysis.intervals import mean_interval
-from pipeline.analysis.summary import SCORES, on_shared_drops
+from pipeline.analysis.summary import SCORES, gains_over, on_shared_drops
 
-HEADINGS = dict(
-    zip(SCORES, ("lowest NMSE", "highest mean SE", "best for the weakest"), strict=True)
-)
+HEADINGS = ("lowest NMSE", "highest mean SE", "best for the weakest")  # of the SCORES
 _MOST_LEVEL = 3
+_ROUNDING = 1e-9  # scores that differ by a smaller fraction are equal
 
 
 class Leader(NamedTuple):
@@ -18,40 +21,46 @@ class Leader(NamedTuple):
     level: list[str]
 
     def __str__(self) -> str:
-        level = f" (level: {', '.join(self.level)})" * bool(self.level)
+        level = f" (level: {', '.join(self.level)})" if self.level else ""
         return f"{self.label} {self.gain}".strip() + level
 
 
 def legend(comparison: Comparison) -> str:
     return (
-        f"Each leader's paired gain over {comparison.baseline}, with its 95% interval. For the "
-        "weakest user of a drop the gain is in bit/s/Hz. A design is level if its paired "
-        "difference to the leader is within that difference's interval."
+        f"Leaders are found on the drops that a point's designs share. {comparison.about_gains} "
+        "± is a 95% interval. For the weakest user of a drop the gain is in bit/s/Hz. A design is "
+        "level if its paired difference to the leader is within that difference's interval."
     )
 
 
-def of_block(comparison: Comparison, block: Block) -> list[Leader]:
-    stored = [row for row in block.records if row["drops"]]
-    return [_leader(comparison, stored, score) for score in SCORES]
+def answers(comparison: Comparison) -> Iterator[tuple[str, list[Leader]]]:
+    """Yield each point that has results, and its leader for each score."""
+    for block in comparison.blocks:
+        if rows := [row for row in block.records if row["drops"]]:
+            frames = on_shared_drops([comparison.drops[row["config_id"]] for row in rows])
+            shared = dict(zip((row["label"] for row in rows), frames, strict=True))
+            baseline = comparison.drops.get(rows[0]["baseline_id"])
+            fewer = f" (shared drops: {len(frames[0]):,})" if len(frames[0]) < block.drops else ""
+            yield block.point + fewer, [_leader(shared, baseline, score) for score in SCORES]
 
 
-def _leader(comparison: Comparison, rows: list[dict[Any, Any]], score: str) -> Leader:
-    best, *others = sorted(rows, key=lambda row: -SCORES[score] * row[score])
-
-    def lead(other: str) -> tuple[float, float]:
-        ours, theirs = on_shared_drops(
-            [comparison.drops[best["config_id"]], comparison.drops[other]]
-        )
-        return mean_interval(SCORES[score] * (ours[score] - theirs[score]).to_numpy())
-
-    leads = [(row["label"], *lead(row["config_id"])) for row in others]
-    level = [label for label, difference, half_width in leads if difference <= half_width]
+def _leader(shared: dict[str, pd.DataFrame], baseline: pd.DataFrame | None, score: str) -> Leader:
+    merits = {label: SCORES[score] * frame[score].to_numpy() for label, frame in shared.items()}
+    if not all(map(len, merits.values())):
+        return Leader("none", "", [])
+    top = max(merit.mean() for merit in merits.values())
+    rounding = _ROUNDING * (1e-3 + abs(top))
+    # Among equals the first is named, so that rounding does not choose.
+    best = next(label for label, merit in merits.items() if merit.mean() >= top - rounding)
+    leads = {name: mean_interval(merits[best] - merits[name]) for name in merits if name != best}
+    level = [name for name, (lead, width) in leads.items() if lead <= np.fmax(width, rounding)]
     if len(level) > _MOST_LEVEL:
         level[_MOST_LEVEL - 1 :] = [f"{len(level) - _MOST_LEVEL + 1} more"]
-    gain = ""
-    if best["baseline_id"] not in ("", best["config_id"]):
-        if f"{score}_gain" in best:
-            gain = (cell := gain_cell(best, score)) and f"{cell}%"
-        else:
-            gain = with_interval(*lead(best["baseline_id"]), "+z.3f")
-    return Leader(best["label"], gain, level)
+    ours, theirs = on_shared_drops([shared[best], shared[best] if baseline is None else baseline])
+    if ours.equals(theirs):
+        return Leader(best, "", level)
+    if score == "se_weakest":
+        gain = mean_interval((ours[score] - theirs[score]).to_numpy())
+        return Leader(best, with_interval(*gain, "+z.3f"), level)
+    percent = gain_cell(gains_over(ours, theirs), score)
+    return Leader(best, f"{percent}%" if percent else "", level)

@@ -24,7 +24,7 @@ from pipeline.store.folder import Folder
 from pipeline.store.parts import Held
 from pipeline.study import keys
 from pipeline.study.revision import Revision
-from pipeline.study.settings import completed
+from pipeline.study.settings import NetworkSettings, completed, link_from_columns
 
 Location = str | os.PathLike[str]
 Filters = Mapping[str, Any]  # for each column, a value or a list of values
@@ -128,7 +128,8 @@ class Results:
                 own = pa.concat_tables([last_drops.get(identity, own[:0]), own])
                 is_last = pc.equal(own["drop"], own["drop"][-1])
                 last_drops[identity] = own.filter(is_last)
-                yield identity, own[: len(own) - len(last_drops[identity])]
+                if whole := len(own) - len(last_drops[identity]):
+                    yield identity, own[:whole]
         yield from last_drops.items()
 
     def group_means(
@@ -198,6 +199,30 @@ def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
         choices += ["drop"] * (len(rows["drop"].unique()) > 1)
         raise InputError(f"{len(rows)} sets of pilots match: add a filter on {', '.join(choices)}")
     return tables.unpacked_pilots(tables.records(rows)[0])
+
+
+def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
+    """Return a row's link settings, as keywords for `uplink_se` or `downlink_se`.
+
+    The filters are those of `load`, and must leave one link. Where the SE was simulated they must
+    leave one drop too, and `rng` repeats its draws.
+    """
+    results = Results(folder)
+    held, configs = results.matching(filters)
+    if not held:
+        raise InputError(f"{folder} has no results for {filters}: check the filters")
+    configs, settings = configs.loc[list(held)], results.settings[next(iter(held))]
+    choices = labels.varying(configs, keys.LINK)
+    keywords = link_from_columns(settings).as_dict()
+    del keywords["direction"]  # which is the choice of the function
+    if configs["realizations"].notna().any():
+        drops = np.unique(np.concatenate(list(held.values())))
+        choices += labels.varying(configs, ["seed", "fading"])
+        choices += ["drop"] if len(drops) > 1 else []
+        keywords["rng"] = NetworkSettings.from_columns(settings).stream(drops[0], "fading")
+    if choices:
+        raise InputError(f"several links match: add a filter on {', '.join(choices)}")
+    return keywords
 
 
 def differing(configs: pd.DataFrame) -> list[str]:

@@ -146,10 +146,8 @@ def _per_drop(results: Results, pools: Pools, weakest: Pieces) -> dict[str, pd.D
 
 def on_shared_drops(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
     """Return rows' scores on the drops that all of them have, in one order."""
-    shared = reduce(np.intersect1d, (frame.index.to_numpy() for frame in frames))
-    return [
-        frame if frame.index.equals(pd.Index(shared)) else frame.loc[shared] for frame in frames
-    ]
+    shared = reduce(pd.Index.intersection, (frame.index for frame in frames))
+    return [frame.reindex(shared) for frame in frames]
 
 
 def gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
@@ -174,9 +172,8 @@ def _of_users(results: Results, pools: Pools) -> tuple[dict[str, dict[str, float
     for identity, rows in results.by_config("users", ["se"], pool_of):
         histograms[pool_of[identity]].add(se := rows["se"].to_numpy())
         unserved[pool_of[identity]] += int((se < UNSERVED_SE).sum())
-        weakest[identity].append(
-            rows.group_by("drop", use_threads=False).aggregate([("se", "min")])
-        )
+        by_drop = rows.group_by("drop", use_threads=False)
+        weakest[identity].append(by_drop.aggregate([("se", "min")]))
     bins = {first: histogram.locate(_WEAKEST_SHARE) for first, histogram in histograms.items()}
     inside: dict[str, list[Real]] = defaultdict(list)
     above_zero = [key for key in weakest if bins[pool_of[key]][0] != Histogram.ZERO_BIN]

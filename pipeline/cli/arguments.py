@@ -1,14 +1,15 @@
 """What the commands' arguments have in common."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
 from pipeline.flags import FlagParser
+from pipeline.messages import say
+from pipeline.paths import local_path
 from pipeline.study import keys
 
 if TYPE_CHECKING:
@@ -28,46 +29,52 @@ def viewing(parser: Parser, arguments: list[str]) -> tuple["Results", dict[str, 
     parser.add_argument("--baseline", metavar="DESIGN", help="the design that gains are over")
     parser.add_argument("--by-seed", action="store_true", help="keep seeds apart")
     flags = parser.parse_intermixed_args(arguments)
-    if "=" in flags.folder and not Path(flags.folder).is_dir():
+    if "=" in flags.folder and not local_path(flags.folder).is_dir():
         flags.folder, flags.filters = default, [flags.folder, *flags.filters]
     from pipeline.analysis.results import Results
 
     results = Results(flags.folder)
+    for value in unmatched(flags.filters, results):
+        say(f"note: no results match {value}")
     return results, filters_of(flags.filters), flags
 
 
 def filters_of(words: Iterable[str]) -> dict[str, list[Any]]:
-    """From `key=a,b`, `key=[a,b]` or `key=range(a,b)`."""
+    """Read `key=a,b`, `key=[a,b]` or `key=range(a,b)`."""
     filters = {}
     for word in words:
         key, equals, text = word.partition("=")
-        if not (key and equals and text):
-            raise InputError(f"cannot read the filter {word}: write key=value or key=a,b")
         key = "design" if key == "designs" else key
+        if not (key and equals and text) or key in filters:
+            raise InputError(f"cannot read the filter {word}: write each key once, as key=a,b")
         if ends := re.fullmatch(r"range\((\d{1,7})(?:, ?(\d{1,7}))?(?:, ?([1-9]\d*))?\)", text):
-            filters[key] = list(range(*(int(each) for each in ends.groups() if each)))
+            filters[key] = list(range(*(int(end) for end in ends.groups() if end)))
         else:
             # The whole text too, as a path or a list of axes may hold commas.
-            texts = [text, text.strip("[]"), *text.strip("[]").split(",")]
-            filters[key] = list(
-                dict.fromkeys(each for one in texts for each in _readings(key, one))
-            )
+            texts = dict.fromkeys([text, text.strip("[]"), *text.strip("[]").split(",")])
+            filters[key] = [value for one in texts for value in _readings(key, one)]
     return filters
 
 
+def unmatched(words: Iterable[str], results: "Results") -> Iterator[str]:
+    """Yield `key=value` for each value in a list that nothing stored has, while others match."""
+    for word in words:
+        (key,) = filters_of([word])
+        items = word.partition("=")[2].strip("[]").split(",")
+        absent = [one for one in items if not results.matching({key: _readings(key, one)})[0]]
+        if len(absent) < len(items) and "range(" not in word:
+            yield from (f"{key}={item}" for item in absent)
+
+
 def _readings(key: str, text: str) -> list[Any]:
-    """A user's own key may be of any type, so it gets every reading."""
+    """Return the values that a text may stand for. A user's own key may be of any type."""
     text = text.strip().strip("'\"")
-    values: list[Any] = [text]
-    if text.lower() in ("true", "false", "null"):
+    values: list[Any] = []
+    with suppress(KeyError):
         values.append({"true": True, "false": False, "null": None}[text.lower()])
     with suppress(ValueError):
         values.append(int(text) if text.lstrip("-").isdecimal() else float(text))
     if key.startswith(CUSTOM + "."):
-        return values
-    is_number = key == "drop" or type(getattr(keys.RULES.get(key), "default", "")) in (
-        int,
-        float,
-        bool,
-    )
-    return values[1:] if is_number else [None if text == "null" else text]
+        return [text, *values]
+    is_number = key == "drop" or keys.kind(key) in (int, float, bool)
+    return values if is_number else [None if text == "null" else text]

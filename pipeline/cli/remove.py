@@ -4,7 +4,7 @@ import shlex
 from contextlib import suppress
 
 from pipeline.cli import BAD_INPUT, DONE
-from pipeline.cli.arguments import Parser, filters_of
+from pipeline.cli.arguments import Parser, filters_of, unmatched
 from pipeline.errors import InputError
 from pipeline.messages import printable, say
 
@@ -28,13 +28,12 @@ def main(arguments: list[str]) -> int:
     held, configs = results.matching(filters)
     if configs.empty or ("drop" in filters and not held):
         raise InputError(f"no results match {' '.join(flags.filters)}: check the filters")
+    if absent := list(unmatched(flags.filters, results)):
+        raise InputError(f"no results match {' '.join(absent)}: correct it, or leave it out")
     names = list(dict.fromkeys(["design", "tau", *differing(configs)]))
     for row in configs.reset_index().head(_SHOWN).to_dict("records"):
-        print(
-            printable(
-                f"{labels.describe(row, names)}: {len(held.get(row['config_id'], ())):,} drops"
-            )
-        )
+        drops = len(held.get(row["config_id"], ()))
+        print(printable(f"{labels.describe(row, names)}: {drops:,} drops"))
     if len(configs) > _SHOWN:
         print(f"and {len(configs) - _SHOWN:,} more settings")
     count = f"{sum(map(len, held.values())):,} results"
@@ -44,9 +43,7 @@ def main(arguments: list[str]) -> int:
     whole = set() if "drop" in filters else set(configs.index)
     aside, root = remove(Writer(results.folder, say), held, whole), results.folder.root
     print(printable(f"{count} are now in {aside}"))
-    print(
-        printable(f"To bring them back: cp -R {shlex.quote(f'{aside}/.')} {shlex.quote(str(root))}")
-    )
+    print(printable(f"To bring them back: {shlex.join(['cp', '-R', f'{aside}/.', str(root)])}"))
     return DONE
 
 

@@ -3,14 +3,15 @@
 import sys
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from pipeline.custom import CUSTOM
 from pipeline.driver import runner
 from pipeline.driver.failures import Failures
+from pipeline.errors import InputError
 from pipeline.flags import FlagParser
 from pipeline.messages import PROGRAM, printable, say
+from pipeline.paths import local_path
 from pipeline.study.keys import RULES
 from pipeline.study.plan import Plan, make_plan
 from pipeline.study.sweep import Sweep, literal
@@ -29,16 +30,21 @@ def run_study(
     `functions` designs by name. Return None if a flag asked for something else, such as help.
     """
     flags = _parser().parse_intermixed_args(words)
-    if flags.config_dir:
-        sys.path.append(str(flags.config_dir.resolve()))  # a design may lie beside its config
-    sweep = Sweep(flags.overrides, flags.multirun, flags.config_dir, flags.config_name, values)
+    folder = local_path(flags.config_dir) if flags.config_dir else None
+    if folder:
+        sys.path.append(str(folder.resolve()))  # a design may lie beside its config
+    sweep = Sweep(flags.overrides, flags.multirun, folder, flags.config_name, values)
     if flags.help:
         print(_parser().format_help(), _describe_keys(sweep), sep="\n")
         return None
     if flags.cfg:
         print(sweep.as_yaml(flags.cfg, flags.resolve), end="")
         return None
-    plan = make_plan(sweep.points(), functions)
+    points = sweep.points()
+    try:
+        plan = make_plan(points, functions)
+    except InputError as error:
+        raise InputError(". ".join([str(error), *sweep.origins(str(error))])) from None
     for note in plan.notes:
         say(note)
     if flags.drop is not None:
@@ -47,7 +53,7 @@ def run_study(
         for line in run_one_drop(plan, flags.drop):
             print(printable(line))
         return None
-    failures = Failures(flags.config_dir)
+    failures = Failures(folder)
     plan, tally = runner.run(plan, command, failures, meanwhile)
     if tally.interrupted:
         stored = f"Interrupted after storing {tally.computed:,} new results"
@@ -66,7 +72,7 @@ def _parser() -> FlagParser:
     add("-m", "--multirun", action="store_true", help="sweep over key=a,b and key=range(a,b)")
     add("-c", "--cfg", choices=("job", "hydra", "all"), help="show the config and stop")
     add("--resolve", action="store_true", help="with --cfg job, resolve interpolations")
-    add("-cd", "--config-dir", type=Path, metavar="DIR", help="your own configs and designs")
+    add("-cd", "--config-dir", metavar="DIR", help="your own configs and designs")
     add("-cn", "--config-name", default="config", metavar="NAME", help="another top-level config")
     add("--drop", type=int, help="run this drop alone, without Ray, and store nothing")
     return parser

@@ -35,6 +35,8 @@ def overview(folder: Location | View = "results", **filters: Any) -> style.Colum
         "se_gain": (100, f"Rise in mean SE over {view.baseline} (%)"),
         "se_weakest": (1, "SE of a drop's weakest user (bit/s/Hz)"),
     }
+    if view.baseline is None:
+        scores = {"se_weakest": scores["se_weakest"], "se": (1, "Mean SE (bit/s/Hz)")}
     names = list(configs["label"].unique())
     shifts = dict(zip(names, 1.3 * side_by_side(len(names)), strict=True))
     lengths = sorted(set(configs["tau"]))
@@ -52,7 +54,7 @@ def overview(folder: Location | View = "results", **filters: Any) -> style.Colum
             for label, own in configs[configs["tau"] == lengths[row]].groupby("label", sort=False):
                 places = own["model"].map(models.index) + shifts[label]
                 look = own["look"].iloc[0] | {"linestyle": "", "markersize": 3}
-                values, widths = (scale * own[each].fillna(0) for each in (score, f"{score}_ci"))
+                values, widths = scale * own[score], scale * own[f"{score}_ci"].fillna(0)
                 panel.errorbar(values, places, xerr=widths, elinewidth=0.6, **look)
             for band in range(0, len(models), 2):
                 panel.axhspan(band - 0.5, band + 0.5, color="0.95", linewidth=0, zorder=0)

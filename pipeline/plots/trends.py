@@ -42,14 +42,11 @@ def gains(
     """The paired gains over the baseline, against τ or the setting `by`."""
     view = View.of(folder, filters)
     shown = view.along(by or view.main_key)
-    configs = shown.configs.dropna(subset=["nmse_gain", "se_gain"], how="all")
-    if configs.empty:
-        raise NothingToPlotError(f"no design shares drops with the baseline, {view.baseline}")
-    in_percent = {str(each): 100 * configs[each] for each in configs if "_gain" in str(each)}
-    # The baseline stays, at zero, as its power limit matters to the comparison.
+    others = shown.configs[shown.configs.index != shown.configs["baseline_id"]]
+    if others[["nmse_gain", "se_gain"]].isna().all(axis=None):
+        raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
+    in_percent = {str(name): 100 * shown.configs[name] for name in others if "_gain" in str(name)}
     shown = replace(shown, configs=shown.configs.assign(**in_percent))
-    is_baseline = shown.configs.index == shown.configs["baseline_id"]
-    shown.configs.loc[is_baseline, list(in_percent)] = 0.0
     quantities = {"nmse_gain": "Fall in mean NMSE (%)", "se_gain": "Rise in mean SE (%)"}
     subject = f"Paired gains over {view.baseline} against {wording.quantity(shown.key)}"
     return _trends(shown, quantities, subject)

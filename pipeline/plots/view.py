@@ -80,6 +80,9 @@ class View(Comparison):
         super().__init__(results, filters, baseline, pool_seeds)
         stored = self.summary[self.summary["drops"] > 0]
         self._configs = stored.drop_duplicates("config_id").set_index("config_id")
+        # The baseline is drawn at zero, as its power limit matters to the comparison.
+        is_baseline = self._configs.index == self._configs["baseline_id"]
+        self._configs.loc[is_baseline, ["nmse_gain", "se_gain"]] = 0.0
         self._palette = style.Palette(self.results.configs["design"])
 
     @classmethod

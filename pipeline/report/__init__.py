@@ -10,7 +10,7 @@ from pathlib import Path
 import jinja2
 
 from pipeline import plots
-from pipeline.analysis import comparison, labels, leaders, wording
+from pipeline.analysis import comparison, labels, wording
 from pipeline.errors import RunError
 from pipeline.plots.overview import has_several_models
 from pipeline.plots.style import COLUMN_INCHES, ColumnFigure
@@ -43,9 +43,6 @@ def write_report(view: View, db: bool) -> Path:
         page = _template().render(
             view=view,
             model=wording.model(view.summary),
-            answers=[
-                (each.point, leaders.of_block(view, each)) for each in view.blocks if each.drops
-            ],
             header=comparison.HEADER,
             missing=int(view.summary.drop_duplicates("config_id")["missing"].sum()),
             pictures=[_draw(view, root / "figures", *each) for each in _figures(view, db)],
@@ -63,7 +60,7 @@ def write_report(view: View, db: bool) -> Path:
 def _figures(view: View, db: bool) -> Iterator[tuple[str, str, _Plot]]:
     if has_several_models(view):
         yield "overview", "Every design under every model", plots.overview
-    yield "gains", f"Gains over {view.baseline}", plots.gains
+    yield "gains", f"Gains over {view.baseline or 'a baseline'}", plots.gains
     yield from _trends(view, db)
     yield "se-cdf", "SE of a user", plots.se_cdf
     yield "fig1-nmse-cdf", "NMSE of a cell (the paper's Fig. 1)", partial(plots.nmse_cdf, db=db)

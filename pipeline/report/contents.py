@@ -21,12 +21,8 @@ def tables(view: View) -> dict[str, Table]:
 
 
 def _answer(view: View) -> Table:
-    rows = [
-        (block.point, *map(str, leaders.of_block(view, block)))
-        for block in view.blocks
-        if block.drops
-    ]
-    return Table(leaders.legend(view), ("point", *leaders.HEADINGS.values()), rows)
+    rows = [(point, *best) for point, best in leaders.answers(view)]
+    return Table(leaders.legend(view), ("point", *leaders.HEADINGS), rows)
 
 
 def _results(view: View) -> Table:
@@ -35,8 +31,7 @@ def _results(view: View) -> Table:
         rows += [(block.title,), *block.rows, *block.bounds, *((note,) for note in block.notes)]
     numbers = view.summary
     if view.pool_seeds or view.notes:  # programs read the CSV, so it keeps every seed and version
-        chosen = view.baseline if view.baseline in set(view.results.configs["design"]) else None
-        numbers = summarize_results(view.results, view.filters, chosen).table
+        numbers = summarize_results(view.results, view.filters, view.baseline).table
     return Table(view.legend, comparison.HEADER, rows, numbers.dropna(axis=1, how="all"))
 
 

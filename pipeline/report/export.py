@@ -32,14 +32,14 @@ _PAGE_CHARACTERS = 100
 class Table:
     caption: str
     header: Sequence[str]
-    rows: Sequence[Sequence[str]]  # a row of one cell is a heading across the table
+    rows: Sequence[Sequence[Any]]  # shown as text. A row of one cell is a heading across the table
     numbers: pd.DataFrame | None = None  # unrounded, for the CSV, if the cells are rounded
 
 
 def as_csv(table: Table) -> bytes:
     frame = table.numbers
     if frame is None:
-        frame = pd.DataFrame(table.rows, columns=list(table.header))
+        frame = pd.DataFrame(table.rows, columns=list(table.header)).map(str)
     text = frame.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False)
     return text.encode("utf-8-sig", "backslashreplace")  # the mark tells Excel the encoding
 
@@ -55,7 +55,7 @@ def as_latex(table: Table) -> str:
     """A `tabular` to put inside one's own `table`. It needs no package."""
     count = len(table.header)
     full_rows = [row for row in (table.header, *table.rows) if len(row) == count]
-    widths = [max(len(row[column]) for row in full_rows) for column in range(count)]
+    widths = [max(len(str(row[column])) for row in full_rows) for column in range(count)]
     too_wide = sum(widths) > _PAGE_CHARACTERS
     share = 0.6 / max(sum(width > 30 for width in widths), 1)
     wrapped = rf"p{{{share:.2f}\linewidth}}"
@@ -71,6 +71,6 @@ def as_latex(table: Table) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _escaped(text: str) -> str:
-    safe = "".join(_LATEX.get(each, each) for each in printable(text))
+def _escaped(cell: Any) -> str:
+    safe = "".join(_LATEX.get(each, each) for each in printable(str(cell)))
     return re.sub(r"^-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", safe))

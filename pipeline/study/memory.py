@@ -27,7 +27,8 @@ def drop_bytes(config: Config, users: int, fullest: int) -> int:
     return 16 * numbers
 
 
-def check_drop_size(config: Config, users: int, fullest: int) -> None:
+def checked_drop_bytes(config: Config, users: int, fullest: int) -> int:
+    """Return `drop_bytes`, or refuse a drop that is too large."""
     network, link = config.network, config.link
     scattering = network.spread_deg is not None
     if scattering and link.antennas > MAX_SCATTERING_ANTENNAS:
@@ -42,8 +43,7 @@ def check_drop_size(config: Config, users: int, fullest: int) -> None:
         fix = f"lower {' or '.join(sizes)}"
         if network.file and not network.sampled:
             fix = "sample users from the file, as with K=40 drops=200"
-        raise InputError(
-            f"{' '.join(f'{key}={size}' for key, size in sizes.items())} needs "
-            f"{needed / 2**30:,.1f} "
-            f"GiB for one drop, and the limit is {MAX_DROP_BYTES // 2**30} GiB: {fix}"
-        )
+        asked = " ".join(f"{key}={size}" for key, size in sizes.items())
+        limit = f"over the limit of {MAX_DROP_BYTES // 2**30} GiB"
+        raise InputError(f"{asked} needs {needed / 2**30:,.1f} GiB for one drop, {limit}: {fix}")
+    return needed

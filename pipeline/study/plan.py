@@ -11,10 +11,12 @@ from typing import Any
 
 from pilotcore.arrays import Complex
 from pilotcore.designs import BUILT_IN
+from pilotcore.designs.interface import DesignOptions, Drops
 from pilotcore.links.scoring import fading_model
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pilotcore.parameters import check_room_for_data
+from pilotcore.power import peak_energy
 from pipeline import limits
 from pipeline.custom import CHECK, CUSTOM
 from pipeline.custom.code import UserCode, checked_settings, code_key, code_of, digest_of_listed
@@ -26,16 +28,13 @@ from pipeline.paths import local_path
 from pipeline.study import keys
 from pipeline.study.drops import describe_sampling, drop_from, settle
 from pipeline.study.keys import section
-from pipeline.study.memory import check_drop_size, drop_bytes
+from pipeline.study.memory import checked_drop_bytes
 from pipeline.study.revision import Revision
-from pipeline.study.settings import (
-    Config,
-    DesignSettings,
-    NetworkSettings,
-    link_from_columns,
-)
+from pipeline.study.settings import Config, DesignSettings, NetworkSettings, link_from_columns
 
 _DROPS_LOOKED_AT = 1000  # for their fullest cell, where that decides whether a link can work
+_MAIN_KEYS = ("network", "C", "N", "K", "M", "tau", "fading", "link", "receiver", "power_control")
+_WEAK_PILOTS = 0.1  # of the power limit
 
 Values = Mapping[str, Any]  # one point's checked keys
 
@@ -85,7 +84,8 @@ def make_plan(sweep: list[dict[str, Any]], functions: Mapping[str, Callable[...,
         raise InputError("out is empty: name a folder, as in out=results")
     if sum(each.drops for each in requests.values()) > limits.MAX_RESULTS:
         raise InputError(f"the sweep has over {limits.MAX_RESULTS:,} results: lower drops")
-    notes = [*planner.notes, *_without_effect(sweep, [each.config for each in requests.values()])]
+    configs = [request.config for request in requests.values()]
+    notes = [_simulated(configs), *planner.notes, *_without_effect(sweep, configs)]
     folder = local_path(out)
     return Plan(list(requests.values()), folder, enabled, address, num_cpus, planner.code, notes)
 
@@ -116,10 +116,9 @@ class _Planner:
             raise InputError(f"designs=[] is empty: name at least one, as in designs=[{example}]")
         users, fullest = self._loads(network, gains, 0)
         for name in values["designs"]:
-            design, given = self._design(name, values, network, drops)
+            design, given = self._design(name, values, network, gains, drops)
             config = Config(network, design, link)
-            check_drop_size(config, users, fullest)
-            memory = drop_bytes(config, users, fullest)
+            memory = checked_drop_bytes(config, users, fullest)
             check = values[CUSTOM].get(name, {}).get(CHECK, True)
             yield Request(config, drops, values["save_pilots"], memory, gains, given, check)
         if link.receiver == "zf":
@@ -132,7 +131,8 @@ class _Planner:
     def _network(self, values: Values) -> tuple[NetworkSettings, Gains | None, int]:
         if values["K"] is not None and values["N"] is not None:
             raise InputError(
-                f"N={values['N']} and K={values['K']} both count the users: set one of them"
+                f"N={values['N']} and K={values['K']} both count the users: set K alone, or add "
+                "K=null. M counts the antennas of a BS, and C the BSs, or APs"
             )
         if values["network"] == CELL_FREE and values["K"] is None:
             raise InputError(f"network={CELL_FREE} has no users for each cell: set K in place of N")
@@ -147,7 +147,7 @@ class _Planner:
         return network, gains, drops
 
     def _design(
-        self, name: str, values: Values, network: NetworkSettings, drops: int
+        self, name: str, values: Values, network: NetworkSettings, gains: Gains | None, drops: int
     ) -> tuple[DesignSettings, Complex | None]:
         sizes = name, values["tau"], values["pilot_power_mw"]
         if name in values[CUSTOM]:
@@ -159,21 +159,35 @@ class _Planner:
             revision = Revision.current(self.code[key].digest, digest_of_listed(name, custom))
             return DesignSettings(*sizes, revision, custom=text), None
         if name not in BUILT_IN:
-            raise InputError(
-                f"unknown design {name}: {suggest(name, [*BUILT_IN, *values[CUSTOM]])}"
-            )
+            hint = suggest(name, [*BUILT_IN, *values[CUSTOM]])
+            raise InputError(f"unknown design {name}: {hint}")
         with _as_input_error(name + "."):
             options = BUILT_IN[name].Settings(**section(name, values))
             options.check_machine()
-            given, digest = self._given(
-                options, (network.cells, values["tau"], network.users), drops
-            )
+            given, digest = self._given(options, values["tau"], network, gains, drops)
         revision = Revision.current(BUILT_IN[name].REVISION)._replace(inputs=digest)
-        return DesignSettings(*sizes, revision, options), given
+        design = DesignSettings(*sizes, revision, options)
+        if given is not None:
+            share = peak_energy(given[:drops], "per_user").max() / design.power_limit
+            if share < _WEAK_PILOTS:
+                warning = (
+                    f"warning: the strongest pilot of {name} has only {share:.2g} of the power "
+                    f"limit: scale each to a squared norm of {design.power_limit:g} mW"
+                )
+                self.notes[warning] = None
+        return design, given
 
 
-def _given(options: Any, shape: tuple[int, int, int | None], drops: int) -> tuple[Any, str]:
-    if (given := options.load(shape, drops)) is None:
+def _given(
+    options: DesignOptions, tau: int, network: NetworkSettings, gains: Gains | None, drops: int
+) -> tuple[Complex | None, str]:
+    """Return what a design takes from a file, and its hash."""
+    deciding = {"network", "C", "N", "K", *keys.DRAWN, keys.DIGEST}
+    if not gains or network.sampled:  # a whole gains file has the same drops under every seed
+        deciding.add("seed")
+    columns = {key: value for key, value in network.columns().items() if key in deciding}
+    study = Drops(drops, columns, lambda number: drop_from(gains, network, number).network)
+    if (given := options.load((network.cells, tau, network.users), study)) is None:
         return None, ""
     return given, hashlib.sha256(repr(given.shape).encode() + given.tobytes()).hexdigest()[:12]
 
@@ -195,6 +209,18 @@ def _only_value(key: str, sweep: list[dict[str, Any]]) -> Any:
     return sweep[0][key]
 
 
+def _simulated(configs: list[Config]) -> str:
+    """Say what is simulated: the main keys, and the point's other keys where they are changed."""
+    words = []
+    for key in dict.fromkeys([*_MAIN_KEYS, *keys.SYSTEM, *keys.DRAWN]):
+        values: set[Any] = {config.columns.get(key) for config in configs} - {None}
+        if values and (key in _MAIN_KEYS or values != {keys.RULES[key].default}):
+            texts = [str(value).removesuffix(".0") for value in sorted(values)]
+            shown = texts if len(texts) <= 4 else [texts[0], "...", texts[-1]]
+            words.append(f"{key}={','.join(shown)}")
+    return f"Simulating {' '.join(words)}"
+
+
 def _without_effect(sweep: list[dict[str, Any]], configs: list[Config]) -> list[str]:
     used = {key for config in configs for key in config.columns}
     unused = [
@@ -206,10 +232,7 @@ def _without_effect(sweep: list[dict[str, Any]], configs: list[Config]) -> list[
         raise InputError("network.path is set, but the network is drawn: add network=file")
     idle = {name for values in sweep for name in values[CUSTOM]}
     unused += [f"{CUSTOM}.{name}" for name in sorted(idle - {each.design.name for each in configs})]
-    return [
-        f"note: {key} has no effect with these designs, this network and this link"
-        for key in unused
-    ]
+    return [f"note: {key} has no effect with these designs, network and link" for key in unused]
 
 
 @contextmanager

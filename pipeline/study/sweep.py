@@ -136,7 +136,7 @@ class Sweep:
             key, values, _ = setting
             if not values:
                 raise InputError(f"{key} is an empty sweep: give it at least one value")
-            adds_up = isinstance(values[0], dict)
+            adds_up = key in GLOBAL_GROUPS or isinstance(values[0], dict)
             if not adds_up and any(later.key == key for later in kept):
                 continue
             if key in keys.COMMAND and len(values) > 1:
@@ -181,15 +181,43 @@ class Sweep:
                 yield config, axes
 
     def _compose(self, chosen: list[_Setting]) -> DictConfig:
-        return self._load({key: name for key, (name,), _ in chosen})
+        """Compose the chosen files. Where Hydra would keep the last of a group, they combine."""
+        files: dict[str, Any] = {}
+        for key, (name,), _ in chosen:
+            adds_up = name and key in GLOBAL_GROUPS
+            files[key] = [*(files.get(key) or []), name] if adds_up else name
+        for group in ("model", "network"):
+            # What an experiment or a model brings stays, beneath the choice that was typed.
+            above = {key: files[key] for key in GLOBAL_GROUPS if key != group and files.get(key)}
+            if above and files.get(group):
+                brought, usual = (self._load(one).hydra.runtime.choices for one in (above, {}))
+                if brought.get(group) not in (None, usual.get(group)):
+                    own = files[group] if group in GLOBAL_GROUPS else [files[group]]
+                    files[group] = [brought[group], *own]
+        return self._load(files)
 
     def _load(self, files: Mapping[str, Any]) -> DictConfig:
-        lines = [
-            f"{key}={literal(name)}" if name else "~" + key.lstrip("+")
-            for key, name in files.items()
-        ]
+        lines = []
+        for key, names in files.items():
+            if key in _SHIPPED_GROUPS and isinstance(names, list):  # Hydra refuses a repeated one
+                names = list(dict.fromkeys(reversed(names)))[::-1]
+                names = names if len(names) > 1 else names[0]
+            lines.append(f"{key}={literal(names)}" if names else f"~{key.lstrip('+')}")
         with warnings.catch_warnings(action="ignore"):  # Hydra's advice on upgrading from 1.0
             return self._loader.load_configuration(self._config_name, lines, RunMode.RUN, False)
+
+    def origins(self, refusal: str) -> list[str]:
+        """Say which chosen file set each `key=value` that a refusal blames and nobody typed."""
+        blamed = dict(re.findall(r"([\w.]+)=([\w.-]+)", refusal.rpartition(": ")[0]))
+        untyped = blamed.keys() & RULES.keys() - {setting.key for setting in self._settings}
+        found = {}
+        for group, names, _ in self._settings:
+            for name in names if untyped and self._files(group) else ():
+                config = self._load({group: name})
+                for key in sorted(untyped):
+                    if str(OmegaConf.select(config, key)) == blamed[key] != str(RULES[key].default):
+                        found[key] = f"{key}={blamed[key]} comes from {group}={name}"
+        return list(found.values())
 
 
 def literal(value: Any) -> str:

@@ -15,6 +15,7 @@ from support import SMALL, assert_same_results
 
 import pipeline
 from pipeline.custom.fingerprint import fingerprint
+from pipeline.driver import runner
 
 
 def flat(network, tau, power_limit, rng, level=1.0):
@@ -40,6 +41,7 @@ def test_it_does_what_the_command_does(command):
         ({"tau": object()}, "only text, numbers and lists"),
         ({"designs": [lambda network: 0]}, "does not fit its function"),
         ({"designs": {"joint": flat}}, "cannot name a design"),
+        ({"designs": {"Random": "orthogonal"}}, "orthogonal cannot be renamed Random"),
     ],
 )
 def test_bad_input_raises(command, settings, message):
@@ -199,3 +201,30 @@ def test_in_a_real_kernel(tmp_path, monkeypatch, short_folder):
     outputs = in_a_new_kernel("pass", DEFINITIONS, again.format("results"), again.format("inline"))
     assert "8 reused" in outputs[2]
     assert_same_results(tmp_path / "results", tmp_path / "inline")
+
+
+def test_a_list_of_paths_is_swept(command):
+    paths = [Path("a/one, é.npy"), "a/two.npy"]
+    Path("a").mkdir()
+    for seed, path in enumerate(paths):
+        np.save(path, np.random.default_rng(seed).uniform(-130, -100, (1, 2, 2, 3)))
+    summary = pipeline.run(network={"kind": "file", "path": paths}, tau=2, designs="random")
+    assert {Path(path).name for path in summary["network.path"]} == {"one, é.npy", "two.npy"}
+
+
+@pytest.mark.parametrize("level", [np.float64(2), np.float32(2), np.int64(2), np.array(2.0)])
+def test_a_partials_numpy_number_is_a_setting_like_pythons(command, level):
+    ours = pipeline.run(*SMALL, designs=[partial(flat, level=level)])
+    pythons = pipeline.run(*SMALL, designs=[partial(flat, level=level.item())])
+    assert ours["custom.flat.level"].item() == 2
+    assert ours["config_id"].item() == pythons["config_id"].item()
+
+
+def test_the_check_of_a_passed_function_can_be_turned_off(command, monkeypatch):
+    plans, run = [], runner.run
+    monkeypatch.setattr(runner, "run", lambda plan, *rest: plans.append(plan) or run(plan, *rest))
+    pipeline.run(*SMALL, designs=[flat])
+    pipeline.run(*SMALL, "custom.flat._check_=false", designs=[flat])
+    pipeline.run(*SMALL, designs=[flat], custom={"flat": {"_check_": False}})
+    assert [plan.requests[0].check for plan in plans] == [True, False, False]
+    assert len({plan.requests[0].config.id for plan in plans}) == 1

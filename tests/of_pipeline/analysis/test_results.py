@@ -226,3 +226,30 @@ def test_another_baseline_and_a_designs_own_filter(command, refusal):
     assert "did you mean matching?" in refusal("summary", "--baseline", "macthing")
     assert "no results match" in refusal("summary", "tau=9")
     assert "did you mean tau?" in refusal("summary", "tua=2")
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        "model=cellfree C=6 K=5 N=null serving=3",
+        "model=cellfree model=max_min C=6 K=5 N=null serving=3 seed=4",
+        "model=downlink M=8 coherence=50",
+        "model=scattering M=4 capacity_bound=instantaneous",
+    ],
+)
+def test_a_rows_link_gives_its_stored_se(command, link):
+    command("run", *SMALL, *link.split(), "realizations=3", "designs=[random,greedy]")
+    se_of = pilotcore.downlink_se if "downlink" in link else pilotcore.uplink_se
+    network, pilots = pipeline.load_network(drop=2), pipeline.load_pilots(drop=2, design="random")
+    se = se_of(network, pilots, **pipeline.load_link(drop=2))
+    stored = pipeline.load("results", "users", drop=2, design="random")["se"]
+    assert np.allclose(se[network.present], stored, rtol=1e-10)
+
+
+def test_several_links_or_draws_are_not_guessed_between(command):
+    command("run", *SMALL, "receiver=mr,mmse", "realizations=2", "designs=[random]", "-m")
+    assert pipeline.load_link(receiver="mr")["antennas"] == 500
+    with pytest.raises(ValueError, match="filter on receiver"):
+        pipeline.load_link(drop=0)
+    with pytest.raises(ValueError, match="filter on drop"):
+        pipeline.load_link(receiver="mmse")

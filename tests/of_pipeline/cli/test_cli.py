@@ -1,5 +1,6 @@
 """Settings, sweeps and refusals."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -67,6 +68,8 @@ def test_a_users_config_folder_comes_before_ours(command):
         ("tau: abc", "tau must be an integer from 1 to 1,024"),
         ("tau: 0", "tau=0 is not valid"),
         ("tau: [", "not valid YAML"),
+        ("receiver:", "receiver has no value"),
+        ("joint: {objective: }", "joint.objective has no value"),
     ],
 )
 def test_a_wrong_config_file(refusal, content, message):
@@ -229,3 +232,102 @@ def test_an_experiment_as_people_save_it(tmp_path, content):
     (tmp_path / "experiment" / "x.yaml").write_bytes(content)
     points = Sweep(["experiment=x"], config_dir=tmp_path).points()
     assert [(each["M"], each["seed"]) for each in points] == [(64, 5), (64, 6)]
+
+
+def point(*overrides, **keywords):
+    (only,) = Sweep(overrides, **keywords).points()
+    return only
+
+
+def test_models_combine_and_the_later_wins():
+    typed_out = point("network=cellfree", "receiver=mmse", "power_control=max_min")
+    assert point("model=cellfree", "model=max_min") == typed_out
+    assert point("model=max_min", "model=cellfree", "model=max_min") == typed_out
+    assert values("receiver", "model=max_min", "model=mr,zf") == ["mr", "zf"]
+    assert values("receiver", "model=mr,zf", "model=max_min") == ["mmse", "mmse"]
+    assert values("M", "model=scattering", "model=cellfree", "M=7") == [7]
+    assert point("model=zf", "model=null") == point()
+
+
+@pytest.mark.parametrize("bringer", ["model=cellfree", "experiment=cellfree"])
+def test_a_typed_network_keeps_the_rest_of_a_model(bringer):
+    for order in (1, -1):
+        found = point(*[bringer, "network=file"][::order], "tau=3")
+        wanted = {"network": "file", "C": None, "K": None, "M": 4, "serving": 10, "noise_dbm": -94}
+        assert {key: found[key] for key in wanted} == wanted
+    assert point("model=zf", "network=hex") == point("receiver=zf", "network=hex")
+
+
+def test_a_typed_model_keeps_the_rest_of_an_experiments(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "x.yaml").write_text("defaults:\n  - override /model: cellfree\n")
+    assert point("experiment=x", "model=mmse", config_dir=tmp_path) == point(
+        "network=cellfree", "receiver=mmse"
+    )
+
+
+def test_a_run_first_says_what_it_simulates(command):
+    sizes = ("C=3", "K=4", "serving=2", "tau=2,3", "drops=1", "designs=[random]", "realizations=2")
+    first = command("run", "model=cellfree", "model=max_min", *sizes, "-m").err.splitlines()[0]
+    said = {"network=cellfree", "M=4", "tau=2,3", "power_control=max_min", "noise_dbm=-94"}
+    assert said <= set(first.split())
+
+
+def test_a_refusal_says_where_an_untyped_key_came_from(refusal):
+    said = refusal("run", "model=cellfree", "model=mmse", "N=4")
+    assert said.endswith("K=40 comes from model=cellfree\n")
+    assert "M counts the antennas of a BS, and C the BSs, or APs" in said
+    said = refusal("run", "model=cellfree", "model=zf")
+    assert "serving=10 comes from model=cellfree" in said
+    assert "receiver=zf comes from model=zf" in said
+    assert "comes from" not in refusal("run", "model=cellfree", "N=4", "K=40")
+
+
+def test_dicts_and_their_keys_apply_in_their_order():
+    assert values("custom", "custom.m={a:1,b:2},{c:3}", "custom.m.b=5") == [
+        {"m": {"a": 1, "b": 5}},
+        {"m": {"c": 3, "b": 5}},
+    ]
+    assert values("custom", "custom.m.b=5,6", "custom.m={b:2}", "custom.m={a:1}")[1] == {
+        "m": {"a": 1, "b": 2}
+    }
+    assert values("custom", "custom.m={a:1,b:2}", "~custom.m.a") == [{"m": {"b": 2}}]
+    assert values("N", "model=cellfree", "~K", "N=4") == [4]
+
+
+@pytest.mark.parametrize("key", [key for key, rule in RULES.items() if rule.valid == "text"])
+def test_a_text_key_takes_its_text_as_it_is(key):
+    for text in ("007", "1e3", "1-3", "true", "/grp/é", "RSRP [dBm] (a, b)", "a=b:30", "c:\\d\\"):
+        assert values(key, f"{key}={text}") == [text]
+        assert point(values={key: [text]})[key] == text
+    assert point(f"{key}=1,3,5")[key] == "1,3,5"
+
+
+def test_commas_sweep_text_but_not_columns():
+    assert values("network.variable", "network.variable=sim.a,2") == ["sim.a", "2"]
+    assert values("network.columns", "network.columns=1,3,5") == ["1,3,5"]
+    assert values("network.columns", "network.columns='1,3','2'") == ["1,3", "2"]
+
+
+def test_now_is_one_moment_for_all_points():
+    folders = values("out", "out=res-${now:%H:%M.%f}", "model=mr,zf", "custom.m.a=1,2")
+    assert len(set(folders)) == 1
+    assert re.fullmatch(r"res-\d\d:\d\d\.\d+", folders[0])
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["summary {}", "report {}", "summary {}?a=b", "remove {} tau=2", "run -cd {}", "run out={}"],
+)
+def test_a_url_is_refused_by_name(refusal, line):
+    assert "is a URL" in refusal(*line.format("s3://bucket/results").split())
+
+
+def test_no_value_of_a_filter_is_ignored_in_silence(command, refusal):
+    command("run", *SMALL)
+    for words in ("design=orthogonal,sucessive", "tau=2,1O", "drop=1,9"):
+        key, absent = words.split("=")[0], words.split(",")[1]
+        assert f"match {key}={absent}:" in refusal("remove", "results", words, "--yes")
+    assert "each key once" in refusal("remove", "results", "tau=3", "tau=2", "--yes")
+    assert "no results match tau=7" in command("summary", "tau=2,7").err
+    assert not command("summary", "tau=range(9)", "designs=[orthogonal,successive]").err

@@ -4,6 +4,7 @@ import csv
 import re
 import shutil
 import subprocess
+from functools import partial
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -15,6 +16,9 @@ from support import DATA, SMALL
 
 import pipeline
 from pipeline import plots
+from pipeline.analysis import leaders
+from pipeline.analysis.comparison import Comparison
+from pipeline.analysis.results import Results
 from pipeline.store import parts
 
 ODD_NAME = r"=<b>$x_1$ & 5% \end{é} #~^"
@@ -223,3 +227,48 @@ def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command)
     assert Path("results/report/figures/overview.pdf").exists()
     assert "Drops for each design and point: 20." in plots.se_cdf(pool_seeds=True).caption
     assert "Drops for each design and point: 10." in plots.se_cdf().caption
+
+
+def answers():
+    return list(leaders.answers(Comparison(Results("results"), {}, None, True)))
+
+
+def test_leaders_are_found_on_the_drops_that_they_share(command):
+    def scaled(level):
+        return lambda network, tau, limit, rng: level * np.ones((network.cells, tau, network.users))
+
+    sizes = {"C": 1, "N": 1, "tau": 1, "seed": 1, "network": {"cell_km": 2}}
+    pipeline.run(**sizes, designs={"strong": scaled(10)}, drops=60)
+    pipeline.run(**sizes, designs={"weak": scaled(9.9)}, drops=3)
+    means = pipeline.summarize().set_index("design")
+    assert means["se"].idxmax() == "weak", "its few drops must be lucky ones"
+    ((point, best),) = answers()
+    assert [leader.label for leader in best] == ["strong"] * 3
+    assert "shared drops: 3" in point
+
+
+@pytest.mark.parametrize("drops", [1, 20])
+def test_designs_that_differ_by_rounding_are_level(command, drops):
+    def turned(network, tau, limit, rng, level):
+        return level * np.sqrt(limit) * np.eye(tau)[None]
+
+    designs = {"a": partial(turned, level=1 - 1e-13), "b": partial(turned, level=1.0)}
+    pipeline.run(C=1, N=3, tau=3, drops=drops, designs=designs)
+    assert pipeline.summarize()["nmse"].nunique() == 2
+    ((_, best),) = answers()
+    assert [(leader.label, leader.level) for leader in best] == [("a", ["b"])] * 3
+
+
+def test_without_the_usual_baseline_another_is_named(command):
+    command("run", *SMALL, "tau=3", "designs=[orthogonal]")
+    assert "no gains without" in command("run", *SMALL, "designs=[random]").out.replace("\n", " ")
+    assert len(plots.overview(tau=2).axes) == 2
+    assert "Gains are over greedy" in command("run", *SMALL, "designs=[random,greedy]").out
+    se = pipeline.load(tau=2).groupby("design")["se"].mean()
+    panel = plots.overview(tau=2).axes[1]
+    assert "over greedy" in panel.get_xlabel()
+    drawn = [bars.lines[0].get_xdata()[0] for bars in panel.containers]
+    assert drawn == pytest.approx([100 * (se["random"] / se["greedy"] - 1), 0])
+    # Where the baseline was run at other points alone, no gain is drawn.
+    bars = plots.overview().axes[1].containers
+    assert np.isnan([float(one.lines[0].get_xdata()[0]) for one in bars]).all()
