@@ -46,19 +46,11 @@ class Block:
         by_limit = {row["constraint"]: row for row in sorted(proved, key=itemgetter("drops"))}
         if any(row["tau"] >= (row["N"] or math.inf) for row in by_limit.values()):
             by_limit = {"either": max(by_limit.values(), key=itemgetter("drops"))}  # they are equal
-        return [
-            (
-                "bound",
-                nmse_cell(row["nmse_bound"]),
-                "",
-                with_interval(row["se_bound"], math.nan, ".2f"),
-                "",
-                "",
-                "",
-                limit,
-            )
-            for limit, row in sorted(by_limit.items(), reverse=True)
-        ]
+        lines: list[tuple[str, ...]] = []
+        for limit, row in sorted(by_limit.items(), reverse=True):
+            se = with_interval(row["se_bound"], math.nan, ".2f")
+            lines.append(("bound", nmse_cell(row["nmse_bound"]), "", se, "", "", "", limit))
+        return lines
 
     @property
     def notes(self) -> list[str]:
@@ -79,9 +71,8 @@ class Comparison:
     ) -> None:
         self.results, self.filters, self.pool_seeds = results, filters, pool_seeds
         self.baseline = baseline or _baseline_among(results, filters)
-        self.summary, self.pools, self.drops = summarize_results(
-            results, filters, self.baseline, pool_seeds, newest_only=True
-        )
+        found = summarize_results(results, filters, self.baseline, pool_seeds, newest_only=True)
+        self.summary, self.pools, self.drops = found
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -115,9 +106,8 @@ class Comparison:
     @cached_property
     def notes(self) -> list[str]:
         chosen = self.results.select(self.filters, narrowing=True)
-        older = chosen[chosen.index.isin(self.results.superseded)]
-        if older.empty or {REVISION, "config_id"} & self.filters.keys():
-            return []
+        older = chosen.drop(self.results.newest(chosen, self.filters).index)
+        return []
         return [
             f"Older versions of {design} are stored, and not shown. The filter "
             f"{REVISION}={','.join(own[REVISION].unique())} shows them."
@@ -134,7 +124,7 @@ def _baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
     chosen = results.select(filters, narrowing=True)
     if BASELINE in set(results.configs["design"][points.isin(points[chosen.index])]):
         return BASELINE
-    newest = chosen.drop(list(results.superseded), errors="ignore")
+    newest = results.newest(chosen, filters)
     at = points[newest.index].groupby(newest["design"])
     counts = at.size()[at.size() == at.nunique()]
     return str(counts.idxmax()) if len(counts) and at.ngroups > 1 else None

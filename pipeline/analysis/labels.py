@@ -98,10 +98,8 @@ def design_labels(configs: pd.DataFrame, hidden: str = "") -> "pd.Series[str]":
     The key `hidden` is left out, for a figure that has it on an axis.
     """
     keys = [key for key in option_keys(configs) if key != hidden]
-    point = configs[REVISION].groupby(
-        group_numbers(configs[["design", CUSTOM, *DESIGN]]).to_numpy()
-    )
-    several_revisions = point.transform("nunique") > 1
+    variants = group_numbers(configs[["design", CUSTOM, *DESIGN]]).to_numpy()
+    several_revisions = configs[REVISION].groupby(variants).transform("nunique") > 1
     names = []
     for row, show_revision in zip(configs.to_dict("records"), several_revisions, strict=True):
         words = [row["design"]]
@@ -115,18 +113,13 @@ def design_labels(configs: pd.DataFrame, hidden: str = "") -> "pd.Series[str]":
 
 def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
     """By model and point, then baseline, then design. Defaults come before other choices."""
-    rules = SYSTEM | DRAWN | DESIGN
-    orders = {key: rule.choices for key, rule in rules.items() if rule.choices}
-    orders["design"] = tuple(BUILT_IN)
+    orders: dict[Any, tuple[Any, ...]] = {"design": tuple(BUILT_IN)}
+    for key, rule in (SYSTEM | DRAWN | DESIGN).items():
+        orders[key] = (rule.default,) if isinstance(rule.default, bool) else rule.choices
 
     def sortable(column: "pd.Series[Any]") -> "pd.Series[Any]":
-        if column.name in orders:
-            order = orders[str(column.name)]
-            return column.map(
-                lambda each: f"{order.index(each):03}" if each in order else str(each)
-            )
-        if column.name in rules and isinstance(rules[str(column.name)].default, bool):
-            return column.ne(rules[str(column.name)].default)
+        if order := orders.get(column.name):
+            return column.map(lambda one: f"{order.index(one):03}" if one in order else str(one))
         return column.map(text) if column.dtype == object else column
 
     point = [key for key in dict.fromkeys([*_MODEL, *IDENTITY]) if key != "seed" or not pool_seeds]
@@ -135,7 +128,6 @@ def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
     table = table.assign(cell_free=table["network"] == CELL_FREE)
     table = table.sort_values(keys, key=sortable, ignore_index=True).drop(columns="cell_free")
     first_row = table.reset_index().groupby("config_id")["index"].min()
-    groups = pd.DataFrame(
-        {"point": point_numbers(table, pool_seeds), "baseline": table["baseline_id"].map(first_row)}
-    )
-    return table.loc[groups.sort_values(["point", "baseline"]).index].reset_index(drop=True)
+    baselines = table["baseline_id"].map(first_row)
+    order = np.lexsort((baselines, point_numbers(table, pool_seeds)))
+    return table.iloc[order].reset_index(drop=True)

@@ -109,6 +109,17 @@ class Results:
             configs = configs[passing]
         return configs.set_index("config_id")
 
+    def newest(self, configs: pd.DataFrame, filters: Filters) -> pd.DataFrame:
+        """Leave out older versions of designs, unless the filters ask for versions."""
+        if {keys.REVISION, "config_id"} & filters.keys():
+            return configs
+        return configs[~configs.index.isin(self.superseded)]
+
+    def missing(self, identity: str) -> int:
+        """Count a config's drops that were asked for and are not stored."""
+        requested = self.requested.get(identity, 0)
+        return requested - int((self.held["drops"].get(identity, np.empty(0)) < requested).sum())
+
     def scan(self, table: str, columns: list[str], configs: Iterable[str]) -> Iterator[pa.Table]:
         """These configs' rows, a few megabytes at a time. Reads only these columns and the keys."""
         held = self.held[parts.counted(table)]

@@ -70,9 +70,8 @@ def summarize_results(
     # Filters on the points and on the baseline's own keys choose among baselines too.
     shared = [key for key in filters if key in labels.IDENTITY or labels.owner(key) == name]
     baselines = results.select({key: filters[key] for key in shared} | {"design": name})
-    if newest_only and not {keys.REVISION, "config_id"} & filters.keys():
-        chosen = chosen.drop(list(results.superseded), errors="ignore")
-        baselines = baselines.drop(list(results.superseded), errors="ignore")
+    if newest_only:
+        chosen, baselines = results.newest(chosen, filters), results.newest(baselines, filters)
     if chosen.empty:
         raise InputError(f"only older versions match {dict(filters)}: add a filter on revision")
     everything = results.configs[results.configs.index.isin([*chosen.index, *baselines.index])]
@@ -87,7 +86,7 @@ def summarize_results(
     rows = []
     for first, members in shown.items():
         own = drops[first]
-        missing = sum(_missing(results, identity) for identity in members)
+        missing = sum(map(results.missing, members))
         row: dict[str, Any] = {"config_id": first, "drops": len(own), "missing": missing}
         limit = "per_user" if own["per_user"].any() else "spectral"
         row["constraint"] = limit if len(own) else None
@@ -106,17 +105,13 @@ def summarize_results(
 
 
 def _pools(configs: pd.DataFrame, pool_seeds: bool) -> Pools:
+    """Group the configs that differ only in their seed, or else leave each alone."""
     if not pool_seeds:
         return {identity: [identity] for identity in configs.index}
     others = [key for key in configs if key not in ("seed", *keys.FILE)]
     numbers = labels.group_numbers(configs[others])
     groups = configs["seed"].sort_values(kind="stable").groupby(numbers)
-    return {str(each.index[0]): list(each.index) for _, each in groups}
-
-
-def _missing(results: Results, identity: str) -> int:
-    requested = results.requested.get(identity, 0)
-    return requested - int((results.held["drops"].get(identity, np.empty(0)) < requested).sum())
+    return {str(seeds.index[0]): list(seeds.index) for _, seeds in groups}
 
 
 def _per_drop(results: Results, pools: Pools, weakest: Pieces) -> dict[str, pd.DataFrame]:

@@ -101,10 +101,8 @@ def _choice(rows: pd.DataFrame, key: str) -> str:
 
 def _network(rows: pd.DataFrame) -> str:
     kind, cells = rows["network"].iloc[0], _values(rows, "C")
-    each, total = _values(rows, "N"), _values(rows, "K")
-    users = " or ".join(
-        filter(None, (each and f"{each} users in each cell", total and f"{total} users in all"))
-    )
+    counts = {"in each cell": _values(rows, "N"), "in all": _values(rows, "K")}
+    users = " or ".join(f"{count} users {where}" for where, count in counts.items() if count)
     if kind == keys.FROM_FILE:
         files = listed(PurePath(path).name for path in rows["network.path"].unique())
         sampled = ", sampled for each drop" * bool(rows[keys.SAMPLED].notna().any())
@@ -115,18 +113,16 @@ def _network(rows: pd.DataFrame) -> str:
     else:
         shape, size = _choice(rows, "network"), _values(rows, "network.cell_km")
         where = f"{cells} {shape} cells of {size} km, wrapped around, with {users}"
-    serving = f", and {_values(rows, 'serving')} BSs serving each user" * bool(
-        (rows["serving"] > 1).any()
-    )
-    return f"{where}, {_values(rows, 'M')} antennas at each BS{serving}"
+    where += f", {_values(rows, 'M')} antennas at each BS"
+    if (rows["serving"] > 1).any():
+        where += f", and {_values(rows, 'serving')} BSs serving each user"
+    return where
 
 
 def _fading(rows: pd.DataFrame) -> str:
-    spread = _values(rows, "spread_deg")
-    own = _choice(rows, "fading")
-    return (
-        f"Rayleigh with {own} and an angular spread of {spread}°" if spread else f"{own} Rayleigh"
-    )
+    if spread := _values(rows, "spread_deg"):
+        return f"Rayleigh with {_choice(rows, 'fading')} and an angular spread of {spread}°"
+    return f"{_choice(rows, 'fading')} Rayleigh"
 
 
 def _pilots(rows: pd.DataFrame) -> str:
@@ -149,8 +145,6 @@ def _data(rows: pd.DataFrame) -> str:
 
 
 def _bound(rows: pd.DataFrame) -> str:
-    draws = _values(rows, "realizations")
-    where = "where it has no closed form, " * bool(rows["realizations"].isna().any())
-    return _choice(
-        rows, "capacity_bound"
-    ) + f", {where}simulated over {draws} channel draws" * bool(draws)
+    bound, draws = _choice(rows, "capacity_bound"), _values(rows, "realizations")
+    where = "where it has no closed form, " if rows["realizations"].isna().any() else ""
+    return f"{bound}, {where}simulated over {draws} channel draws" if draws else bound

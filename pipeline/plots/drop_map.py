@@ -53,12 +53,9 @@ def drop_map(
         if corners := _CORNERS.get(config["network"]):
             radius = config["network.cell_km"] / 2 / math.cos(math.pi / corners)
             turn = math.pi / 4 * (corners == 4)
-            for each in stations:
-                panel.add_patch(
-                    RegularPolygon(
-                        (each.real, each.imag), corners, radius=radius, orientation=turn, **outline
-                    )
-                )
+            for centre in zip(stations.real, stations.imag, strict=True):
+                cell = RegularPolygon(centre, corners, radius=radius, orientation=turn, **outline)
+                panel.add_patch(cell)
         else:
             panel.add_patch(Rectangle((0, 0), *[config["network.side_km"]] * 2, **outline))
         gain_db = 10 * np.log10(network.at_own_bs(network.link_gain))

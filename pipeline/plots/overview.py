@@ -21,46 +21,37 @@ def has_several_models(view: View) -> bool:
 def overview(folder: Location | View = "results", **filters: Any) -> style.ColumnFigure:
     """A row for each model and τ: the gains in NMSE and SE, and the SE of a drop's weakest user."""
     view = View.of(folder, filters)
-    shown = view.with_looks(few_values(view.everything("tau")))
+    shown = view.with_looks(few_values(view.everything("tau"))).with_gains_in_percent()
     configs = shown.configs.assign(model=_models(view, shown.configs))
     models = list(configs["model"].unique())
     if len(models) > _MOST_MODELS:
-        shown = replace(
-            shown, notes=f"{shown.notes} Shown are {_MOST_MODELS} of {len(models)} models."
-        )
+        notes = f"{shown.notes} Shown are {_MOST_MODELS} of {len(models)} models."
         configs = configs[configs["model"].isin(models := models[:_MOST_MODELS])]
-    shown = replace(shown, configs=configs)
-    scores = {
-        "nmse_gain": (100, f"Fall in mean NMSE from {view.baseline} (%)"),
-        "se_gain": (100, f"Rise in mean SE over {view.baseline} (%)"),
-        "se_weakest": (1, "SE of a drop's weakest user (bit/s/Hz)"),
-    }
-    if view.baseline is None:
-        scores = {"se_weakest": scores["se_weakest"], "se": (1, "Mean SE (bit/s/Hz)")}
+        shown = replace(shown, configs=configs, notes=notes)
+    scores = {"se": "Mean SE (bit/s/Hz)"}
+    if view.baseline:
+        scores = {
+            "nmse_gain": f"Fall in mean NMSE from {view.baseline} (%)",
+            "se_gain": f"Rise in mean SE over {view.baseline} (%)",
+        }
+    scores["se_weakest"] = "SE of a drop's weakest user (bit/s/Hz)"
     names = list(configs["label"].unique())
     shifts = dict(zip(names, 1.3 * side_by_side(len(names)), strict=True))
     lengths = sorted(set(configs["tau"]))
-    legend = shown.legend._replace(
-        looks={name: look | {"linestyle": ""} for name, look in shown.legend.looks.items()}
-    )
-    height = 0.3 + 0.3 * len(models)
-    with style.panels(len(lengths), legend, height, share_x=False, across=len(scores)) as (
-        figure,
-        axes,
-    ):
+    looks = {name: look | {"linestyle": ""} for name, look in shown.legend.looks.items()}
+    legend, height = shown.legend._replace(looks=looks), 0.3 + 0.3 * len(models)
+    with style.panels(len(lengths), legend, height, False, across=len(scores)) as (figure, axes):
         for position, panel in enumerate(axes):
             row, column = divmod(position, len(scores))
-            score, (scale, name) = list(scores.items())[column]
+            score, name = list(scores.items())[column]
             for label, own in configs[configs["tau"] == lengths[row]].groupby("label", sort=False):
                 places = own["model"].map(models.index) + shifts[label]
                 look = own["look"].iloc[0] | {"linestyle": "", "markersize": 3}
-                values, widths = scale * own[score], scale * own[f"{score}_ci"].fillna(0)
-                panel.errorbar(values, places, xerr=widths, elinewidth=0.6, **look)
+                panel.errorbar(own[score], places, xerr=own[f"{score}_ci"], elinewidth=0.6, **look)
             for band in range(0, len(models), 2):
                 panel.axhspan(band - 0.5, band + 0.5, color="0.95", linewidth=0, zorder=0)
-            panel.set_yticks(
-                range(len(models)), [style.plain(each) * (not column) for each in models]
-            )
+            ticks = ["" if column else style.plain(model) for model in models]
+            panel.set_yticks(range(len(models)), ticks)
             panel.set(ylim=(len(models) - 0.5, -0.5), title=panel_title("tau", lengths[row]))
             panel.set_xlabel(style.plain(name) * (row == len(lengths) - 1))
             panel.tick_params(axis="y", length=0)

@@ -111,19 +111,13 @@ def panels(
     panel_height = height or (2.0 if count == 1 else 1.4)
     width = COLUMN_INCHES if across == 1 else PAGE_INCHES
     with _styled():
-        figure = ColumnFigure(
-            (width, 0.45 + 0.14 * legend_lines + count * panel_height), layout="constrained"
-        )
+        size = width, 0.45 + 0.14 * legend_lines + count * panel_height
+        figure = ColumnFigure(size, layout="constrained")
         axes = list(figure.subplots(count, across, sharex=share_x, squeeze=False).ravel())
         if labels:
             handles = [Line2D([], [], **style) for style in legend.looks.values()]
-            figure.legend(
-                handles,
-                labels,
-                loc="outside upper center",
-                ncols=columns,
-                title=legend.title or None,
-            )
+            title = legend.title or None
+            figure.legend(handles, labels, loc="outside upper center", ncols=columns, title=title)
         yield figure, axes
 
 

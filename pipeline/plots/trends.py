@@ -29,10 +29,8 @@ def against(
     if db:
         nmse, width = shown.configs["nmse"], shown.configs["nmse_ci"]
         in_db = shown.configs.assign(db=10 * np.log10(nmse), db_ci=10 / np.log(10) * width / nmse)
-        shown, quantities = (
-            replace(shown, configs=in_db),
-            {"db": "Mean NMSE (dB)", "se": quantities["se"]},
-        )
+        shown = replace(shown, configs=in_db)
+        quantities = {"db": "Mean NMSE (dB)", "se": quantities["se"]}
     return _trends(shown, quantities, f"Mean NMSE and SE against {wording.quantity(key)}")
 
 
@@ -42,14 +40,11 @@ def gains(
     """The paired gains over the baseline, against τ or the setting `by`."""
     view = View.of(folder, filters)
     shown = view.along(by or view.main_key)
-    others = shown.configs[shown.configs.index != shown.configs["baseline_id"]]
-    if others[["nmse_gain", "se_gain"]].isna().all(axis=None):
+    if shown.configs[["nmse_gain", "se_gain"]].isna().all(axis=None):
         raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
-    in_percent = {str(name): 100 * shown.configs[name] for name in others if "_gain" in str(name)}
-    shown = replace(shown, configs=shown.configs.assign(**in_percent))
     quantities = {"nmse_gain": "Fall in mean NMSE (%)", "se_gain": "Rise in mean SE (%)"}
     subject = f"Paired gains over {view.baseline} against {wording.quantity(shown.key)}"
-    return _trends(shown, quantities, subject)
+    return _trends(shown.with_gains_in_percent(), quantities, subject)
 
 
 def mean_power(folder: Location | View = "results", **filters: Any) -> style.ColumnFigure:
@@ -60,10 +55,8 @@ def mean_power(folder: Location | View = "results", **filters: Any) -> style.Col
     per_drop: dict[Any, list[Real]] = defaultdict(list)
     for identity, values in view.results.group_means("pilot_power_mw", ["drop"], rows_of):
         per_drop[rows_of[identity]].append(values)
-    power, interval = np.transpose(
-        [mean_interval(np.hstack(per_drop[each])) for each in configs.index]
-    )
-    shown = replace(shown, configs=configs.assign(power=power, power_ci=interval))
+    power = np.array([mean_interval(np.hstack(per_drop[row])) for row in configs.index])
+    shown = replace(shown, configs=configs.assign(power=power[:, 0], power_ci=power[:, 1]))
     subject = "Mean power of a pilot symbol against the pilot length"
     figure = _trends(shown, {"power": "Mean power of a symbol (mW)"}, subject)
     figure.axes[0].set_ylim(0, 1.08 * configs["pilot_power_mw"].max())

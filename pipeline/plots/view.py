@@ -54,6 +54,12 @@ class Slice:
         title = "† under the per-user power limit; the others meet the spectral one" * bool(marked)
         return style.Legend(dict(zip(names, self.configs["look"], strict=True)), title)
 
+    def with_gains_in_percent(self) -> Self:
+        """Return it for drawing gains, with the baseline at zero, as its power limit matters."""
+        gains = 100 * self.configs[["nmse_gain", "nmse_gain_ci", "se_gain", "se_gain_ci"]]
+        gains[self.configs.index == self.configs["baseline_id"]] = 0.0
+        return replace(self, configs=self.configs.assign(**{str(key): gains[key] for key in gains}))
+
     def caption(self, subject: str) -> str:
         counts = self.configs["drops"]
         drops = f"{counts.min():,} to " * int(counts.nunique() > 1) + f"{counts.max():,}"
@@ -80,9 +86,6 @@ class View(Comparison):
         super().__init__(results, filters, baseline, pool_seeds)
         stored = self.summary[self.summary["drops"] > 0]
         self._configs = stored.drop_duplicates("config_id").set_index("config_id")
-        # The baseline is drawn at zero, as its power limit matters to the comparison.
-        is_baseline = self._configs.index == self._configs["baseline_id"]
-        self._configs.loc[is_baseline, ["nmse_gain", "se_gain"]] = 0.0
         self._palette = style.Palette(self.results.configs["design"])
 
     @classmethod
@@ -96,9 +99,8 @@ class View(Comparison):
     @cached_property
     def swept_keys(self) -> list[str]:
         """Those that name a choice come first, as others may only follow from them."""
-        keys = sorted(
-            self._point_keys(self._configs), key=lambda key: key not in ("tau", *wording.CHOICES)
-        )
+        keys = self._point_keys(self._configs)
+        keys.sort(key=lambda key: key not in ("tau", *wording.CHOICES))
         return [*keys, *labels.option_keys(self._configs)]
 
     @property
@@ -114,9 +116,7 @@ class View(Comparison):
     def along(self, key: str) -> Slice:
         """The fullest run of points that differ in `key` alone, the nearest to the defaults."""
         if key not in self.results.configs or self.summary[key].isna().all():
-            raise InputError(
-                f"these results have no setting {key}: {suggest(key, self.swept_keys)}"
-            )
+            raise InputError(f"there is no setting {key} here: {suggest(key, self.swept_keys)}")
         whole, summary = self.everything(key), self.summary
         others = [each for each in self._point_keys(summary) if each != key]
         # With N='${tau}' no two points share N, so N cannot be held.
@@ -124,10 +124,8 @@ class View(Comparison):
         held = [each for each in others if each not in tied]
         typical = {each: _typical(each, summary[each]) for each in held}
         # A point that does not read a key belongs beside those that have its typical value.
-        filled = whole.configs[held].fillna(
-            {each: typical[each] for each in held if each not in ("N", "K")}
-        )
-        numbers = labels.group_numbers(filled)
+        filling = {name: typical[name] for name in held if name not in ("N", "K")}
+        numbers = labels.group_numbers(whole.configs[held].fillna(filling))
         groups = [group for _, group in whole.configs.groupby(numbers)]
 
         def merit(group: pd.DataFrame) -> tuple[int, ...]:

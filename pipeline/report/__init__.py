@@ -19,6 +19,12 @@ from pipeline.report import contents
 from pipeline.report.export import as_csv, as_latex
 
 _Plot = Callable[[View], ColumnFigure]
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__name__, "."),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ def write_report(view: View, db: bool) -> Path:
         for name, table in tables.items():
             (root / "tables" / f"{name}.csv").write_bytes(as_csv(table))
             (root / "tables" / f"{name}.tex").write_text(as_latex(table), "utf-8")
-        page = _template().render(
+        page = _TEMPLATES.get_template("page.html").render(
             view=view,
             model=wording.model(view.summary),
             header=comparison.HEADER,
@@ -94,13 +100,3 @@ def _draw(view: View, folder: Path, name: str, title: str, plot: _Plot) -> _Pict
     (folder / f"{name}.pdf").write_bytes(figure.encoded("pdf"))
     wide = figure.get_figwidth() > COLUMN_INCHES
     return _Picture(name, title, figure.caption, base64.b64encode(png).decode(), wide)
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__name__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    return environment.get_template("page.html")

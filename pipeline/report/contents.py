@@ -10,19 +10,15 @@ from pipeline.report.export import Table
 
 
 def tables(view: View) -> dict[str, Table]:
-    """By file name."""
+    """Return the tables by file name."""
+    answers = [(point, *best) for point, best in leaders.answers(view)]
     return {
-        "answer": _answer(view),
+        "answer": Table(leaders.legend(view), ("point", *leaders.HEADINGS), answers),
         "results": _results(view),
         "table1": _papers_table(view),
         "settings": _settings(view),
         "provenance": _provenance(view),
     }
-
-
-def _answer(view: View) -> Table:
-    rows = [(point, *best) for point, best in leaders.answers(view)]
-    return Table(leaders.legend(view), ("point", *leaders.HEADINGS), rows)
 
 
 def _results(view: View) -> Table:
@@ -43,9 +39,6 @@ def _papers_table(view: View) -> Table:
         return Table("No drop is stored yet.", ["design"], [])
     configs = shown.configs
     lengths = sorted(set(configs["tau"]))
-    baselines = configs["label"][
-        configs.index.isin(configs["baseline_id"][configs["se_gain"].notna()])
-    ]
     rows = []
     for column, suffix, cell in (
         ("se", "", comparison.se_cell),
@@ -55,19 +48,18 @@ def _papers_table(view: View) -> Table:
             cells = {row["tau"]: cell(row) for row in own.to_dict("records")}
             rows.append([f"{label}{suffix}", *(cells.get(length, "") for length in lengths)])
     caption = shown.caption("Mean SE of a user in bit/s/Hz, with 95% intervals")
-    if len(baselines):
-        caption += f" Gains are over {', '.join(baselines.unique())}."
+    if configs["se_gain"].notna().any():
+        baselines = configs["label"][configs.index.isin(configs["baseline_id"])]
+        caption += f" Gains are over {', '.join(baselines.unique()) or view.baseline}."
     numbers = configs[["tau", "label", "drops", "se", "se_ci", "se_gain", "se_gain_ci"]]
     header = ["design", *(f"τ = {length}" for length in lengths)]
     return Table(caption, header, rows, numbers.rename(columns={"label": "design"}))
 
 
 def _settings(view: View) -> Table:
-    keys = [str(key) for key in view.results.configs if key != CUSTOM]
-    shown = view.results.configs.loc[
-        [each for row in view.summary["config_id"] for each in view.pools[row]]
-    ]
-    values = {key: shown[key].dropna().unique() for key in keys}
+    behind = [identity for row in view.summary["config_id"] for identity in view.pools[row]]
+    shown = view.results.configs.loc[behind].drop(columns=CUSTOM)
+    values = {key: shown[key].dropna().unique() for key in shown}
     rows = [(key, ", ".join(map(labels.text, each))) for key, each in values.items() if len(each)]
     return Table("Every setting behind these results.", ("key", "values"), rows)
 

@@ -167,14 +167,10 @@ class _Planner:
             given, digest = self._given(options, values["tau"], network, gains, drops)
         revision = Revision.current(BUILT_IN[name].REVISION)._replace(inputs=digest)
         design = DesignSettings(*sizes, revision, options)
-        if given is not None:
-            share = peak_energy(given[:drops], "per_user").max() / design.power_limit
-            if share < _WEAK_PILOTS:
-                warning = (
-                    f"warning: the strongest pilot of {name} has only {share:.2g} of the power "
-                    f"limit: scale each to a squared norm of {design.power_limit:g} mW"
-                )
-                self.notes[warning] = None
+        energy = None if given is None else peak_energy(given[:drops], "per_user").max()
+        if energy is not None and energy < _WEAK_PILOTS * (limit := design.power_limit):
+            weak = f"the strongest pilot of {name} has only {energy / limit:.2g} of the power limit"
+            self.notes[f"warning: {weak}: a full pilot's squared norm is {limit:g} mW"] = None
         return design, given
 
 
@@ -205,7 +201,7 @@ def _loads(network: NetworkSettings, gains: Gains | None, drops: int) -> tuple[i
 
 def _only_value(key: str, sweep: list[dict[str, Any]]) -> Any:
     if any(values[key] != sweep[0][key] for values in sweep):
-        raise InputError(f"{key} differs between points, but one value serves the whole command")
+        raise InputError(f"{key} cannot be swept: one value serves the whole command")
     return sweep[0][key]
 
 

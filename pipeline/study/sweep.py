@@ -139,8 +139,6 @@ class Sweep:
             adds_up = key in GLOBAL_GROUPS or isinstance(values[0], dict)
             if not adds_up and any(later.key == key for later in kept):
                 continue
-            if key in keys.COMMAND and len(values) > 1:
-                raise InputError(f"{key} cannot be swept: one value serves the whole command")
             for value in values:
                 self._check(key, value)
             kept.insert(0, setting)

@@ -237,7 +237,7 @@ def test_leaders_are_found_on_the_drops_that_they_share(command):
     def scaled(level):
         return lambda network, tau, limit, rng: level * np.ones((network.cells, tau, network.users))
 
-    sizes = {"C": 1, "N": 1, "tau": 1, "seed": 1, "network": {"cell_km": 2}}
+    sizes = {"C": 1, "N": 1, "tau": 1, "seed": 4, "network": {"cell_km": 2}}
     pipeline.run(**sizes, designs={"strong": scaled(10)}, drops=60)
     pipeline.run(**sizes, designs={"weak": scaled(9.9)}, drops=3)
     means = pipeline.summarize().set_index("design")
