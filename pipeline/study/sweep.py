@@ -75,6 +75,7 @@ class Sweep:
         self._loader = ConfigLoaderImpl(search_path(config_dir))
         self._parser = OverridesParser.create(self._loader)
         self.choices = cache(self._loader.get_group_options)  # a config group's files
+        self._usual_choices = cache(lambda: self._load({}).hydra.runtime.choices)
         self._config_name, self._multirun = config_name, multirun
         given = itertools.starmap(_Setting, (values or {}).items())
         self._settings = self._checked([*map(self._parse, overrides), *given])
@@ -188,11 +189,19 @@ class Sweep:
             # What an experiment or a model brings stays, beneath the choice that was typed.
             above = {key: files[key] for key in GLOBAL_GROUPS if key != group and files.get(key)}
             if above and files.get(group):
-                brought, usual = (self._load(one).hydra.runtime.choices for one in (above, {}))
-                if brought.get(group) not in (None, usual.get(group)):
+                brought = self._load(above).hydra.runtime.choices.get(group)
+                if brought and brought != self._usual_choices().get(group):
                     own = files[group] if group in GLOBAL_GROUPS else [files[group]]
-                    files[group] = [brought[group], *own]
-        return self._load(files)
+                    files[group] = [brought, *own]
+        config, models = self._load(files), files.get("model") or []
+        # Hydra puts a later model's network beneath an earlier model, so set its keys again.
+        for first in range(1, len(models)):
+            later, plain = (self._load(files | {"model": some}) for some in (models[first:], None))
+            unchanged = _flat(plain, resolve=False)
+            for key, value in _flat(later, resolve=False).items():
+                if value != unchanged.get(key) and not key.startswith("hydra."):
+                    OmegaConf.update(config, key, value, force_add=True)
+        return config
 
     def _load(self, files: Mapping[str, Any]) -> DictConfig:
         lines = []
@@ -282,6 +291,16 @@ def _with_values(config: DictConfig, axes: list[_Setting], values: Sequence[Any]
     return config
 
 
+def _flat(config: DictConfig, resolve: bool) -> dict[str, Any]:
+    """Return a config's values by dotted key, with users' designs left as one dict."""
+    nested: Any = OmegaConf.to_container(config, resolve=resolve, throw_on_missing=resolve)
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        is_section = isinstance(value, dict) and key != CUSTOM
+        flat |= keys.prefixed(key, value) if is_section else {key: value}
+    return flat
+
+
 def _points(grids: list[tuple[DictConfig, list[_Setting]]]) -> Iterator[dict[str, Any]]:
     job = OmegaConf.create()
     for config, axes in grids:
@@ -293,11 +312,7 @@ def _points(grids: list[tuple[DictConfig, list[_Setting]]]) -> Iterator[dict[str
         for values in itertools.product(*(axis.values for axis in axes)):
             OmegaConf.copy_cache(job, config)  # so that ${now:} is one moment for all points
             job = _with_values(config if overwrites else copy.deepcopy(config), axes, values)
-            nested: Any = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
-            flat: dict[str, Any] = {}
-            for key, value in nested.items():
-                is_section = isinstance(value, dict) and key != CUSTOM
-                flat.update(keys.prefixed(key, value) if is_section else {key: value})
+            flat = _flat(job, resolve=True)
             if _KIND in flat:
                 flat["network"] = flat.pop(_KIND)
             yield keys.validate(flat)

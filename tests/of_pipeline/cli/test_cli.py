@@ -245,6 +245,8 @@ def test_models_combine_and_the_later_wins():
     assert point("model=max_min", "model=cellfree", "model=max_min") == typed_out
     assert values("receiver", "model=max_min", "model=mr,zf") == ["mr", "zf"]
     assert values("receiver", "model=mr,zf", "model=max_min") == ["mmse", "mmse"]
+    assert values("M", "model=cellfree", "model=scattering") == [64]
+    assert values("M", "model=scattering", "model=cellfree") == [4]
     assert values("M", "model=scattering", "model=cellfree", "M=7") == [7]
     assert point("model=zf", "model=null") == point()
 
