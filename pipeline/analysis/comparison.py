@@ -107,7 +107,6 @@ class Comparison:
     def notes(self) -> list[str]:
         chosen = self.results.select(self.filters, narrowing=True)
         older = chosen.drop(self.results.newest(chosen, self.filters).index)
-        return []
         return [
             f"Older versions of {design} are stored, and not shown. The filter "
             f"{REVISION}={','.join(own[REVISION].unique())} shows them."
