@@ -1,9 +1,11 @@
-"""The numeric arrays in a NumPy or MATLAB file. Shapes are known before any data is read."""
+"""Telling a data file's format, and listing the numeric arrays of NumPy, MATLAB and HDF5 files."""
 
 import io
+import re
 import struct
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -15,6 +17,22 @@ import numpy as np
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 _MATLAB_HEADER = 128
+_MATLAB_COMPRESSED = 15
+_AS_TABLE = "save it as CSV or Parquet"
+# How a file starts, what it then is, and what to do about it.
+_UNREAD = (
+    (rb"# (Created by Octave|name: )|Octave-1-", "Octave's own format", "save it with save -v7"),
+    (rb'(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*[\[{])', "JSON", f"{_AS_TABLE}, as pandas.read_json can"),
+    (rb"\s*<[?!a-zA-Z]+[\s>]", "XML or HTML", _AS_TABLE),
+    (rb"\xd0\xcf\x11\xe0", "an old Excel workbook", "save it as .xlsx or CSV"),
+    (rb"PK\x03\x04", "a zip archive or an OpenDocument file", "unpack it, or save it as CSV"),
+    (rb"\x1f\x8b|BZh\d|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc|Rar!", "compressed", "unpack it"),
+    (rb"\x80[\x02-\x05]", "a pickle", "save its array with numpy.save"),
+    (rb"ARROW1|FEA1", "a Feather file", _AS_TABLE),
+    (rb"SQLite format", "an SQLite database", _AS_TABLE),
+    (rb"CDF[\x01\x02\x05]", "classic NetCDF", "save it as NetCDF-4"),
+    (rb"%PDF|\x89PNG|\xff\xd8\xff|II\*\0|MM\0\*", "a PDF or a picture", "save its numbers as CSV"),
+)
 
 
 class StoredArray(NamedTuple):
@@ -26,19 +44,51 @@ def is_matlab(file: Path) -> bool:
     return file.suffix.lower() == ".mat"
 
 
-def list_arrays(file: Path) -> dict[str, StoredArray]:
-    """By name. All else in the file is passed over, and nothing is ever unpickled."""
-    if not is_matlab(file):
-        return _numpy_arrays(file)
-    with file.open("rb") as stream:  # version 7.3 is HDF5 behind a header
-        stream.seek(512)
-        is_hdf5 = stream.read(4) == b"\x89HDF"
-    return _hdf5_arrays(file) if is_hdf5 else _matlab_arrays(file)
+def file_format(file: Path) -> tuple[str, str]:
+    """Return `arrays`, `parquet`, `workbook` or `text`; or another format, and how to save it."""
+    with file.open("rb") as stream:
+        start = stream.read(1024)
+    if zipfile.is_zipfile(file) and start.startswith(b"PK"):
+        with zipfile.ZipFile(file) as archive:
+            if "xl/workbook.xml" in archive.namelist():
+                return "workbook", ""
+        if file.suffix.lower() == ".npz":
+            return "arrays", ""
+    for pattern, name, how_to_save in _UNREAD:
+        if re.match(pattern, start):
+            return name, how_to_save
+    if start.startswith(b"PAR1"):
+        return "parquet", ""
+    # Text in UTF-16 or 32 has zeros too, but no other control codes.
+    is_binary = re.search(rb"[\x01-\x08]", start) and not re.match(
+        rb"\xff\xfe|\xfe\xff|\0\0\xfe", start
+    )
+    if _is_hdf5(file) or start.startswith(b"\x93NUMPY") or (is_matlab(file) and b"\0" in start):
+        return "arrays", ""
+    return ("binary data of an unknown format", _AS_TABLE) if is_binary else ("text", "")
+
+
+def _is_hdf5(file: Path) -> bool:
+    with file.open("rb") as stream:  # MATLAB's version 7.3 has a header of its own before it
+        start = stream.read(516)
+    return b"\x89HDF" in (start[:4], start[512:])
+
+
+def list_arrays(file: Path, struct_bytes: int = 0) -> dict[str, StoredArray]:
+    """Return a file's numeric arrays by name, with shapes that are known before data is read.
+
+    A field is named as in `sim.beta`, and listed only with `struct_bytes`: MATLAB's structs must be
+    unpacked to be listed, so a larger one appears as one long array. Nothing is ever unpickled.
+    """
+    if _is_hdf5(file):
+        arrays = _hdf5_arrays(file)
+        return {name: array for name, array in arrays.items() if struct_bytes or "." not in name}
+    return _matlab_arrays(file, struct_bytes) if is_matlab(file) else _numpy_arrays(file)
 
 
 def _numpy_arrays(file: Path) -> dict[str, StoredArray]:
     load = partial(np.load, file, allow_pickle=False)
-    if file.suffix.lower() == ".npy":
+    if file.suffix.lower() != ".npz":
         with file.open("rb") as stream:
             return _numpy_entry(file.stem, stream, load)
 
@@ -62,7 +112,7 @@ def _numpy_entry(name: str, stream: IO[bytes], read: Callable[[], Any]) -> dict[
     return {name: StoredArray(shape, read)} if dtype.kind in "biufc" else {}
 
 
-def _matlab_arrays(file: Path) -> dict[str, StoredArray]:
+def _matlab_arrays(file: Path, struct_bytes: int) -> dict[str, StoredArray]:
     from scipy.io import loadmat, whosmat
 
     def read(content: bytes, name: str) -> Any:
@@ -76,6 +126,32 @@ def _matlab_arrays(file: Path) -> dict[str, StoredArray]:
             for name, shape, kind in whosmat(io.BytesIO(content)):
                 if kind.startswith(_MATLAB_NUMBERS) and not name.startswith("__"):
                     arrays[name] = StoredArray(shape, partial(read, content, name))
+                elif kind == "struct" and struct_bytes:
+                    if (size := _unpacked_bytes(content)) > struct_bytes:
+                        arrays[name] = StoredArray((size,), partial(read, content, name))
+                    else:
+                        arrays |= _fields(name, read(content, name))
+    return arrays
+
+
+def _unpacked_bytes(content: bytes) -> int:
+    """Return the size that a file's only variable states for itself."""
+    order, body = "<" if content[126:128] == b"IM" else ">", content[_MATLAB_HEADER:]
+    if struct.unpack_from(f"{order}I", body)[0] == _MATLAB_COMPRESSED:
+        body = zlib.decompressobj().decompress(body[8:], 8)
+    return int(struct.unpack_from(f"{order}I", body, 4)[0])
+
+
+def _fields(name: str, value: Any) -> dict[str, StoredArray]:
+    if hasattr(value, "toarray"):
+        return {name: StoredArray(value.shape, value.toarray)}
+    if not isinstance(value, np.ndarray):
+        return {}
+    if value.dtype.kind in "biufc":
+        return {name: StoredArray(value.shape, lambda: value)}
+    arrays: dict[str, StoredArray] = {}
+    for field in (value.dtype.names or ()) if value.size == 1 else ():
+        arrays |= _fields(f"{name}.{field}", value[field].flat[0])
     return arrays
 
 
@@ -94,15 +170,24 @@ def _matlab_variables(content: bytes) -> Iterator[bytes]:
 def _hdf5_arrays(file: Path) -> dict[str, StoredArray]:
     import h5py
 
+    arrays, matlab = {}, is_matlab(file)
+
     def read(name: str) -> Any:
         with h5py.File(file, locking=False) as content:  # many clusters' disks cannot lock
-            array = content[name][()].T  # HDF5 lists MATLAB's axes backwards
+            array = content[name][()]
+        array = array.T if matlab else array  # HDF5 lists MATLAB's axes backwards
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
+    def note(name: str, item: Any) -> None:
+        # Data that lies in other files is not this file's to give.
+        if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
+            return
+        kind = np.bytes_(item.attrs.get("MATLAB_class", "")).decode()
+        is_numeric = kind.startswith(_MATLAB_NUMBERS) if matlab else item.dtype.kind in "biufc"
+        if is_numeric and item.shape is not None and not name.startswith("#"):
+            shape = item.shape[::-1] if matlab else item.shape
+            arrays[name.replace("/", ".")] = StoredArray(shape, partial(read, name))
+
     with h5py.File(file, locking=False) as content:
-        return {
-            name: StoredArray(item.shape[::-1], partial(read, name))
-            for name, item in content.items()
-            if isinstance(item, h5py.Dataset)
-            and np.bytes_(item.attrs.get("MATLAB_class", "")).decode().startswith(_MATLAB_NUMBERS)
-        }
+        content.visititems(note)
+    return arrays

@@ -23,8 +23,10 @@ from pipeline.study import keys
 _SCORES = ("nmse", "se", "data_power_mw")
 
 
-def export(results: Results, file: Path, filters: Mapping[str, Any]) -> int:
-    """Returns the number of drops. `.npz` has drops first, and `.mat` the reverse of its axes."""
+def export(
+    results: Results, file: Path, filters: Mapping[str, Any], gains_file: str | None = None
+) -> int:
+    """Write the arrays, and return the number of drops. `.mat` has `.npz`'s axes in reverse."""
     if file.suffix.lower() not in (".mat", ".npz"):
         raise InputError(f"{file} must end in .mat or .npz: rename it")
     held, configs = results.matching(filters)
@@ -40,7 +42,7 @@ def export(results: Results, file: Path, filters: Mapping[str, Any]) -> int:
             f"{len(held)} settings match: choose by {', '.join(choices)}, as in {example}"
         )
     ((identity, drops),) = held.items()
-    arrays, settings = _arrays(results, identity, drops), results.settings[identity]
+    arrays, settings = _arrays(results, identity, drops, gains_file), results.settings[identity]
     scalars = {
         re.sub(r"\W", "_", key): value for key, value in settings.items() if value is not None
     }
@@ -73,10 +75,10 @@ def export(results: Results, file: Path, filters: Mapping[str, Any]) -> int:
     return len(drops)
 
 
-def _arrays(results: Results, identity: str, drops: Any) -> dict[str, Any]:
+def _arrays(results: Results, identity: str, drops: Any, gains_file: str | None) -> dict[str, Any]:
     """Cells are padded to the fullest one of all drops."""
     networks, size = [], 0
-    for network in networks_of(results, identity, drops.tolist()):
+    for network in networks_of(results, identity, drops.tolist(), gains_file):
         networks.append(network)
         size = max(size, network.users)
         side = max(network.cells, 2 * results.settings[identity]["tau"])

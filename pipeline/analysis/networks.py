@@ -1,11 +1,17 @@
 """The drops behind stored rows, made again from their settings."""
 
+import os
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from pilotcore import Network
 from pipeline.analysis.results import Location, Results, as_list, differing
 from pipeline.errors import InputError
+from pipeline.gains.content import Gains
+from pipeline.gains.options import GainsFile
 from pipeline.gains.reading import read_gains
 from pipeline.study import keys
 from pipeline.study.drops import drop_from
@@ -13,10 +19,12 @@ from pipeline.study.revision import MODEL_REVISION, Revision
 from pipeline.study.settings import NetworkSettings
 
 
-def load_network(folder: Location = "results", **filters: Any) -> Network:
-    """The very drop that was scored. The filters are those of `load`, and must leave one drop.
+def load_network(
+    folder: Location = "results", *, gains_file: Location | None = None, **filters: Any
+) -> Network:
+    """Return the very drop that was scored. The filters are those of `load`, and must leave one.
 
-    A gains file is read again, from its stored path, and must not have changed.
+    A gains file is read again, and must not have changed. Name it in `gains_file` if it has moved.
     """
     results = Results(folder)
     held, configs = results.matching(filters)
@@ -31,21 +39,49 @@ def load_network(folder: Location = "results", **filters: Any) -> Network:
         )
         choices += ["drop"] * (len(drops) > 1 or len(as_list(filters.get("drop"))) > 1)
         raise InputError(f"several drops match: add a filter on {', '.join(choices)}")
-    return next(networks_of(results, next(iter(held)), drops))
+    return next(networks_of(results, next(iter(held)), drops, gains_file))
 
 
-def networks_of(results: Results, identity: str, drops: Iterable[int]) -> Iterator[Network]:
+def networks_of(
+    results: Results, identity: str, drops: Iterable[int], gains_file: Location | None = None
+) -> Iterator[Network]:
     stored = results.settings[identity]
     if Revision.parse(stored[keys.REVISION]).model != str(MODEL_REVISION):
         raise InputError("another release drew these drops, in another way: use that release")
-    settings, gains = NetworkSettings.from_columns(stored), None
-    if settings.file:
-        gains = read_gains(settings.file)
-        has_angles = not settings.angle_digest or gains.angle_digest == settings.angle_digest
-        if gains.digest != settings.digest or not has_angles:
-            raise InputError(
-                f"{settings.file.path} has changed since these rows were computed: put its "
-                "earlier version back, or run the command again"
-            )
+    settings = NetworkSettings.from_columns(stored)
+    if gains_file and not settings.file:
+        raise InputError("these drops were drawn, and have no gains file: leave it out")
+    gains = _find_gains(results, settings, gains_file) if settings.file else None
     for number in drops:
         yield drop_from(gains, settings, number).network
+
+
+def _find_gains(results: Results, settings: NetworkSettings, given: Location | None) -> Gains:
+    """Return the gains that were scored, from the first likely place that still has them."""
+    assert settings.file is not None
+    root, path = results.folder.root, Path(settings.file.path).expanduser()
+    files = [
+        replace(settings.file, path=str(place))
+        for place in (path, root.parent / path, root / path.name)
+    ]
+    with suppress(KeyError, TypeError, ValueError):  # the note is absent, or damaged
+        last = results.folder.note("gains")[f"{settings.digest} {settings.angle_digest}"]
+        files[:0] = [
+            GainsFile(**last["keys"] | {"path": str(root / place)}) for place in last["paths"]
+        ]
+    if given:
+        files = [replace(file, path=os.fspath(given)) for file in files]
+    problem = f"{given or path} is not found"
+    for file in dict.fromkeys(file for file in files if Path(file.path).expanduser().exists()):
+        try:
+            gains = read_gains(file)
+            has_angles = not settings.angle_digest or gains.angle_digest == settings.angle_digest
+            if gains.digest == settings.digest and has_angles:
+                return gains
+            problem = f"{file.path} has changed since these rows were computed"
+        except InputError as error:
+            problem = str(error)
+    raise InputError(
+        f"{problem}. Name the file that was scored with --gains-file, or gains_file= in Python, "
+        "or run the command again with its new path"
+    )

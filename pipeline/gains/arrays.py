@@ -1,6 +1,7 @@
-"""Gains saved as one array, by NumPy or MATLAB. Shapes are checked before any data is read."""
+"""Gains saved as an array, by NumPy, MATLAB or HDF5. Shapes are checked before data is read."""
 
-from collections.abc import Callable
+import math
+import re
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -9,19 +10,26 @@ import numpy as np
 
 from pilotcore.array_files import StoredArray, is_matlab, list_arrays
 from pilotcore.arrays import Real
-from pilotcore.options import suggest
 from pipeline.gains import units
-from pipeline.gains.content import FileProblem, Gains, Labels, as_names, check_size
-from pipeline.gains.labels import role_of
+from pipeline.gains.content import Gains, Labels, as_names, check_size, choose_variable, listed
+from pipeline.gains.labels import NO_GAIN, axes_named
 from pipeline.gains.options import GainsFile
+from pipeline.gains.units import FileProblem, either
+from pipeline.limits import MAX_FILE_BYTES
 
 AXES = ("drop", "bs", "cell", "user")
-_ANGLES, _PRESENT = "angle_rad", "present"
+_ORDERS = {
+    2: "bs,user user,bs",
+    3: "bs,user,drop user,bs,drop drop,bs,user drop,user,bs bs,cell,user bs,user,user user,user,bs",
+    4: "drop,bs,cell,user user,cell,bs,drop drop,bs,user,user bs,user,user,user",
+}
+_GAIN = re.compile(r"(?i)gain|beta|loss|rsrp|rss")
 
 
 def read_array(file: Path, settings: GainsFile) -> Gains:
-    arrays, matlab = list_arrays(file), is_matlab(file)
-    name = _choose({key: each for key, each in arrays.items() if key != _ANGLES}, settings)
+    arrays, matlab = list_arrays(file, MAX_FILE_BYTES), is_matlab(file)
+    shapes = {name: str(array.shape) for name, array in arrays.items()}
+    name = choose_variable("numeric array", shapes, _likely(arrays, settings), settings)
     check_size(arrays[name].shape)
     stored = np.asarray(arrays[name].read())
     if stored.dtype.kind not in "iuf":
@@ -29,50 +37,84 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
             f"the numbers of {name} are not real: save power gains, not channel coefficients, or "
             "name another array in network.variable"
         )
-    values, axes = stored.astype(np.float64), axes_of(settings)
+    values: Real = stored.astype(np.float64)
+    axes = axes_named(settings.axes)
     if matlab:  # which leaves out trailing axes of length 1
         one_cell = not axes and values.shape[1:] == (1,)
         values = values.reshape(values.shape + (1,) * (max(len(axes), 3 * one_cell) - values.ndim))
     if not axes and values.ndim in (3, 4):
         usual = AXES[-values.ndim :][:: -1 if matlab else 1]
         axes = usual if values.shape[usual.index("bs")] == values.shape[usual.index("cell")] else ()
-
-    def beside(other: str, shape: tuple[int, ...]) -> Real | None:
-        fits = other in arrays and np.prod(arrays[other].shape) == np.prod(shape)
-        return np.asarray(arrays[other].read(), np.float64).reshape(shape) if fits else None
+    _check_axes(values, axes, name, settings)
+    taken = [name]
 
     def place(index: int) -> str:
         position = np.unravel_index(index, values.shape)
         return ", ".join(f"{axis} {at + matlab}" for axis, at in zip(axes, position, strict=True))
 
-    check_axes(values, axes, name, settings)
-    places = tuple(
-        1 if axis == "bs" else size for axis, size in zip(axes, values.shape, strict=True)
+    def beside(field: str, shape: tuple[int, ...]) -> Real | None:
+        other = re.sub(r"[^.]+$", field, name) if field not in arrays else field
+        if other not in arrays or _long_axes(arrays[other].shape) != _long_axes(shape):
+            return None
+        taken.append(other)
+        return _in_order(np.asarray(arrays[other].read(), np.float64).reshape(shape), axes)
+
+    values, unit, doubts = units.converted(values, name, settings, "cell" not in axes, place)
+    angles, present = beside("angle_rad", values.shape), None
+    if "cell" in axes:  # `present` marks the real users of a padded array
+        present = beside("present", np.take(values, [0], list(axes).index("bs")).shape)
+    ordered = _in_order(values, axes)
+    real = np.ones(ordered.shape[1:], bool) if present is None else present[0] > 0
+    drop_of, cell_of, numbers = np.nonzero(real)
+    labels = None
+    if "cell" not in axes:
+        drops = as_names(range(len(real))) if "drop" in axes else np.array([None])
+        users = as_names(range(real.shape[-1]))[numbers]
+        labels = Labels(drops, as_names(range(len(ordered))), users)
+    gains = Gains.arranged(
+        f"[{','.join(axes)}]",
+        ordered[:, real],
+        unit,
+        drop_of,
+        None if labels else cell_of,
+        labels,
+        None if angles is None else angles[:, real],
     )
-    present = beside(_PRESENT, places) if "cell" in axes else None
-    return from_array(values, axes, name, settings, place, beside(_ANGLES, values.shape), present)
+    if angles is None and "angle_rad" in arrays:
+        flaw = f"its angle_rad has the shape {shapes['angle_rad']}, and {name} has {shapes[name]}"
+        gains = replace(gains, no_angles=f"{flaw}: save both with the same axes")
+        doubts += (f"{gains.no_angles}.",)
+    others = [other for other in arrays if other not in taken]
+    passed_over = (listed(others),) if others else ()
+    return replace(gains, axes=axes, taken=listed(taken), passed_over=passed_over, doubts=doubts)
 
 
-def axes_of(settings: GainsFile) -> tuple[str, ...]:
-    return tuple(role_of(axis) or axis for axis in settings.axes)
+def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
 
 
-def check_axes(values: Real, axes: tuple[str, ...], name: str, settings: GainsFile) -> None:
+def _in_order(array: Real, axes: tuple[str, ...]) -> Real:
+    """Return it as [bs, drop, cell, user]. A grid of users is listed row by row."""
+    places = [
+        [at for at, axis in enumerate(axes) if axis == wanted]
+        for wanted in ("bs", "drop", "cell", "user")
+    ]
+    sizes = [math.prod(array.shape[at] for at in group) for group in places]
+    return array.transpose([at for group in places for at in group]).reshape(sizes)
+
+
+def _check_axes(values: Real, axes: tuple[str, ...], name: str, settings: GainsFile) -> None:
     shape, size = values.shape, dict(zip(axes, values.shape, strict=False))
-    choices = {
-        2: "network.axes=[bs,user] or network.axes=[user,bs]",
-        3: "network.axes=[bs,user,drop] or network.axes=[bs,cell,user], in the file's order",
-        4: "network.axes=[drop,bs,cell,user], in the file's order",
-    }
-    if len(shape) not in choices:
-        raise FileProblem(f"its shape is {shape}, but it needs the axes bs and user")
-    if (
-        len(axes) != len(shape)
-        or len(size) < len(axes)
-        or not {"bs", "user"} <= set(axes) <= {*AXES}
-    ):
+    if len(shape) < 2:
+        raise FileProblem(f"{name} has the shape {shape}, but it needs the axes bs and user")
+    others = [axis for axis in axes if axis != "user"]
+    is_valid = {"bs", "user"} <= set(axes) <= set(AXES) and len(set(others)) == len(others)
+    if len(axes) != len(shape) or not is_valid:
+        orders = _ORDERS.get(len(shape), "drop,bs" + ",user" * (len(shape) - 2)).split()
+        choice = either(*(({"axes": f"[{order}]"}, "") for order in orders))
+        grid = " (several axes of users are a grid)" if len(shape) > 2 else ""
         raise FileProblem(
-            f"its shape is {shape}, so give the order of its axes: set {choices[len(shape)]}"
+            f"{name} has the shape {shape}, so give the order of its axes{grid}: {choice}"
             + units.advice(values, name, settings)
         )
     if size.get("cell", size["bs"]) != size["bs"]:
@@ -83,70 +125,16 @@ def check_axes(values: Real, axes: tuple[str, ...], name: str, settings: GainsFi
     check_size(shape, size["bs"], size.get("drop", 1))
 
 
-def from_array(
-    values: Real,
-    axes: tuple[str, ...],
-    name: str,
-    settings: GainsFile,
-    place: Callable[[int], str],
-    angles: Real | None = None,
-    present: Real | None = None,
-) -> Gains:
-    """`present` has the axes of `values`, with one BS, and marks a padded array's real users."""
-    has_cells = "cell" in axes
-    values, unit = units.converted(values, name, settings, not has_cells, place)
-    every = (*axes, *(axis for axis in AXES if axis not in axes))
-
-    def in_order(array: Real) -> Real:
-        expanded = array.reshape(array.shape + (1,) * (4 - array.ndim))
-        return expanded.transpose([every.index(axis) for axis in ("bs", "drop", "cell", "user")])
-
-    cells, drops, *_ = in_order(values).shape
-    real = (
-        np.ones(in_order(values).shape[1:], bool) if present is None else in_order(present)[0] > 0
-    )
-    drop_of, cell_of, numbers = np.nonzero(real)
-    labels = None
-    if not has_cells:
-        names = as_names(range(drops)) if "drop" in axes else np.array([None])
-        labels = Labels(names, as_names(range(cells)), as_names(range(numbers.max() + 1))[numbers])
-    gains = Gains.arranged(
-        settings.path,
-        f"[{','.join(axes)}]",
-        in_order(values)[:, real],
-        unit,
-        drop_of,
-        cell_of if has_cells else None,
-        labels,
-        None if angles is None else in_order(angles)[:, real],
-    )
-    return replace(gains, axes=axes)
-
-
-def _choose(arrays: dict[str, StoredArray], settings: GainsFile) -> str:
-    if variable := settings.variable:
-        if variable not in arrays:
-            raise FileProblem(f"it has no numeric array {variable}: {suggest(variable, arrays)}")
-        return variable
-    if not arrays:
-        raise FileProblem("it holds no numeric array, and objects are never unpickled: save floats")
-    # Scalars and lists saved beside the gains cannot be mistaken for them.
-    tables = [name for name, each in arrays.items() if sum(size > 1 for size in each.shape) > 1]
-    by_cell = [name for name, each in arrays.items() if len(each.shape) >= 3]
-    if settings.axes:
-        fitting = [name for name in tables if len(arrays[name].shape) == len(settings.axes)]
-    else:
-        fitting = [name for name in by_cell if _has_equal_sides(arrays[name].shape)]
-        fitting = fitting if len(by_cell) == 1 else []
-    likely = fitting or tables or by_cell or list(arrays)
-    if len(likely) > 1:
-        listed = ", ".join(f"{name} {arrays[name].shape}" for name in likely)
-        raise FileProblem(
-            f"it holds the arrays {listed}: name one in network.variable. Give its order too, as "
-            "in network.axes=[bs,user], and network.unit=linear unless it is in dB"
-        )
-    return likely[0]
-
-
-def _has_equal_sides(shape: tuple[int, ...]) -> bool:
-    return any(first == second for first, second in pairwise(shape))
+def _likely(arrays: dict[str, StoredArray], settings: GainsFile) -> list[str]:
+    """Return the arrays that could be the gains. Scalars and lists beside them could not."""
+    shapes = {name: array.shape for name, array in arrays.items() if not name.endswith("angle_rad")}
+    tables = [name for name, shape in shapes.items() if len(_long_axes(shape)) > 1]
+    tables = [name for name in tables if _GAIN.search(name) or not NO_GAIN.search(name)] or tables
+    outer = [name for name in tables if "." not in name]
+    if any(map(_GAIN.search, outer)) or (outer and not any(map(_GAIN.search, tables))):
+        tables = outer  # a struct then holds parameters
+    deep = [name for name, shape in shapes.items() if len(shape) >= 3]
+    fitting = [name for name in tables if len(shapes[name]) == len(settings.axes)]
+    if not settings.axes and len(deep) == 1 and not NO_GAIN.search(deep[0]):
+        fitting = deep if any(one == other for one, other in pairwise(shapes[deep[0]])) else []
+    return fitting or tables or deep or list(shapes)

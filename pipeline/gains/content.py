@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotcore.arrays import Indices, Real
+from pilotcore.options import suggest
 from pilotcore.parameters import CELLS
 from pipeline.errors import InputError
-from pipeline.gains.units import FileProblem, heard, strength, to_linear
-from pipeline.limits import MAX_DROPS, MAX_LINKS
-
-__all__ = ["FileDrop", "FileProblem", "Gains", "Labels", "check_size"]
+from pipeline.gains.options import GainsFile
+from pipeline.gains.units import FileProblem, either, heard, strength, to_linear
+from pipeline.limits import MAX_DROPS, MAX_FILE_BYTES, MAX_LINKS
 
 
 class Labels(NamedTuple):
@@ -44,7 +44,6 @@ class FileDrop(NamedTuple):
 class Gains:
     """A position is one user in one drop. They are in the order of their drops, then cells."""
 
-    path: str
     layout: str  # how it was read, in words
     values: Real  # [bs, position], in `unit`
     unit: str
@@ -55,11 +54,15 @@ class Gains:
     angles: Real | None
     axes: tuple[str, ...] = ()  # of an array
     unheard: int = 0  # positions that were left out
+    path: str = ""
+    taken: str = ""  # the columns or arrays that were read, in words
+    passed_over: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    no_angles: str = "it has no angles: add a column or an array angle_rad, with one for each gain"
 
     @classmethod
     def arranged(
         cls,
-        path: str,
         layout: str,
         values: Real,
         unit: str,
@@ -78,7 +81,6 @@ class Gains:
             raise FileProblem(f"no BS hears any user{which}: check network.missing and the values")
         order = kept[np.lexsort((cell_of[kept], drop_of[kept]))]
         return cls(
-            path,
             layout,
             values[:, order],
             unit,
@@ -119,10 +121,7 @@ class Gains:
     @cached_property
     def angle_digest(self) -> str:
         if self.angles is None:
-            raise InputError(
-                f"{self.path}: it has no angles, which fading=scattering needs: add a column or "
-                "an array angle_rad, with an angle for each gain"
-            )
+            raise InputError(f"{self.path}: {self.no_angles}, for fading=scattering")
         if len(wrong := np.argwhere(~np.isfinite(self.angles))):
             bs, position = wrong[0]
             names = (
@@ -132,6 +131,11 @@ class Gains:
                 f"{self.path}: the angle_rad from bs {names[0]} to user {names[1]} is not a finite "
                 "number: fill it in"
             )
+        if (largest := np.abs(self.angles).max()) > 3 * np.pi:  # a turn, and a sector's bearing
+            raise InputError(
+                f"{self.path}: its angle_rad reaches {largest:g}, and so seems to be in degrees: "
+                "multiply it by π/180"
+            )
         return hashlib.sha256(np.ascontiguousarray(self.angles, "<f8").data).hexdigest()[:12]
 
 
@@ -139,9 +143,40 @@ def as_names(values: Any) -> NDArray[Any]:
     return np.array([str(each) for each in values], dtype=object)
 
 
+def listed(names: Iterable[str]) -> str:
+    shown = [" ".join(name.split())[:40] for name in names if name]
+    if len(shown) > 10:
+        return f"{', '.join(shown[:8])}, …, {shown[-1]} ({len(shown):,} in all)"
+    return ", ".join(shown)
+
+
+def choose_variable(kind: str, held: dict[str, str], likely: list[str], settings: GainsFile) -> str:
+    """Return the array or sheet to read. `held` has some words about each, such as its shape."""
+    if name := settings.variable:
+        name = name if name in held else name.strip("/").replace("/", ".")  # as HDF5 writes it
+        if name not in held:
+            raise FileProblem(
+                f"it has no {kind} {name} for network.variable: {suggest(name, held)}"
+            )
+        return name
+    if not likely:
+        raise FileProblem(f"it holds no {kind}, and objects are never unpickled: save floats")
+    if len(likely) > 1:
+        choice = either(*(({"variable": name}, held[name]) for name in likely[:20]))
+        raise FileProblem(
+            f"it holds {len(likely)} {kind}s, so name one in network.variable: {choice}"
+        )
+    return likely[0]
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise FileProblem(f"it is over {MAX_FILE_BYTES / 2**30:g} GiB unpacked: split it by drops")
+
+
 def check_size(shape: Sequence[int], cells: int = 1, drops: int = 1) -> None:
     if math.prod(shape) > MAX_LINKS:
-        raise FileProblem(f"it holds over {MAX_LINKS:,} gains: split it by drops")
+        raise FileProblem(f"it holds over {MAX_LINKS:,} numbers: split it by drops")
     for key, found, most in (("drops", drops, MAX_DROPS), ("C", cells, CELLS.between[1])):
         if not 1 <= found <= most:
             raise FileProblem(

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,27 @@ ROLES = {
     "user": ("user", "ue", "userequipment", "terminal"),
     "angle": ("anglerad",),
 }
+GAIN_NAMES = {
+    "db": ("gaindb", "gainindb", "gain", "pathgaindb", "pathgain", "channelgaindb", "betadb"),
+    "linear": ("gainlinear", "lineargain", "gain", "pathgain", "channelgain", "beta"),
+    "path_loss_db": ("pathlossdb", "pathloss", "pldb"),
+    "dbm": (
+        *("rsrpdbm", "rsrp", "rssidbm", "rssi", "rssdbm", "rss", "rxpowerdbm", "rxpower", "rxdbm"),
+        *("receivedpowerdbm", "receiveddbm", "powerdbm", "dbm"),
+    ),
+    "over_noise_db": ("gainovernoisedb", "overnoisedb"),
+    "watts": ("rssw", "rss", "rxpowerw", "rxpower", "powerw"),
+}
+# These two only decide when to ask and what to offer. No column is taken on their word.
+NO_GAIN = re.compile(
+    r"(?i)(?<![a-z])(dist(ance)?s?|rtt|rsrq|sinr|angle|ao[ad]|toa|delay|lat|lon|(lat|long)itude"
+    r"|time(stamp)?|floor)(?![a-z])|pos(itions?)?$|(^|[ _.])[xyz](.?\(?m\)?)?$"
+)
+_HINTS = {
+    "bs": "cell|pci|sector|bssid|beacon|anchor|gateway",
+    "user": "imsi|rnti|point|position|location|device",
+    "drop": "time|snapshot|seed|trial|reali[sz]ation|frame",
+}
 
 
 class Column(NamedTuple):
@@ -36,6 +58,31 @@ def plain(header: str) -> str:
 
 def role_of(header: str) -> str | None:
     return next((role for role, names in ROLES.items() if plain(header) in names), None)
+
+
+def axes_named(axes: Sequence[str]) -> tuple[str, ...]:
+    return tuple(role_of(axis) or axis for axis in axes)
+
+
+def hinted_role(header: str) -> str | None:
+    return next((role for role, hint in _HINTS.items() if re.search(hint, plain(header))), None)
+
+
+def roles_in(header: Sequence[str]) -> dict[str, int]:
+    names = [plain(name) for name in header]
+    found = {role: [name for name in known if name in names] for role, known in ROLES.items()}
+    return {role: names.index(present[0]) for role, present in found.items() if present}
+
+
+def gain_columns(header: Sequence[str], among: Sequence[int], unit: str) -> list[int]:
+    """Return the columns that are named like gains in any unit, with those in `unit` first."""
+    known = [*GAIN_NAMES[unit], *(name for names in GAIN_NAMES.values() for name in names)]
+    ranks = {at: known.index(name) for at in among if (name := plain(header[at])) in known}
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def is_known(header: str) -> bool:
+    return bool(role_of(header) or numbered_role(header) or gain_columns([header], [0], "db"))
 
 
 def numbered_role(header: str) -> str | None:
@@ -69,7 +116,7 @@ def in_natural_order(name: str, column: Column, rows: Indices) -> Column:
 
 def check_no_stray(name: str, column: Column, rows: Indices) -> None:
     """In a long table, one row's `n/a` among numbers would become a BS or user of its own."""
-    strays = [at for at, each in enumerate(column.labels) if natural_key(each)[1]]
+    strays = [at for at, label in enumerate(column.labels) if natural_key(label)[1]]
     if len(strays) == 1 and len(column.labels) > 2:
         found = rows[column.codes == strays[0]]
         if len(found) == 1 and len(rows) > len(column.labels):

@@ -1,41 +1,56 @@
 """Reading a user's gains file, whatever its format and layout."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from pilotcore.array_files import ARRAY_SUFFIXES
+from pilotcore.array_files import file_format
 from pipeline.errors import InputError, first_line
 from pipeline.gains.arrays import read_array
-from pipeline.gains.content import FileProblem, Gains
+from pipeline.gains.content import Gains, check_bytes
 from pipeline.gains.options import GainsFile
-from pipeline.limits import MAX_FILE_BYTES
+from pipeline.gains.units import RECEIVED, FileProblem
+from pipeline.texts import decode
 
 
 def read_gains(settings: GainsFile) -> Gains:
     if not (path := settings.path):
         raise InputError("network=file needs a gains file: set network.path=FILE")
-    file = Path(path).expanduser()
     try:
-        if not file.is_file():
-            raise FileProblem("there is no such file: check network.path")
-        if file.stat().st_size > MAX_FILE_BYTES:
-            raise FileProblem(f"it is over {MAX_FILE_BYTES // 2**30} GiB: split it by drops")
-        if (settings.unit == "dbm") != (settings.sent_dbm is not None):
-            raise FileProblem(
-                "a received power needs the power that was sent: set both network.unit=dbm and "
-                "network.sent_dbm, or neither"
-            )
-        if file.suffix.lower() in ARRAY_SUFFIXES:
-            return read_array(file, settings)
-        if settings.variable:
-            raise FileProblem("a table has no variables: leave network.variable out")
-        from pipeline.gains.tables import read_table  # pyarrow is slow to import
-
-        return read_table(file, settings)
+        return replace(_read(Path(path).expanduser(), settings), path=path)
     except FileProblem as problem:
         raise InputError(f"{path}: {problem}") from None
-    except InputError:
-        raise
     except Exception as error:  # each format's library fails on a damaged file in its own ways
-        raise InputError(
-            f"{path}: cannot be read ({first_line(error)}): check its ending, or save it again"
-        ) from None
+        cause = first_line(error)[:200]
+        raise InputError(f"{path}: cannot be read ({cause}): check it, or save it again") from None
+
+
+def _read(file: Path, settings: GainsFile) -> Gains:
+    if not file.is_file() and not file.is_dir():
+        raise FileProblem("there is no such file: check network.path")
+    check_bytes(file.stat().st_size)
+    if settings.unit in RECEIVED and settings.sent_dbm is None:
+        raise FileProblem("received powers need the power sent: set network.sent_dbm=POWER")
+    if settings.unit not in RECEIVED and settings.sent_dbm is not None:
+        raise FileProblem(
+            "network.sent_dbm needs a network.unit of dbm or watts: set both or neither"
+        )
+    kind, how_to_save = ("parquet", "") if file.is_dir() else file_format(file)
+    if how_to_save:
+        raise FileProblem(f"it is {kind}, which is not read: {how_to_save}")
+    idle = {
+        "arrays": ["columns", "bs_column", "user_column", "drop_column", "header_row"],
+        "parquet": ["variable", "header_row"],
+        "text": ["variable"],
+    }
+    for key in idle.get(kind, []):
+        if getattr(settings, key) not in ("", None):
+            raise FileProblem(f"network.{key} means nothing for {kind}: leave it out")
+    if kind == "arrays":
+        return read_array(file, settings)
+    from pipeline.gains import formats, tables  # pyarrow is slow to import
+
+    if kind == "parquet":
+        return tables.read_table(formats.parquet_sheet(file), settings)
+    if kind == "workbook":
+        return tables.read_table(formats.workbook_sheet(file, settings), settings)
+    return tables.read_table(formats.text_sheet(decode(file.read_bytes()), settings), settings)

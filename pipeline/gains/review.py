@@ -1,7 +1,9 @@
 """Saying what was read from a gains file, and what about it is not plausible."""
 
 import itertools
+import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -12,11 +14,13 @@ from pipeline.gains.content import Gains
 _UNITS = {
     "db": "gains in dB",
     "dbm": "received powers in dBm",
+    "watts": "received powers in watts",
     "linear": "linear gains",
     "path_loss_db": "path losses in dB",
     "over_noise_db": "gains over the noise in dB",
 }
 _PLAUSIBLE_SNR_DB = (-20, 65)  # for the median user, at one antenna
+_STRONGEST_GAIN_DB = -70  # for the median user. Above it, received powers are likelier
 _DROPS_LOOKED_AT = 20
 
 
@@ -27,31 +31,46 @@ def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> l
     links = units.heard(gains.values, gains.unit)
     deaf = int((~links.any(axis=1)).sum())
     unheard = gains.unheard + int((~links.any(axis=0)).sum())
+    users = f"{_span(gains.loads.sum(axis=1))} users"
     facts = [
-        f"{_counted(cells, 'BS')}, {_span(gains.loads.sum(axis=1))} users"
-        + f" in each of {drops:,} drops" * (drops > 1),
+        _counted(cells, "BS"),
+        f"{users} in each of {drops:,} drops" if drops > 1 else users,
         f"loads of {_span(gains.loads)}",
         _counted(int(links.size - links.sum()), "missing link"),
-        *([f"an SNR at the own BS of {_span(snr_db.round())} dB"] if len(snr_db) else []),
-        *[f"{_counted(deaf, 'BS')} hearing nobody"] * bool(deaf),
-        *[f"{_counted(unheard, 'position')} that no BS hears" + " left out" * bool(gains.unheard)]
-        * bool(unheard),
     ]
+    if len(snr_db):
+        facts.append(f"an SNR at the own BS of {_span(snr_db.round())} dB")
+    if deaf:
+        facts.append(f"{_counted(deaf, 'BS')} hearing nobody")
+    if unheard:
+        fate = " left out" if gains.unheard else ""
+        facts.append(f"{_counted(unheard, 'position')} that no BS hears{fate}")
     read = f"Read {gains.path} as {gains.layout} of {_UNITS[unit]}: {', '.join(facts)}."
-    return [read, *(f"warning: {doubt}" for doubt in _doubts(gains, snr_db))]
+    read += f" Took {gains.taken}."
+    if gains.passed_over:
+        read += f" Passed over {'; '.join(gains.passed_over)}."
+    doubts = [*gains.doubts, *_unit_doubts(gains, unit, own, snr_db), *_axis_doubts(gains)]
+    return [read, *(f"warning: {doubt}" for doubt in doubts)]
 
 
-def _doubts(gains: Gains, snr_db: Real) -> Iterator[str]:
+def _unit_doubts(gains: Gains, unit: str, own: Real, snr_db: Real) -> Iterator[str]:
     median = np.median(snr_db) if len(snr_db) else -np.inf
-    if median > _PLAUSIBLE_SNR_DB[1]:
-        cause = f"already over the noise (network.unit=over_noise_db), or in dBm ({units.DBM_KEYS})"
-        cause = "not over the noise (network.unit)" if gains.unit == "over_noise_db" else cause
-        yield f"a median SNR of {median:.0f} dB is implausibly high. The numbers may be {cause}."
-    elif median < _PLAUSIBLE_SNR_DB[0]:
-        yield (
-            f"a median SNR of {median:.0f} dB is implausibly low. Check network.unit, "
-            "network.missing and noise_dbm."
-        )
+    keys = "network.sent_dbm" if unit in units.RECEIVED else "network.unit"
+    fix, as_dbm = f"check {keys}, network.missing and noise_dbm", units.either(units.AS_DBM)
+    words = " ".join([Path(gains.path).name, *gains.passed_over])
+    if median < _PLAUSIBLE_SNR_DB[0]:
+        yield f"a median SNR of {median:.0f} dB is implausibly low: {fix}."
+    elif median > _PLAUSIBLE_SNR_DB[1]:
+        if unit == "db":
+            fix = f"{as_dbm}; or network.unit=over_noise_db if they are gains over the noise"
+        yield f"a median SNR of {median:.0f} dB is implausibly high: {fix}."
+    elif unit == "db" and np.median(own) > 10 ** (_STRONGEST_GAIN_DB / 10):
+        yield f"most users have a gain above {_STRONGEST_GAIN_DB} dB, which is rare: {as_dbm}."
+    elif unit == "db" and units.names_power(words) and not re.search("(?i)gain(?!s)", gains.taken):
+        yield f"it speaks of received powers, but its numbers were taken as gains: {as_dbm}."
+
+
+def _axis_doubts(gains: Gains) -> Iterator[str]:
     if not gains.names_cells or len(gains.values) == 1:
         return
     strength = units.strength(gains.values, gains.unit)

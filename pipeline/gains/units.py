@@ -1,7 +1,8 @@
-"""The units of a gains file, and noticing numbers that are in another."""
+"""The units of a gains file, noticing numbers that are in another, and the wording of advice."""
 
 import re
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -9,20 +10,32 @@ from pilotcore.arrays import Mask, Real
 from pilotcore.networks.propagation import from_db
 from pipeline.gains.options import GainsFile
 
-_NO_LINK = {"db": -np.inf, "linear": 0.0, "path_loss_db": np.inf, "over_noise_db": -np.inf}
-DBM_KEYS = "network.unit=dbm and network.sent_dbm"
+NO_LINK = {"db": -np.inf, "linear": 0.0, "path_loss_db": np.inf, "over_noise_db": -np.inf}
+RECEIVED = {"dbm": "db", "watts": "linear"}  # units of received power, and those of their gains
+
+Reading = tuple[Mapping[str, object], str]  # the keys of one way to read a file, and when it holds
+MATRIX_READINGS: list[Reading] = [
+    ({"axes": "[user,bs]"}, "if a row is a user"),
+    ({"axes": "[bs,user]"}, "if a row is a BS"),
+]
+AS_DBM: Reading = {"unit": "dbm", "sent_dbm": "POWER"}, "if they are powers received in dBm"
 
 
 class FileProblem(Exception):
     """What is wrong with a gains file, where, and the fix. The caller adds the file's name."""
 
 
-def no_link(unit: str) -> float:
-    return _NO_LINK[unit]
+def either(*readings: Reading) -> str:
+    """Word the readings as advice, with keys that can be pasted into a shell."""
+    choices = []
+    for keys, condition in readings:
+        words = [shlex.quote(f"network.{key}={value}") for key, value in keys.items()]
+        choices.append(" ".join([*words, condition]).strip())
+    return "set " + "; or ".join(choices)
 
 
 def heard(values: Real, unit: str) -> Mask:
-    return np.asarray(values != _NO_LINK[unit])
+    return np.asarray(values != NO_LINK[unit])
 
 
 def strength(values: Real, unit: str) -> Real:
@@ -38,87 +51,151 @@ def to_linear(values: Real, unit: str, noise_dbm: float) -> Real:
     )
 
 
-def named_unit(name: str) -> str | None:
-    """The unit that a column's or a variable's name gives away."""
-    plain = re.sub(r"[\W_]+", "", name.casefold())
-    if "overnoise" in plain and "db" in plain:
-        return "over_noise_db"
-    return "dbm" if re.search("dbm|rsrp|rss", plain) else None
+def names_power(name: str) -> bool:
+    return bool(re.search("dbm|rsrp|rss", name.casefold()))
 
 
-def advice(values: Real, name: str, settings: GainsFile) -> str:
-    """The keys that these numbers seem to need besides their layout's, to end a message."""
-    numbers = values[np.isfinite(values) & (values != settings.missing)]
-    if not len(numbers) or settings.unit != GainsFile.unit:
-        return ""
-    keys = []
-    if settings.missing is None and (marker := _marker(numbers)) is not None:
-        keys, numbers = (
-            [f"network.missing={marker:g} if that marks no link"],
-            numbers[numbers != marker],
-        )
-    unit = named_unit(name)
-    if unit is None and numbers.max() > 0:
-        unit = (
-            "over_noise_db"
-            if numbers.min() < 0
-            else "linear"
-            if numbers.max() <= 1
-            else "path_loss_db"
-        )
-    if unit is None or unit == "dbm":
-        keys.append(DBM_KEYS + " if they are received powers" * (unit is None))
-    else:
-        keys.append(f"network.unit={unit}")
-    return f". Its numbers also seem to need {', and '.join(keys)}"
+def level_of(column: Real) -> str | None:
+    """Return the unit in which a column's numbers are usual for links, if there is one."""
+    if not len(numbers := column[np.isfinite(column) & (column != 0)]):
+        return None
+    median, steps = np.median(numbers), np.diff(numbers)
+    if 0 < median < 1e-3:
+        return "linear"
+    is_count = median > 0 and (steps == 1).all()
+    if len(numbers) > 3 and (is_count or 0 < np.ptp(numbers) < 0.1):  # an index, or a longitude
+        return None
+    return "db" if -400 < median < -25 else "path_loss_db" if 30 < median < 300 else None
 
 
-def _marker(numbers: Real) -> float | None:
-    """A round number that lies far from all the others."""
-    for extreme in (numbers.max(), numbers.min()):
-        rest = numbers[numbers != extreme]
-        if extreme % 1 == 0 and len(rest) and np.abs(rest - extreme).min() >= 40:
+def by_level(columns: dict[int, Real], settings: GainsFile) -> tuple[list[list[int]], bool]:
+    """Group the columns that could be gains, and tell whether any lies apart from the most."""
+    marker = _marker(np.concatenate([[], *columns.values()]))
+    markers = [value for value in (marker, settings.missing) if value is not None]
+    numbers = {
+        at: cells[np.isfinite(cells) & ~np.isin(cells, markers)] for at, cells in columns.items()
+    }
+    levels = {at: level_of(cells) for at, cells in numbers.items()}
+    silent = [at for at, cells in numbers.items() if not cells.any()]  # BSs that hear nobody
+    groups = [
+        [at for at in columns if levels[at] == unit] for unit in ("db", "linear", "path_loss_db")
+    ]
+    if not (groups := sorted(filter(None, groups), key=len, reverse=True)):
+        return [], False
+    usual = np.concatenate([numbers[at] for at in groups[0]])
+    rest = [cells for at, cells in numbers.items() if at not in groups[0] and len(cells)]
+    is_mixed = any(
+        cells.min() > usual.max()
+        or cells.max() < usual.min()
+        or abs(np.median(cells) - np.median(usual)) > 40
+        for cells in rest
+        if cells.any() or usual.min() < 0
+    )
+    if settings.unit == "over_noise_db" and np.median(usual) > -60:  # these do span all levels
+        is_mixed = False
+    return [sorted({*group, *silent}) for group in groups], is_mixed
+
+
+def _marker(values: Real) -> float | None:
+    """Return a number that seems to mark no link: one far from all others, or a crowded floor."""
+    numbers = values[np.isfinite(values)]
+    for extreme in (numbers.max(), numbers.min()) if len(numbers) else ():
+        if not len(rest := numbers[numbers != extreme]):
+            break
+        gap, count = np.abs(rest - extreme).min(), len(numbers) - len(rest)
+        if 0 <= rest.min() <= rest.max() < 1:
+            is_marker = extreme < 0 or (extreme > 1 and count > 1)
+        elif extreme % 1:
+            is_marker = gap >= 200 and (count > 1 or extreme < 0)
+        elif abs(extreme) <= 1:
+            is_marker = gap >= 20
+        else:
+            is_weakest = abs(extreme) > np.abs(rest).max()
+            is_floor = is_weakest and count > max(4, len(numbers) / 4) and len(np.unique(rest)) > 8
+            is_marker = is_floor or (gap >= 40 and (is_weakest or extreme * rest[0] < 0))
+        if is_marker:
             return float(extreme)
     return None
 
 
+def _unit_readings(numbers: Real, name: str) -> list[Reading]:
+    least, most = numbers.min(), numbers.max()
+    if least >= 0 and most <= 1:
+        watts = {"unit": "watts", "sent_dbm": "POWER"}, "if they are powers received in watts"
+        return [({"unit": "linear"}, "if they are gains"), watts]
+    over_noise = {"unit": "over_noise_db"}, "if they are gains over the noise"
+    if least >= 0:
+        losses = {"unit": "path_loss_db"}, "if they are path losses"
+        return [losses] if least > 30 else [losses, over_noise]
+    if names_power(name):
+        return [(AS_DBM[0], "")]
+    return [over_noise if most > 0 else ({"unit": "db"}, "if they are gains"), AS_DBM]
+
+
+def _as_missing(marker: float) -> Reading:
+    return {"missing": repr(marker).removesuffix(".0")}, "if that marks no link"
+
+
+def advice(values: Real, name: str, settings: GainsFile) -> str:
+    """Return the keys that these numbers seem to need besides their layout's, to end a message."""
+    numbers, said = values[np.isfinite(values) & (values != settings.missing)], ""
+    if settings.missing is None and (marker := _marker(numbers)) is not None:
+        numbers, said = numbers[numbers != marker], f". Also {either(_as_missing(marker))}"
+    if len(numbers) and settings.unit == GainsFile.unit:
+        said += f". For its numbers, {either(*_unit_readings(numbers, name))}"
+    return said
+
+
 def converted(
-    values: Real, name: str, settings: GainsFile, blanks_allowed: bool, place: Callable[[int], str]
-) -> tuple[Real, str]:
-    """The values with one mark for no link, and their unit, which is never `dbm`.
+    given: Real, name: str, settings: GainsFile, blanks_allowed: bool, place: Callable[[int], str]
+) -> tuple[Real, str, tuple[str, ...]]:
+    """Return the values as gains with one mark for no link, their unit, and any doubts.
 
     Refuses what is no gain in the unit. `place` names the place of a flat index in the file.
     """
-    unit = "db" if settings.unit == "dbm" else settings.unit
-    absent = (values == settings.missing) | (np.isnan(values) & blanks_allowed)
-    given = values.ravel()
-    values = np.where(absent, _NO_LINK[unit], values - (settings.sent_dbm or 0))
-    flat, real = values.ravel(), ~absent.ravel()
+    unit, sent_dbm = RECEIVED.get(settings.unit, settings.unit), settings.sent_dbm or 0
+    marked = given == settings.missing
+    if settings.missing is not None and abs(settings.missing) < 3e38 and not marked.any():
+        marked = given == float(np.float32(settings.missing))  # as single precision stored it
+    absent = marked | (np.isnan(given) & blanks_allowed)
+    values = given / from_db(sent_dbm - 30) if settings.unit == "watts" else given - sent_dbm
+    values, doubts = np.where(absent, NO_LINK[unit], values), list[str]()
 
     def refuse_any(wrong: Mask, cause: str) -> None:
-        if (wrong := wrong & real).any():
+        if (wrong := wrong & ~absent).any():
             index = int(wrong.argmax())
-            raise FileProblem(f"{place(index)}: the value {given[index]:g} {cause}")
+            raise FileProblem(f"{place(index)}: the value {given.flat[index]:.12g} {cause}")
 
-    if (implied := named_unit(name)) and settings.unit == GainsFile.unit and implied == "dbm":
-        raise FileProblem(f"{name} holds received powers, not gains: set {DBM_KEYS}")
-    refuse_any(np.isnan(flat), f"is not a number: write {_NO_LINK[unit]:g} where there is no link")
-    if not real.any():
-        return values, unit
-    least, most = flat[real].min(), flat[real].max()
+    refuse_any(np.isnan(values), f"is not a number: write {NO_LINK[unit]:g} where there is no link")
+    if not (np.isfinite(values) & (strength(values, unit) > 0)).any():  # or the unit is at fault
+        refuse_any(np.isposinf(strength(values, unit)), "is no gain: set network.missing to it")
+    if not len(numbers := given[~absent & np.isfinite(given)]):
+        return values, unit, ()
+    is_settled = marked.any() or settings.missing == -np.inf
+    if not is_settled and (marker := _marker(numbers)) is not None:
+        rest = numbers[numbers != marker]
+        more = advice(rest, name, settings).partition(". For")[2]
+        choice = either(_as_missing(marker), ({"missing": "-inf"}, "if nothing does"))
+        choice += f". For{more}" if more else ""
+        # A weak marker is nearly no link anyway. A strong one would decide its user's cell.
+        is_weak = abs(marker) > np.abs(rest).max() and marker * np.median(rest) > 0
+        if settings.missing is not None or not (is_weak or unit == "over_noise_db"):
+            refuse_any(given == marker, f"is unlike all others: {choice}")
+        doubts.append(f"the value {marker:.12g} was taken for a link: {choice}.")
+    elif not is_settled and settings.missing is not None:
+        doubts.append(f"no value equals network.missing={settings.missing:.12g}.")
+    readings = _unit_readings(numbers, name)
+    fix = either(*(reading for reading in readings if reading[0]["unit"] != settings.unit))
+    if settings.unit in RECEIVED and settings.unit in [keys["unit"] for keys, _ in readings]:
+        fix = "it is above the power sent, so check network.sent_dbm and network.missing"
+    if names_power(name) and settings.unit == GainsFile.unit:
+        raise FileProblem(f"{name} holds received powers, not gains: {fix}")
     if unit == "over_noise_db":
-        refuse_any(flat > 300, "dB is no gain: if it marks no link, set network.missing to it")
+        refuse_any(values > 300, "dB is no gain: if it marks no link, set network.missing to it")
     elif unit == "linear":
-        refuse_any(flat < 0, "is negative, but network.unit=linear: for dB set network.unit=db")
-        refuse_any(flat > 1, "is above 1: for path losses in dB set network.unit=path_loss_db")
-    elif least >= 0 and most <= 1:
-        refuse_any(real, "and all others look linear, not like dB: set network.unit=linear")
-    elif unit == "path_loss_db":
-        refuse_any(flat < 0, "is a negative path loss: for gains in dB set network.unit=db")
-    elif least >= 0 and not implied:
-        refuse_any(flat > 0, "and all others look like path losses: set network.unit=path_loss_db")
+        refuse_any((values < 0) | (values > 1), f"is no linear gain from 0 to 1: {fix}")
+    elif numbers.min() >= 0 and numbers.max() <= 1:
+        refuse_any(np.isfinite(given), f"and all others look linear, not like dB: {fix}")
     else:
-        hint = advice(given, name, settings).replace(" also", "")
-        hint = hint or ": if it marks no link, set network.missing to it"
-        refuse_any(flat > 0, f"would be a gain above 0 dB{hint}")
-    return values, unit
+        refuse_any(strength(values, unit) > 0, f"would be a gain above 0 dB: {fix}")
+    return values, unit, tuple(doubts)

@@ -1,6 +1,10 @@
 """From a network's settings to one of its drops."""
 
+import os
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -76,12 +80,28 @@ def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[Net
     return settled, drops or has_drops
 
 
+def gains_places(networks: Iterable[NetworkSettings], folder: Path) -> dict[str, Any]:
+    """Return where and how each gains file was read, by content, for the folder's note `gains`.
+
+    One path is relative to the folder, so that the two can be moved together.
+    """
+    places = {}
+    for network in networks:
+        if network.file:
+            path = Path(network.file.path).expanduser().resolve()
+            places[f"{network.digest} {network.angle_digest}"] = {
+                "paths": [os.path.relpath(path, folder.resolve()), str(path)],
+                "keys": network.file.as_dict() | {"axes": list(network.file.axes)},
+            }
+    return places
+
+
 def describe_sampling(gains: Gains, settings: NetworkSettings, drops: int) -> str:
-    more = " Set drops for more than one." * (drops == 1)
+    more = " Set drops for more than one." if drops == 1 else ""
     if not settings.users:
         return f"Each drop samples {settings.total_users:,} of its users.{more}"
     short = int((gains.loads < settings.users).any(axis=0).sum())
-    fewer = f" Cells that have fewer, and keep them all: {short:,}." * bool(short)
+    fewer = f" Cells that have fewer, and keep them all: {short:,}." if short else ""
     return f"Each drop samples {settings.users:,} users for each cell.{fewer}{more}"
 
 
@@ -93,7 +113,7 @@ def take_drop(gains: Gains, settings: NetworkSettings, number: int) -> FileDrop:
         rng = np.random.default_rng(settings.stream(number, "network"))
         count = settings.users or settings.total_users or 0
         pools = np.split(chosen, gains.loads[drop].cumsum()[:-1]) if settings.users else [chosen]
-        picked = [rng.choice(each, min(count, len(each)), replace=False) for each in pools]
+        picked = [rng.choice(pool, min(count, len(pool)), replace=False) for pool in pools]
         chosen = np.sort(np.concatenate(picked))
     labels = gains.labels
     if labels:

@@ -122,7 +122,7 @@ WRONG = {
     "no gains": (LINKS.drop(columns="gain_db").to_csv(index=False), "lacks the column gain_db"),
     "received powers": (
         CLEAN.replace("gain_db", "RSRP (dBm)"),
-        "network.unit=dbm and network.sent",
+        "network.unit=dbm network.sent_dbm",
     ),
     "linear": (LINKS.assign(gain_db=10 ** (LINKS["gain_db"] / 10)).to_csv(), "row 2.*unit=linear"),
     "path losses": (CLEAN.replace("-", ""), "row 2.*unit=path_loss_db"),

@@ -1,5 +1,6 @@
 """BS × user files, with unequal loads, in the layouts that public ones have."""
 
+import shutil
 import struct
 from pathlib import Path
 
@@ -11,6 +12,10 @@ from support import DATA, assert_same_results
 
 import pilotcore
 import pipeline
+from pipeline.analysis.results import Results
+from pipeline.store.folder import Folder
+from pipeline.study.drops import gains_places
+from pipeline.study.settings import NetworkSettings
 
 DBM = "network.unit=dbm network.sent_dbm=20"
 LAYOUTS = {
@@ -60,6 +65,8 @@ def test_the_five_layouts(run, name):
 def test_with_only_its_path_a_file_gets_the_keys_to_add(run, name):
     said = run(DATA / "layouts" / name, status=2)
     needed = {each.partition("=")[0] for each in LAYOUTS[name].split()} - {"network.columns"}
+    if "network.variable" in needed:  # the other keys depend on the answer
+        said += run(DATA / "layouts" / name, "network.variable=BETAA", status=2)
     assert all(key in said for key in needed), said
 
 
@@ -138,6 +145,30 @@ def test_a_survey_is_a_source_of_drops(run, survey, keys, users):
     run("survey.csv", f"{keys} drops=2 seed=1,0 -m out=again")
     run("survey.csv", f"{keys} drops=6 seed=1,0 -m out=again")
     assert_same_results("results", "again")
+
+
+def test_a_moved_file_is_found_or_named(run, command, monkeypatch):
+    Path("study").mkdir()
+    monkeypatch.chdir("study")
+    NAMED.to_csv("x.csv")
+    run("x.csv")
+    scored = pipeline.load_network().gain
+    monkeypatch.chdir("..")
+    assert np.array_equal(pipeline.load_network("study/results").gain, scored)
+    Path("study/x.csv").rename("study/y.csv")
+    assert "--gains-file" in command("export", "study/results", "a.npz", status=2).err
+    command("export", "study/results", "a.npz", "--gains-file", "study/y.csv")
+    assert np.array_equal(np.load("a.npz")["gains"][0], scored)
+    (NAMED - 1).to_csv("other.csv")
+    with pytest.raises(ValueError, match=r"other\.csv has changed"):
+        pipeline.load_network("study/results", gains_file="other.csv")
+    # The folder's note leads to the file's new place, also once both have moved.
+    (stored,) = Results("study/results").settings.values()
+    network = NetworkSettings.from_columns(stored | {"network.path": "study/y.csv"})
+    folder = Folder(Path("study/results"))
+    folder.write_note("gains", gains_places([network], folder.root))
+    shutil.move("study", "elsewhere")
+    assert np.array_equal(pipeline.load_network("elsewhere/results").gain, scored)
 
 
 def test_a_changed_file_is_not_passed_off_as_the_scored_drop(run):

@@ -1,0 +1,209 @@
+"""Telling which columns of a sheet hold what, and asking where there are two readings."""
+
+import glob
+import re
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
+from itertools import groupby, permutations
+from os.path import commonprefix
+from string import digits
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotcore.options import suggest
+from pipeline.gains import labels, units
+from pipeline.gains.content import listed
+from pipeline.gains.labels import GAIN_NAMES, NO_GAIN, numbered_role, plain
+from pipeline.gains.options import GainsFile
+from pipeline.gains.sheets import Sheet
+from pipeline.gains.units import FileProblem, Reading, either
+
+_POSITIONS = re.compile(r"\d+(-\d+)?(,\d+(-\d+)?)*")
+_ROWS_LOOKED_AT = 20_000
+_MOST_READINGS = 6
+
+
+class Layout(NamedTuple):
+    roles: dict[str, int]  # where each column of labels stands
+    gains: list[int]
+    across: str | None  # what a wide table's columns are: `bs` or `user`
+
+
+def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
+    sheet = sheet.only(np.arange(len(sheet.rows)) < _ROWS_LOOKED_AT)
+    names = sheet.names
+    keyed = {role: _one_column(names, role, key) for role, key in settings.label_columns.items()}
+    roles = labels.roles_in(["" if at in keyed.values() else name for at, name in enumerate(names)])
+    roles |= keyed
+    free = [at for at, name in enumerate(names) if name and at not in roles.values()]
+    chosen = _columns(names, free, settings.columns) if settings.columns else []
+    named = labels.gain_columns(names, free, settings.unit)
+    numbered = {at: role for at in chosen or free if (role := numbered_role(names[at]))}
+    if {"bs", "user"} <= roles.keys():
+        is_wide = numbered or len(sheet.labels(roles["user"]).labels) == len(sheet.rows)
+        if len(chosen) == 1 or (named and not chosen) or not (is_wide or settings.axes):
+            return Layout(roles, [_link_column(sheet, chosen, named, free, settings)], None)
+    axes = labels.axes_named(settings.axes)
+    if axes and sorted(axes) != ["bs", "user"]:
+        raise FileProblem(f"a table has two axes: {either(*units.MATRIX_READINGS)}")
+    has_user_columns = set(numbered.values()) & {"bs", "user"} == {"user"}
+    across = axes[-1] if axes else "user" if has_user_columns or "bs" in keyed else "bs"
+    gains = chosen or [at for at in free if numbered.get(at) == across or not sheet.has_header]
+    if not chosen or (len(chosen) == 1 and not numbered and not axes):
+        _check_not_long(sheet, roles, gains, chosen or named, free, settings)
+    if not _POSITIONS.fullmatch(settings.columns):
+        _check_alike(sheet, gains, free, settings)
+    if not sheet.has_header and not axes and not keyed.keys() & {"bs", "user"}:
+        advice = units.advice(np.array([sheet.numbers(at) for at in gains]), "", settings)
+        raise FileProblem(f"its columns have no names: {either(*units.MATRIX_READINGS)}{advice}")
+    if across in keyed:
+        raise FileProblem(f"each {across} has a column already: leave network.{across}_column out")
+    if sheet.has_header and not names[0] and any(sheet.labels(0).labels):  # pandas' index
+        roles.setdefault("user" if across == "bs" else "bs", 0)
+    used = ("user", "drop", "cell") if across == "bs" else ("bs", "drop")
+    return Layout({role: roles[role] for role in used if role in roles}, gains, across)
+
+
+def _columns(names: list[str], free: Iterable[int], key: str, name: str = "columns") -> list[int]:
+    """Return the columns that a key names: by name, by a pattern, or by their positions."""
+    found = [at for at in free if names[at].casefold() == key.casefold()]
+    found = found or [at for at in free if fnmatchcase(names[at].casefold(), key.casefold())]
+    if not found and _POSITIONS.fullmatch(key):
+        spans = [[int(end) for end in span.split("-")] for span in key.split(",")]
+        if all(1 <= span[0] <= span[-1] <= len(names) for span in spans):
+            return sorted({at for span in spans for at in range(span[0] - 1, span[-1])})
+    elif not found and not re.search(r"[*?]", key):
+        found = [at for at in free if plain(names[at]) == plain(key)]
+    if not found:
+        hint = suggest(key, [names[at] for at in free], "change it")
+        raise FileProblem(f"network.{name}={key} matches none of {listed(names)}: {hint}")
+    return found
+
+
+def _one_column(names: list[str], role: str, key: str) -> int:
+    first, *others = _columns(names, range(len(names)), key, f"{role}_column")
+    if others:
+        raise FileProblem(f"network.{role}_column={key} matches several columns: name one")
+    return first
+
+
+def _key_for(sheet: Sheet, columns: Sequence[int]) -> str:
+    """Return the value of `network.columns` that takes these columns and no others."""
+    names = [sheet.names[at] for at in columns]
+    start = commonprefix(names).rstrip(digits)  # noqa: RUF071
+    backwards = [name[len(start) :][::-1] for name in names]
+    end = commonprefix(backwards)[::-1].lstrip(digits)  # noqa: RUF071
+    key = names[0] if len(names) == 1 else f"{glob.escape(start)}*{glob.escape(end)}"
+    if sheet.has_header and key and _columns(sheet.names, range(len(sheet.names)), key) == columns:
+        return key
+    return _as_positions(columns)
+
+
+def _link_column(
+    sheet: Sheet, chosen: list[int], named: list[int], free: list[int], settings: GainsFile
+) -> int:
+    """Return a long table's column of gains. Among rivals, its name and values must fit."""
+    if len(rivals := chosen or named) == 1:
+        return rivals[0]
+    levels = {at: units.level_of(sheet.numbers(at)) for at in rivals or free}
+    is_named = named and not chosen and plain(sheet.names[named[0]]) in GAIN_NAMES[settings.unit]
+    if is_named and (levels[named[0]] or not any(levels.values())):
+        return named[0]
+    likely = [at for at in levels if levels[at]] or list(levels)
+    choice = either(*(({"columns": _key_for(sheet, [at])}, "") for at in likely[:_MOST_READINGS]))
+    if not rivals:
+        raise FileProblem(f"it lacks the column gain_db: {choice if likely else 'add it'}")
+    raise FileProblem(f"{listed(sheet.names[at] for at in rivals)} could each be meant: {choice}")
+
+
+def label_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> list[Reading]:
+    """Return the ways to name the missing labels, such that no two rows are the same link."""
+    known = {role: at for role, at in roles.items() if role in ("bs", "user", "drop")}
+    missing = [role for role in ("bs", "user") if role not in known]
+    codes = {at: sheet.labels(at).codes for at in range(len(sheet.names)) if at not in gains}
+    repeating = [at for at in codes if 0 < codes[at].max() < len(sheet.rows) - 1]
+    hints = {
+        at: labels.hinted_role(sheet.names[at]) for at in repeating if at not in known.values()
+    }
+    options = [at for at in hints if hints[at] or not NO_GAIN.search(sheet.names[at])]
+    options.sort(key=lambda at: (not hints[at], codes[at].max()))
+    for wanted in (missing, [*missing, "drop"]):
+        readings: list[Reading] = []
+        for columns in permutations(options[:_MOST_READINGS], len(wanted)):
+            taken = dict(zip(wanted, columns, strict=True))
+            if all(hints[at] in (None, role) for role, at in taken.items()):
+                links = np.array([codes[at] for at in (known | taken).values()])
+                if taken and np.unique(links, axis=1).shape[1] == len(sheet.rows):
+                    keys = {
+                        f"{role}_column": sheet.names[at] or at + 1 for role, at in taken.items()
+                    }
+                    readings.append((keys, ""))
+        if readings:
+            break
+    return readings[:_MOST_READINGS]
+
+
+def _check_not_long(
+    sheet: Sheet,
+    roles: dict[str, int],
+    gains: list[int],
+    named: list[int],
+    free: list[int],
+    settings: GainsFile,
+) -> None:
+    """Ask for the labels' columns, where a table seems to have a row for each link."""
+    if sheet.has_header and gains and not settings.columns:
+        return
+    likely = named or [at for at in free if units.level_of(sheet.numbers(at))]
+    if not named and (len(likely) != 1 or settings.axes):
+        return
+    readings = label_readings(sheet, roles, likely)
+    if not sheet.has_header or (readings and settings.columns):
+        readings.append(({"axes": "[user,bs]"}, "if a row is a user"))
+    if readings:
+        hint = "" if sheet.has_header else ". With bs, user and gain_db, you can add that header"
+        raise FileProblem(f"if a row is a link, name its BS and user: {either(*readings)}{hint}")
+    if named and not settings.columns:
+        role = "user" if "bs" in roles else "bs"
+        raise FileProblem(
+            f"it lacks the column {role}: add it, or name it in network.{role}_column"
+        )
+
+
+def _check_alike(sheet: Sheet, gains: list[int], free: list[int], settings: GainsFile) -> None:
+    """Ask which columns hold a wide table's gains, unless all of `gains` are of one kind."""
+    names, families = sheet.names, dict[str, list[int]]()
+    for at in (gains or free) if sheet.has_header else []:
+        families.setdefault(re.sub(r"\d+|(?<=[ _])[A-Z]$", "*", names[at]), []).append(at)
+    stations = [re.findall(r"\d+", names[at]) for at in gains]
+    twice = len(families) > 1 and len(set(map(tuple, stations))) < len(stations)
+    others = [at for at in gains or free if sheet.has_header and NO_GAIN.search(names[at])]
+    if sheet.has_header and gains and not settings.columns and not twice and not others:
+        return
+    others += [at for at in gains or free if at not in others and sheet.is_text(at)]
+    pool = gains if gains and len(others) < len(gains) else free
+    groups, is_mixed = units.by_level({at: sheet.numbers(at) for at in pool}, settings)
+    if gains and not is_mixed and not others and (settings.columns or not twice):
+        return
+    sets = [family for family in families.values() if len(family) > 1]
+    likely = [group for group in sets if any(set(group) <= set(level) for level in groups)]
+    offered = [[at for at in group if at not in others] for group in [*likely, *groups]]
+    keys = list(dict.fromkeys(_key_for(sheet, group) for group in offered if group))
+    readings: list[Reading] = [({"columns": key}, "") for key in keys[:_MOST_READINGS]]
+    cause = f"no BS is known among its columns {listed(names)}"
+    if len(sets) > 1:
+        cause = f"its columns come in families, {listed(_key_for(sheet, group) for group in sets)}"
+    elif gains:
+        odd = [names[at] for at in gains if not groups or at not in groups[0] or at in others]
+        cause = f"the columns {listed(odd or names)} differ from the rest, so name those of gains"
+    if not readings or (gains and not is_mixed and not others):
+        readings.append(({"columns": _as_positions(gains or free)}, "if all are gains"))
+    if sheet.has_header and not gains and not groups:
+        readings.append(({"header_row": 0}, "if that row is a title"))
+    raise FileProblem(f"{cause}: {either(*readings)}")
+
+
+def _as_positions(columns: Sequence[int]) -> str:
+    runs = [list(run) for _, run in groupby(enumerate(columns), lambda pair: pair[1] - pair[0])]
+    return ",".join(f"{run[0][1] + 1}-{run[-1][1] + 1}" for run in runs)
