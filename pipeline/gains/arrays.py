@@ -69,7 +69,7 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
     labels = None
     if "cell" not in axes:
         drops = as_names(range(len(real))) if "drop" in axes else np.array([None])
-        users = as_names(range(real.shape[-1]))[numbers]
+        users = as_names(range(numbers.max() + 1))[numbers]
         labels = Labels(drops, as_names(range(len(ordered))), users)
     gains = Gains.arranged(
         f"[{','.join(axes)}]",

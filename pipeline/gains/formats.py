@@ -90,6 +90,8 @@ def text_sheet(text: str, settings: GainsFile) -> Sheet:
     delimiter = next(iter(marks), ",")
     at, has_header = _first_row(splits[delimiter], settings)
     fields, start = splits[delimiter][at], at + has_header
+    if fields[0] in ("#", "%") and delimiter == " ":  # as numpy.savetxt marks a header
+        fields = fields[1:]
     names = fields if has_header else [str(position + 1) for position in range(len(fields))]
     body = text[lines[at].end() if has_header else lines[at].start() :]
     sheet = Sheet(names, has_header, *_parsed(body, delimiter, len(names), start))

@@ -39,7 +39,7 @@ NO_GAIN = re.compile(
     r"|time(stamp)?|floor)(?![a-z])|pos(itions?)?$|(^|[ _.])[xyz](.?\(?m\)?)?$"
 )
 _HINTS = {
-    "bs": "cell|pci|sector|bssid|beacon|anchor|gateway",
+    "bs": "cell|pci|sector|bss|beacon|anchor|gateway",
     "user": "imsi|rnti|point|position|location|device",
     "drop": "time|snapshot|seed|trial|reali[sz]ation|frame",
 }
@@ -65,6 +65,8 @@ def axes_named(axes: Sequence[str]) -> tuple[str, ...]:
 
 
 def hinted_role(header: str) -> str | None:
+    if "," in header:  # joined coordinates
+        return "user"
     return next((role for role, hint in _HINTS.items() if re.search(hint, plain(header))), None)
 
 

@@ -20,6 +20,7 @@ from pipeline.gains.sheets import Sheet
 from pipeline.gains.units import FileProblem, Reading, either
 
 _POSITIONS = re.compile(r"\d+(-\d+)?(,\d+(-\d+)?)*")
+_COORDINATE = re.compile(r"(?i)((rx|ue|user|pos).?)?([xyz]|lat|lon|(lat|long)itude)(.?\(?m\)?)?")
 _ROWS_LOOKED_AT = 20_000
 _MOST_READINGS = 6
 
@@ -31,7 +32,11 @@ class Layout(NamedTuple):
 
 
 def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
-    sheet = sheet.only(np.arange(len(sheet.rows)) < _ROWS_LOOKED_AT)
+    # A sample, since the first rows of a large table may all be of one BS.
+    is_sampled = (
+        np.random.default_rng(0).random(len(sheet.rows)) * len(sheet.rows) < _ROWS_LOOKED_AT
+    )
+    sheet = sheet.only(is_sampled).tidied(range(len(sheet.names)), [])
     names = sheet.names
     keyed = {role: _one_column(names, role, key) for role, key in settings.label_columns.items()}
     roles = labels.roles_in(["" if at in keyed.values() else name for at, name in enumerate(names)])
@@ -107,9 +112,13 @@ def _link_column(
     if len(rivals := chosen or named) == 1:
         return rivals[0]
     levels = {at: units.level_of(sheet.numbers(at)) for at in rivals or free}
-    is_named = named and not chosen and plain(sheet.names[named[0]]) in GAIN_NAMES[settings.unit]
-    if is_named and (levels[named[0]] or not any(levels.values())):
-        return named[0]
+    fitting = [at for at in named if plain(sheet.names[at]) in GAIN_NAMES[settings.unit]]
+    if fitting and not chosen:
+        first, name = fitting[0], plain(sheet.names[fitting[0]])
+        is_plausible = levels[first] or not any(levels.values()) or "overnoise" in name
+        is_alone = not any(levels[at] for at in fitting[1:])
+        if is_plausible and (is_alone or name in ("gaindb", "rsrp", "rsrpdbm")):
+            return first
     likely = [at for at in levels if levels[at]] or list(levels)
     choice = either(*(({"columns": _key_for(sheet, [at])}, "") for at in likely[:_MOST_READINGS]))
     if not rivals:
@@ -128,11 +137,12 @@ def label_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) ->
     }
     options = [at for at in hints if hints[at] or not NO_GAIN.search(sheet.names[at])]
     options.sort(key=lambda at: (not hints[at], codes[at].max()))
-    for wanted in (missing, [*missing, "drop"]):
+    # Last comes a survey whose scans have only their time to tell them apart.
+    for wanted, lenient in ((missing, None), ([*missing, "drop"], None), (missing, "drop")):
         readings: list[Reading] = []
         for columns in permutations(options[:_MOST_READINGS], len(wanted)):
             taken = dict(zip(wanted, columns, strict=True))
-            if all(hints[at] in (None, role) for role, at in taken.items()):
+            if all(hints[at] in (None, role, lenient) for role, at in taken.items()):
                 links = np.array([codes[at] for at in (known | taken).values()])
                 if taken and np.unique(links, axis=1).shape[1] == len(sheet.rows):
                     keys = {
@@ -158,16 +168,24 @@ def _check_not_long(
     likely = named or [at for at in free if units.level_of(sheet.numbers(at))]
     if not named and (len(likely) != 1 or settings.axes):
         return
+    repeats = [at for at in free if 1 < len(sheet.labels(at).labels) < len(sheet.rows) / 2]
+    has_labels = any(at not in likely and not NO_GAIN.search(sheet.names[at]) for at in repeats)
+    place = [at for at in free if _COORDINATE.fullmatch(sheet.names[at])]
     readings = label_readings(sheet, roles, likely)
+    if not readings and len(place) > 1:
+        readings = label_readings(sheet.joined(place), roles, likely)
     if not sheet.has_header or (readings and settings.columns):
         readings.append(({"axes": "[user,bs]"}, "if a row is a user"))
     if readings:
         hint = "" if sheet.has_header else ". With bs, user and gain_db, you can add that header"
         raise FileProblem(f"if a row is a link, name its BS and user: {either(*readings)}{hint}")
-    if named and not settings.columns:
+    if named and (not settings.columns or (has_labels and "user" not in roles)):
         role = "user" if "bs" in roles else "bs"
+        single = (
+            f". For a single BS, {either(units.MATRIX_READINGS[0])}" if settings.columns else ""
+        )
         raise FileProblem(
-            f"it lacks the column {role}: add it, or name it in network.{role}_column"
+            f"it lacks the column {role}: add it, or name it in network.{role}_column{single}"
         )
 
 

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -43,6 +44,15 @@ class Sheet:
         table, rows, widths = self.table.filter(kept), self.rows[kept], self.widths[kept]
         return replace(self, table=table, rows=rows, widths=widths, passed_over=said)
 
+    def joined(self, positions: Sequence[int]) -> Self:
+        """Return it with one more column, such as `x,y`, that joins these columns' labels."""
+        name = ",".join(self.names[at] for at in positions)
+        cells = [pc.utf8_trim_whitespace(self.table[at].cast(pa.string())) for at in positions]
+        table = self.table.add_column(
+            len(self.names), name, pc.binary_join_element_wise(*cells, " ")
+        )
+        return replace(self, names=[*self.names, name], table=table, widths=self.widths + 1)
+
     def tidied(self, gains: Sequence[int], labels: Sequence[int]) -> Self:
         """Return it without blank rows, repeated headers, units, comments and summaries."""
         sheet, used = self, [*gains, *labels]
@@ -64,7 +74,7 @@ class Sheet:
 
     def _reading(self, texts: dict[int, str]) -> Mask:
         alike = np.ones(len(self.rows), bool)
-        for at, text in texts.items():
+        for at, text in reversed(texts.items()):
             if alike.any():
                 alike &= pc.equal(pc.utf8_trim_whitespace(self.table[at]), text).to_numpy()
         return alike
@@ -72,16 +82,25 @@ class Sheet:
     def _matching(self, positions: Sequence[int], pattern: re.Pattern[str]) -> Mask:
         found = np.zeros(len(self.rows), bool)
         for codes, texts in map(self.labels, set(positions)):
-            found |= np.array([bool(pattern.match(text.strip())) for text in texts], bool)[codes]
+            if any(matches := [bool(pattern.match(text.strip())) for text in texts]):
+                found |= np.array(matches)[codes]
         return found
 
+    @cached_property
+    def _labels(self) -> dict[int, Column]:
+        return {}
+
     def labels(self, position: int) -> Column:
-        encoded = pc.dictionary_encode(self.table[position].combine_chunks(), "encode")
-        # Parquet's own dictionaries leave out nulls, and may hold names that no row has.
-        used = pc.dictionary_encode(encoded.indices, "encode")
-        names = encoded.dictionary.take(used.dictionary).to_pylist()
-        texts = ["" if name is None or name != name else str(name) for name in names]
-        return Column(used.indices.to_numpy(), texts)
+        if position not in self._labels:
+            cells = self.table[position].combine_chunks()
+            is_coded = pa.types.is_dictionary(cells.type)  # with names that no row has, perhaps
+            coded = pc.dictionary_encode(cells.indices if is_coded else cells, "encode")
+            names = cells.dictionary.take(coded.dictionary) if is_coded else coded.dictionary
+            texts = [
+                "" if name is None or name != name else str(name) for name in names.to_pylist()
+            ]
+            self._labels[position] = Column(coded.indices.to_numpy(), texts)
+        return self._labels[position]
 
     def is_text(self, position: int) -> bool:
         is_numeric = np.isfinite(self.numbers(position)).any()

@@ -15,10 +15,19 @@ from pipeline.gains.units import FileProblem, either
 
 
 def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
-    layout = layout_of(sheet.tidied(range(len(sheet.names)), []), settings)
+    parts = [part.strip() for part in settings.user_column.split(",")]
+    if len(parts) > 1 and set(parts) <= set(sheet.names):
+        sheet = sheet.joined([sheet.names.index(part) for part in parts])
+    layout = layout_of(sheet, settings)
     sheet = sheet.tidied(layout.gains, list(layout.roles.values()))
     _check(sheet, layout, settings)
-    rows, roles = sheet.rows, layout.roles
+    columns, rows, roles = _label_columns(sheet, layout), sheet.rows, dict(layout.roles)
+    if layout.across == "bs" and not settings.user_column:
+        # In a survey one person records many positions, and each of those is a user.
+        is_named = "user" in columns and len(np.unique(_position_keys(columns))) == len(rows)
+        if not is_named:
+            columns["user"] = _counting(len(rows))
+            roles.pop("user", None)
     values, unit, doubts = units.converted(
         np.array([sheet.numbers(at, strict=True) for at in layout.gains]),
         sheet.names[layout.gains[0]],
@@ -27,7 +36,7 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
         bool(layout.across) or "cell" not in roles,
         lambda at: f"row {rows[at % len(rows)]}",
     )
-    gains = _arranged(values, unit, _label_columns(sheet, layout, settings), sheet, layout)
+    gains = _arranged(values, unit, columns, sheet, layout)
     names = [
         name if name and sheet.has_header else f"column {at + 1}"
         for at, name in enumerate(sheet.names)
@@ -37,7 +46,7 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
         taken.append(f"one for each {layout.across}")
     taken += [f"the {role} from {names[at]}" for role, at in roles.items()]
     used = {*layout.gains, *roles.values()}
-    others = [name for at, name in enumerate(names) if at not in used]
+    others = [name for at, name in enumerate(names) if at not in used and name not in parts]
     passed_over = (listed(others), *sheet.passed_over) if others else sheet.passed_over
     return replace(gains, taken=", ".join(taken), passed_over=passed_over, doubts=doubts)
 
@@ -57,7 +66,7 @@ def _check(sheet: Sheet, layout: Layout, settings: GainsFile) -> None:
     check_size([len(sheet.rows), len(layout.gains)])
 
 
-def _label_columns(sheet: Sheet, layout: Layout, settings: GainsFile) -> dict[str, Column]:
+def _label_columns(sheet: Sheet, layout: Layout) -> dict[str, Column]:
     """Return each role's labels, with codes that broadcast against the gains' [column, row]."""
     rows, columns = sheet.rows, {}
     for role, at in layout.roles.items():
@@ -80,10 +89,6 @@ def _label_columns(sheet: Sheet, layout: Layout, settings: GainsFile) -> dict[st
         order = drops.argsort(kind="stable")
         within = (np.arange(len(rows)) - drops[order].searchsorted(drops[order]))[order.argsort()]
         columns["bs"] = _counting(within.max() + 1)._replace(codes=within)
-    if layout.across == "bs" and not settings.user_column:
-        # In a survey one person records many positions, and each of those is a user.
-        is_named = "user" in columns and len(np.unique(_position_keys(columns))) == len(rows)
-        columns["user"] = columns["user"] if is_named else _counting(len(rows))
     return columns | {layout.across: across._replace(codes=across.codes[:, None])}
 
 

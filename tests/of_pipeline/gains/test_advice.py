@@ -144,6 +144,29 @@ FILES = {
     "trace.txt": (csv(TRACE, sep="\t"), "", TWO_DROPS),
     "cells.csv": (csv({"ue_id": USER, "cell_id": BS, "rsrp_dbm": DBM.ravel()}), ""),
     "ends.csv": (csv({"tx": BS, "rx": USER, "path_gain_db": GAIN.ravel()}), "tx bs_column=tx"),
+    "grid.csv": (
+        csv({"tx_id": BS, "x": USER // 4, "y": USER % 4 - 1.5, "path_gain_db": GAIN.ravel()}),
+        "",
+    ),
+    "scans.csv": (csv({"timestamp": USER, "BSSID": BS, "MHz": 2412, "level": GAIN.ravel()}), ""),
+    "repeated.csv": (
+        csv(
+            {
+                "run": TRACE["Time(sec)"],
+                "bs": TRACE["CellId"],
+                "ue": TRACE["IMSI"],
+                "gain": TWO_DROPS.ravel(),
+            }
+        ),
+        "",
+        TWO_DROPS,
+    ),
+    "rivals.csv": (
+        csv({"bs": BS, "ue": USER, "gain": GAIN.ravel() + 5, "path_gain": GAIN.ravel()}),
+        "path_gain",
+    ),
+    "savetxt.txt": ("# " + LINKS.replace(",", " "), ""),
+    "ragged.csv": (PLAIN.replace("-127\n", "-127,,\n# a remark\n"), ""),
     "bare_links.csv": (LINKS.partition("\n")[2], "1 bs_column=1"),
     "zeros.csv": (csv({"AP{}": np.where(UNHEARD, 0, DBM)}), "0 dbm", HEARD),
     "floor.csv": (csv({"AP{}": np.where(UNHEARD, -200, DBM)}), "-200 dbm", HEARD),
