@@ -63,7 +63,8 @@ class Sheet:
         if not len(sheet.rows):
             raise FileProblem("it has a header but no rows: add its gains")
         first = {at: str(sheet.table[at][0].as_py()).strip() for at in used}
-        if {first[at] for at in labels} == {"-"} or all(_UNIT.fullmatch(first[at]) for at in gains):
+        is_dashes = {first[at] for at in labels} == {"-"} or set(first.values()) == {"", "-"}
+        if (labels and is_dashes) or all(_UNIT.fullmatch(first[at]) for at in gains):
             sheet = sheet.only(sheet.rows > sheet.rows[0], "units")
         if not (comments := sheet._matching([0], _COMMENT)).all():  # or else names, such as #1
             sheet = sheet.only(~comments, "a comment")

@@ -36,6 +36,8 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
         bool(layout.across) or "cell" not in roles,
         lambda at: f"row {rows[at % len(rows)]}",
     )
+    if layout.across and len(rows) > 3 and _ends_in_a_mean(values):
+        doubts += (f"row {rows[-1]} is the mean of the rows above: remove it if it is a summary.",)
     gains = _arranged(values, unit, columns, sheet, layout)
     names = [
         name if name and sheet.has_header else f"column {at + 1}"
@@ -49,6 +51,12 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
     others = [name for at, name in enumerate(names) if at not in used and name not in parts]
     passed_over = (listed(others), *sheet.passed_over) if others else sheet.passed_over
     return replace(gains, taken=", ".join(taken), passed_over=passed_over, doubts=doubts)
+
+
+def _ends_in_a_mean(values: Real) -> bool:
+    above, last = values[:, :-1], values[:, -1]
+    is_varied = len(values) > 1 and np.isfinite(values).all() and np.ptp(above, axis=1).all()
+    return bool(is_varied and np.allclose(above.mean(axis=1), last, rtol=5e-4, atol=0))
 
 
 def _check(sheet: Sheet, layout: Layout, settings: GainsFile) -> None:

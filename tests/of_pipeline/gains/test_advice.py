@@ -165,6 +165,7 @@ FILES = {
         csv({"bs": BS, "ue": USER, "gain": GAIN.ravel() + 5, "path_gain": GAIN.ravel()}),
         "path_gain",
     ),
+    "dashes.csv": (PLAIN.replace("\n", "\n,-,-,-\n", 1), ""),
     "savetxt.txt": ("# " + LINKS.replace(",", " "), ""),
     "ragged.csv": (PLAIN.replace("-127\n", "-127,,\n# a remark\n"), ""),
     "bare_links.csv": (LINKS.partition("\n")[2], "1 bs_column=1"),
@@ -317,6 +318,11 @@ def test_wrong_angles_are_refused_where_they_count(refusal, command, angles, cau
     common = ("run", "network=file", "network.path=x.npz", "network.axes=[bs,user]")
     assert re.search(cause, refusal(*common, "fading=scattering"))
     command(*common, "designs=[orthogonal]")
+
+
+def test_a_mean_under_any_label_is_pointed_out():
+    gains = read_gains(GainsFile(saved("x.csv", PLAIN + "Mittel,-112.75,-116,-116.75\n")))
+    assert "row 10 is the mean" in review(gains, "db", -96, 200)[1]
 
 
 def test_watts_are_divided_by_the_power_sent():
