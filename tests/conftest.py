@@ -54,7 +54,11 @@ def refusal(command, tmp_path):
         before = set(tmp_path.rglob("*"))
         finished = command(*arguments, status=2)
         assert set(tmp_path.rglob("*")) == before
-        said = [line for line in finished.err.splitlines() if not line.startswith("Read ")]
+        said = [
+            line
+            for line in finished.err.splitlines()
+            if not line.startswith(("Simulating ", "Read "))
+        ]
         assert (finished.out, len(said)) == ("", 1), finished
         return finished.err
 

@@ -13,6 +13,7 @@ from pipeline.errors import InputError
 from pipeline.gains.content import Gains
 from pipeline.gains.options import GainsFile
 from pipeline.gains.reading import read_gains
+from pipeline.store import ledgers
 from pipeline.study import keys
 from pipeline.study.drops import drop_from
 from pipeline.study.revision import MODEL_REVISION, Revision
@@ -64,8 +65,8 @@ def _find_gains(results: Results, settings: NetworkSettings, given: Location | N
         replace(settings.file, path=str(place))
         for place in (path, root.parent / path, root / path.name)
     ]
-    with suppress(KeyError, TypeError, ValueError):  # the note is absent, or damaged
-        last = results.folder.note("gains")[f"{settings.digest} {settings.angle_digest}"]
+    with suppress(KeyError, TypeError, ValueError):  # the record is absent, or damaged
+        last = ledgers.read(results.folder, "gains")[f"{settings.digest} {settings.angle_digest}"]
         files[:0] = [
             GainsFile(**last["keys"] | {"path": str(root / place)}) for place in last["paths"]
         ]

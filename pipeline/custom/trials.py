@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from subprocess import DEVNULL
+from threading import Thread
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -17,7 +18,7 @@ from pilotcore.arrays import Real
 from pilotcore.links.scoring import Scoring
 from pipeline.custom import modules
 from pipeline.custom.hosting import DesignHost
-from pipeline.driver.pools.private import ONE_THREAD
+from pipeline.driver.pools.private import ONE_THREAD, end_with_parent
 from pipeline.driver.pools.ray_pool import LAUNCHER
 from pipeline.errors import InputError, first_line
 from pipeline.messages import say
@@ -116,6 +117,7 @@ def _answers(trials: Sequence[Trial], host: DesignHost) -> Iterator[Answer]:
 
 def main() -> None:
     """Answer the trials on standard input, in a process that is set up like a worker."""
+    Thread(target=end_with_parent, daemon=True).start()
     output = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # out of the way of whatever a design prints
     context, series = pickle.load(sys.stdin.buffer)

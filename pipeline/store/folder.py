@@ -3,8 +3,7 @@
     drops/ users/ iterations/ pilots/
         0-schema.parquet        no rows; comes first, and so gives pandas every column
         part-<time>-<id>.parquet
-    pending.json                what was asked for and is not yet complete
-    newest.json                 when each version of a design was last asked for
+    *.json                      see `ledgers`
     set_aside/                  removed results, damaged files, and files of no whole part
 
 A part's `drops` file appears last and goes first, so a part exists exactly when that file does.

@@ -1,12 +1,15 @@
-"""Two small JSON files beside the tables. They only guide what is shown, and runs rewrite them.
+"""Small JSON files beside the tables. No row rests on them, and runs rewrite them.
 
 `pending` has what was asked for and is not yet complete, by `config_id`.
 `newest` has when each version of a design was last asked for.
+`gains` has where and how each gains file was last read, by its content.
 """
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from pipeline.store import parts
@@ -43,6 +46,19 @@ def record_newest(folder: Folder, requests: Sequence[Request]) -> None:
     now = datetime.now(UTC).isoformat(timespec="microseconds")
     asked = {parts.version_of(request.config.columns): now for request in requests}
     write(folder, "newest", read(folder, "newest") | asked)
+
+
+def record_gains(folder: Folder, requests: Sequence[Request]) -> None:
+    """Record each gains file's place, also from the folder, so that both can move together."""
+    places = {}
+    for network in {request.config.network for request in requests}:
+        if network.file:
+            path = Path(network.file.path).expanduser().resolve()
+            places[f"{network.digest} {network.angle_digest}"] = {
+                "paths": [os.path.relpath(path, folder.root.resolve()), str(path)],
+                "keys": network.file.as_dict() | {"axes": list(network.file.axes)},
+            }
+    write(folder, "gains", read(folder, "gains") | places)
 
 
 def record_pending(catalog: Catalog, requests: Sequence[Request]) -> None:

@@ -54,6 +54,7 @@ class Writer:
             mending.mend(self.catalog, self._say)
             ledgers.record_pending(self.catalog, requests)
             ledgers.record_newest(self.folder, requests)
+            ledgers.record_gains(self.folder, requests)
 
     def finish(self, requests: Sequence[Request]) -> None:
         with self.changing():

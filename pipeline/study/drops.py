@@ -1,10 +1,6 @@
 """From a network's settings to one of its drops."""
 
-import os
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -78,22 +74,6 @@ def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[Net
     if asked.spread_deg is not None:
         settled = replace(settled, angle_digest=gains.angle_digest)
     return settled, drops or has_drops
-
-
-def gains_places(networks: Iterable[NetworkSettings], folder: Path) -> dict[str, Any]:
-    """Return where and how each gains file was read, by content, for the folder's note `gains`.
-
-    One path is relative to the folder, so that the two can be moved together.
-    """
-    places = {}
-    for network in networks:
-        if network.file:
-            path = Path(network.file.path).expanduser().resolve()
-            places[f"{network.digest} {network.angle_digest}"] = {
-                "paths": [os.path.relpath(path, folder.resolve()), str(path)],
-                "keys": network.file.as_dict() | {"axes": list(network.file.axes)},
-            }
-    return places
 
 
 def describe_sampling(gains: Gains, settings: NetworkSettings, drops: int) -> str:

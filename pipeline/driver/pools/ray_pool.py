@@ -5,7 +5,6 @@ own is left alone, and whatever happens to Ray, the driver can still store its r
 """
 
 import os
-import pickle
 import queue
 import shutil
 import signal
@@ -15,7 +14,6 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
-from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, cast
@@ -77,10 +75,9 @@ class RayPool:
 
     def begin(self, context: "Context") -> None:
         """Send what is the same for all tasks, with the users' modules if this is a cluster."""
-        functions = {key: code.pickled_function() for key, code in context.user_code.items()}
-        plain = {key: code.with_function(None) for key, code in context.user_code.items()}
-        files = {name: text for code in plain.values() for name, text in code.sources.files.items()}
-        self._context = pickle.dumps((replace(context, user_code=plain), functions))
+        codes = context.user_code.values()
+        files = {name: text for code in codes for name, text in code.sources.files.items()}
+        self._context = context.pickled()
         self._send("context", files if self._address else {}, payload=[self._context])
 
     @property

@@ -12,10 +12,6 @@ from support import DATA, assert_same_results
 
 import pilotcore
 import pipeline
-from pipeline.analysis.results import Results
-from pipeline.store.folder import Folder
-from pipeline.study.drops import gains_places
-from pipeline.study.settings import NetworkSettings
 
 DBM = "network.unit=dbm network.sent_dbm=20"
 LAYOUTS = {
@@ -162,11 +158,8 @@ def test_a_moved_file_is_found_or_named(run, command, monkeypatch):
     (NAMED - 1).to_csv("other.csv")
     with pytest.raises(ValueError, match=r"other\.csv has changed"):
         pipeline.load_network("study/results", gains_file="other.csv")
-    # The folder's note leads to the file's new place, also once both have moved.
-    (stored,) = Results("study/results").settings.values()
-    network = NetworkSettings.from_columns(stored | {"network.path": "study/y.csv"})
-    folder = Folder(Path("study/results"))
-    folder.write_note("gains", gains_places([network], folder.root))
+    # A rerun records the file's new place, which holds also once both have moved.
+    assert " 0 to compute" in run("study/y.csv", "out=study/results")
     shutil.move("study", "elsewhere")
     assert np.array_equal(pipeline.load_network("elsewhere/results").gain, scored)
 
