@@ -14,7 +14,7 @@ import numpy as np
 
 from pipeline.custom.fingerprint import Fingerprint
 
-_GLOBAL = (vars(np.random)["rand"].__self__, vars(random)["random"].__self__)
+_GLOBAL = [vars(module)["shuffle"].__self__ for module in (np.random, random)]
 
 
 def own_generators(function: Any, found: Fingerprint) -> list[Any]:

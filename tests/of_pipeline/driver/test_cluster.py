@@ -160,7 +160,7 @@ def test_lost_nodes_are_not_the_drops_fault_and_a_dead_local_node_is_one_error(
         finished = finish(process)
         assert finished.status == 0, finished.err
         (tmp_path / "go").unlink()
-        process = start(tmp_path, *ONE_DROP, "drops=9", **joining)
+        process = start(tmp_path, *ONE_DROP, "drops=9", "custom.own._check_=false", **joining)
         wait_until(lambda: len(list(log.iterdir())) == 5)
         spot.order("kill head")
         finished = finish(process)

@@ -107,7 +107,7 @@ def test_the_private_ray_is_quiet_stays_on_loopback_and_leaves_nothing(command, 
     assert any("raylet" in line for line in descendants.values())
     assert not any("dashboard.py" in line for line in descendants.values())
     assert_all_ended(descendants)
-    assert re.fullmatch(r"240 results.*\n( *\d+%.*\n)*", finished.err), finished.err
+    assert re.fullmatch(r"Simulating .*\n240 results.*\n( *\d+%.*\n)*", finished.err), finished.err
     assert [*home.iterdir(), *temp.iterdir(), *work.iterdir()] == [work / "results"]
     assert_same_results("inline", work / "results")
 
@@ -130,7 +130,7 @@ def test_signals_and_kill_9_lose_nothing(command, slow_design, short_folder):
         if number != signal.SIGKILL:
             assert finished.status == 130, finished.err
             assert finished.err.splitlines()[-1].endswith(f"pipeline {shlex.join(sweep)}")
-            assert len(re.sub(r" *\d+%.*\n", "", finished.err).splitlines()) == 2, finished.err
+            assert len(re.sub(r" *\d+%.*\n", "", finished.err).splitlines()) == 3, finished.err
         assert_all_ended(descendants)
         wait_until(lambda: not list(Path(short_folder).iterdir()))
         assert len(table("results", "drops")) > stored
@@ -215,7 +215,7 @@ def test_a_raylet_that_dies_is_one_error(command, slow_design):
     next(each for each in descendants if each.name() == "raylet").kill()
     finished = finish(process)
     said = re.sub(r" *\d+%.*\n", "", finished.err).splitlines()
-    assert (finished.status, len(said)) == (1, 2), said
+    assert (finished.status, len(said)) == (1, 3), said
     assert "To go on, run: python -m pipeline run" in said[1]
     assert_all_ended(descendants)
 
@@ -280,7 +280,8 @@ def mine(network, tau, power_limit, rng):
     return rng.random((network.cells, tau, network.users))
 
 for out, key in ("results", "ray.num_cpus=3"), ("inline", "ray.enabled=false"):
-    pipeline.run(*{SMALL}, key, "seed=0,1", designs=["successive", mine], out=out)
+    keys = key, "seed=0,1", "custom.mine._check_=false"
+    pipeline.run(*{SMALL}, *keys, designs=["successive", mine], out=out)
     print(*sorted(os.listdir("log")), sep=",")
 """
 
