@@ -19,7 +19,7 @@ from typing import Any, Self
 
 from pilotcore.designs import BUILT_IN
 from pipeline.custom import CHECK, CUSTOM, PASSED, TARGET, WATCH, modules
-from pipeline.custom.fingerprint import fingerprint
+from pipeline.custom.fingerprint import fingerprint, reachable
 from pipeline.custom.modules import Sources
 from pipeline.errors import InputError, first_line
 from pipeline.limits import MAX_CODE_BYTES
@@ -36,6 +36,9 @@ _OUT_OF_SIGHT = {
     "matlab",
 }
 
+# By a function's digest after a run in this process. A call counter, say, is no new design.
+_DIGEST_BEFORE_RUNNING: dict[bytes, bytes] = {}
+
 
 @dataclass(frozen=True)
 class UserCode:
@@ -46,6 +49,7 @@ class UserCode:
     reads_unseen: bool
     notes: list[str]
     function: Callable[..., Any] | None = field(default=None, repr=False)  # if it was passed
+    captured: bytes = b""  # the digest of that function and of what it captures
 
     def pickled_function(self) -> bytes | None:
         """As it is in memory, like its digest, whatever has happened to its module's file."""
@@ -81,8 +85,41 @@ class UserCode:
             )
         return stream.getvalue()
 
+    def with_cold_caches(self) -> Any:
+        """Return the passed function as a worker has it, with nothing kept from older values."""
+        assert self.function is not None
+        function = self.function
+        if any(
+            hasattr(value, "cache_info") and value.cache_info().currsize
+            for value in _helpers(function)
+        ):
+            with suppress(InputError):  # a copy leaves the caller's caches as they are
+                function = pickle.loads(self.pickled_function() or b"")
+        # numba freezes the globals that it meets, and copies are one. Callees reach less.
+        compiled = [value for value in _helpers(function) if getattr(value, "signatures", None)]
+        for dispatcher in sorted(compiled, key=lambda value: len(reachable(value))):
+            dispatcher.recompile()
+        return function
+
+    def accept_own_changes(self) -> None:
+        """Keep the digest of a passed function that a run has let change what it captures."""
+        if self.function is not None:
+            _DIGEST_BEFORE_RUNNING[fingerprint(self.function).digest] = self.captured
+
     def with_function(self, pickled: bytes | None) -> Self:
         return replace(self, function=None if pickled is None else pickle.loads(pickled))
+
+
+def _helpers(function: Any) -> list[Any]:
+    """Return the user's functions within reach that functools or numba has wrapped."""
+    wrapped = (
+        value for value in reachable(function) if callable(value) and not isinstance(value, type)
+    )
+    return [
+        value
+        for value in wrapped
+        if modules.is_users(inspect.getmodule(getattr(value, "__wrapped__", None)))
+    ]
 
 
 def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:
@@ -115,7 +152,7 @@ def parameters(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> UserCode:
     """Once the function is known to accept its settings."""
-    target, notes = custom[TARGET], []
+    target, notes, captured = custom[TARGET], [], b""
     if target == PASSED and name in passed:
         function, found = passed[name], fingerprint(passed[name])
         sources, texts, imports = (
@@ -123,7 +160,8 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
             found.texts,
             found.imports,
         )
-        digest = hashlib.sha256(found.digest + repr(sorted(sources.files.items())).encode())
+        captured = _DIGEST_BEFORE_RUNNING.get(found.digest, found.digest)
+        digest = hashlib.sha256(captured + repr(sorted(sources.files.items())).encode())
         if found.unknown:
             digest.update(secrets.token_bytes())
             notes.append(
@@ -153,7 +191,14 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
         )
     own = function if target == PASSED else None
     return UserCode(
-        target, digest.hexdigest()[:12], sources, frozenset(texts), bool(hidden), notes, own
+        target,
+        digest.hexdigest()[:12],
+        sources,
+        frozenset(texts),
+        bool(hidden),
+        notes,
+        own,
+        captured,
     )
 
 

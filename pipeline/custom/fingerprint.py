@@ -6,14 +6,14 @@ A pickle would not do: it holds file names, line numbers and the order of sets.
 import copyreg
 import dis
 import hashlib
-import random
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,6 @@ import numpy as np
 from pipeline.custom.modules import is_users
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...), range, slice)
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 # What a class holds besides its own content.
 _BOOKKEEPING = {
     *("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__"),
@@ -38,8 +37,6 @@ class Fingerprint:
     imports: set[str] = field(default_factory=set)  # every package that it touches
     texts: set[str] = field(default_factory=set)
     by_value: dict[str, ModuleType] = field(default_factory=dict)  # the user's, already imported
-    generators: list[Any] = field(default_factory=list)  # of random numbers
-    caches: list[Any] = field(default_factory=list)  # cached or compiled functions, callees first
 
 
 def fingerprint(function: Callable[..., Any]) -> Fingerprint:
@@ -51,6 +48,32 @@ def fingerprint(function: Callable[..., Any]) -> Fingerprint:
         walk.found.unknown = "a deeply nested value"
     walk.found.digest = walk.hash.digest()
     return walk.found
+
+
+def reachable(function: Callable[..., Any]) -> list[Any]:
+    """Return the objects that a function can reach through the user's own code, nearest first.
+
+    Unlike `fingerprint` it reads no data, and meets each object once.
+    """
+    walk, seen, waiting = _Walk(), {}, deque[Any]([function])
+    while waiting:
+        value = waiting.popleft()
+        if type(value) in _PLAIN or id(value) in seen:
+            continue
+        seen[id(value)] = value
+        if type(value) in (list, tuple, dict) or isinstance(
+            value, FunctionType | MethodType | type
+        ):
+            waiting += walk.parts(value)
+        elif inner := _unwrapped(value):
+            waiting += [] if _is_installed(inner) else [inner]
+        elif isinstance(value, partial):
+            waiting += [value.func, value.args, value.keywords]
+        elif isinstance(value, BuiltinMethodType):
+            waiting.append(value.__self__)
+        elif isinstance(value, SimpleNamespace) or not _is_installed(type(value)):
+            waiting += [type(value), getattr(value, "__dict__", None)]
+    return list(seen.values())
 
 
 class _Walk:
@@ -73,7 +96,7 @@ class _Walk:
                 self._done[id(value)] = value
             self._open.append(id(value))
             self._note(type(value).__qualname__)
-            for part in self._parts(value):
+            for part in self.parts(value):
                 self.visit(part)
             self._note("end")
             self._open.pop()
@@ -81,7 +104,7 @@ class _Walk:
     def _note(self, text: str) -> None:
         self.hash.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
 
-    def _parts(self, value: Any) -> Iterator[Any]:
+    def parts(self, value: Any) -> Iterator[Any]:
         if type(value) in (list, tuple):
             yield from value
         elif type(value) is dict or type(value).__name__ == "mappingproxy":
@@ -109,11 +132,7 @@ class _Walk:
             yield from self._definition(value)
         elif inner := _unwrapped(value):
             yield inner
-            if not _is_installed(inner):
-                self.found.caches.append(value)
         else:
-            if type(value) in _GENERATORS:
-                self.found.generators.append(value)
             yield from self._state(value)
 
     def _module(self, module: ModuleType) -> Iterator[Any]:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from pipeline.custom.code import UserCode, code_key, parameters
-from pipeline.custom.fingerprint import fingerprint
 from pipeline.custom.seeding import own_generators, seeded
 from pipeline.custom.watching import Watch
 from pipeline.errors import first_line
@@ -61,19 +60,14 @@ class DesignHost:
     def _load(self, key: str) -> None:
         code, watch = self._code[key], self._watches[key]
         with watch.watching():
-            function = code.function or pkgutil.resolve_name(code.target)
+            function = (
+                code.with_cold_caches() if code.function else pkgutil.resolve_name(code.target)
+            )
         for other, theirs in self._code.items():
             # A module is imported once, and what it reads then counts for all designs that use it.
             if not code.sources.files.keys().isdisjoint(theirs.sources.files):
                 self._watches[other].adopt(watch)
-        found = fingerprint(function)
-        # A notebook's caches hold what older values and files gave. A worker's would be empty.
-        for wrapper in found.caches if code.function else ():
-            if hasattr(wrapper, "cache_clear"):
-                wrapper.cache_clear()
-            elif getattr(wrapper, "signatures", None):  # numba freezes the globals that it meets
-                wrapper.recompile()
-        self._loaded[key] = function, own_generators(function, found)
+        self._loaded[key] = function, own_generators(function)
 
     def _hear(
         self, name: str, caught: list[warnings.WarningMessage], printed: "_FirstWords"

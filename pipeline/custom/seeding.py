@@ -12,16 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.custom.fingerprint import Fingerprint
+from pipeline.custom.fingerprint import reachable
 
+_KINDS = (np.random.Generator, np.random.RandomState, random.Random)
 _GLOBAL = [vars(module)["shuffle"].__self__ for module in (np.random, random)]
 
 
-def own_generators(function: Any, found: Fingerprint) -> list[Any]:
+def own_generators(function: Any) -> list[Any]:
     """Return the generators that a design can reach.
 
     Stored rows rest on the order, in which those that its own body names come first.
     """
+    found = [one for one in reachable(function) if type(one) in _KINDS]
     while isinstance(function, partial):
         function = function.func
     values = []
@@ -34,7 +36,7 @@ def own_generators(function: Any, found: Fingerprint) -> list[Any]:
         value for value in values if isinstance(value, np.random.Generator | np.random.RandomState)
     ]
     seeded_anyway = [*named, *_GLOBAL]
-    return named + list(dict.fromkeys(one for one in found.generators if one not in seeded_anyway))
+    return named + [one for one in found if one not in seeded_anyway]
 
 
 @contextmanager

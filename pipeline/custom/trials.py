@@ -1,15 +1,15 @@
 """Trying users' designs on single drops, here or in a fresh process, and storing nothing."""
 
+import io
 import os
 import pickle
 import subprocess
 import sys
-import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from subprocess import DEVNULL
-from threading import Thread
+from subprocess import DEVNULL, PIPE
+from threading import Thread, Timer
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -18,10 +18,11 @@ from pilotcore.arrays import Real
 from pilotcore.links.scoring import Scoring
 from pipeline.custom import modules
 from pipeline.custom.hosting import DesignHost
+from pipeline.driver.pools import LAUNCHER
 from pipeline.driver.pools.private import ONE_THREAD, end_with_parent
-from pipeline.driver.pools.ray_pool import LAUNCHER
 from pipeline.errors import InputError, first_line
 from pipeline.messages import say
+from pipeline.store.conflicts import agree
 from pipeline.study.drops import Drop
 from pipeline.study.settings import Config
 from pipeline.worker.designing import design_drop, seeds_of
@@ -35,9 +36,21 @@ _QUIET_SECONDS = 5
 class Trial(NamedTuple):
     config: Config
     drop: Drop
+    stored: Mapping[str, Real]  # each user's NMSE, by the `behaviour` of the versions that have it
 
 
 Series = Mapping[str, Sequence[Trial]]  # by `code_key`, in the order in which they run
+
+
+def confirmed(answered: Iterable[tuple[Trial, Answer]]) -> set[str]:
+    """Return the stored versions that gave one of these answers, and contradict none."""
+    verdicts = {
+        (behaviour, agree(answer, nmse))
+        for trial, answer in answered
+        if not isinstance(answer, str)
+        for behaviour, nmse in trial.stored.items()
+    }
+    return {behaviour for behaviour, _ in verdicts if (behaviour, False) not in verdicts}
 
 
 class Trials:
@@ -55,64 +68,49 @@ class Trials:
             replace(context, user_code=portable).pickled(),
         )
 
-    def run(self, *series: Series, first_here: bool = False) -> list[dict[str, list[Answer]]]:
-        """Run the series side by side, each in a fresh process, and return their answers."""
-        with ExitStack() as stack:
-            apart = [{key: own[key] for key in own if key in self._portable} for own in series]
-            if first_here:
-                apart[0] = {}
-            waits = [self._start(trials, stack) if trials else dict for trials in apart]
-            answers = [
-                self._run_here({key: own[key] for key in own if key not in away})
-                for own, away in zip(series, apart, strict=True)
-            ]
-            return [here | wait() for here, wait in zip(answers, waits, strict=True)]
-
-    def _run_here(self, series: Series) -> dict[str, list[Answer]]:
-        with threadpool_limits(1), modules.isolated(self._code[key].sources for key in series):
+    def run(self, series: Series, in_process: bool = False) -> dict[str, list[Answer]]:
+        """Run each design's trials in a fresh process, up to the first that no version explains."""
+        apart = {key: series[key] for key in series if key in self._portable and not in_process}
+        answers = self._run_apart(apart) if apart else {}
+        here = [key for key in series if key not in apart]
+        with threadpool_limits(1), modules.isolated(self._code[key].sources for key in here):
             host = DesignHost(self._code, remote=False)
-            return {key: list(_answers(trials, host)) for key, trials in series.items()}
+            return answers | {key: _answers(series[key], host) for key in here}
 
-    def _start(self, series: Series, stack: ExitStack) -> Callable[[], dict[str, list[Answer]]]:
-        """Start a process for a series, and return a function that waits for its answers."""
-        task = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        output = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        pickle.dump((self._pickled, series), task)
-        task.seek(0)
+    def _run_apart(self, series: Series) -> dict[str, list[Answer]]:
         # A design that calls Ray would else start one.
         environment = os.environ | ONE_THREAD | {"RAY_ENABLE_AUTO_CONNECT": "0"}
         command = [sys.executable, "-P", str(LAUNCHER), __name__]
-        process = subprocess.Popen(
-            command, stdin=task, stdout=output, stderr=DEVNULL, env=environment
-        )
-        stack.enter_context(process)
-        stack.callback(process.kill)
-
-        def wait() -> dict[str, list[Answer]]:
-            try:
-                process.wait(_QUIET_SECONDS)
-            except subprocess.TimeoutExpired:
-                say("Checking that your designs give the same pilots again.")
-                process.wait()
-            output.seek(0)
-            ended = f"its process ended with status {process.returncode}"
-            answers: dict[str, list[Answer]] = {key: [ended] * len(series[key]) for key in series}
-            with suppress(EOFError):
-                for key in series:
-                    answers[key] = pickle.load(output)
-            return answers
-
-        return wait
+        notice = Timer(_QUIET_SECONDS, say, ["Checking that your designs give the same pilots."])
+        notice.start()
+        try:
+            task = pickle.dumps((self._pickled, series))
+            done = subprocess.run(command, input=task, stdout=PIPE, stderr=DEVNULL, env=environment)
+        finally:
+            notice.cancel()
+        ended = f"its process ended with status {done.returncode}"
+        answers: dict[str, list[Answer]] = {key: [ended] for key in series}
+        output = io.BytesIO(done.stdout)
+        with suppress(EOFError):
+            for key in series:
+                answers[key] = pickle.load(output)
+        return answers
 
 
-def _answers(trials: Sequence[Trial], host: DesignHost) -> Iterator[Answer]:
-    for config, drop in trials:
+def _answers(trials: Sequence[Trial], host: DesignHost) -> list[Answer]:
+    answers: list[Answer] = []
+    for config, drop, stored in trials:
         try:
             designed = design_drop(config, drop, seeds_of(config, drop.number), None, host)
             pilots = drop.network.side_by_side(designed.design.pilots)
-            yield Scoring([drop.network], pilots[None], config.link).nmse()[0]
+            answers.append(Scoring([drop.network], pilots[None], config.link).nmse()[0])
         except (Exception, SystemExit) as error:
-            yield f"{type(error).__name__}: {first_line(error)}"
+            answers.append(f"{type(error).__name__}: {first_line(error)}")
+        if stored and (
+            isinstance(answers[-1], str) or not confirmed(zip(trials, answers, strict=False))
+        ):
+            break
+    return answers
 
 
 def main() -> None:
@@ -124,5 +122,5 @@ def main() -> None:
     _, host, stack = open_context(context)
     with output, stack:
         for trials in series.values():
-            pickle.dump(list(_answers(trials, host)), output)
+            pickle.dump(_answers(trials, host), output)
             output.flush()  # the next design may crash

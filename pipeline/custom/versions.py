@@ -1,7 +1,8 @@
 """Which stored version of a user's design still holds: by its files, and by trying it again.
 
 No list of watched things can be complete, so a design is run on stored drops before its rows are
-reused. That takes three calls: two stored drops in one fresh process, and one of them in another.
+reused. That takes three calls at most. Where one gives another result than is stored, those that
+are left repeat it in another process, to tell a changed design from one that is not reproducible.
 """
 
 from collections import defaultdict
@@ -9,7 +10,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,7 @@ import pyarrow as pa
 from pilotcore.arrays import Real
 from pipeline.custom import CHECK, CUSTOM
 from pipeline.custom.code import code_key, file_digest
-from pipeline.custom.trials import Answer, Trial, Trials
+from pipeline.custom.trials import Answer, Trial, Trials, confirmed
 from pipeline.errors import InputError
 from pipeline.limits import MAX_DROPS
 from pipeline.messages import say
@@ -31,22 +31,14 @@ from pipeline.study.revision import Revision, short_hash
 from pipeline.study.settings import Config
 from pipeline.worker.tasks import Context, name_of
 
-
-class _Probe(NamedTuple):
-    trial: Trial
-    stored: dict[str, Real]  # each user's NMSE, by the `behaviour` of the versions that have it
-
-    def refutes(self, behaviour: str, answer: Answer) -> bool:
-        if isinstance(answer, str) or behaviour not in self.stored:
-            return False
-        return not agree(answer, self.stored[behaviour])
+_CALLS = 3
 
 
 class Versions:
     """The versions of a command's own designs."""
 
     def __init__(self, plan: Plan, catalog: Catalog, context: Context) -> None:
-        self._plan, asked = plan, defaultdict(list)
+        self._plan, self._on_cluster, asked = plan, context.on_cluster, defaultdict(list)
         for request in plan.requests:
             if custom := request.config.design.custom:
                 asked[code_key(request.config.design.name, custom)].append(request)
@@ -56,15 +48,13 @@ class Versions:
 
     def settled(self) -> Plan:
         """Return the plan with each design at the version that holds, or at a new one."""
-        probes = self._take_probes(lambda design: design.valid)
-        if self._trials and probes:
-            alone, in_turn = self._trials.run(
-                {key: [main.trial] for key, (_, main) in probes.items()},
-                {key: [early.trial, main.trial] for key, (early, main) in probes.items()},
-                first_here=not self._plan.ray_enabled,
-            )
-            for key, pair in probes.items():
-                self._designs[key].judge(*pair, *alone[key], *in_turn[key])
+        series = self._take_trials(lambda design: design.valid)
+        if self._trials and series:
+            answers = self._trials.run(series, in_process=not self._plan.ray_enabled)
+            doubts = {key: _repeats(series[key], answers[key]) for key in series}
+            again = self._trials.run({key: doubts[key] for key in doubts if doubts[key]})
+            for key, trials in series.items():
+                self._designs[key].judge(trials, answers[key], again.get(key, []), self._on_cluster)
         current: dict[str, Request] = {}
         for design in self._designs.values():
             current |= design.settle()
@@ -73,24 +63,33 @@ class Versions:
 
     def check_new_rows(self) -> None:
         """Warn of designs that had no rows to be checked against, and do not give theirs again."""
-        probes = self._take_probes(lambda design: [request.config for request in design.requests])
-        if self._trials and probes:
-            (answers,) = self._trials.run(
-                {key: [one.trial for one in probes[key]] for key in probes}
-            )
-            for key, pair in probes.items():
-                design = self._designs[key]
-                if any(map(_Probe.refutes, pair, [design.behaviour] * 2, answers[key])):
-                    design.warn()
+        series = self._take_trials(lambda design: [request.config for request in design.requests])
+        for key, answers in self._trials.run(series).items() if self._trials else ():
+            if not (
+                isinstance(answers[-1], str) or confirmed(zip(series[key], answers, strict=False))
+            ):
+                self._designs[key].warn()
 
-    def _take_probes(
-        self, rows_of: Callable[["_Design"], list[Config]]
-    ) -> dict[str, tuple[_Probe, _Probe]]:
-        """Return probes for the unchecked designs that have such rows, which are then checked."""
-        designs = {key: self._designs[key] for key in self._unchecked}
-        probes = {key: pair for key, one in designs.items() if (pair := one.probes(rows_of(one)))}
-        self._unchecked = [key for key in designs if key not in probes]
-        return probes
+    def _take_trials(self, rows_of: Callable[["_Design"], list[Config]]) -> dict[str, list[Trial]]:
+        """Return trials for the unchecked designs that have such rows, which are then checked."""
+        series = {
+            key: self._designs[key].trials(rows_of(self._designs[key])) for key in self._unchecked
+        }
+        self._unchecked = [key for key in series if not series[key]]
+        return {key: trials for key, trials in series.items() if trials}
+
+
+def _repeats(trials: list[Trial], answers: list[Answer]) -> list[Trial]:
+    """Return the calls that are left after an unexplained answer. The last repeats its trial."""
+    if (
+        len(answers) == _CALLS
+        or isinstance(answers[-1], str)
+        or confirmed(zip(trials, answers, strict=False))
+    ):
+        return []
+    # After another drop if it came first, and first if it came after another.
+    order = [trials[1], trials[0]] if len(answers) == 1 else [trials[1]]
+    return [trial._replace(stored={}) for trial in order]
 
 
 class _Design:
@@ -153,69 +152,86 @@ class _Design:
             revision = plain._replace(inputs=short_hash(revision))
         return revision
 
-    def probes(self, stored: list[Config]) -> tuple[_Probe, _Probe] | None:
-        """Choose two stored results: the last and the first, of those asked for if any are.
+    def trials(self, stored: list[Config]) -> list[Trial]:
+        """Choose stored results to try, spread over the points that are asked for.
 
-        Other rows serve too, since new rows are about to be shown beside them as one version.
+        Without any, another point serves, since new rows are about to join it as one version.
         """
         gains = {request.config.network.digest: request.gains for request in self.requests}
-        plain = self._design.revision.of_code
-        asked = [_at(request.config, plain).pilots_id for request in self.requests]
-        order = {pilots_id: place for place, pilots_id in enumerate(dict.fromkeys(asked))}
-        points: dict[Config, list[Config]] = defaultdict(list)
-        by_id: dict[str, Config] = {}
+        plain, held = self._design.revision.of_code, self._catalog.stored["drops"]
+        points: dict[str, list[Config]] = defaultdict(list)  # with their versions, the newest first
         for config in stored:
-            is_at_hand = config.network.digest in (None, *gains)
-            if is_at_hand and len(self._catalog.stored["drops"].drops(config.id)):
-                point = _at(config, plain)  # one gains file may have lain at several paths
-                points[by_id.setdefault(point.id, point)].append(config)
-        chosen = [point for point in points if point.pilots_id in order] or list(points)[:1]
-        if not chosen:
-            return None
-        chosen.sort(key=lambda point: order.get(point.pilots_id, 0))
-        main = max(chosen, key=lambda point: len(points[point]))  # it tells most versions apart
+            if config.network.digest in (None, *gains) and len(held.drops(config.id)):
+                points[_at(config, plain).id].append(config)
+        if not points:
+            return []
+        newest = next(iter(points.values()))
+        by_pilots = {_at(own[0], plain).pilots_id: own for own in reversed(points.values())}
+        asked = {_at(request.config, plain).pilots_id: request.drops for request in self.requests}
+        chosen = [key for key in asked if key in by_pilots]
+        # Where rows are added, a change would be pooled with the old ones, so those come first.
+        growing = [key for key in chosen if len(held.drops(by_pilots[key][0].id)) < asked[key]]
+        spread = [
+            keys[place] for keys in (growing, chosen) if keys for place in (-1, 0, len(keys) // 2)
+        ]
+        picked = [by_pilots[key] for key in dict.fromkeys(spread)] or [newest]
+        picked.sort(key=len, reverse=True)  # the first tells most versions apart
+        if newest[0].design.revision.behaviour not in {
+            own.design.revision.behaviour for own in picked[0]
+        }:
+            picked = [picked[0], newest, *(own for own in picked[1:] if own is not newest)]
 
-        def probe(point: Config, number: int) -> _Probe:
-            drop = drop_from(gains.get(point.network.digest), point.network, number)
+        def trial(versions: list[Config], number: int) -> Trial:
+            network = versions[0].network
             found = {
-                own.design.revision.behaviour: self._nmse(own, number)
-                for own in points[point][::-1]
+                own.design.revision.behaviour: self._nmse(own, number) for own in versions[::-1]
             }
-            return _Probe(
-                Trial(point, drop), {key: nmse for key, nmse in found.items() if len(nmse)}
-            )
+            drop = drop_from(gains.get(network.digest), network, number)
+            return Trial(versions[0], drop, {key: nmse for key, nmse in found.items() if len(nmse)})
 
-        first = int(self._catalog.stored["drops"].drops(points[main][0].id)[0])
-        last = int(self._catalog.stored["drops"].drops(points[chosen[-1]][0].id)[-1])
-        # Two drops must differ, to show a design that keeps something from its first call.
-        return probe(chosen[-1], MAX_DROPS - 1 if last == first else last), probe(main, first)
+        # The last drop and then the first show a design that keeps something from its first call.
+        places = zip(picked * 2, (-1, 0, 0)[: max(len(picked), 2)], strict=False)
+        trials = [
+            trial(versions, int(held.drops(versions[0].id)[place])) for versions, place in places
+        ]
+        if len(picked) == 1 and trials[0].drop.number == trials[1].drop.number:
+            trials[0] = trial(picked[0], MAX_DROPS - 1)
+        return trials
 
     def _nmse(self, config: Config, drop: int) -> Real:
         pieces = list(self._catalog.scan("users", ["nmse"], {config.id: np.array([drop])}))
         return np.asarray(pa.concat_tables(pieces)["nmse"]) if pieces else np.empty(0)
 
     def judge(
-        self, early: _Probe, main: _Probe, answer: Answer, early_answer: Answer, again: Answer
+        self, trials: list[Trial], answers: list[Answer], again: list[Answer], on_cluster: bool
     ) -> None:
-        """Choose the `behaviour` that fits. `again` is the answer to `main` after `early`."""
-        name, (config, drop) = self._design.name, main.trial
+        """Choose the `behaviour` that fits. `again` answers the trials of `_repeats`."""
+        name, last, answer = self._design.name, trials[len(answers) - 1], answers[-1]
         if isinstance(answer, str):
-            if config.design.custom in [request.config.design.custom for request in self.requests]:
+            failure = (
+                f"{name_of(last.config, [last.drop.number])} is stored, but now fails ({answer})"
+            )
+            is_asked = any(
+                one.config.design.custom == last.config.design.custom for one in self.requests
+            )
+            if is_asked and not on_cluster:
                 raise InputError(
-                    f"{name_of(config, [drop.number])} is stored, but now fails ({answer}): mend "
-                    f"the design, or reuse its rows with {CUSTOM}.{name}.{CHECK}=false"
+                    f"{failure}: mend the design, or reuse its rows with "
+                    f"{CUSTOM}.{name}.{CHECK}=false"
                 )
+            say(f"warning: {failure} on this machine, so {name} is not checked")
             return
-        if not isinstance(again, str) and not agree(answer, again):
+        if again and not isinstance(again[-1], str) and not agree(answer, again[-1]):
             self.warn()
             return
-        for behaviour in reversed(main.stored):
-            if not (main.refutes(behaviour, answer) or early.refutes(behaviour, early_answer)):
-                self.behaviour = behaviour
+        answered = [*zip(trials, answers, strict=False), *zip(trials[1:], again[:-1], strict=False)]
+        fitting = confirmed(answered)
+        for config in self.valid:
+            if config.design.revision.behaviour in fitting:
+                self.behaviour = config.design.revision.behaviour
                 return
-        seen = np.concatenate([one for one in (answer, early_answer) if not isinstance(one, str)])
-        self.behaviour = short_hash([f"{nmse:.5g}" for nmse in seen])
-        if self.behaviour in main.stored:  # that version was made for these answers, and got others
+        self.behaviour = short_hash([f"{nmse:.5g}" for nmse in answer])
+        if self.behaviour in last.stored:  # that version was made for this answer, and got another
             self.warn()
         else:
             say(
@@ -228,7 +244,8 @@ class _Design:
         say(
             f"warning: {self._design.name} is not reproducible: it gives other pilots for the same "
             "drop from one call or process to the next, so its rows depend on how the work was "
-            "split. It may keep something from an earlier call, such as a model that it trains on "
+            "split, and a change in it may go unnoticed. "
+            "It may keep something from an earlier call, such as a model that it trains on "
             "first use, or draw from a generator without a seed. Train it before the run and pass "
             "the result in, and draw only from rng."
         )

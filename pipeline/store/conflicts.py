@@ -5,7 +5,7 @@ once, can then disagree. The parts of one side are read as another version of th
 of their own, until a run writes them anew with those ids.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -41,68 +41,53 @@ def suspects(found: Collection[Part], doubled: set[str]) -> set[str]:
 def separate(found: Collection[Part], variant: str, read_nmse: ReadNmse) -> list[Part]:
     """Return, renamed, the parts that must be read as other versions of a design."""
     holders = [part for part in found if variant in map(parts.variant_of, part.settings.values())]
-    verdicts = {
-        frozenset((part.name, other.name)): _same_version(part, other, variant, read_nmse)
+    ties = {
+        (part.name, other.name): _tie(part, other, variant, read_nmse)
         for part, other in combinations(holders, 2)
     }
-    if False not in verdicts.values():
+    conflicts = [pair for pair, tie in ties.items() if tie is None]
+    if not conflicts:
         return []
-    renamed: list[Part] = []
-    versions: list[list[Part]] = []
-    for part in sorted(holders, key=lambda part: part.name):
-        if copy := _as_known_version(part, variant, found, read_nmse):
-            renamed.append(copy)
-            continue
-        for members in versions:
-            # A part joins a version only where something shows that it belongs there.
-            evidence = {verdicts[frozenset((part.name, member.name))] for member in members}
-            if True in evidence and False not in evidence:
-                members.append(part)
-                break
-        else:
-            versions.append([part])
-    for members in versions[1:]:
-        renamed += [_as_version(part, variant, short_hash(members[0].name)) for part in members]
-    return renamed
+    # Parts join into versions by their closest ties first, and never across a conflict.
+    version_of = {part.name: frozenset([part.name]) for part in holders}
+    for _, first, second in sorted(
+        ((tie, *pair) for pair, tie in ties.items() if tie), reverse=True
+    ):
+        joined = version_of[first] | version_of[second]
+        if second not in version_of[first] and not any(map(joined.issuperset, conflicts)):
+            version_of |= dict.fromkeys(joined, joined)
+    # The version that was run last keeps the id, and so is the one that is shown.
+    kept = version_of[max(holders, key=lambda part: (part.runs[-1]["started"], part.name)).name]
+    return [
+        _as_version(part, variant, short_hash(min(version_of[part.name])))
+        for part in holders
+        if part.name not in kept
+    ]
 
 
-def _same_version(part: Part, other: Part, variant: str, read_nmse: ReadNmse) -> bool | None:
-    """Return whether two parts hold the same version of a design, or None if nothing tells."""
-    ids = [key for key, row in part.settings.items() if parts.variant_of(row) == variant]
-    verdicts = _compare_rows(part, other, ids, read_nmse)
-    if False in verdicts:
-        return False
+def _tie(part: Part, other: Part, variant: str, read_nmse: ReadNmse) -> int | None:
+    """Return how surely two parts hold the same version, from 0 up, or None if they do not."""
+    overlaps = False
+    for identity in part.held["drops"].keys() & other.held["drops"].keys():
+        if parts.variant_of(part.settings[identity]) == variant:
+            drops = part.held["drops"][identity], other.held["drops"][identity]
+            shared, ours, theirs = np.intersect1d(*drops, assume_unique=True, return_indices=True)
+            overlaps = overlaps or len(shared) > 0
+            if len(shared) and not agree(
+                read_nmse(part, identity)[ours], read_nmse(other, identity)[theirs]
+            ):
+                return None
+    if part.runs == other.runs:
+        return 4
     if any(run in other.runs for run in part.runs):
-        return True
+        return 2
     files, others = part.inputs.get(variant, {}), other.inputs.get(variant, {})
-    if paths := files.keys() & others.keys():
-        return all(files[path] == others[path] for path in paths)
-    return True if verdicts else None
-
-
-def _compare_rows(part: Part, other: Part, ids: Iterable[str], read_nmse: ReadNmse) -> set[bool]:
-    """Return, for each of these configs that has a drop in both parts, whether they agree."""
-    verdicts = set()
-    for identity in part.held["drops"].keys() & other.held["drops"].keys() & set(ids):
-        drops = part.held["drops"][identity], other.held["drops"][identity]
-        shared, ours, theirs = np.intersect1d(*drops, assume_unique=True, return_indices=True)
-        if len(shared):
-            verdicts.add(agree(read_nmse(part, identity)[ours], read_nmse(other, identity)[theirs]))
-    return verdicts
-
-
-def _as_known_version(
-    part: Part, variant: str, found: Collection[Part], read_nmse: ReadNmse
-) -> Part | None:
-    """Rename a part whose rows were told apart before, and have been copied in again."""
-    rows = (row for other in found for row in other.settings.values())
-    for behaviour in sorted({Revision.parse(row[REVISION]).behaviour for row in rows}):
-        copy = _as_version(part, variant, behaviour)
-        ids = copy.settings.keys() - part.settings.keys()
-        verdicts = [_compare_rows(copy, other, ids, read_nmse) for other in found]
-        if len(copy.settings) == len(part.settings) and set().union(*verdicts) == {True}:
-            return copy
-    return None
+    if any(files[path] != others[path] for path in files.keys() & others.keys()):
+        return None
+    if overlaps:
+        return 3
+    # Runs in one folder were checked against each other's rows.
+    return int(part.folder_started is not None and part.folder_started == other.folder_started)
 
 
 def _as_version(part: Part, variant: str, behaviour: str) -> Part:

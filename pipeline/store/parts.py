@@ -27,7 +27,7 @@ from pipeline.store.tables import KEYS, SCHEMAS, up_to_date
 from pipeline.study.settings import completed
 
 FORMAT_VERSION = 2
-PROVENANCE = ("started", "command", "host", "versions", "git_commit")
+PROVENANCE = ("started", "command", "host", "versions", "git_commit", "folder_started")
 # `users` and `iterations` go with `drops`, but pilots can be added to a run made without them.
 COUNTED = ("drops", "pilots")
 MISSING = "it is missing"
@@ -74,7 +74,15 @@ class Part:
     @property
     def runs(self) -> list[dict[str, Any]]:
         """The provenance of each command that has rows in it."""
-        return list(self.metadata.get("runs") or [{key: self.metadata[key] for key in PROVENANCE}])
+        return list(
+            self.metadata.get("runs")
+            or [{key: self.metadata[key] for key in PROVENANCE if key in self.metadata}]
+        )
+
+    @property
+    def folder_started(self) -> str | None:
+        """When the folder that it was computed in had its first run. Older releases do not say."""
+        return self.runs[-1].get("folder_started")
 
     @property
     def times(self) -> dict[str, str]:

@@ -18,8 +18,7 @@ from itertools import count
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, cast
 
-from pipeline.driver.pools import LAUNCHER as LAUNCHER
-from pipeline.driver.pools import Capacity, Lost, private, wire
+from pipeline.driver.pools import LAUNCHER, Capacity, Lost, private, wire
 from pipeline.errors import RunError
 from pipeline.messages import say
 from pipeline.worker import packing

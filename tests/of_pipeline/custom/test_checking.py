@@ -123,8 +123,9 @@ def test_copied_rows_that_differ_are_kept_and_never_pooled(command, monkeypatch,
         Path("x.txt").write_text(value)
         command(*both, f"out={out}", f"drops={drops}")
     apart = [pipeline.summarize(out, design="mine")["nmse"].item() for out in ("results", "other")]
-    for _ in range(2):
-        shutil.copytree("other", "results", dirs_exist_ok=True)
+    shutil.copytree("results", "first")
+    for copied in ("other", "first"):
+        shutil.copytree(copied, "results", dirs_exist_ok=True)
         assert "rows of mine that share their settings and yet differ" in command("summary").err
         assert sorted(pipeline.summarize(design="mine")["nmse"]) == sorted(apart)
         command(*both, "designs=[random]")
@@ -202,6 +203,64 @@ def test_a_warm_helper_does_not_hide_a_change(command, wrapper, level):
     for value in (1.0, 2.0):
         cell["LEVEL"] = value
         Path("x.txt").write_text(str(value))
-        cell["level"]()
+        kept = cell["level"]()
         pipeline.run(*SIZES, *unchecked, designs=[cell["design"]])
+        assert wrapper == "njit" or cell["level"]() == kept
     assert set(pipeline.load("results", "users")["pilot_power_mw"]) == {1, 4}
+
+
+@pytest.mark.parametrize("changed", ["0", "1", "2"])
+@pytest.mark.parametrize("drops", [1, 2])
+def test_a_change_at_any_of_three_points_is_noticed(command, monkeypatch, changed, drops):
+    write_design("(1 + (os.environ.get('AT') == str(unused)))")
+    sweep = (f"drops={drops}", "custom.mine.unused=0,1,2", "-m", "ray.enabled=false")
+    command(*UNCHECKED, *sweep)
+    monkeypatch.setenv("AT", changed)
+    assert " 0 reused" in command(*MINE, *sweep).err
+
+
+def test_a_version_is_found_again_at_a_point_that_only_it_has(command, monkeypatch):
+    write_design(FROM_ENVIRONMENT)
+    for level, lengths, reused in [("1", "3", 0), ("2", "4", 0), ("2", "3,4", 4), ("2", "4,3", 8)]:
+        monkeypatch.setenv("LEVEL", level)
+        assert (
+            f" {reused} reused" in command(*MINE, f"tau={lengths}", "-m", "ray.enabled=false").err
+        )
+
+
+def test_a_conflict_keeps_each_folders_rows_together_and_shows_the_last_run(command, monkeypatch):
+    write_design(f"float(open('x.txt').read()) * {FROM_ENVIRONMENT}")
+    Path("x.txt").write_text("1")
+    for out, level, runs in [
+        ("results", "1", ["tau=2", "tau=3"]),
+        ("other", "9", ["drops=1", "drops=2"]),
+    ]:
+        monkeypatch.setenv("LEVEL", level)
+        for keys in runs:
+            command(*UNCHECKED, "drops=1", keys, f"out={out}")
+    shutil.copytree("other", "results", dirs_exist_ok=True)
+    versions = pipeline.summarize().groupby("revision")["drops"].agg(list)
+    assert sorted(versions) == [[1, 1], [2]]
+    assert "tau=2 (2 drops)" in command("summary").out
+
+
+def test_a_function_that_changes_what_it_captures_still_resumes(command, capsys):
+    counter = []
+
+    def counting(*given):
+        counter.append(1)
+        return flat(*given)
+
+    for _ in range(3):
+        pipeline.run(*SIZES, "ray.enabled=false", designs=[counting])
+    assert capsys.readouterr().err.count("4 reused") == 2
+    assert len(counter) > 4
+
+
+def test_a_modules_large_or_tangled_values_are_not_read(command):
+    tangle = (
+        "class Node: pass\nNODES = [Node() for _ in range(40)]\n"
+        "for node in NODES: node.others = list(NODES)\nHUGE = 1 << 40000"
+    )
+    write_design("bool(NODES and HUGE)", tangle)
+    command(*UNCHECKED)
