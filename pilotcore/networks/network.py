@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pilotcore.arrays import Complex, Indices, Mask, Real
 from pilotcore.networks import fading
-from pilotcore.networks.geometry import Basis
+from pilotcore.networks.geometry import Basis, ways
 from pilotcore.parameters import ANTENNAS, SPREAD_DEG
 
 
@@ -26,9 +26,11 @@ class Network:
     With unequal loads cells are padded to the fullest one, and `present[cell, user]` marks the
     real users, who come first. With `angle_rad[bs, cell, user]` the fading is local scattering of
     `spread_deg`. A drawn network also has `bs_km[bs]` and `user_km[cell, user]`, as x + iy, and
-    the `periods_km` by which it wraps around.
+    the `periods_km` by which it wraps around: the two shortest, at 90° or less to each other.
 
-    The `link_*` arrays are [bs, real user], with the users in the order of `present`.
+    The same drop is also one list of all real users, cell after cell, in the order of `present`.
+    `link_gain`, `link_snr` and `distance_km` are [bs, user], `cell_of` is [user], and
+    `user_distance_km` is [user, user]. `side_by_side` and `by_cell` convert pilots.
 
     >>> network = Network(np.full((2, 2, 3), 1e-12), noise_mw=1e-10)
     >>> network.cells, network.users
@@ -87,7 +89,8 @@ class Network:
     ) -> Self:
         """From `gain[bs, user]`. Each user joins its strongest BS, or the one in `cell[user]`.
 
-        Within a cell users keep their order. `angle_rad` is [bs, user], and `user_km` is [user].
+        The network lists its users cell after cell, and within a cell they keep their order.
+        `angle_rad` is [bs, user], and `user_km` is [user].
 
         >>> Network.from_links([[3, 1, 2], [1, 2, 1]], 1.0).present.tolist()
         [[True, True], [True, False]]
@@ -162,7 +165,29 @@ class Network:
 
     @cached_property
     def link_snr(self) -> Real:
+        """The gains over the noise, in 1/mW: [bs, real user]."""
         return _read_only(self.link_gain / self.noise_mw)
+
+    @cached_property
+    def distance_km(self) -> Real | None:
+        """From each BS to each real user, along the ground and wrapped. None without positions."""
+        if self.bs_km is None or self.user_km is None:
+            return None
+        return _read_only(self._distances(self.bs_km, np.asarray(self.user_km)[self.present]))
+
+    @cached_property
+    def user_distance_km(self) -> Real | None:
+        """Between each two real users, along the ground and wrapped. None without positions."""
+        if self.user_km is None:
+            return None
+        places = np.asarray(self.user_km)[self.present]
+        distances = self._distances(places, places)
+        return _read_only(np.minimum(distances, distances.T))  # the two ways round differently
+
+    def _distances(self, starts: Complex, ends: Complex) -> Real:
+        if self.periods_km is None:
+            return np.abs(np.subtract.outer(starts, ends))
+        return np.abs(ways(starts, ends, self.periods_km))
 
     @cached_property
     def snr(self) -> Real:
@@ -198,11 +223,20 @@ class Network:
         return out
 
     def side_by_side(self, pilots: Complex) -> Complex:
-        """[X_1 … X_C]: from [cell, symbol, user] to [symbol, real user]."""
+        """Turn pilots [cell, symbol, user] into [symbol, real user], which is [X_1 … X_C]."""
+        if pilots.ndim != 3 or pilots.shape[::2] != self.present.shape:
+            raise ValueError(
+                f"pilots must be [cell, symbol, user] = ({self.cells}, tau, {self.users}), "
+                f"not {pilots.shape}"
+            )
         return np.ascontiguousarray(pilots.swapaxes(0, 1)[:, self.present])
 
     def by_cell(self, pilots: Complex) -> Complex:
-        """The inverse of `side_by_side`, with zeros in the empty places."""
+        """Turn pilots [symbol, real user] into [cell, symbol, user], padded with zeros."""
+        if pilots.shape[1:] != self.cell_of.shape:
+            raise ValueError(
+                f"pilots must be [symbol, user] = (tau, {len(self.cell_of)}), not {pilots.shape}"
+            )
         return np.ascontiguousarray(self.padded(pilots).swapaxes(0, 1), np.complex128)
 
     def correlation(self, antennas: int) -> Complex:
