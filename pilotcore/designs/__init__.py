@@ -13,6 +13,7 @@ import numpy as np
 
 from pilotcore import power
 from pilotcore.arrays import Seed
+from pilotcore.designs.forms import as_pilots
 from pilotcore.designs.interface import Design, DesignOptions, Problem
 from pilotcore.links.link import Link
 from pilotcore.networks.network import Network, checked_pilots
@@ -48,10 +49,12 @@ def design_pilots(
 ) -> Design:
     """Run a design on a network. Further keywords are the design's own settings.
 
-    `design` is a built-in name, or your function `(network, tau, power_limit, rng, **settings)`
-    that returns pilots [cell, symbol, user]. `antennas`, `data_power_mw` and `estimator` matter
-    only to a design that optimises for the link. Such a built-in one also takes `receiver`,
-    `power_control` and `serving`.
+    `design` is a built-in name, or your function `(network, tau, power_limit, rng, **settings)`.
+    That returns integer pilot indices [user], or pilots [symbol, user] or [cell, symbol, user].
+    The result's pilots are always [cell, symbol, user].
+
+    `antennas`, `data_power_mw` and `estimator` matter only to a design that optimises for the link.
+    Such a built-in one also takes `receiver`, `power_control` and `serving`.
 
     >>> from pilotcore import draw_network
     >>> result = design_pilots("successive", draw_network(rng=0), 6, rng=0, max_iterations=5)
@@ -86,13 +89,8 @@ def run_design(
 
 
 def _checked(result: Design, problem: Problem) -> Design:
-    """Hold every design to its shape, finite values and power limit."""
-    if np.shape(result.pilots) != problem.shape:
-        found = np.shape(result.pilots) or type(result.pilots).__name__
-        raise ValueError(
-            f"the design must return pilots [cell, symbol, user] = {problem.shape}, not {found}"
-        )
-    pilots = checked_pilots(problem.network, result.pilots)
+    """Hold every design to the accepted forms, finite values and power limit."""
+    pilots = checked_pilots(problem.network, as_pilots(result.pilots, problem))
     if not power.meets(pilots, problem.power_limit, result.constraint):
         excess = power.peak_energy(pilots, result.constraint) / problem.power_limit
         raise ValueError(

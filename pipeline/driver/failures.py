@@ -22,18 +22,30 @@ class Failures:
     def __init__(self, config_dir: Path | None) -> None:
         self._config_dir = config_dir
         self._counts: Counter[str] = Counter()
+        self._wrong_designs: set[str] = set()
         self.first = ""
 
     def __call__(self, failure: "Failure") -> None:
-        config, drop, cause = failure
+        config, name = failure.config, failure.config.design.name
+        if failure.is_wrong_return:
+            if name not in self._wrong_designs:
+                self._wrong_designs.add(name)
+                self._show(failure)
+                say(f"  Wherever {name} returns this, its other drops are skipped, and fail too.")
+            return
         self._counts[config.id] += 1
-        where = f"{config.design.name} at tau={config.design.pilot_length}"
         if self._counts[config.id] <= _SHOWN:
-            self.first = self.first or f"drop {drop} of {where}: {cause}"
-            say(f"failed: drop {drop} of {where}: {cause}")
-            say(f"  to reproduce: {self._alone(config, drop)}")
+            self._show(failure)
         elif self._counts[config.id] == _SHOWN + 1:
+            where = f"{name} at tau={config.design.pilot_length}"
             say(f"failed: more drops of {where}, which are counted but not listed")
+
+    def _show(self, failure: "Failure") -> None:
+        design = failure.config.design
+        line = f"drop {failure.drop} of {design.name} at tau={design.pilot_length}: {failure.cause}"
+        self.first = self.first or line
+        say(f"failed: {line}")
+        say(f"  to reproduce: {self._alone(failure.config, failure.drop)}")
 
     def _alone(self, config: Config, drop: int) -> str:
         name, custom = config.design.name, json.loads(config.design.custom or "{}")

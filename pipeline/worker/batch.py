@@ -8,6 +8,7 @@ from itertools import groupby
 
 import pyarrow as pa
 
+from pilotcore.designs.forms import WrongReturnError
 from pilotcore.kernels.cache import announced_to
 from pipeline.custom.hosting import DesignHost
 from pipeline.errors import first_line
@@ -61,7 +62,7 @@ class _Run:
         self._batch, self._context, self._host, self._activity = batch, context, host, activity
         self.outcome = Outcome()
         self._drops: dict[NetworkSettings, dict[int, Drop]] = {}
-        self._designed: dict[tuple[str, int], Designed | str] = dict(batch.stored)
+        self._designed: dict[tuple[str, int], Designed | Failure] = dict(batch.stored)
         self._tables: dict[str, list[pa.Table]] = {name: [] for name in tables.SCHEMAS}
 
     def design(self, work: Work) -> None:
@@ -82,10 +83,12 @@ class _Run:
                     )
                     self.outcome.seconds["designs"] += result.seconds
                     self._designed[key] = result
+                except WrongReturnError as error:
+                    self._designed[key] = Failure(config, number, str(error), is_wrong_return=True)
                 except (Exception, SystemExit) as error:
-                    self._designed[key] = self._cause(error)
-            if isinstance(cause := self._designed[key], str):
-                self.outcome.failures.append(Failure(config, number, cause))
+                    self._designed[key] = Failure(config, number, self._cause(error))
+            if isinstance(failure := self._designed[key], Failure):
+                self.outcome.failures.append(failure._replace(config=config))
 
     def score(self, work: Work) -> None:
         config, drops = work.config, self._drops.get(work.config.network, {})

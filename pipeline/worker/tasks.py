@@ -73,6 +73,7 @@ class Failure(NamedTuple):
     config: Config
     drop: int
     cause: str
+    is_wrong_return: bool = False  # the design's other drops would fail in the same way
 
 
 @dataclass

@@ -1,0 +1,91 @@
+"""The forms in which a design may return its pilots, and what to say of any other."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pilotcore.arrays import Complex, squared_magnitude
+from pilotcore.designs.assignment import assigned
+from pilotcore.designs.interface import Problem
+
+
+class WrongReturnError(ValueError):
+    """A design returned none of the accepted forms, so its code must change."""
+
+
+def as_pilots(returned: Any, problem: Problem) -> Complex:
+    """Turn any of the accepted forms into pilots [cell, symbol, user]."""
+    try:
+        array = np.asarray(returned)
+    except ValueError:  # such as a pair of pilots and something else
+        array = np.array(None)
+    if array.shape == problem.shape:
+        return array
+    network, length = problem.network, problem.pilot_length
+    if flaw := _flaw(array, type(returned).__name__, problem):
+        users = len(network.cell_of)
+        raise WrongReturnError(
+            f"the design must return integer pilot indices [user] = ({users},) from 0 to "
+            f"{length - 1}, or pilots [symbol, user] = {length, users}, or pilots "
+            f"[cell, symbol, user] = {problem.shape}, {flaw}"
+        )
+    if array.ndim == 1:
+        return assigned(problem, network.padded(array)).pilots
+    if problem.power_limit > 2 and np.allclose(squared_magnitude(array).sum(axis=0), 1):
+        warnings.warn(
+            "the pilots have unit norm, and are scored so: for full power, multiply them by "
+            "power_limit ** 0.5",
+            stacklevel=1,
+        )
+    return network.by_cell(array)
+
+
+def index_flaw(indices: NDArray[Any], length: int, first: int) -> str:
+    """Say which of these whole numbers is none of `length` pilots that count from `first`."""
+    lowest, highest, last = int(indices.min()), int(indices.max()), first + length - 1
+    if first <= lowest and highest <= last:
+        return ""
+    if first == 0 and lowest >= 1 and highest == length:
+        return f"the indices run from {lowest} to {highest}: if they count from 1, subtract 1"
+    if first == 1 and lowest == 0 and highest < length:
+        return f"the indices run from 0 to {highest}: if they count from 0, add 1"
+    stray = lowest if lowest < first else highest
+    return f"the index {stray} is out of range: give every user one of the tau={length} pilots"
+
+
+def _flaw(array: NDArray[Any], type_name: str, problem: Problem) -> str:
+    """Say why an array is neither indices [user] nor pilots [symbol, user], if it is neither."""
+    network, length, kind = problem.network, problem.pilot_length, array.dtype.kind
+    users = len(network.cell_of)
+    if array.ndim == 0 or kind not in "biufc":
+        return f"not {type_name}"
+    if kind == "b":
+        return "not booleans: turn a mask [pilot, user] into indices with .argmax(axis=0)"
+    if array.shape == (users,):
+        if kind not in "iu":
+            return f"not {array.dtype} {array.shape}: if these are indices, add .astype(int)"
+        flaw = index_flaw(array, length, first=0)
+        return f"but {flaw}" if flaw else ""
+    if array.shape == network.present.shape and kind in "iu":
+        hint = "if these are indices [cell, user], return indices[network.present]"
+        if array.shape == (length, users):
+            hint += ", and if they are pilots, add .astype(float)"
+        return f"not integers {array.shape}: {hint}"
+    if array.shape == (length, users):
+        return _square_flaw(array, problem.power_limit) if length == users else ""
+    if array.shape == (users, length):
+        return f"not {array.shape}: if these are pilots [user, symbol], transpose them"
+    if array.size == users:
+        return f"not {array.shape}: if these are indices, add .ravel()"
+    return f"not {array.shape}"
+
+
+def _square_flaw(pilots: NDArray[Any], power_limit: float) -> str:
+    """With τ = K the shape cannot show a transposed array, but equal energies in its rows do."""
+    energy = squared_magnitude(pilots)
+    by_row, by_column = energy.sum(axis=1), energy.sum(axis=0)
+    if np.allclose(by_row, power_limit) and not np.allclose(by_column, power_limit):
+        return "but its rows have full power, and not its columns: transpose [user, symbol]"
+    return ""
