@@ -1,10 +1,10 @@
-"""Pilots made elsewhere, in √mW and in the axis orders that `export` writes.
+"""Pilots made elsewhere, in √mW, or pilot indices.
 
-NumPy's is [drop, cell, symbol, user], and MATLAB's is (user, symbol, cell, drop). An array without
-the axis of drops serves every drop. A vector `drop` beside it gives the drops' numbers.
+An array without an axis of drops serves every drop. A vector `drop` beside it numbers the drops.
 An export's `gains`, `settings` or `seed` beside it must be those of the drops that are scored.
 """
 
+import hashlib
 import json
 import math
 from contextlib import suppress
@@ -16,13 +16,16 @@ from typing import Any
 import numpy as np
 
 from pilotcore.array_files import ARRAY_SUFFIXES, StoredArray, is_matlab, list_arrays
-from pilotcore.arrays import Complex
-from pilotcore.designs.interface import Design, DesignOptions, Drops, Problem
+from pilotcore.arrays import Complex, squared_magnitude
+from pilotcore.designs.file_forms import BY_CELL, INDICES, UnfitError, read_form
+from pilotcore.designs.forms import index_flaw
+from pilotcore.designs.interface import Design, DesignOptions, Drops, Given, Problem
 from pilotcore.options import option, suggest
 
 REVISION = 1
 
 _MOST_SYMBOLS = 2**27
+_COMPANIONS = ("drop", "gains", "seed")
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,12 @@ class Settings(DesignOptions):
     path: str = option("", "the .mat, .npz or .npy file of the design `file`")
     variable: str = option("pilots", "its array of pilots, if it has several")
 
-    def load(self, shape: tuple[int, int, int | None], drops: Drops) -> Complex:
+    def load(self, shape: tuple[int, int, int | None], drops: Drops) -> Given:
         if not self.path:
             raise ValueError("path is empty: the design needs a file, as in file.path=pilots.mat")
         try:
             return self._read(Path(self.path).expanduser(), shape, drops)
-        except _Unfit as problem:
+        except UnfitError as problem:
             raise ValueError(f"path={self.path}: {problem}") from None
         except Exception as error:  # each format's library fails in its own ways
             cause = " ".join(str(error).split())
@@ -44,49 +47,76 @@ class Settings(DesignOptions):
     def toy(self) -> None:
         return None
 
-    def _read(self, file: Path, wanted: tuple[int, int, int | None], drops: Drops) -> Complex:
+    def _read(self, file: Path, wanted: tuple[int, int, int | None], drops: Drops) -> Given:
         if not file.is_file():
-            raise _Unfit("there is no such file: check the path")
+            raise UnfitError("there is no such file: check the path")
         if file.suffix.lower() not in ARRAY_SUFFIXES:
-            raise _Unfit("it is no .mat, .npz or .npy file: save the pilots as one")
+            raise UnfitError("it is no .mat, .npz or .npy file: save the pilots as one")
         arrays = list_arrays(file)
-        likely = [name for name in arrays if len(arrays[name].shape) >= 3] or list(arrays)
-        name = likely[0] if len(likely) == 1 and self.variable == "pilots" else self.variable
+        candidates = [name for name in arrays if name not in _COMPANIONS] or list(arrays)
+        likely = [name for name in candidates if len(arrays[name].shape) >= 3] or candidates
+        name = self.variable
+        if name == "pilots" and name not in arrays and len(likely) == 1:
+            name = likely[0]
         if name not in arrays:
             hint = suggest(name, arrays)
-            raise _Unfit(f"it has no numeric array {name}, so set file.variable: {hint}")
-        stored = arrays[name].shape
-        if math.prod(stored) > _MOST_SYMBOLS:
-            raise _Unfit(f"it holds over {_MOST_SYMBOLS:,} symbols: split it by seeds")
-        order, shape = "[drop, cell, symbol, user]", stored
-        if is_matlab(file):  # which leaves out trailing axes of length 1
-            order, shape = "(user, symbol, cell, drop)", (1,) * (3 - len(stored)) + stored[::-1]
-        cells, length, users = wanted
-        if len(shape) not in (3, 4) or shape[-3:] != (cells, length, users or shape[-1]):
-            raise _Unfit(
-                f"its shape is {stored}, but it must be {order} with C={cells} tau={length}"
-                f"{f' N={users}' if users else ''}: reorder its axes, or set those keys"
-            )
-        pilots = np.asarray(arrays[name].read(), np.complex128)
-        pilots = (pilots.T if is_matlab(file) else pilots).reshape(-1, *shape[-3:])
-        numbers = np.arange(len(pilots))
-        if "drop" in arrays and math.prod(arrays["drop"].shape) == len(pilots):
-            numbers = np.ravel(arrays["drop"].read())
-        elif len(shape) == 3:
-            return pilots
-        if len(lacking := np.setdiff1d(np.arange(drops.total), numbers)):
-            fix = f"set drops={lacking[0]}" if lacking[0] else "save drops that count from 0"
-            raise _Unfit(f"it has no drop {lacking[0]}, but drops={drops.total}: {fix}")
-        if drops.settings and (difference := _other_drops(file, arrays, numbers, drops)):
-            raise _Unfit(
-                f"its pilots were made for other drops, as {difference}: use the seed and network "
-                "that were exported, or save the pilots alone"
-            )
-        return np.asarray(pilots[numbers.argsort()])
+            raise UnfitError(f"it has no numeric array {name}, so set file.variable: {hint}")
+        if math.prod(arrays[name].shape) > _MOST_SYMBOLS:
+            raise UnfitError(f"it holds over {_MOST_SYMBOLS:,} symbols: split it by seeds")
+        numbered = math.prod(arrays["drop"].shape) if "drop" in arrays else 0
+        form, values, has_drops = read_form(
+            np.asarray(arrays[name].read()), is_matlab(file), wanted, drops.listed, numbered
+        )
+        # Gains [bs, user, drop] can have the shape of pilots [symbol, user, drop].
+        if form != BY_CELL and name != self.variable and len(candidates) > 1:
+            raise UnfitError(f"it has the arrays {', '.join(candidates)}: set file.variable")
+        if has_drops:
+            numbers = np.arange(len(values))
+            if numbered == len(values):
+                numbers = np.ravel(arrays["drop"].read())
+            _check_drops(file, arrays, numbers, drops)
+            values = values[numbers.argsort()]
+        count = len(values) if has_drops else None
+        if form != BY_CELL:
+            return _by_user(values, count, form, int(is_matlab(file)), wanted[1], drops)
+        energy = squared_magnitude(values[: drops.total]).sum(axis=-2).max()
+        return Given(lambda drop: values[drop % len(values)], count, _digest(values), energy)
 
 
-class _Unfit(Exception):
-    """The file was read, but is not what the study needs."""
+def _digest(values: Complex, meaning: bytes = b"") -> str:
+    return hashlib.sha256(repr(values.shape).encode() + values.tobytes() + meaning).hexdigest()[:12]
+
+
+def _by_user(
+    values: Complex, count: int | None, form: str, first: int, length: int, drops: Drops
+) -> Given:
+    """Hand out each drop's users in the network's order. Entries for others are never read."""
+
+    def entries(drop: int) -> Complex:
+        return np.asarray(values[drop % len(values)][..., drops.places(drop)])
+
+    if form != INDICES:
+        energies = (squared_magnitude(entries(drop)).sum(axis=0) for drop in range(drops.total))
+        return Given(entries, count, _digest(values, drops.order), max(map(np.max, energies)))
+    for drop in range(drops.total):
+        indices = entries(drop)
+        if len(broken := indices[~np.isfinite(indices) | (indices != indices.round())]):
+            raise UnfitError(f"in drop {drop}, {broken[0]:g} is no pilot index: save whole numbers")
+        if flaw := index_flaw(indices, length, first):
+            raise UnfitError(f"its indices must count from {first}, but in drop {drop} {flaw}")
+    digest = _digest(values - first, drops.order)
+    return Given(lambda drop: entries(drop).astype(np.intp) - first, count, digest, None)
+
+
+def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> None:
+    if len(lacking := np.setdiff1d(np.arange(drops.total), numbers)):
+        fix = f"set drops={lacking[0]}" if lacking[0] else "save drops that count from 0"
+        raise UnfitError(f"it has no drop {lacking[0]}, but drops={drops.total}: {fix}")
+    if drops.settings and (difference := _other_drops(file, arrays, numbers, drops)):
+        raise UnfitError(
+            f"its pilots were made for other drops, as {difference}: use the seed and network "
+            "that were exported, or save the pilots alone"
+        )
 
 
 def _other_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> str:
@@ -122,9 +152,12 @@ def _stated_settings(file: Path, arrays: dict[str, StoredArray]) -> dict[str, An
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """In the library, where drops have no numbers, it takes the file's first."""
-    cells, length, users = problem.shape
-    if (pilots := problem.given) is None:
-        pilots = settings.load((cells, length, None), Drops(1, {}, lambda _: problem.network))[0]
-    # With unequal loads the file is padded to the fullest cell of all its drops.
-    return Design(pilots[:, :, :users])
+    """Return the file's pilots. In the library it takes the first drop, in the network's order."""
+    network, (cells, length, users) = problem.network, problem.shape
+    if (given := problem.given) is None:
+        places = np.arange(len(network.cell_of))
+        alone = Drops(1, {}, lambda _: network, np.array([len(places)]), lambda _: places)
+        given = settings.load((cells, length, None), alone).of_drop(0)
+    if given.ndim == 3:  # with unequal loads, padded to the fullest cell of all the file's drops
+        return Design(given[:, :, :users])
+    return Design(network.by_cell(given) if given.ndim == 2 else given)

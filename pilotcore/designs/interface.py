@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real
+from pilotcore.arrays import Complex, Indices, Real
 from pilotcore.links.link import Link
 from pilotcore.networks.network import Network
 from pilotcore.options import Options
@@ -19,7 +19,7 @@ class Problem:
     pilot_length: int
     power_limit: float  # P = τ · (power of a symbol), mW
     link: Link  # a design may read only what its `Settings.reads` names
-    given: Complex | None = None  # this drop's entry in its `Settings.load`
+    given: Complex | None = None  # what its `Settings.load` has for this drop
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -33,6 +33,19 @@ class Drops(NamedTuple):
     total: int
     settings: Mapping[str, Any]  # all that decides their gains, by key
     network: Callable[[int], Network]  # by the drop's number
+    # A file lists a drop's users in its own order, with those that the network leaves out.
+    listed: Indices  # how many, for each of the gains file's drops
+    places: Callable[[int], Indices]  # where a drop's users stand in that list
+    order: bytes = b""  # changes whenever the gains file lists the same users in another order
+
+
+class Given(NamedTuple):
+    """What a design takes from a file."""
+
+    of_drop: Callable[[int], Complex]  # by the drop's number
+    drops: int | None  # None if it serves any drop
+    digest: str
+    energy: float | None  # of the strongest pilot. None for indices, which mean full power
 
 
 @dataclass(frozen=True)
@@ -48,8 +61,8 @@ class DesignOptions(Options):
         """The fields of `Link` that change its pilots, and `fading` if the angles do."""
         return set()
 
-    def load(self, shape: tuple[int, int, int | None], drops: Drops) -> Complex | None:
-        """What it takes from a file, with a first axis of drops. N is None for unequal loads."""
+    def load(self, shape: tuple[int, int, int | None], drops: Drops) -> Given | None:
+        """Read what it takes from a file. `shape` is (C, τ, N), with None for unequal loads."""
         return None
 
     def toy(self) -> Self | None:
@@ -67,6 +80,8 @@ class StopReason(StrEnum):
 @dataclass(frozen=True, eq=False)
 class Design:
     """The pilots [cell, symbol, user] in √mW, and how they were reached.
+
+    A design that returns one may also give `pilots` as [symbol, user], or as indices [user].
 
     The traces have an entry for the start and one for each iteration, or none for a direct design:
     `nmse_trace` is the mean NMSE as the design sees it, and `step_trace` is Σ_c ‖X_c − X′_c‖_F in

@@ -12,13 +12,15 @@ import pyarrow as pa
 
 from pilotcore.array_files import is_matlab
 from pipeline.analysis import labels
-from pipeline.analysis.networks import networks_of
+from pipeline.analysis.networks import drops_of
 from pipeline.analysis.results import Results, differing
 from pipeline.errors import InputError, RunError
+from pipeline.gains.content import Labels, as_names
 from pipeline.limits import MAX_LINKS
 from pipeline.messages import say
 from pipeline.store import tables
 from pipeline.study import keys
+from pipeline.study.drops import Drop
 
 _SCORES = ("nmse", "se", "data_power_mw")
 
@@ -58,7 +60,7 @@ def export(
                 scalars = {
                     key: float(each) if type(each) is int else each for key, each in scalars.items()
                 }
-                savemat(stream, {name: each.T for name, each in arrays.items()} | scalars)
+                savemat(stream, _for_matlab(arrays) | scalars)
             else:
                 np.savez(
                     stream,
@@ -75,11 +77,46 @@ def export(
     return len(drops)
 
 
+def _for_matlab(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Reverse the axes, count users from 1, and make cell arrays of the texts."""
+    arrays = arrays | {"user_index": arrays["user_index"] + 1.0}
+    return {
+        name: array.T.astype(object) if array.dtype.kind == "U" else array.T
+        for name, array in arrays.items()
+    }
+
+
+def _names(drop: Drop) -> tuple[Any, Labels | None]:
+    """Return the users' places in their gains file's own order, and its labels if there is one."""
+    network, source = drop.network, drop.source
+    if source is None:
+        return np.arange(len(network.cell_of)), None
+    if source.labels:
+        return source.places, source.labels
+    numbers = [drop.number], range(network.cells), np.nonzero(network.present)[1]
+    return source.places, Labels(*map(as_names, numbers))  # those of an array by cell
+
+
+def _user_arrays(names: list[tuple[Any, Labels | None]], present: Any) -> dict[str, Any]:
+    """Return the arrays that map users back to a gains file, with -1 or no text for nobody."""
+    arrays = {"user_index": np.full(present.shape, -1)}
+    arrays["user_index"][present] = np.concatenate([places for places, _ in names])
+    if of_drops := [own for _, own in names if own]:
+        users = np.concatenate([own.users for own in of_drops]).astype(str)
+        arrays["user_label"] = np.zeros(present.shape, users.dtype)
+        arrays["user_label"][present] = users
+        arrays["cell_label"] = of_drops[0].cells.astype(str)
+        arrays["drop_label"] = np.array([own.drops[0] or "" for own in of_drops])
+    return arrays
+
+
 def _arrays(results: Results, identity: str, drops: Any, gains_file: str | None) -> dict[str, Any]:
     """Cells are padded to the fullest one of all drops."""
-    networks, size = [], 0
-    for network in networks_of(results, identity, drops.tolist(), gains_file):
+    networks, names, size = [], [], 0
+    for drop in drops_of(results, identity, drops.tolist(), gains_file):
+        network = drop.network
         networks.append(network)
+        names.append(_names(drop))
         size = max(size, network.users)
         side = max(network.cells, 2 * results.settings[identity]["tau"])
         if len(drops) * network.cells * side * size > MAX_LINKS:
@@ -101,6 +138,7 @@ def _arrays(results: Results, identity: str, drops: Any, gains_file: str | None)
         "present": stacked(each.present for each in networks),
         "noise_mw": np.array(networks[0].noise_mw),
     }
+    arrays |= _user_arrays(names, arrays["present"])
     if networks[0].spread_deg is not None:
         arrays["angle_rad"] = stacked(each.angle_rad for each in networks)
     users = pa.concat_tables(

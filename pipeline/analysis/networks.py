@@ -15,7 +15,7 @@ from pipeline.gains.options import GainsFile
 from pipeline.gains.reading import read_gains
 from pipeline.store import ledgers
 from pipeline.study import keys
-from pipeline.study.drops import drop_from
+from pipeline.study.drops import Drop, drop_from
 from pipeline.study.revision import MODEL_REVISION, Revision
 from pipeline.study.settings import NetworkSettings
 
@@ -46,6 +46,13 @@ def load_network(
 def networks_of(
     results: Results, identity: str, drops: Iterable[int], gains_file: Location | None = None
 ) -> Iterator[Network]:
+    return (drop.network for drop in drops_of(results, identity, drops, gains_file))
+
+
+def drops_of(
+    results: Results, identity: str, drops: Iterable[int], gains_file: Location | None = None
+) -> Iterator[Drop]:
+    """Make a config's drops again, each with what its gains file has for it."""
     stored = results.settings[identity]
     if Revision.parse(stored[keys.REVISION]).model != str(MODEL_REVISION):
         raise InputError("another release drew these drops, in another way: use that release")
@@ -54,7 +61,7 @@ def networks_of(
         raise InputError("these drops were drawn, and have no gains file: leave it out")
     gains = _find_gains(results, settings, gains_file) if settings.file else None
     for number in drops:
-        yield drop_from(gains, settings, number).network
+        yield drop_from(gains, settings, number)
 
 
 def _find_gains(results: Results, settings: NetworkSettings, given: Location | None) -> Gains:

@@ -35,6 +35,7 @@ class FileDrop(NamedTuple):
     cell_of: Indices
     angles: Real | None
     labels: Labels | None  # with this drop's name alone
+    places: Indices  # of its users, in the file's own order
 
     def linear(self, noise_dbm: float) -> Real:
         return to_linear(self.values, self.unit, noise_dbm)
@@ -52,6 +53,8 @@ class Gains:
     names_cells: bool  # or else each user has joined its strongest BS
     labels: Labels | None
     angles: Real | None
+    places: Indices  # of each position among its drop's users, in the file's own order
+    listed: Indices  # the users that the file has in each drop, heard or not
     axes: tuple[str, ...] = ()  # of an array
     unheard: int = 0  # positions that were left out
     path: str = ""
@@ -70,8 +73,12 @@ class Gains:
         cell_of: Indices | None,
         labels: Labels | None,
         angles: Real | None,
+        ranks: Indices | None = None,
     ) -> Self:
-        """From positions in the file's order. Without `cell_of`, those that no BS hears go."""
+        """Sort positions by drop and cell. Without `cell_of`, those that no BS hears go.
+
+        `ranks` sorts a drop's users into the file's own order, if they are not given in it.
+        """
         names_cells, kept, drops = cell_of is not None, np.arange(len(drop_of)), drop_of.max() + 1
         links = heard(values, unit)
         if cell_of is None:
@@ -80,6 +87,9 @@ class Gains:
             which = f" in drop {empty[0]}, counting from 0" if drops > 1 else ""
             raise FileProblem(f"no BS hears any user{which}: check network.missing and the values")
         order = kept[np.lexsort((cell_of[kept], drop_of[kept]))]
+        counts = np.bincount(drop_of)
+        in_file = np.lexsort((drop_of,) if ranks is None else (ranks, drop_of))
+        places = in_file.argsort() - (counts.cumsum() - counts)[drop_of]
         return cls(
             layout,
             values[:, order],
@@ -89,6 +99,8 @@ class Gains:
             names_cells,
             labels and labels._replace(users=labels.users[order]),
             None if angles is None else np.where(links | np.isfinite(angles), angles, 0)[:, order],
+            places[order],
+            counts,
             unheard=len(drop_of) - len(kept),
         )
 

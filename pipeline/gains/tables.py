@@ -145,12 +145,19 @@ def _arranged(
     if "angle" in layout.roles:
         angles = np.append(sheet.numbers(layout.roles["angle"]), 0)[source].reshape(shape)
     users = as_names(columns["user"].labels)[of_positions(columns["user"])]
+    drop_of = of_positions(drop) if drop else np.zeros(len(first), np.intp)
+    ranks: Indices | None = first  # a wide table has a row or a column for each user
+    if not layout.across:  # a long one has only labels, which may start anew in each cell
+        ranks = of_positions(columns["user"])
+        if len(np.unique(drop_of * len(columns["user"].labels) + ranks)) < len(ranks):
+            ranks = None
     return Gains.arranged(
         "a wide table" if layout.across else "a long table",
         np.append(values, units.NO_LINK[unit])[source].reshape(shape),
         unit,
-        of_positions(drop) if drop else np.zeros(len(first), np.intp),
+        drop_of,
         cell_of,
         Labels(as_names(drop.labels) if drop else np.array([None]), names, users),
         angles,
+        ranks,
     )

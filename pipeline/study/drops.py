@@ -1,10 +1,14 @@
 """From a network's settings to one of its drops."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pilotcore import Network
+from pilotcore.arrays import Indices
+from pilotcore.designs.interface import Drops
 from pilotcore.networks.propagation import draw, from_db
 from pipeline.errors import InputError
 from pipeline.gains.content import FileDrop, Gains, Labels, as_names
@@ -34,15 +38,36 @@ def make_drop(settings: NetworkSettings, number: int, source: FileDrop | None = 
             spread_deg=settings.spread_deg,
         )
         return Drop(number, network, source)
+    return Drop(number, draw_drop(settings, number, "network"), None)
+
+
+def draw_drop(settings: NetworkSettings, number: int, purpose: str) -> Network:
+    """Draw a network. Each `purpose` has random numbers of its own, under every seed."""
     assert settings.propagation is not None
-    sizes, rng = (
-        (settings.cells, settings.users, settings.total_users),
-        settings.stream(number, "network"),
-    )
-    network = draw(
+    sizes = settings.cells, settings.users, settings.total_users
+    rng = settings.stream(number, purpose)
+    return draw(
         settings.propagation, settings.kind, *sizes, settings.noise_dbm, settings.spread_deg, rng
     )
-    return Drop(number, network, None)
+
+
+def study_drops(
+    gains: Gains | None, settings: NetworkSettings, total: int, deciding: Mapping[str, Any]
+) -> Drops:
+    """Describe a study's drops to a design that reads a file. `deciding` decides their gains."""
+
+    def network(number: int) -> Network:
+        return drop_from(gains, settings, number).network
+
+    if gains is None:
+        users = np.arange(settings.total_users or settings.cells * (settings.users or 0))
+        return Drops(total, deciding, network, np.array([len(users)]), lambda _: users)
+
+    def places(number: int) -> Indices:
+        return gains.places[_positions(gains, settings, number)]
+
+    order = gains.places.astype("<i8").tobytes()
+    return Drops(total, deciding, network, gains.listed, places, order)
 
 
 def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[NetworkSettings, int]:
@@ -85,16 +110,22 @@ def describe_sampling(gains: Gains, settings: NetworkSettings, drops: int) -> st
     return f"Each drop samples {settings.users:,} users for each cell.{fewer}{more}"
 
 
-def take_drop(gains: Gains, settings: NetworkSettings, number: int) -> FileDrop:
-    """Return drop `number` of a gains file. Samples go through its own drops in turn."""
+def _positions(gains: Gains, settings: NetworkSettings, number: int) -> Indices:
+    """Return the positions that drop `number` takes. Samples go through a file's drops in turn."""
     drop = number % len(gains.loads)
-    chosen = np.arange(*gains.drop_of.searchsorted([drop, drop + 1]))
-    if settings.sampled:
-        rng = np.random.default_rng(settings.stream(number, "network"))
-        count = settings.users or settings.total_users or 0
-        pools = np.split(chosen, gains.loads[drop].cumsum()[:-1]) if settings.users else [chosen]
-        picked = [rng.choice(pool, min(count, len(pool)), replace=False) for pool in pools]
-        chosen = np.sort(np.concatenate(picked))
+    chosen: Indices = np.arange(*gains.drop_of.searchsorted([drop, drop + 1]))
+    if not settings.sampled:
+        return chosen
+    rng = np.random.default_rng(settings.stream(number, "network"))
+    count = settings.users or settings.total_users or 0
+    pools = np.split(chosen, gains.loads[drop].cumsum()[:-1]) if settings.users else [chosen]
+    picked = [rng.choice(pool, min(count, len(pool)), replace=False) for pool in pools]
+    return np.sort(np.concatenate(picked))
+
+
+def take_drop(gains: Gains, settings: NetworkSettings, number: int) -> FileDrop:
+    """Return drop `number` of a gains file."""
+    drop, chosen = number % len(gains.loads), _positions(gains, settings, number)
     labels = gains.labels
     if labels:
         labels = Labels(labels.drops[[drop]], labels.cells, labels.users[chosen])
@@ -103,4 +134,5 @@ def take_drop(gains: Gains, settings: NetworkSettings, number: int) -> FileDrop:
         numbers = ([drop], range(len(gains.values)), chosen - first[gains.cell_of[chosen]])
         labels = Labels(*map(as_names, numbers))
     angles = None if gains.angles is None else gains.angles[:, chosen]
-    return FileDrop(gains.values[:, chosen], gains.unit, gains.cell_of[chosen], angles, labels)
+    values, cell_of = gains.values[:, chosen], gains.cell_of[chosen]
+    return FileDrop(values, gains.unit, cell_of, angles, labels, gains.places[chosen])
