@@ -124,6 +124,10 @@ class Loop:
             self._say_once(note)
         for failure in outcome.failures:
             self._fail(failure)
+            if failure.is_wrong_return:
+                skipped = self.scheduler.skip_rest(batch.point, failure.config.id)
+                self.tally.failed += skipped
+                self.progress.advance(skipped)
         if outcome.encoded:
             self.progress.advance(_results(outcome.encoded))
             self._draft(outcome.encoded, None)

@@ -19,11 +19,11 @@ def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
         for request in plan.requests:
             config, gains, given = request.config, request.gains, request.given
             limits = [len(gains.loads)] if gains and not config.network.sampled else []
-            limits += [len(given)] if given is not None and len(given) > 1 else []
+            limits += [given.drops] if given and given.drops else []
             if not 0 <= number < min(limits, default=number + 1):
                 raise InputError(f"--drop {number} does not exist: drops are numbered from 0")
             drop = drop_from(gains, config.network, number)
-            own = None if given is None else given[number % len(given)]
+            own = None if given is None else given.of_drop(number)
             row = score(
                 config, [drop], [design_drop(config, drop, seeds_of(config, number), own, host)]
             )["drops"]

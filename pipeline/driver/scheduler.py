@@ -102,6 +102,17 @@ class Scheduler:
         # Growth is capped, because a few quick drops say little about the others.
         point.most = max(1, min(drops * BATCH_BYTES // max(size, 1), max(64 * drops, point.most)))
 
+    def skip_rest(self, position: int, config_id: str) -> int:
+        """Hand out no more drops of one config at a point, and return how many that skips."""
+        if position not in self._queue:
+            return 0
+        point = self._points[position]
+        index = [request.config.id for request in point.requests].index(config_id)
+        skipped = int(point.masks[index][point.drops[point.handed_out] :].sum())
+        point.masks[index] = np.zeros_like(point.masks[index])
+        self._results_left -= skipped
+        return skipped
+
     def retry(self, batch: Batch, lost: Lost, capacity: Capacity) -> bool:
         """Queue it again. False if it is one design on one drop, and has used up its tries."""
         if lost.kind == NODE:  # not its fault, unless it takes every node down
@@ -156,7 +167,7 @@ class Scheduler:
             asked = drops[drops < len(mask)]
             if own := asked[mask[asked]].tolist():
                 given = request.given
-                files = {} if given is None else {drop: given[drop % len(given)] for drop in own}
+                files = {} if given is None else {drop: given.of_drop(drop) for drop in own}
                 work.append(Work(request.config, own, request.save_pilots, request.memory, files))
                 stored |= self._stored.take(request, own)
         gains, network = point.requests[0].gains, point.requests[0].config.network

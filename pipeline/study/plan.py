@@ -1,6 +1,5 @@
 """From a sweep's keys to what must be computed, with all input checked before any work."""
 
-import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -9,14 +8,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pilotcore.arrays import Complex
 from pilotcore.designs import BUILT_IN
-from pilotcore.designs.interface import DesignOptions, Drops
+from pilotcore.designs.interface import DesignOptions, Given
 from pilotcore.links.scoring import fading_model
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pilotcore.parameters import check_room_for_data
-from pilotcore.power import peak_energy
 from pipeline import limits
 from pipeline.custom import CHECK, CUSTOM
 from pipeline.custom.code import UserCode, checked_settings, code_key, code_of, digest_of_listed
@@ -26,7 +23,7 @@ from pipeline.gains.reading import read_gains
 from pipeline.gains.review import review
 from pipeline.paths import local_path
 from pipeline.study import keys
-from pipeline.study.drops import describe_sampling, drop_from, settle
+from pipeline.study.drops import describe_sampling, drop_from, settle, study_drops
 from pipeline.study.keys import section
 from pipeline.study.memory import checked_drop_bytes
 from pipeline.study.revision import Revision
@@ -46,7 +43,7 @@ class Request:
     save_pilots: bool
     memory: int  # bytes, for one drop
     gains: Gains | None = field(default=None, repr=False)
-    given: Complex | None = field(default=None, repr=False)  # what the design takes from a file
+    given: Given | None = field(default=None, repr=False)  # what the design takes from a file
     check: bool = True  # run a user's design again before its rows are reused
     adds_pilots: bool = True  # to stored rows that lack them
 
@@ -148,7 +145,7 @@ class _Planner:
 
     def _design(
         self, name: str, values: Values, network: NetworkSettings, gains: Gains | None, drops: int
-    ) -> tuple[DesignSettings, Complex | None]:
+    ) -> tuple[DesignSettings, Given | None]:
         sizes = name, values["tau"], values["pilot_power_mw"]
         if name in values[CUSTOM]:
             custom = checked_settings(name, values[CUSTOM][name])
@@ -164,10 +161,10 @@ class _Planner:
         with _as_input_error(name + "."):
             options = BUILT_IN[name].Settings(**section(name, values))
             options.check_machine()
-            given, digest = self._given(options, values["tau"], network, gains, drops)
+            given = self._given(options, values["tau"], network, gains, drops)
+        digest, energy = (given.digest, given.energy) if given else ("", None)
         revision = Revision.current(BUILT_IN[name].REVISION)._replace(inputs=digest)
         design = DesignSettings(*sizes, revision, options)
-        energy = None if given is None else peak_energy(given[:drops], "per_user").max()
         if energy is not None and energy < _WEAK_PILOTS * (limit := design.power_limit):
             weak = f"the strongest pilot of {name} has only {energy / limit:.2g} of the power limit"
             self.notes[f"warning: {weak}: a full pilot's squared norm is {limit:g} mW"] = None
@@ -176,16 +173,14 @@ class _Planner:
 
 def _given(
     options: DesignOptions, tau: int, network: NetworkSettings, gains: Gains | None, drops: int
-) -> tuple[Complex | None, str]:
-    """Return what a design takes from a file, and its hash."""
+) -> Given | None:
+    """Return what a design takes from a file."""
     deciding = {"network", "C", "N", "K", *keys.DRAWN, keys.DIGEST}
     if not gains or network.sampled:  # a whole gains file has the same drops under every seed
         deciding.add("seed")
     columns = {key: value for key, value in network.columns().items() if key in deciding}
-    study = Drops(drops, columns, lambda number: drop_from(gains, network, number).network)
-    if (given := options.load((network.cells, tau, network.users), study)) is None:
-        return None, ""
-    return given, hashlib.sha256(repr(given.shape).encode() + given.tobytes()).hexdigest()[:12]
+    study = study_drops(gains, network, drops, columns)
+    return options.load((network.cells, tau, network.users), study)
 
 
 def _loads(network: NetworkSettings, gains: Gains | None, drops: int) -> tuple[int, int]:
