@@ -11,9 +11,17 @@ if TYPE_CHECKING:
     from pipeline.analysis.networks import load_network
     from pipeline.analysis.results import load, load_link, load_pilots
     from pipeline.analysis.summary import summarize
-    from pipeline.notebook import run
+    from pipeline.notebook import run, training_networks
 
-__all__ = ["load", "load_link", "load_network", "load_pilots", "run", "summarize"]
+__all__ = [
+    "load",
+    "load_link",
+    "load_network",
+    "load_pilots",
+    "run",
+    "summarize",
+    "training_networks",
+]
 
 # Loaded on first use, so that `--help` does not wait for pandas.
 _HOMES = {
@@ -23,6 +31,7 @@ _HOMES = {
     "load_pilots": "analysis.results",
     "run": "notebook",
     "summarize": "analysis.summary",
+    "training_networks": "notebook",
 }
 
 

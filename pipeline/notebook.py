@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pilotcore import Network
 from pilotcore.designs import BUILT_IN
 from pipeline.analysis.results import Results
 from pipeline.analysis.summary import summarize_results
@@ -19,6 +20,9 @@ from pipeline.custom import CUSTOM, PASSED, TARGET, WATCH
 from pipeline.driver.command import run_study
 from pipeline.errors import InputError, RunError
 from pipeline.study import keys
+from pipeline.study.drops import draw_drop
+from pipeline.study.plan import make_plan
+from pipeline.study.sweep import Sweep
 
 _Function = Callable[..., Any]
 
@@ -54,6 +58,25 @@ def run(*overrides: str, **settings: Any) -> pd.DataFrame:
     if failed:
         raise RunError(f"{failed:,} results failed, and the rest are stored. The first was {first}")
     return summarize_results(Results(plan.out, plan.extent)).table
+
+
+def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[Network]:
+    """Draw `count` networks like those of a study, whose overrides and keys are as in `run`.
+
+    They depend on `seed`, but no study scores them, under any seed. Where the keys sweep the
+    network, the list has `count` for each of its settings in turn. Nothing is run or stored.
+    """
+    count = keys.RULES["drops"].check("count", count)
+    if odd := [word for word in overrides if not isinstance(word, str)]:
+        raise InputError(f"{odd[0]!r} is no override: write 'key=value'")
+    swept = {
+        key: _choices(key, value) for key, value in _flat(settings).items() if key != "designs"
+    }
+    points = Sweep(overrides, multirun=True, values=swept).points()
+    if any(point["network"] == keys.FROM_FILE for point in points):
+        raise InputError("a gains file has no further drops to draw: train on gains of your own")
+    networks = dict.fromkeys(request.config.network for request in make_plan(points, {}).requests)
+    return [draw_drop(own, number, "training") for own in networks for number in range(count)]
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
