@@ -33,7 +33,10 @@ def export(
         raise InputError(f"{file} must end in .mat or .npz: rename it")
     held, configs = results.matching(filters)
     if held.keys() - results.superseded and not {keys.REVISION, "config_id"} & filters.keys():
-        held = {key: drops for key, drops in held.items() if key not in results.superseded}
+        if older := held.keys() & results.superseded:
+            revisions = ",".join(sorted({results.settings[key][keys.REVISION] for key in older}))
+            say(f"note: older versions match too, and are left out: {keys.REVISION}={revisions}")
+        held = {key: drops for key, drops in held.items() if key not in older}
     if not held:
         raise InputError(f"no results match {dict(filters)}: check the filters")
     if len(held) > 1:
