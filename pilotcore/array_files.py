@@ -174,7 +174,7 @@ def _hdf5_arrays(file: Path) -> dict[str, StoredArray]:
 
     def read(name: str) -> Any:
         with h5py.File(file, locking=False) as content:  # many clusters' disks cannot lock
-            array = content[name][()]
+            array = _unpacked(content[name][()], content[name].attrs)
         array = array.T if matlab else array  # HDF5 lists MATLAB's axes backwards
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
@@ -191,3 +191,14 @@ def _hdf5_arrays(file: Path) -> dict[str, StoredArray]:
     with h5py.File(file, locking=False) as content:
         content.visititems(note)
     return arrays
+
+
+def _unpacked(array: Any, attributes: Any) -> Any:
+    """Return the numbers that NetCDF's conventions mean by those stored, with NaN for none."""
+    for key in ("_FillValue", "missing_value"):
+        if key in attributes and (absent := np.isin(array, attributes[key])).any():
+            array = np.where(absent, np.nan, array)
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+        array = array * np.float64(scale) + np.float64(offset)
+    return array

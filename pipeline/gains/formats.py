@@ -7,7 +7,7 @@ import re
 import warnings
 import zipfile
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from statistics import mode
 from typing import Any
@@ -15,10 +15,11 @@ from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import csv as arrow_csv
 
-from pipeline.gains.content import check_bytes, check_size, choose_variable
+from pipeline.gains.content import check_bytes, check_size, choose_variable, listed
 from pipeline.gains.labels import is_known, natural_key, role_of
 from pipeline.gains.options import GainsFile
 from pipeline.gains.sheets import Sheet, number
@@ -30,10 +31,14 @@ _FIRST_LINES = 100  # in which the header is looked for
 
 def parquet_sheet(path: Path) -> Sheet:
     """Read a file, or all those in a folder, where a subfolder such as `drop=3` is a column."""
-    files = [path]
+    files, hidden = [path], []
     if path.is_dir():
-        found = (file for file in path.rglob("[!._]*") if file.suffix in (".parquet", ".pq"))
+        found = (file for file in path.rglob("*") if file.suffix in (".parquet", ".pq"))
         files = sorted(filter(Path.is_file, found), key=lambda file: natural_key(str(file)))
+        # Programs keep copies under such names, as in `_temporary` and `.ipynb_checkpoints`.
+        names = [file.relative_to(path).as_posix() for file in files]
+        hidden = [name for name in names if re.search(r"(^|/)[._]", name)]
+        files = [file for file, name in zip(files, names, strict=True) if name not in hidden]
     if not files:
         raise FileProblem("it is a folder without Parquet files: name one file in network.path")
     facts = [pq.read_metadata(file.absolute()) for file in files]
@@ -55,7 +60,8 @@ def parquet_sheet(path: Path) -> Sheet:
     names = [name.removeprefix("__index_level_0__").strip() for name in table.column_names]
     if not (has_header := not "".join(names).isdecimal()):
         names = [str(at + 1) if name else "" for at, name in enumerate(names)]
-    return Sheet(names, has_header, table, np.arange(len(table)) + 1, np.full(len(table), np.inf))
+    rows, widths = np.arange(len(table)) + 1, np.full(len(table), np.inf)
+    return Sheet(names, has_header, table, rows, widths, (listed(hidden),) if hidden else ())
 
 
 def workbook_sheet(file: Path, settings: GainsFile) -> Sheet:
@@ -73,12 +79,26 @@ def workbook_sheet(file: Path, settings: GainsFile) -> Sheet:
         for row in book[name].values:
             rows.append(row)
             check_size([len(rows), width := max(width, len(row))])
+        if any(None in row for row in rows):
+            _check_formulas(book[name], load_workbook(stream, read_only=True)[name])
     text = io.StringIO()
     writer = csv.writer(text, delimiter=";", lineterminator="\n")
     writer.writerows([*row, *[None] * (width - len(row))] for row in rows)
     sheet = text_sheet(text.getvalue(), settings)
     others = [f"the sheet {other}" for other in filled if other != name]
     return replace(sheet, passed_over=(*others, *sheet.passed_over))
+
+
+def _check_formulas(values: Any, formulas: Any) -> None:
+    """Refuse a formula that was never computed, which would pass for an empty cell."""
+    formulas.reset_dimensions()
+    cells = chain.from_iterable(values.rows), chain.from_iterable(formulas.rows)
+    for saved, written in zip(*cells, strict=True):
+        if written.data_type == "f" and saved.value is None and saved.data_type == "n":
+            raise FileProblem(
+                f"cell {written.coordinate} is a formula without a saved value: open the workbook "
+                "in a spreadsheet program, and save it"
+            )
 
 
 def text_sheet(text: str, settings: GainsFile) -> Sheet:
@@ -106,12 +126,12 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
-def _is_number(field: str) -> bool:
-    return (value := number(field)) is not None and not math.isnan(value)
+def _numbers_in(fields: list[str]) -> list[float]:
+    return [value for value in map(number, fields) if value is not None and not math.isnan(value)]
 
 
 def _has_numbers(fields: list[str]) -> bool:
-    return len(fields) > 1 and any(map(_is_number, fields))
+    return len(fields) > 1 and bool(_numbers_in(fields))
 
 
 def _first_row(rows: list[list[str]], settings: GainsFile) -> tuple[int, bool]:
@@ -142,6 +162,13 @@ def _first_row(rows: list[list[str]], settings: GainsFile) -> tuple[int, bool]:
         return max(headers, key=headers.__getitem__), True
     if first_data is None:
         raise FileProblem("it has no table. One of links needs bs, user, gain_db: add that header")
+    numbers = [value for row in data[-len(data) // 2 :] for value in _numbers_in(row)]
+    least, most = min(numbers), max(numbers)
+    # A row with few links is as empty as a padded title, but its numbers are like the others.
+    while first_data and len(row := rows[first_data - 1]) == width and _has_numbers(row):
+        if not all(2 * least - most <= value <= 2 * most - least for value in _numbers_in(row)):
+            break
+        first_data -= 1
     return first_data, False
 
 
@@ -171,6 +198,17 @@ def _parsed(body: str, delimiter: str, width: int, above: int) -> tuple[Any, Any
 
     table = parse(body.replace(f'{delimiter} "', f'{delimiter}"'))
     rows = np.delete(np.arange(len(table) + len(ragged)), [row.number - 1 for row in ragged]) + 1
+    quoted = [(row.number, row.text.partition('"')[2]) for row in ragged]
+    for column in table.columns if '"' in body else ():
+        spans = pc.match_substring(column, "\n").to_numpy()
+        quoted += zip(rows[spans], column.filter(spans).to_pylist(), strict=True)
+    for first, cell in sorted(quoted):
+        holds_a_row = "\n" in cell and cell.count(delimiter) >= width - 1
+        if holds_a_row and _has_numbers(re.split(f"[\n{delimiter}]", cell)):
+            raise FileProblem(
+                f'row {above + first} opens a quote (") that takes in the rows below: close it '
+                "in that row, or remove it"
+            )
     widths = np.full(len(table), width)
     if uneven := [row for row in ragged if not row.text.lstrip().startswith(("#", "%"))]:
         more = parse("".join(_evened(row, delimiter, above) + "\n" for row in uneven))

@@ -117,6 +117,18 @@ def parquet_folder(path):
     wide(**links, drop=np.repeat([0, 1], 24)).to_parquet(path, partition_cols=["drop"])
 
 
+def with_copies(path):
+    for name in ("part.parquet", "_temporary/0/part.parquet", ".ipynb_checkpoints/part.parquet"):
+        Path(path, name).parent.mkdir(parents=True, exist_ok=True)
+        wide(**{"AP{}": GAIN}).to_parquet(Path(path, name))
+
+
+def packed(path):
+    with h5py.File(path, "w") as file:
+        file["gain"] = np.where(UNHEARD, -999, 2 * (GAIN + 100)).astype("i2").T
+        file["gain"].attrs.update(scale_factor=[0.5], add_offset=[-100.0], _FillValue=[-999])
+
+
 PLAIN = csv({"user": list("abcdefgh"), "AP{}": GAIN})
 LINKS = csv({"bs": BS, "user": USER, "gain_db": GAIN.ravel()})
 TRACE = {
@@ -218,6 +230,14 @@ FILES = {
     "watts.npz": (lambda path: np.savez(path, rss=LINEAR.T), "[bs,user] watts"),
     "book.xlsx": (workbook, "'Floor 1'"),
     "parts": (parquet_folder, "", TWO_DROPS),
+    "copies": (with_copies, ""),
+    "packed.nc": (packed, "[bs,user]", HEARD),
+    "notes.csv": (csv({"AP{}": GAIN, "note": 'a "b",\nc, d, e, f'}), ""),
+    "sparse.csv": (
+        PLAIN.partition("\n")[2].replace("-118,-123", ","),
+        "[user,bs]",
+        np.vstack([[-101, -np.inf, -np.inf], GAIN[1:]]),
+    ),
 }
 
 
@@ -374,3 +394,21 @@ def test_the_limit_on_bytes_holds_once_unpacked(monkeypatch):
         assert Path(name).stat().st_size < 50_000
         with pytest.raises(InputError, match="split it by drops"):
             read_gains(GainsFile(name))
+
+
+@pytest.mark.parametrize("column", [0, 2, 4])
+@pytest.mark.parametrize("rows", [[2], [2, 3], [2, 5]])
+def test_a_quote_never_swallows_rows(column, rows):
+    frame = wide(**{"AP{}": GAIN}, user=range(8))
+    frame.insert(column, "note", ["DITTO" if row in rows else "x" for row in range(8)])
+    saved("x.csv", frame.to_csv(index=False).replace("DITTO", '"'))
+    with pytest.raises(InputError, match="row 4 opens a quote"):
+        read_gains(GainsFile("x.csv"))
+
+
+def test_a_formula_without_a_value_is_no_missing_link():
+    wide(**{"AP{}": GAIN}, AP4="=A2-3").to_excel("x.xlsx", index=False)
+    with pytest.raises(InputError, match="cell D2 is a formula"):
+        read_gains(GainsFile("x.xlsx"))
+    wide(**{"AP{}": np.where(UNHEARD, np.nan, GAIN)}).to_excel("x.xlsx", index=False)
+    assert_holds(read_gains(GainsFile("x.xlsx")), HEARD)
