@@ -36,6 +36,7 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
         bool(layout.across) or "cell" not in roles,
         lambda at: f"row {rows[at % len(rows)]}",
     )
+    doubts += sheet.doubts
     if layout.across and len(rows) > 3 and _ends_in_a_mean(values):
         doubts += (f"row {rows[-1]} is the mean of the rows above: remove it if it is a summary.",)
     gains = _arranged(values, unit, columns, sheet, layout)

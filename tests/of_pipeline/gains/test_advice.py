@@ -230,6 +230,10 @@ FILES = {
     "watts.npz": (lambda path: np.savez(path, rss=LINEAR.T), "[bs,user] watts"),
     "book.xlsx": (workbook, "'Floor 1'"),
     "parts": (parquet_folder, "", TWO_DROPS),
+    "extremes.csv": (PLAIN + "Min,-126,-128,-127\nMax,-98,-103,-100\n", ""),
+    "mean_gain.csv": (PLAIN + "Mean gain,-113,-116,-117\n", ""),
+    "max.csv": (PLAIN.replace("h,", "Max,"), ""),
+    "colours.csv": (csv({"colour": ["blue", "#ff0000"] * 4, "AP{}": GAIN}) + "# end,,,\n", ""),
     "copies": (with_copies, ""),
     "packed.nc": (packed, "[bs,user]", HEARD),
     "notes.csv": (csv({"AP{}": GAIN, "note": 'a "b",\nc, d, e, f'}), ""),
@@ -300,6 +304,7 @@ def test_a_random_layout_gives_its_own_gains_or_a_question(seed):
     [
         ("total.csv", "AP1, AP2, AP3, .*the user from user. Passed over row 10 and 1 more"),
         ("comment.csv", r"Passed over row 26 \(a comment\)"),
+        ("extremes.csv", r"\(a summary: Min, Max\)"),
         ("titled.csv", "Passed over .*AP1 survey"),
         ("trace.txt", "the bs from CellId.*Passed over BwpId"),
         ("struct.mat", r"Took sim\.beta\. Passed over sim\.K, APpos"),
@@ -412,3 +417,18 @@ def test_a_formula_without_a_value_is_no_missing_link():
         read_gains(GainsFile("x.xlsx"))
     wide(**{"AP{}": np.where(UNHEARD, np.nan, GAIN)}).to_excel("x.xlsx", index=False)
     assert_holds(read_gains(GainsFile("x.xlsx")), HEARD)
+
+
+def said_of(name, source=None, **keys):
+    settings = GainsFile(saved(name, source), **keys)
+    try:
+        return " ".join(review(read_gains(settings), settings.unit, -96, 200)[1:])
+    except InputError as error:
+        return str(error)
+
+
+def test_a_row_that_may_be_no_data_is_pointed_out():
+    assert "row 9: taken as data" in said_of("max.csv")
+    assert "row 3 and 3 more: taken as data" in said_of("colours.csv")
+    assert "row 10: the header comes again" in said_of("x.csv", PLAIN + PLAIN)
+    assert "row 11 starts a second table" in said_of("x.csv", f"{PLAIN}\n28 GHz\n{PLAIN}")
