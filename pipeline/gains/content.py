@@ -58,6 +58,7 @@ class Gains:
     axes: tuple[str, ...] = ()  # of an array
     unheard: int = 0  # positions that were left out
     path: str = ""
+    has_marker: bool = False  # a number that stands for no link
     taken: str = ""  # the columns or arrays that were read, in words
     passed_over: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()

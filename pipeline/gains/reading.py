@@ -1,5 +1,6 @@
 """Reading a user's gains file, whatever its format and layout."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +17,8 @@ def read_gains(settings: GainsFile) -> Gains:
     if not (path := settings.path):
         raise InputError("network=file needs a gains file: set network.path=FILE")
     try:
-        return replace(_read(Path(path).expanduser(), settings), path=path)
+        has_marker = settings.missing not in (None, -math.inf)
+        return replace(_read(Path(path).expanduser(), settings), path=path, has_marker=has_marker)
     except FileProblem as problem:
         raise InputError(f"{path}: {problem}") from None
     except Exception as error:  # each format's library fails on a damaged file in its own ways

@@ -21,6 +21,7 @@ _UNITS = {
 }
 _PLAUSIBLE_SNR_DB = (-20, 65)  # for the median user, at one antenna
 _STRONGEST_GAIN_DB = -70  # for the median user. Above it, received powers are likelier
+_STRONGEST_MARKED_DB = -85  # the same, where a number marks no link, as in receivers' logs
 _DROPS_LOOKED_AT = 20
 
 
@@ -57,17 +58,20 @@ def _unit_doubts(gains: Gains, unit: str, own: Real, snr_db: Real) -> Iterator[s
     median = np.median(snr_db) if len(snr_db) else -np.inf
     keys = "network.sent_dbm" if unit in units.RECEIVED else "network.unit"
     fix, as_dbm = f"check {keys}, network.missing and noise_dbm", units.either(units.AS_DBM)
-    words = " ".join([Path(gains.path).name, *gains.passed_over])
+    strongest_db = _STRONGEST_MARKED_DB if gains.has_marker else _STRONGEST_GAIN_DB
     if median < _PLAUSIBLE_SNR_DB[0]:
         yield f"a median SNR of {median:.0f} dB is implausibly low: {fix}."
     elif median > _PLAUSIBLE_SNR_DB[1]:
         if unit == "db":
             fix = f"{as_dbm}; or network.unit=over_noise_db if they are gains over the noise"
         yield f"a median SNR of {median:.0f} dB is implausibly high: {fix}."
-    elif unit == "db" and np.median(own) > 10 ** (_STRONGEST_GAIN_DB / 10):
-        yield f"most users have a gain above {_STRONGEST_GAIN_DB} dB, which is rare: {as_dbm}."
-    elif unit == "db" and units.names_power(words) and not re.search("(?i)gain(?!s)", gains.taken):
-        yield f"it speaks of received powers, but its numbers were taken as gains: {as_dbm}."
+    elif unit == "db" and np.median(own) > 10 ** (strongest_db / 10):
+        yield f"most users have a gain above {strongest_db} dB, which is high: {as_dbm}."
+    elif unit == "db" and not re.search("(?i)gain(?!s)", gains.taken):
+        inside = units.power_word(" ".join(gains.passed_over))
+        if word := inside or units.power_word(Path(gains.path).name):
+            where = "the file" if inside else "the file's name"
+            yield f"{where} says {word}, but its numbers were taken as gains: {as_dbm}."
 
 
 def _axis_doubts(gains: Gains) -> Iterator[str]:

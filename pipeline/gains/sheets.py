@@ -153,6 +153,11 @@ class Sheet:
             self._labels[position] = Column(coded.indices.to_numpy(), texts)
         return self._labels[position]
 
+    def ends_in_dbm(self, position: int) -> bool:
+        cells = self.table[position]
+        is_text = pa.types.is_string(cells.type)
+        return bool(is_text and pc.any(pc.ends_with(cells, "dBm", ignore_case=True)).as_py())
+
     def is_text(self, position: int) -> bool:
         is_numeric = np.isfinite(self.numbers(position)).any()
         return not is_numeric and None in map(number, self.labels(position).labels)

@@ -51,6 +51,8 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
     used = {*layout.gains, *roles.values()}
     others = [name for at, name in enumerate(names) if at not in used and name not in parts]
     passed_over = (listed(others), *sheet.passed_over) if others else sheet.passed_over
+    if any(map(sheet.ends_in_dbm, layout.gains)):
+        passed_over += ("dBm after its numbers",)
     return replace(gains, taken=", ".join(taken), passed_over=passed_over, doubts=doubts)
 
 

@@ -51,8 +51,10 @@ def to_linear(values: Real, unit: str, noise_dbm: float) -> Real:
     )
 
 
-def names_power(name: str) -> bool:
-    return bool(re.search("dbm|rsrp|rss", name.casefold()))
+def power_word(text: str) -> str:
+    """Return the word in it that suggests received powers, if it has one."""
+    found = re.search("(?i)dbm|rsrp|rssi?", text)
+    return found[0] if found else ""
 
 
 def level_of(column: Real) -> str | None:
@@ -127,7 +129,7 @@ def _unit_readings(numbers: Real, name: str) -> list[Reading]:
     if least >= 0:
         losses = {"unit": "path_loss_db"}, "if they are path losses"
         return [losses] if least > 30 else [losses, over_noise]
-    if names_power(name):
+    if power_word(name):
         return [(AS_DBM[0], "")]
     return [over_noise if most > 0 else ({"unit": "db"}, "if they are gains"), AS_DBM]
 
@@ -188,7 +190,7 @@ def converted(
     fix = either(*(reading for reading in readings if reading[0]["unit"] != settings.unit))
     if settings.unit in RECEIVED and settings.unit in [keys["unit"] for keys, _ in readings]:
         fix = "it is above the power sent, so check network.sent_dbm and network.missing"
-    if names_power(name) and settings.unit == GainsFile.unit:
+    if power_word(name) and settings.unit == GainsFile.unit:
         raise FileProblem(f"{name} holds received powers, not gains: {fix}")
     if unit == "over_noise_db":
         refuse_any(values > 300, "dB is no gain: if it marks no link, set network.missing to it")

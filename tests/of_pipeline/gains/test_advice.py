@@ -230,6 +230,8 @@ FILES = {
     "watts.npz": (lambda path: np.savez(path, rss=LINEAR.T), "[bs,user] watts"),
     "book.xlsx": (workbook, "'Floor 1'"),
     "parts": (parquet_folder, "", TWO_DROPS),
+    "unit_row.csv": (csv({"AP{}": DBM}).replace("\n", "\ndBm,dBm,dBm\n", 1), ""),
+    "suffix.csv": (csv({"AP{}": np.char.add(DBM.astype(str), " dBm")}), ""),
     "extremes.csv": (PLAIN + "Min,-126,-128,-127\nMax,-98,-103,-100\n", ""),
     "mean_gain.csv": (PLAIN + "Mean gain,-113,-116,-117\n", ""),
     "max.csv": (PLAIN.replace("h,", "Max,"), ""),
@@ -432,3 +434,11 @@ def test_a_row_that_may_be_no_data_is_pointed_out():
     assert "row 3 and 3 more: taken as data" in said_of("colours.csv")
     assert "row 10: the header comes again" in said_of("x.csv", PLAIN + PLAIN)
     assert "row 11 starts a second table" in said_of("x.csv", f"{PLAIN}\n28 GHz\n{PLAIN}")
+
+
+def test_a_hint_at_received_powers_names_its_ground():
+    assert "the file says dBm" in said_of("suffix.csv")
+    assert "the file's name says rssi" in said_of("rssi_survey.csv")
+    assert "network.unit=dbm" in said_of("zeros.csv", missing=0)
+    assert "network.unit=dbm" in said_of("floor.csv", missing=-200)
+    assert not said_of("android.csv", missing=2**31 - 1)
