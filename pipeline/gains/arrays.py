@@ -12,9 +12,9 @@ from pilotcore.array_files import StoredArray, is_matlab, list_arrays
 from pilotcore.arrays import Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size, choose_variable, listed
-from pipeline.gains.labels import NO_GAIN, axes_named
+from pipeline.gains.labels import NO_GAIN, axes_named, natural_key
 from pipeline.gains.options import GainsFile
-from pipeline.gains.units import FileProblem, either
+from pipeline.gains.units import FileProblem, Reading, either
 from pipeline.limits import MAX_FILE_BYTES
 
 AXES = ("drop", "bs", "cell", "user")
@@ -28,8 +28,13 @@ _GAIN = re.compile(r"(?i)gain|beta|loss|rsrp|rss")
 
 def read_array(file: Path, settings: GainsFile) -> Gains:
     arrays, matlab = list_arrays(file, MAX_FILE_BYTES), is_matlab(file)
+    likely, series = _likely(arrays, settings), _series(arrays)
+    arrays |= {
+        pattern: _stacked([arrays[part] for part in parts]) for pattern, parts in series.items()
+    }
+    likely = [pattern for pattern, parts in series.items() if set(parts) <= set(likely)] + likely
     shapes = {name: str(array.shape) for name, array in arrays.items()}
-    name = choose_variable("numeric array", shapes, _likely(arrays, settings), settings)
+    name = choose_variable("numeric array", shapes, likely, settings)
     check_size(arrays[name].shape)
     stored = np.asarray(arrays[name].read())
     if stored.dtype.kind not in "iuf":
@@ -42,7 +47,7 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
     if matlab:  # which leaves out trailing axes of length 1
         one_cell = not axes and values.shape[1:] == (1,)
         values = values.reshape(values.shape + (1,) * (max(len(axes), 3 * one_cell) - values.ndim))
-    if not axes and values.ndim in (3, 4):
+    if not axes and values.ndim in (3, 4) and name not in series:
         usual = AXES[-values.ndim :][:: -1 if matlab else 1]
         axes = usual if values.shape[usual.index("bs")] == values.shape[usual.index("cell")] else ()
     _check_axes(values, axes, name, settings)
@@ -84,9 +89,33 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
         flaw = f"its angle_rad has the shape {shapes['angle_rad']}, and {name} has {shapes[name]}"
         gains = replace(gains, no_angles=f"{flaw}: save both with the same axes")
         doubts += (f"{gains.no_angles}.",)
-    others = [other for other in arrays if other not in taken]
+    taken = [part for other in taken for part in series.get(other, [other])]
+    others = [other for other in arrays if other not in taken and other not in series]
     passed_over = (listed(others),) if others else ()
     return replace(gains, axes=axes, taken=listed(taken), passed_over=passed_over, doubts=doubts)
+
+
+def _series(arrays: dict[str, StoredArray]) -> dict[str, list[str]]:
+    """Return the arrays of one shape whose names differ only in a number, as `drop*.gains`."""
+    found: dict[str, list[str]] = {}
+    for name in sorted(arrays, key=natural_key):
+        found.setdefault(re.sub(r"\d+", "*", name, count=1), []).append(name)
+    return {
+        pattern: parts
+        for pattern, parts in found.items()
+        if len(parts) > 1 and len({arrays[part].shape for part in parts}) == 1
+    }
+
+
+def _stacked(parts: list[StoredArray]) -> StoredArray:
+    shape = len(parts), *parts[0].shape
+    return StoredArray(shape, lambda: np.stack([part.read() for part in parts]))
+
+
+def orders_of(axes: int) -> list[Reading]:
+    """Return the usual orders of so many axes."""
+    orders = _ORDERS.get(axes, "drop,bs" + ",user" * (axes - 2)).split()
+    return [({"axes": f"[{order}]"}, "") for order in orders]
 
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:
@@ -110,8 +139,7 @@ def _check_axes(values: Real, axes: tuple[str, ...], name: str, settings: GainsF
     others = [axis for axis in axes if axis != "user"]
     is_valid = {"bs", "user"} <= set(axes) <= set(AXES) and len(set(others)) == len(others)
     if len(axes) != len(shape) or not is_valid:
-        orders = _ORDERS.get(len(shape), "drop,bs" + ",user" * (len(shape) - 2)).split()
-        choice = either(*(({"axes": f"[{order}]"}, "") for order in orders))
+        choice = either(*orders_of(len(shape)))
         grid = " (several axes of users are a grid)" if len(shape) > 2 else ""
         raise FileProblem(
             f"{name} has the shape {shape}, so give the order of its axes{grid}: {choice}"

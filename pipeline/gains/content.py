@@ -173,11 +173,15 @@ def choose_variable(kind: str, held: dict[str, str], likely: list[str], settings
             )
         return name
     if not likely:
-        raise FileProblem(f"it holds no {kind}, and objects are never unpickled: save floats")
-    if len(likely) > 1:
-        choice = either(*(({"variable": name}, held[name]) for name in likely[:20]))
         raise FileProblem(
-            f"it holds {len(likely)} {kind}s, so name one in network.variable: {choice}"
+            f"it holds no {kind}: save the gains as plain numbers, or a table of records as CSV or "
+            "Parquet"
+        )
+    if len(likely) > 1:
+        rivals = listed(f"{name} {held[name]}" for name in likely)
+        choice = either(*(({"variable": name}, "") for name in likely[:20]))
+        raise FileProblem(
+            f"the gains could be in {rivals}, so name one in network.variable: {choice}"
         )
     return likely[0]
 

@@ -42,7 +42,7 @@ def offers(message):
             readings = []
             for reading in sentence.partition("set ")[2].split("; or "):
                 words = [word for word in shlex.split(reading) if re.match(r"network\.\w+=", word)]
-                readings.append(dict(word[8:].split("=", 1) for word in words))
+                readings.append(dict(word[8:].rstrip(".").split("=", 1) for word in words))
             yield readings
 
 
@@ -127,6 +127,11 @@ def packed(path):
     with h5py.File(path, "w") as file:
         file["gain"] = np.where(UNHEARD, -999, 2 * (GAIN + 100)).astype("i2").T
         file["gain"].attrs.update(scale_factor=[0.5], add_offset=[-100.0], _FillValue=[-999])
+
+
+def groups(path):
+    with h5py.File(path, "w") as file:
+        file["drop2/gains"], file["drop10/gains"] = GAIN.T, GAIN.T - 1
 
 
 PLAIN = csv({"user": list("abcdefgh"), "AP{}": GAIN})
@@ -230,6 +235,12 @@ FILES = {
     "watts.npz": (lambda path: np.savez(path, rss=LINEAR.T), "[bs,user] watts"),
     "book.xlsx": (workbook, "'Floor 1'"),
     "parts": (parquet_folder, "", TWO_DROPS),
+    "groups.h5": (groups, "drop*.gains [drop,bs,user]", TWO_DROPS),
+    "cube.npy": (
+        lambda path: np.save(path, [GAIN.T, GAIN.T - 1, GAIN.T - 2]),
+        "[drop,bs,user]",
+        np.vstack([TWO_DROPS, GAIN - 2]),
+    ),
     "unit_row.csv": (csv({"AP{}": DBM}).replace("\n", "\ndBm,dBm,dBm\n", 1), ""),
     "suffix.csv": (csv({"AP{}": np.char.add(DBM.astype(str), " dBm")}), ""),
     "extremes.csv": (PLAIN + "Min,-126,-128,-127\nMax,-98,-103,-100\n", ""),
@@ -442,3 +453,11 @@ def test_a_hint_at_received_powers_names_its_ground():
     assert "network.unit=dbm" in said_of("zeros.csv", missing=0)
     assert "network.unit=dbm" in said_of("floor.csv", missing=-200)
     assert not said_of("android.csv", missing=2**31 - 1)
+
+
+def test_a_choice_of_arrays_can_be_pasted_and_records_are_named():
+    assert said_of("two.mat").endswith("set network.variable=beta; or network.variable=Phi")
+    with h5py.File("x.h5", "w") as file:
+        file["links"] = wide(bs=BS, user=USER, gain_db=GAIN.ravel()).to_records(index=False)
+    with pytest.raises(InputError, match="a table of records as CSV"):
+        read_gains(GainsFile("x.h5"))
