@@ -20,7 +20,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv as arrow_csv
 
 from pipeline.gains.content import check_bytes, check_size, choose_variable, listed
-from pipeline.gains.labels import is_known, natural_key, role_of
+from pipeline.gains.labels import FILE_COLUMN, is_known, natural_key, role_of
 from pipeline.gains.options import GainsFile
 from pipeline.gains.sheets import Sheet, number
 from pipeline.gains.units import FileProblem, either
@@ -60,6 +60,12 @@ def parquet_sheet(path: Path) -> Sheet:
     names = [name.removeprefix("__index_level_0__").strip() for name in table.column_names]
     if not (has_header := not "".join(names).isdecimal()):
         names = [str(at + 1) if name else "" for at, name in enumerate(names)]
+    is_split = len({file.parent for file in files}) < len(files)  # beyond what subfolders say
+    if is_split and has_header and FILE_COLUMN not in names:
+        sources = np.repeat(np.arange(len(files)), [len(part) for part in tables])
+        stems = [file.relative_to(path).with_suffix("").as_posix() for file in files]
+        table = table.append_column(FILE_COLUMN, pa.DictionaryArray.from_arrays(sources, stems))
+        names.append(FILE_COLUMN)
     rows, widths = np.arange(len(table)) + 1, np.full(len(table), np.inf)
     return Sheet(names, has_header, table, rows, widths, (listed(hidden),) if hidden else ())
 
@@ -117,7 +123,12 @@ def text_sheet(text: str, settings: GainsFile) -> Sheet:
     sheet = Sheet(names, has_header, *_parsed(body, delimiter, len(names), start))
     if above := [" ".join(filter(None, row)) for row in splits[delimiter][:at] if any(row)]:
         sheet = replace(sheet, passed_over=(f"all above row {at + 1} ({above[0][:40]!r})",))
-    return sheet if has_header else _without_numbering(sheet, settings)
+    if has_header:
+        return sheet
+    for row, (mark, *words) in enumerate((row or [""] for row in splits[delimiter][:at]), 1):
+        if mark in ("#", "%") and len(words) == len(names) and not _has_numbers(words):
+            sheet = replace(sheet, possible_header=row)
+    return _without_numbering(sheet, settings)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -41,8 +41,9 @@ NO_GAIN = re.compile(
 _HINTS = {
     "bs": "cell|pci|sector|bss|beacon|anchor|gateway",
     "user": "imsi|rnti|point|position|location|device",
-    "drop": "time|snapshot|seed|trial|reali[sz]ation|frame",
+    "drop": "time|snapshot|seed|trial|reali[sz]ation|frame|iteration|^run$|^file$",
 }
+FILE_COLUMN = "file_name"  # which a folder's table gets, to say where each row is from
 
 
 class Column(NamedTuple):

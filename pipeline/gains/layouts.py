@@ -19,9 +19,8 @@ from pipeline.gains.options import GainsFile
 from pipeline.gains.sheets import Sheet
 from pipeline.gains.units import FileProblem, Reading, either
 
-_POSITIONS = re.compile(r"\d+(-\d+)?(,\d+(-\d+)?)*")
+POSITIONS = re.compile(r"\d+(-\d+)?(,\d+(-\d+)?)*")
 _COORDINATE = re.compile(r"(?i)((rx|ue|user|pos).?)?([xyz]|lat|lon|(lat|long)itude)(.?\(?m\)?)?")
-_ROWS_LOOKED_AT = 20_000
 _MOST_READINGS = 6
 
 
@@ -32,11 +31,7 @@ class Layout(NamedTuple):
 
 
 def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
-    # A sample, since the first rows of a large table may all be of one BS.
-    is_sampled = (
-        np.random.default_rng(0).random(len(sheet.rows)) * len(sheet.rows) < _ROWS_LOOKED_AT
-    )
-    sheet = sheet.only(is_sampled).tidied(range(len(sheet.names)), [])
+    sheet = sheet.sample().tidied(range(len(sheet.names)), [])
     names = sheet.names
     keyed = {role: _one_column(names, role, key) for role, key in settings.label_columns.items()}
     roles = labels.roles_in(["" if at in keyed.values() else name for at, name in enumerate(names)])
@@ -55,9 +50,13 @@ def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
     has_user_columns = set(numbered.values()) & {"bs", "user"} == {"user"}
     across = axes[-1] if axes else "user" if has_user_columns or "bs" in keyed else "bs"
     gains = chosen or [at for at in free if numbered.get(at) == across or not sheet.has_header]
+    if axes and not gains and axes[0] in numbered.values():
+        named_ones = listed(names[at] for at in numbered)
+        choice = either(({"axes": f"[{axes[1]},{axes[0]}]"}, ""))
+        raise FileProblem(f"each of {named_ones} is a {axes[0]}, so a row is a {axes[1]}: {choice}")
     if not chosen or (len(chosen) == 1 and not numbered and not axes):
         _check_not_long(sheet, roles, gains, chosen or named, free, settings)
-    if not _POSITIONS.fullmatch(settings.columns):
+    if not POSITIONS.fullmatch(settings.columns):
         _check_alike(sheet, gains, free, settings)
     if not sheet.has_header and not axes and not keyed.keys() & {"bs", "user"}:
         advice = units.advice(np.array([sheet.numbers(at) for at in gains]), "", settings)
@@ -74,7 +73,7 @@ def _columns(names: list[str], free: Iterable[int], key: str, name: str = "colum
     """Return the columns that a key names: by name, by a pattern, or by their positions."""
     found = [at for at in free if names[at].casefold() == key.casefold()]
     found = found or [at for at in free if fnmatchcase(names[at].casefold(), key.casefold())]
-    if not found and _POSITIONS.fullmatch(key):
+    if not found and POSITIONS.fullmatch(key):
         spans = [[int(end) for end in span.split("-")] for span in key.split(",")]
         if all(1 <= span[0] <= span[-1] <= len(names) for span in spans):
             return sorted({at for span in spans for at in range(span[0] - 1, span[-1])})
@@ -93,7 +92,7 @@ def _one_column(names: list[str], role: str, key: str) -> int:
     return first
 
 
-def _key_for(sheet: Sheet, columns: Sequence[int]) -> str:
+def key_for(sheet: Sheet, columns: Sequence[int]) -> str:
     """Return the value of `network.columns` that takes these columns and no others."""
     names = [sheet.names[at] for at in columns]
     start = commonprefix(names).rstrip(digits)  # noqa: RUF071
@@ -102,7 +101,7 @@ def _key_for(sheet: Sheet, columns: Sequence[int]) -> str:
     key = names[0] if len(names) == 1 else f"{glob.escape(start)}*{glob.escape(end)}"
     if sheet.has_header and key and _columns(sheet.names, range(len(sheet.names)), key) == columns:
         return key
-    return _as_positions(columns)
+    return as_positions(columns)
 
 
 def _link_column(
@@ -120,7 +119,7 @@ def _link_column(
         if is_plausible and (is_alone or name in ("gaindb", "rsrp", "rsrpdbm")):
             return first
     likely = [at for at in levels if levels[at]] or list(levels)
-    choice = either(*(({"columns": _key_for(sheet, [at])}, "") for at in likely[:_MOST_READINGS]))
+    choice = either(*(({"columns": key_for(sheet, [at])}, "") for at in likely[:_MOST_READINGS]))
     if not rivals:
         raise FileProblem(f"it lacks the column gain_db: {choice if likely else 'add it'}")
     raise FileProblem(f"{listed(sheet.names[at] for at in rivals)} could each be meant: {choice}")
@@ -191,9 +190,11 @@ def _check_not_long(
 
 def _check_alike(sheet: Sheet, gains: list[int], free: list[int], settings: GainsFile) -> None:
     """Ask which columns hold a wide table's gains, unless all of `gains` are of one kind."""
-    names, families = sheet.names, dict[str, list[int]]()
+    names, families = sheet.names, dict[tuple[str, int], list[int]]()
     for at in (gains or free) if sheet.has_header else []:
-        families.setdefault(re.sub(r"\d+|(?<=[ _])[A-Z]$", "*", names[at]), []).append(at)
+        pattern = re.sub(r"\d+|(?<=[ _])[A-Z]$", "*", names[at])
+        # Under a header of two rows, each family has the same names.
+        families.setdefault((pattern, names[:at].count(names[at])), []).append(at)
     stations = [re.findall(r"\d+", names[at]) for at in gains]
     twice = len(families) > 1 and len(set(map(tuple, stations))) < len(stations)
     others = [at for at in gains or free if sheet.has_header and NO_GAIN.search(names[at])]
@@ -201,27 +202,41 @@ def _check_alike(sheet: Sheet, gains: list[int], free: list[int], settings: Gain
         return
     others += [at for at in gains or free if at not in others and sheet.is_text(at)]
     pool = gains if gains and len(others) < len(gains) else free
-    groups, is_mixed = units.by_level({at: sheet.numbers(at) for at in pool}, settings)
+    numbers = {at: sheet.numbers(at) for at in pool}
+    groups, is_mixed = units.by_level(numbers, settings)
     if gains and not is_mixed and not others and (settings.columns or not twice):
         return
     sets = [family for family in families.values() if len(family) > 1]
     likely = [group for group in sets if any(set(group) <= set(level) for level in groups)]
-    offered = [[at for at in group if at not in others] for group in [*likely, *groups]]
-    keys = list(dict.fromkeys(_key_for(sheet, group) for group in offered if group))
+    unlike = set(units.unlike_gains(numbers, settings))
+    # A BS that hears little barely varies either, but it is named like the others.
+    unlike -= {at for family in sets if not set(family) <= unlike for at in family}
+    ordered = [*likely, *groups] if len(sets) > 1 else [*groups, *likely]
+    offered = [[at for at in group if at not in {*others, *unlike}] for group in ordered]
+    offered = [group for group in offered if group]
+    keys = list(dict.fromkeys(key_for(sheet, group) for group in offered))
     readings: list[Reading] = [({"columns": key}, "") for key in keys[:_MOST_READINGS]]
     cause = f"no BS is known among its columns {listed(names)}"
     if len(sets) > 1:
-        cause = f"its columns come in families, {listed(_key_for(sheet, group) for group in sets)}"
+        cause = families_in_words(sheet, sets)
     elif gains:
-        odd = [names[at] for at in gains if not groups or at not in groups[0] or at in others]
-        cause = f"the columns {listed(odd or names)} differ from the rest, so name those of gains"
+        odd = [at for at in gains if not offered or at not in offered[0]]
+        cause = f"not all its columns are alike (see {sheet.titles(odd or gains)})"
     if not readings or (gains and not is_mixed and not others):
-        readings.append(({"columns": _as_positions(gains or free)}, "if all are gains"))
+        readings.append(({"columns": as_positions(gains or free)}, "if all are gains"))
     if sheet.has_header and not gains and not groups:
         readings.append(({"header_row": 0}, "if that row is a title"))
     raise FileProblem(f"{cause}: {either(*readings)}")
 
 
-def _as_positions(columns: Sequence[int]) -> str:
+def families_in_words(sheet: Sheet, families: Iterable[list[int]]) -> str:
+    spans = (
+        " to ".join(dict.fromkeys(sheet.names[at] for at in (family[0], family[-1])))
+        for family in families
+    )
+    return f"its columns come in families ({listed(spans)})"
+
+
+def as_positions(columns: Sequence[int]) -> str:
     runs = [list(run) for _, run in groupby(enumerate(columns), lambda pair: pair[1] - pair[0])]
     return ",".join(f"{run[0][1] + 1}-{run[-1][1] + 1}" for run in runs)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,6 +26,7 @@ _EXTREME = re.compile(r"(?i)(min|max)(imum)?\W*$|\d\d%$")
 _LIKE_A_SUMMARY = re.compile(
     rf"{_SUMMARY.pattern}|\d\d%$|(.*[\W_])?(total|mean|average|avg|median|(min|max)(imum)?)([\W_]|$)"
 )
+_ROWS_LOOKED_AT = 20_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Sheet:
     widths: Indices  # how many fields each row has
     passed_over: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    possible_header: int = 0  # the row of a comment that has a word for each column
 
     def only(self, kept: Mask, others: str = "") -> Self:
         """Return the `kept` rows. If the rest are called `others`, the user will hear of them."""
@@ -47,6 +49,18 @@ class Sheet:
             said += (f"{self._named(~kept)} ({others})",)
         table, rows, widths = self.table.filter(kept), self.rows[kept], self.widths[kept]
         return replace(self, table=table, rows=rows, widths=widths, passed_over=said)
+
+    def sample(self) -> Self:
+        """Return rows from all over it, since a large table's first may all be of one BS."""
+        count = len(self.rows)
+        return self.only(np.random.default_rng(0).random(count) * count < _ROWS_LOOKED_AT)
+
+    def titles(self, positions: Iterable[int]) -> str:
+        """Return these columns' names, for a message."""
+        return listed(
+            self.names[at] if self.has_header and self.names[at] else f"column {at + 1}"
+            for at in positions
+        )
 
     def _named(self, chosen: Mask) -> str:
         first, *others = self.rows[chosen]

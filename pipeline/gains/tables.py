@@ -6,7 +6,8 @@ import numpy as np
 
 from pilotcore.arrays import Indices, Real
 from pipeline.gains import units
-from pipeline.gains.content import Gains, Labels, as_names, check_size, listed
+from pipeline.gains.content import Gains, Labels, as_names, check_size
+from pipeline.gains.doubts import drop_readings, header_question, wide_doubts
 from pipeline.gains.labels import Column, check_no_stray, in_natural_order, plain, station_of_cells
 from pipeline.gains.layouts import Layout, label_readings, layout_of
 from pipeline.gains.options import GainsFile
@@ -18,7 +19,12 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
     parts = [part.strip() for part in settings.user_column.split(",")]
     if len(parts) > 1 and set(parts) <= set(sheet.names):
         sheet = sheet.joined([sheet.names.index(part) for part in parts])
-    layout = layout_of(sheet, settings)
+    try:
+        layout = layout_of(sheet, settings)
+    except FileProblem:
+        if question := header_question(sheet, settings):  # whose answer may settle all others
+            raise FileProblem(question) from None
+        raise
     sheet = sheet.tidied(layout.gains, list(layout.roles.values()))
     _check(sheet, layout, settings)
     columns, rows, roles = _label_columns(sheet, layout), sheet.rows, dict(layout.roles)
@@ -37,29 +43,23 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
         lambda at: f"row {rows[at % len(rows)]}",
     )
     doubts += sheet.doubts
-    if layout.across and len(rows) > 3 and _ends_in_a_mean(values):
-        doubts += (f"row {rows[-1]} is the mean of the rows above: remove it if it is a summary.",)
+    if layout.across:
+        doubts += tuple(wide_doubts(sheet, layout, values, settings))
     gains = _arranged(values, unit, columns, sheet, layout)
-    names = [
-        name if name and sheet.has_header else f"column {at + 1}"
-        for at, name in enumerate(sheet.names)
-    ]
-    taken = [f"the gains from {listed(names[at] for at in layout.gains)}"]
+    taken = [f"the gains from {sheet.titles(layout.gains)}"]
     if layout.across:
         taken.append(f"one for each {layout.across}")
-    taken += [f"the {role} from {names[at]}" for role, at in roles.items()]
+    taken += [f"the {role} from {sheet.titles([at])}" for role, at in roles.items()]
     used = {*layout.gains, *roles.values()}
-    others = [name for at, name in enumerate(names) if at not in used and name not in parts]
-    passed_over = (listed(others), *sheet.passed_over) if others else sheet.passed_over
+    others = [
+        at
+        for at, name in enumerate(sheet.names)
+        if at not in used and (not name or name not in parts)
+    ]
+    passed_over = (sheet.titles(others), *sheet.passed_over) if others else sheet.passed_over
     if any(map(sheet.ends_in_dbm, layout.gains)):
         passed_over += ("dBm after its numbers",)
     return replace(gains, taken=", ".join(taken), passed_over=passed_over, doubts=doubts)
-
-
-def _ends_in_a_mean(values: Real) -> bool:
-    above, last = values[:, :-1], values[:, -1]
-    is_varied = len(values) > 1 and np.isfinite(values).all() and np.ptp(above, axis=1).all()
-    return bool(is_varied and np.allclose(above.mean(axis=1), last, rtol=5e-4, atol=0))
 
 
 def _check(sheet: Sheet, layout: Layout, settings: GainsFile) -> None:
@@ -130,11 +130,8 @@ def _arranged(
             np.array([repeats[0], source[slots[repeats[0]]]]) % len(sheet.rows)
         ]
         fix = "remove one, or tell them apart in a column named drop or cell"
-        if (
-            not layout.across
-            and not drop
-            and (ways := label_readings(sheet, layout.roles, layout.gains))
-        ):
+        find = drop_readings if layout.across else label_readings
+        if not drop and (ways := find(sheet, layout.roles, layout.gains)):
             fix = f"remove one, or {either(*ways)}"
         raise FileProblem(f"row {again} repeats row {earlier}, with the same labels: {fix}")
 

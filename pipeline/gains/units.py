@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Callable, Mapping
+from statistics import median_high
 
 import numpy as np
 
@@ -68,6 +69,27 @@ def level_of(column: Real) -> str | None:
     if len(numbers) > 3 and (is_count or 0 < np.ptp(numbers) < 0.1):  # an index, or a longitude
         return None
     return "db" if -400 < median < -25 else "path_loss_db" if 30 < median < 300 else None
+
+
+def unlike_gains(columns: dict[int, Real], settings: GainsFile) -> list[int]:
+    """Return the columns that count, barely vary, or range as widely as coordinates do."""
+    markers = [_marker(np.concatenate([[], *columns.values()])), settings.missing]
+    decibels = {  # a count or a coordinate has no gaps, and a few numbers tell nothing
+        at: 10 * np.log10(cells) if 0 < cells.min() <= cells.max() < 1 else cells
+        for at, cells in columns.items()
+        if len(cells) > 4
+        and np.isfinite(cells).all()
+        and not any(mark in cells for mark in markers)
+    }
+    spans = {at: np.ptp(cells) for at, cells in decibels.items()}
+    usual = median_high([span for span in spans.values() if 0 < span <= 100] or [np.inf])
+    return [
+        at
+        for at, span in spans.items()
+        if (span < usual / 8 < np.inf and columns[at].any())
+        or span > max(100, 2 * usual)
+        or (np.diff(columns[at]) == 1).all()
+    ]
 
 
 def by_level(columns: dict[int, Real], settings: GainsFile) -> tuple[list[list[int]], bool]:

@@ -134,6 +134,12 @@ def groups(path):
         file["drop2/gains"], file["drop10/gains"] = GAIN.T, GAIN.T - 1
 
 
+def file_for_each_drop(path):
+    Path(path).mkdir()
+    for drop in range(2):
+        wide(**{"AP{}": GAIN - drop}).to_parquet(f"{path}/drop{drop}.parquet")
+
+
 PLAIN = csv({"user": list("abcdefgh"), "AP{}": GAIN})
 LINKS = csv({"bs": BS, "user": USER, "gain_db": GAIN.ravel()})
 TRACE = {
@@ -235,6 +241,24 @@ FILES = {
     "watts.npz": (lambda path: np.savez(path, rss=LINEAR.T), "[bs,user] watts"),
     "book.xlsx": (workbook, "'Floor 1'"),
     "parts": (parquet_folder, "", TWO_DROPS),
+    "files": (file_for_each_drop, "", TWO_DROPS),
+    "snapshots.csv": (
+        csv({"take": np.repeat([0, 1], 8), "user": [*range(8)] * 2, "AP{}": TWO_DROPS}),
+        "",
+        TWO_DROPS,
+    ),
+    "times.csv": (csv({"AP{}": TWO_DROPS, "Time": np.repeat([0, 1], 8)}), "", TWO_DROPS),
+    "bands.csv": (csv({"AP{}_2.4GHz": GAIN, "AP{}_5GHz": GAIN - 8}), "AP*_2.4GHz"),
+    "library.csv": (csv({"AP{}": GAIN[:, :2], "Library": GAIN[:, 2]}), "1-3"),
+    "noise.csv": (csv({"bs{}": GAIN, "bs1_noise": -104}), "1-3"),
+    "merged.csv": (
+        "RSRP,,,SINR,,\n" + csv({"AP{}": DBM, "ap{}": GAIN + 110}).replace("ap", "AP"),
+        "",
+    ),
+    "insite.p2m": (
+        "# Receivers\n# " + csv({"X(m)": 60 + 9 * ODD[:, 0], "PL{}": -GAIN}, sep=" "),
+        "2",
+    ),
     "groups.h5": (groups, "drop*.gains [drop,bs,user]", TWO_DROPS),
     "cube.npy": (
         lambda path: np.save(path, [GAIN.T, GAIN.T - 1, GAIN.T - 2]),
@@ -461,3 +485,30 @@ def test_a_choice_of_arrays_can_be_pasted_and_records_are_named():
         file["links"] = wide(bs=BS, user=USER, gain_db=GAIN.ravel()).to_records(index=False)
     with pytest.raises(InputError, match="a table of records as CSV"):
         read_gains(GainsFile("x.h5"))
+
+
+@pytest.mark.parametrize(
+    ("unit", "gains", "other"),
+    [
+        ("over_noise_db", GAIN + 110, np.arange(8) + 1),
+        ("over_noise_db", GAIN + 110, [1, 2, 3, 1, 3, 2, 1, 1]),
+        ("path_loss_db", -GAIN, np.arange(8) + 101),
+        ("path_loss_db", -GAIN, 27 + 17 * ODD[:, 0]),
+        ("db", GAIN, -107.1 - ODD[:, 0] / 200),
+    ],
+)
+def test_a_bare_column_that_is_no_bs_is_pointed_out(unit, gains, other):
+    keys, text = (
+        {"unit": unit, "axes": ("user", "bs")},
+        csv({"a": other, "{}": gains}, header=False),
+    )
+    assert re.search("column 1.*set network.columns=2-4", said_of("x.csv", text, **keys))
+    assert "column" not in said_of("x.csv", text, columns="1-4", **keys)
+    assert "column" not in said_of("x.csv", csv({"{}": gains}, header=False), **keys)
+
+
+def test_the_first_advice_keeps_every_bs_and_nothing_else():
+    text = csv({"aa:0{}": GAIN[:, :2], "0e:2f": GAIN[:, 2], "noise": -104})
+    assert ": set network.columns=1-3;" in said_of("x.csv", text)
+    assert "bs*" not in said_of("noise.csv")
+    assert said_of("plain.csv", axes=("bs", "user")).endswith("set 'network.axes=[user,bs]'")
