@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pilotcore.arrays import Real
+from pilotcore.arrays import Indices, Real
 from pipeline.gains import units
 from pipeline.gains.labels import FILE_COLUMN, NO_GAIN, hinted_role, numbered_role
 from pipeline.gains.layouts import POSITIONS, Layout, as_positions, families_in_words, key_for
@@ -15,8 +15,8 @@ from pipeline.gains.units import Reading, either
 
 
 def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile) -> Iterator[str]:
-    if question := header_question(sheet, settings):
-        yield f"{question}."
+    if sheet.header_question:
+        yield f"{sheet.header_question}."
     elif not POSITIONS.fullmatch(settings.columns):
         yield from _column_doubts(sheet, layout, settings)
     if "drop" not in layout.roles and (ways := drop_readings(sheet, layout.roles, layout.gains)):
@@ -25,14 +25,8 @@ def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile)
     if len(values) > 1 and above.shape[1] > 2 and np.isfinite(values).all():
         is_mean = np.allclose(above.mean(axis=1), last, rtol=5e-4, atol=0)
         if is_mean and np.ptp(above, axis=1).all():
-            yield f"row {sheet.rows[-1]} is the mean of the rows above: remove it if it is a summary."
-
-
-def header_question(sheet: Sheet, settings: GainsFile) -> str:
-    if not (row := sheet.possible_header) or settings.header_row == 0 or settings.columns:
-        return ""
-    choice = either(({"header_row": row}, "if it names them"), ({"header_row": 0}, "if not"))
-    return f"row {row} has a word for each column: {choice}"
+            row = sheet.rows[-1]
+            yield f"row {row} is the mean of the rows above: remove it if it is a summary."
 
 
 def drop_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> list[Reading]:
@@ -40,27 +34,29 @@ def drop_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> 
     keys = [sheet.labels(at).codes for at in roles.values()]
     is_named = bool(roles.keys() & {"user", "bs"})
 
-    def are_distinct(*more: Real) -> bool:
-        return bool(np.unique([*keys, *more], axis=1).shape[1] == len(sheet.rows))
+    def are_distinct(*codes: Indices) -> bool:
+        joined = np.ravel_multi_index(codes, [part.max() + 1 for part in codes])
+        return len(np.unique(joined)) == len(sheet.rows)
 
-    others = sorted(set(range(len(sheet.names))) - {*gains, *roles.values()})
-    if not others or (is_named and are_distinct()):
+    if is_named and are_distinct(*keys):
         return []
     readings: list[Reading] = []
-    for at in others:
-        name, codes = sheet.names[at], sheet.labels(at).codes
-        sizes, is_hinted = np.bincount(codes), hinted_role(name) == "drop"
-        if not 1 < len(sizes) <= len(codes) / 2 or (NO_GAIN.search(name) and not is_hinted):
+    for at, name in enumerate(sheet.names):
+        is_hinted = hinted_role(name) == "drop"
+        if at in (*gains, *roles.values()) or (NO_GAIN.search(name) and not is_hinted):
+            continue
+        codes = sheet.labels(at).codes
+        if not 1 < len(sizes := np.bincount(codes)) <= len(codes) / 2:
             continue
         is_even = name == FILE_COLUMN or not np.ptp(sizes)
-        if are_distinct(codes) if is_named else is_hinted and is_even:
+        if are_distinct(*keys, codes) if is_named else is_hinted and is_even:
             readings.append(({"drop_column": name or at + 1}, "if that tells drops apart"))
     return readings
 
 
 def _column_doubts(sheet: Sheet, layout: Layout, settings: GainsFile) -> Iterator[str]:
     """Point out columns that were taken but may be no gains, and the reverse."""
-    names, gains, sample = sheet.names, layout.gains, sheet.sample()
+    names, gains, sample = sheet.names, layout.gains, sheet.sample(2000)
 
     def instead(*choices: list[int]) -> str:
         others = [

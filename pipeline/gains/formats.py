@@ -125,9 +125,12 @@ def text_sheet(text: str, settings: GainsFile) -> Sheet:
         sheet = replace(sheet, passed_over=(f"all above row {at + 1} ({above[0][:40]!r})",))
     if has_header:
         return sheet
-    for row, (mark, *words) in enumerate((row or [""] for row in splits[delimiter][:at]), 1):
-        if mark in ("#", "%") and len(words) == len(names) and not _has_numbers(words):
-            sheet = replace(sheet, possible_header=row)
+    for place, row in enumerate(splits[delimiter][:at], 1):
+        could_name = len(row) == len(names) + 1 and row[0] in ("#", "%") and not _has_numbers(row)
+        if could_name and settings.header_row is None and not settings.columns:
+            ways = ({"header_row": place}, "if it names them"), ({"header_row": 0}, "if not")
+            question = f"row {place} has a word for each column: {either(*ways)}"
+            sheet = replace(sheet, header_question=question)
     return _without_numbering(sheet, settings)
 
 
@@ -173,14 +176,21 @@ def _first_row(rows: list[list[str]], settings: GainsFile) -> tuple[int, bool]:
         return max(headers, key=headers.__getitem__), True
     if first_data is None:
         raise FileProblem("it has no table. One of links needs bs, user, gain_db: add that header")
-    numbers = [value for row in data[-len(data) // 2 :] for value in _numbers_in(row)]
-    least, most = min(numbers), max(numbers)
-    # A row with few links is as empty as a padded title, but its numbers are like the others.
-    while first_data and len(row := rows[first_data - 1]) == width and _has_numbers(row):
-        if not all(2 * least - most <= value <= 2 * most - least for value in _numbers_in(row)):
-            break
+    below = [row for row in rows[first_data:] if len(row) == width]
+    while first_data and len(rows[first_data - 1]) == width and _fits(rows[first_data - 1], below):
         first_data -= 1
     return first_data, False
+
+
+def _fits(row: list[str], below: list[list[str]]) -> bool:
+    """Tell a row with few links from a padded title: its numbers are like those below them."""
+    for at, field in enumerate(row):
+        if numbers := _numbers_in([field]):
+            column = np.array(_numbers_in([other[at] for other in below]))
+            reach = 40 if (abs(column) >= 1).any() else 1e-3  # in dB, or linear
+            if not np.isclose(column, numbers[0], rtol=0, atol=reach).any():
+                return False
+    return _has_numbers(row) and not row[0].startswith(("#", "%"))
 
 
 def _parsed(body: str, delimiter: str, width: int, above: int) -> tuple[Any, Any, Any]:
@@ -261,5 +271,6 @@ def _without_numbering(sheet: Sheet, settings: GainsFile) -> Sheet:
     if first.max() > rest.max() + 30 or first.min() < rest.min() - 30 or (rest % 1).all():
         named = {"header_row": sheet.rows[0]}, "if it names the columns"
         choice = either(named, ({"header_row": 0}, "if it holds gains"))
-        raise FileProblem(f"row {sheet.rows[0]} is unlike the others: {choice}")
+        question = f"row {sheet.rows[0]} is unlike the others: {choice}"
+        raise FileProblem(sheet.header_question or question)
     return sheet

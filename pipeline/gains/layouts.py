@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
 
 def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
-    sheet = sheet.sample().tidied(range(len(sheet.names)), [])
+    sheet = sheet.sample(20_000).tidied(range(len(sheet.names)), [])
     names = sheet.names
     keyed = {role: _one_column(names, role, key) for role, key in settings.label_columns.items()}
     roles = labels.roles_in(["" if at in keyed.values() else name for at, name in enumerate(names)])

@@ -83,16 +83,16 @@ def _axis_doubts(gains: Gains) -> Iterator[str]:
     share = float((own >= strength.max(axis=0)).mean())
     found = f"only {share:.0%} of the users are strongest at their own BS"
     better, other_share = _best_order(gains, strength) if gains.equal_load else ({}, 0.0)
-    without_cells = ""
+    no_cells = ""
     if gains.axes:
         orders = [way for way in orders_of(len(gains.axes)) if "cell" not in str(way[0]["axes"])]
-        without_cells = f" If no axis is of cells, {units.either(*orders)}."
+        no_cells = f" If no axis is of cells, {units.either(*orders)}."
     if other_share > share + 0.1 or other_share > 0.99 > share:
         order = ",".join(better.get(axis, axis) for axis in gains.axes)
         fix = f"network.axes=[{order}]" if order else "the columns' names exchanged"
-        yield f"{found}. Axes may be swapped: with {fix} it is {other_share:.0%}.{without_cells}"
+        yield f"{found}. Axes may be swapped: with {fix} it is {other_share:.0%}.{no_cells}"
     elif share < 0.5:
-        yield f"{found}. Check the order of the axes, and which BS serves which cell.{without_cells}"
+        yield f"{found}. Check the order of the axes, and which BS serves which cell.{no_cells}"
 
 
 def _best_order(gains: Gains, strength: Real) -> tuple[dict[str, str], float]:

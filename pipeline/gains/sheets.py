@@ -26,7 +26,6 @@ _EXTREME = re.compile(r"(?i)(min|max)(imum)?\W*$|\d\d%$")
 _LIKE_A_SUMMARY = re.compile(
     rf"{_SUMMARY.pattern}|\d\d%$|(.*[\W_])?(total|mean|average|avg|median|(min|max)(imum)?)([\W_]|$)"
 )
-_ROWS_LOOKED_AT = 20_000
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Sheet:
     widths: Indices  # how many fields each row has
     passed_over: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    possible_header: int = 0  # the row of a comment that has a word for each column
+    header_question: str = ""  # if a comment above a bare table could be its header
 
     def only(self, kept: Mask, others: str = "") -> Self:
         """Return the `kept` rows. If the rest are called `others`, the user will hear of them."""
@@ -50,10 +49,10 @@ class Sheet:
         table, rows, widths = self.table.filter(kept), self.rows[kept], self.widths[kept]
         return replace(self, table=table, rows=rows, widths=widths, passed_over=said)
 
-    def sample(self) -> Self:
-        """Return rows from all over it, since a large table's first may all be of one BS."""
+    def sample(self, size: int) -> Self:
+        """Return about so many rows from all over, since its first may all be of one BS."""
         count = len(self.rows)
-        return self.only(np.random.default_rng(0).random(count) * count < _ROWS_LOOKED_AT)
+        return self.only(np.random.default_rng(0).random(count) * count < size)
 
     def titles(self, positions: Iterable[int]) -> str:
         """Return these columns' names, for a message."""

@@ -7,7 +7,7 @@ import numpy as np
 from pilotcore.arrays import Indices, Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size
-from pipeline.gains.doubts import drop_readings, header_question, wide_doubts
+from pipeline.gains.doubts import drop_readings, wide_doubts
 from pipeline.gains.labels import Column, check_no_stray, in_natural_order, plain, station_of_cells
 from pipeline.gains.layouts import Layout, label_readings, layout_of
 from pipeline.gains.options import GainsFile
@@ -22,8 +22,8 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
     try:
         layout = layout_of(sheet, settings)
     except FileProblem:
-        if question := header_question(sheet, settings):  # whose answer may settle all others
-            raise FileProblem(question) from None
+        if sheet.header_question:  # whose answer may settle all others
+            raise FileProblem(sheet.header_question) from None
         raise
     sheet = sheet.tidied(layout.gains, list(layout.roles.values()))
     _check(sheet, layout, settings)

@@ -241,6 +241,11 @@ FILES = {
     "watts.npz": (lambda path: np.savez(path, rss=LINEAR.T), "[bs,user] watts"),
     "book.xlsx": (workbook, "'Floor 1'"),
     "parts": (parquet_folder, "", TWO_DROPS),
+    "numbered_title.csv": (
+        "Floor,3,,\n" + csv({"a": 0.5, "{}": HEARD}, header=False).replace("0.5", "u"),
+        "[user,bs]",
+        HEARD,
+    ),
     "files": (file_for_each_drop, "", TWO_DROPS),
     "snapshots.csv": (
         csv({"take": np.repeat([0, 1], 8), "user": [*range(8)] * 2, "AP{}": TWO_DROPS}),
@@ -493,7 +498,7 @@ def test_a_choice_of_arrays_can_be_pasted_and_records_are_named():
         ("over_noise_db", GAIN + 110, np.arange(8) + 1),
         ("over_noise_db", GAIN + 110, [1, 2, 3, 1, 3, 2, 1, 1]),
         ("path_loss_db", -GAIN, np.arange(8) + 101),
-        ("path_loss_db", -GAIN, 27 + 17 * ODD[:, 0]),
+        ("path_loss_db", -GAIN, 27.5 + 17 * ODD[:, 0]),
         ("db", GAIN, -107.1 - ODD[:, 0] / 200),
     ],
 )
