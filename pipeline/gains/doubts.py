@@ -65,10 +65,10 @@ def _column_doubts(sheet: Sheet, layout: Layout, settings: GainsFile) -> Iterato
         return either(*others, ({"columns": as_positions(gains)}, "if all are"))
 
     families: dict[str, list[int]] = {}
-    named = [at for at in gains if numbered_role(names[at])]
+    named = [at for at in gains if numbered_role(names[at]) and re.search(r"\d", names[at])]
     for at in named:
         families.setdefault(re.sub(r"\d+", "*", names[at], count=1), []).append(at)
-    stations = {re.sub(r"(?<=\d)\D.*", "", names[at]) for at in named}
+    stations = {re.findall(r"\d+", names[at])[0] for at in named}
     if len(stations) < len(named) and (sets := [one for one in families.values() if len(one) > 1]):
         yield f"{families_in_words(sheet, families.values())}: {instead(*sets[:6])}."
     elif len(named) < len(gains):

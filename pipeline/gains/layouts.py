@@ -204,11 +204,13 @@ def _check_alike(sheet: Sheet, gains: list[int], free: list[int], settings: Gain
     pool = gains if gains and len(others) < len(gains) else free
     numbers = {at: sheet.numbers(at) for at in pool}
     groups, is_mixed = units.by_level(numbers, settings)
-    if gains and not is_mixed and not others and (settings.columns or not twice):
+    unlike = set(units.unlike_gains(numbers, settings))
+    is_repeated = len({names[at] for at in gains}) < len(gains)
+    is_doubled = twice and not settings.columns and (unlike or is_repeated)
+    if gains and not is_mixed and not others and not is_doubled:
         return
     sets = [family for family in families.values() if len(family) > 1]
     likely = [group for group in sets if any(set(group) <= set(level) for level in groups)]
-    unlike = set(units.unlike_gains(numbers, settings))
     # A BS that hears little barely varies either, but it is named like the others.
     unlike -= {at for family in sets if not set(family) <= unlike for at in family}
     ordered = [*likely, *groups] if len(sets) > 1 else [*groups, *likely]

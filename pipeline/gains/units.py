@@ -88,7 +88,7 @@ def unlike_gains(columns: dict[int, Real], settings: GainsFile) -> list[int]:
         for at, span in spans.items()
         if (span < usual / 8 < np.inf and columns[at].any())
         or span > max(100, 2 * usual)
-        or (np.diff(columns[at]) == 1).all()
+        or (span and not np.diff(columns[at], 2).any())
     ]
 
 

@@ -497,7 +497,7 @@ def test_a_choice_of_arrays_can_be_pasted_and_records_are_named():
     [
         ("over_noise_db", GAIN + 110, np.arange(8) + 1),
         ("over_noise_db", GAIN + 110, [1, 2, 3, 1, 3, 2, 1, 1]),
-        ("path_loss_db", -GAIN, np.arange(8) + 101),
+        ("path_loss_db", -GAIN, 2 * np.arange(8) + 101),
         ("path_loss_db", -GAIN, 27.5 + 17 * ODD[:, 0]),
         ("db", GAIN, -107.1 - ODD[:, 0] / 200),
     ],
@@ -517,3 +517,10 @@ def test_the_first_advice_keeps_every_bs_and_nothing_else():
     assert ": set network.columns=1-3;" in said_of("x.csv", text)
     assert "bs*" not in said_of("noise.csv")
     assert said_of("plain.csv", axes=("bs", "user")).endswith("set 'network.axes=[user,bs]'")
+
+
+def test_bss_of_two_kinds_load_with_a_warning():
+    saved("x.csv", csv({"AP{}": GAIN[:, :2], "gNB1": GAIN[:, 2]}))
+    gains = read_gains(GainsFile("x.csv"))
+    assert_holds(gains, GAIN)
+    assert "network.columns=1-3 if all are" in gains.doubts[0]
