@@ -145,7 +145,7 @@ def _numbers_in(fields: list[str]) -> list[float]:
 
 
 def _has_numbers(fields: list[str]) -> bool:
-    return len(fields) > 1 and bool(_numbers_in(fields))
+    return len(fields) > 1 and any(_numbers_in([field]) for field in fields)
 
 
 def _first_row(rows: list[list[str]], settings: GainsFile) -> tuple[int, bool]:
