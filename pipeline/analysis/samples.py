@@ -1,0 +1,122 @@
+"""Reading the scores behind a summary's rows: by drop, and of the users' lowest twentieth."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pilotcore.arrays import Complex, Indices, Real
+from pipeline.analysis.percentiles import Percentile
+from pipeline.analysis.results import Results
+from pipeline.study import keys
+
+UNSERVED_SE = 0.01  # bit/s/Hz
+BOUNDS = ("nmse_bound", "se_bound")
+NO_DROPS = pd.DataFrame(
+    columns=["nmse", "se", "se_weakest", "sum_se", *BOUNDS, "per_user"], dtype=float
+)
+
+Pools = Mapping[str, list[str]]  # the configs behind each row, by the first one's `config_id`
+
+
+def has_fixed_drops(settings: Mapping[str, Any]) -> bool:
+    """Say whether the drops are those of a whole gains file, which are the same under any seed."""
+    return settings["network"] == keys.FROM_FILE and not settings.get(keys.SAMPLED)
+
+
+class Samples:
+    """The scores of some pools, and of the drops that each of the `pairs` of pools shares.
+
+    A drop is named by the number seed + i·drop, which NumPy and pandas sort and match quickly.
+    """
+
+    def __init__(self, results: Results, pools: Pools, pairs: Iterable[tuple[str, str]]) -> None:
+        self._results, self._pools = results, pools
+        self._pool_of = {member: first for first, members in pools.items() for member in members}
+        names = {first: self._stored(first) for first in pools}
+        self._percentiles: dict[str, list[tuple[Complex, Percentile]]] = defaultdict(list)
+        self.percentile = {first: self._percentile_on(first, names[first]) for first in pools}
+        self.paired_percentiles = {}
+        for own, other in pairs:
+            shared = names[own]
+            if not np.array_equal(shared, names[other]):
+                shared = np.intersect1d(shared, names[other], assume_unique=True)
+            self.paired_percentiles[own, other] = [
+                self._percentile_on(first, shared) for first in (own, other)
+            ]
+        self.unserved: dict[str, float] = {}  # the share of each pool's users
+        self.drops = self._per_drop(self._read_users())
+
+    def _names(self, identity: str, drops: Indices) -> Complex:
+        settings = self._results.settings[identity]
+        return np.asarray((0 if has_fixed_drops(settings) else settings["seed"]) + 1j * drops)
+
+    def _stored(self, first: str) -> Complex:
+        held, none = self._results.held["drops"], np.empty(0, int)
+        names = [self._names(member, held.get(member, none)) for member in self._pools[first]]
+        ordered = np.sort(np.concatenate(names), kind="stable")
+        return ordered[np.diff(ordered, prepend=-1) != 0]
+
+    def _percentile_on(self, first: str, names: Complex) -> Percentile:
+        for known, percentile in self._percentiles[first]:
+            if np.array_equal(known, names):
+                return percentile
+        self._percentiles[first].append((names, Percentile(len(names))))
+        return self._percentiles[first][-1][1]
+
+    def _read_users(self) -> dict[str, list[pa.Table]]:
+        """Fill in the percentiles and `unserved`. Return each config's least SE and users by drop."""
+        unserved: Counter[str] = Counter()
+        users: Counter[str] = Counter()
+        by_drop = defaultdict(list)
+        for identity, rows in self._results.by_config("users", ["se"], self._pool_of):
+            self._hand(identity, rows, Percentile.count)
+            users[self._pool_of[identity]] += len(rows)
+            unserved[self._pool_of[identity]] += int((rows["se"].to_numpy() < UNSERVED_SE).sum())
+            drops = rows.group_by("drop", use_threads=False)
+            by_drop[identity].append(drops.aggregate([("se", "min"), ("se", "count")]))
+        for identity, rows in self._results.by_config("users", ["se"], by_drop):
+            self._hand(identity, rows, Percentile.collect)
+        self.unserved = {first: unserved[first] / count for first, count in users.items()}
+        return by_drop
+
+    def _hand(
+        self, identity: str, rows: pa.Table, step: Callable[[Percentile, Real, Indices], None]
+    ) -> None:
+        """Give users' rows to one step of each percentile that is taken over their drops."""
+        se, drops = rows["se"].to_numpy(), rows["drop"].to_numpy()
+        starts = np.flatnonzero(np.diff(drops, prepend=-1))
+        own, users = self._names(identity, drops[starts]), np.diff(starts, append=len(drops))
+        for names, percentile in self._percentiles[self._pool_of[identity]]:
+            if len(names):
+                places = np.minimum(names.searchsorted(own), len(names) - 1)
+                counts = names[places] == own
+                step(percentile, se[counts.repeat(users)], places[counts].repeat(users[counts]))
+
+    def _per_drop(self, of_users: dict[str, list[pa.Table]]) -> dict[str, pd.DataFrame]:
+        """Return the scores of each pool, indexed by its drops' names."""
+        columns = ["drop", "nmse", "se", *BOUNDS]
+        scores = defaultdict(list)
+        for identity, rows in self._results.by_config("drops", [*columns, "constraint"], of_users):
+            per_user = pc.equal(rows["constraint"], "per_user")
+            scores[identity].append(rows.select(columns).append_column("per_user", per_user))
+        found = {}
+        for first, members in self._pools.items():
+            frames = []
+            for identity in filter(scores.__contains__, members):
+                # Sorted, so that sums do not depend on the order in which batches finished.
+                own = pa.concat_tables(scores.pop(identity)).sort_by("drop")
+                users = pa.concat_tables(of_users.pop(identity)).sort_by("drop")
+                arrays = {name: own[name].to_numpy() for name in own.column_names}
+                arrays["se_weakest"] = users["se_min"].to_numpy()
+                arrays["sum_se"] = arrays["se"] * users["se_count"].to_numpy()
+                names = self._names(identity, arrays.pop("drop"))
+                frames.append(pd.DataFrame(arrays, pd.Index(names)))
+            found[first] = frames[0] if len(frames) == 1 else pd.concat(frames or [NO_DROPS])
+            if len(frames) > 1 and has_fixed_drops(self._results.settings[first]):
+                found[first] = found[first].groupby(level=0, sort=False).mean()
+        return found
