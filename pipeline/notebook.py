@@ -14,6 +14,7 @@ import pandas as pd
 
 from pilotcore import Network
 from pilotcore.designs import BUILT_IN
+from pipeline.analysis.baselines import Baseline, Choice, check_planned
 from pipeline.analysis.results import Results
 from pipeline.analysis.summary import summarize_results
 from pipeline.custom import CUSTOM, PASSED, TARGET, WATCH
@@ -27,12 +28,13 @@ from pipeline.study.sweep import Sweep
 _Function = Callable[..., Any]
 
 
-def run(*overrides: str, **settings: Any) -> pd.DataFrame:
+def run(*overrides: str, baseline: Choice | None = None, **settings: Any) -> pd.DataFrame:
     """Do what `python -m pipeline run` does, and return `summarize` of the points asked for.
 
     Strings are the command's overrides and flags. Keywords are keys, and a list sweeps one. A key
     with a dot is written `**{"joint.objective": "se"}`, or `joint={"objective": "se"}`. `designs`
-    holds names and functions, or is a dict from names to functions.
+    holds names and functions, or is a dict from names to functions. `baseline` is that of
+    `summarize`, and must be among what is asked for.
 
     Bad input raises a ValueError, and failed drops a RuntimeError. An interrupt stores what is
     finished.
@@ -46,18 +48,21 @@ def run(*overrides: str, **settings: Any) -> pd.DataFrame:
     swept = {key: _choices(key, value) for key, value in values.items()}
     arguments = [*map(repr, overrides), *(f"{key}={value!r}" for key, value in swept.items())]
     command = f"pipeline.run({', '.join(arguments)})"
+    words = [*overrides, "--multirun"]
+    if baseline:
+        words.append(f"--baseline={Baseline.of(baseline)}")
     path = list(sys.path)
     try:
         sys.path.append(os.getcwd())  # noqa: PTH109  as `python -m` does
-        finished = run_study([*overrides, "--multirun"], swept, functions, command)
+        finished = run_study(words, swept, functions, command, check_planned)
     finally:
         sys.path[:] = path
     if finished is None:
         return pd.DataFrame()
-    plan, failed, first = finished
+    plan, failed, first, baseline = finished
     if failed:
         raise RunError(f"{failed:,} results failed, and the rest are stored. The first was {first}")
-    return summarize_results(Results(plan.out, plan.extent)).table
+    return summarize_results(Results(plan.out, plan.extent), baseline=baseline).table
 
 
 def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[Network]:

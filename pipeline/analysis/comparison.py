@@ -10,8 +10,9 @@ from typing import Any
 
 from pilotcore.designs import BASELINE
 from pipeline.analysis import labels
+from pipeline.analysis.baselines import Baseline, Choice
 from pipeline.analysis.results import Results
-from pipeline.analysis.summary import UNSERVED_SE, summarize_results
+from pipeline.analysis.summary import UNSERVED_SE, block_keys, summarize_results
 from pipeline.study.keys import REVISION
 
 HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")
@@ -23,6 +24,7 @@ class Block:
 
     point: str  # the settings that tell it from the others
     records: list[dict[Any, Any]]  # rows of the summary, with a `label`
+    remark: str = ""  # on its gains, where the legend does not say all
 
     @property
     def drops(self) -> int:
@@ -31,8 +33,12 @@ class Block:
     @property
     def title(self) -> str:
         seeds = max(row.get("seeds", 1) for row in self.records)
-        pooled = f", {seeds:,} seeds" * (seeds > 1)
-        return f"{self.point} ({self.drops:,} drop{'s' * (self.drops != 1)}{pooled})"
+        facts = ["1 drop" if self.drops == 1 else f"{self.drops:,} drops"]
+        if seeds > 1:
+            facts.append(f"{seeds:,} seeds")
+        if self.remark:
+            facts.append(self.remark)
+        return f"{self.point} ({', '.join(facts)})"
 
     @property
     def rows(self) -> list[tuple[str, ...]]:
@@ -67,10 +73,18 @@ class Comparison:
     """What people are shown of some results: each design's newest version alone."""
 
     def __init__(
-        self, results: Results, filters: Mapping[str, Any], baseline: str | None, pool_seeds: bool
+        self,
+        results: Results,
+        filters: Mapping[str, Any],
+        baseline: Choice | None,
+        pool_seeds: bool,
     ) -> None:
         self.results, self.filters, self.pool_seeds = results, filters, pool_seeds
-        self.baseline = baseline or _baseline_among(results, filters)
+        # Its name, such as `greedy` or `tau=20`, which serves as a `baseline` too.
+        self.baseline = (
+            str(Baseline.of(baseline)) if baseline else _baseline_among(results, filters)
+        )
+        self._reference = Baseline.of(self.baseline or BASELINE)
         found = summarize_results(results, filters, self.baseline, pool_seeds, newest_only=True)
         self.summary, self.pools, self.drops = found
 
@@ -79,19 +93,49 @@ class Comparison:
         summary = self.summary
         keys = labels.point_keys(summary.assign(seed=0) if self.pool_seeds else summary)
         points = labels.point_numbers(summary, self.pool_seeds)
-        named = summary.assign(label=labels.design_labels(summary), point=points)
-        # The summary is in reading order, so a block's rows follow each other.
+        beside = block_keys(summary, self._reference)
+        named = summary.assign(label=labels.design_labels(summary), point=points, block=beside)
         rows = named.astype({"baseline_id": object}).fillna({"baseline_id": ""}).to_dict("records")
-        groups = [list(group) for _, group in groupby(rows, itemgetter("point", "baseline_id"))]
-        named_by = (dict.fromkeys(["tau", *labels.worth_naming(each[0], keys)]) for each in groups)
-        titles = map(labels.describe, (each[0] for each in groups), named_by)
-        return list(map(Block, titles, groups))
+        blocks = []
+        # The summary is in reading order, so a block's rows follow each other.
+        for _, group in groupby(rows, itemgetter("point", "block")):
+            records = list(group)
+            named_by = dict.fromkeys(["tau", *labels.worth_naming(records[0], keys)])
+            point = labels.describe(records[0], named_by)
+            blocks.append(Block(point, records, self._remark(records)))
+        return blocks
+
+    def _remark(self, records: list[dict[Any, Any]]) -> str:
+        """Say what a block's gains are over if several rows fit, and if they are unpaired."""
+        row = next((row for row in records if row["baseline_id"]), None)
+        if not self._reference.point_keys:
+            return ""
+        if row is None:
+            return "no baseline"
+        facts, configs = [], self.results.configs
+        rivals = self.summary["baseline_id"][self.summary["config_id"] == row["config_id"]]
+        if len(rivals) > 1:
+            theirs = configs.loc[rivals]
+            telling = [*labels.point_keys(theirs), *labels.option_keys(theirs)] or [REVISION]
+            facts.append(f"over {labels.describe(dict(configs.loc[row['baseline_id']]), telling)}")
+        if any(record["paired"] is False for record in records):
+            facts.append("unpaired")
+        return ", ".join(facts)
 
     @property
     def about_gains(self) -> str:
         if self.baseline is None:
             return f"There are no gains without {BASELINE}, or a design named by --baseline."
-        return f"Gains are over {self.baseline} on the same drops; positive is better."
+        over = self.baseline if self._reference.design else f"the same design at {self.baseline}"
+        paired = self.summary["paired"].dropna()
+        if paired.all():
+            return f"Gains are over {over} on the same drops; positive is better."
+        if paired.any():
+            return (
+                f"Gains are over {over}, on the same drops unless a point is marked unpaired; "
+                "positive is better."
+            )
+        return f"Gains are over {over}, and unpaired, as its drops differ; positive is better."
 
     @property
     def legend(self) -> str:

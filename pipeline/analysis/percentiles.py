@@ -36,7 +36,7 @@ class Percentile:
 
     @cached_property
     def _band(self) -> tuple[int, int]:
-        """The first and the last bin that a resample can reach, even if a drop's users are alike."""
+        """The first and last bin that a resample can reach, even if a drop's users are alike."""
         margin = _BAND * math.sqrt(SHARE * (1 - SHARE) / self.drops)
         low, high = np.clip([SHARE - margin, SHARE + margin], 0, 1)
         return self._histogram.locate(low)[0], self._histogram.locate(high)[0]
@@ -89,18 +89,9 @@ class Percentile:
         widening = stdtrit(self.groups - 1, 0.975) / ndtri(0.975) / math.sqrt(1 - 1 / self.groups)
         return np.asarray(widening * (found[1:] - found[0]))
 
-    @property
-    def interval(self) -> tuple[float, float]:
-        """The value, and half the width of its 95% interval."""
-        return self.value, _half_width(self.errors)
 
-    def gain_over(self, baseline: "Percentile", paired: bool) -> tuple[float, float]:
-        """Return the difference, and half its interval. Paired ones must have the same drops."""
-        theirs = baseline.errors if paired else np.roll(baseline.errors, 1)
-        return self.value - baseline.value, _half_width(self.errors - theirs)
-
-
-def _half_width(errors: Real) -> float:
+def half_width(errors: Real) -> float:
+    """Return half the width of the 95% interval that resamples with these errors give."""
     return float(np.sort(np.abs(errors))[round(0.95 * len(errors))])
 
 

@@ -62,9 +62,7 @@ class Results:
                 drops = stored.drops(identity)
                 if len(drops := drops[drops < requested[identity]] if requested else drops):
                     self.held[table][identity] = drops
-        # A row for each config, indexed by `config_id`, with users' own settings expanded.
-        rows = [_expanded(each) for each in self.settings.values()]
-        self.configs = pd.DataFrame(rows, pd.Index(list(self.settings), name="config_id"))
+        self.configs = settings_table(self.settings)
 
     @property
     def provenance(self) -> list[dict[str, Any]]:
@@ -246,6 +244,12 @@ def differing(configs: pd.DataFrame) -> list[str]:
 def as_list(wanted: Any) -> list[Any]:
     several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
     return list(wanted) if several else [wanted]
+
+
+def settings_table(settings: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    """Return a row for each config, indexed by `config_id`, with users' own settings expanded."""
+    rows = [_expanded(config) for config in settings.values()]
+    return pd.DataFrame(rows, pd.Index(list(settings), name="config_id"))
 
 
 def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:

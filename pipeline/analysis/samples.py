@@ -16,7 +16,7 @@ from pipeline.study import keys
 
 UNSERVED_SE = 0.01  # bit/s/Hz
 BOUNDS = ("nmse_bound", "se_bound")
-NO_DROPS = pd.DataFrame(
+_NO_DROPS = pd.DataFrame(
     columns=["nmse", "se", "se_weakest", "sum_se", *BOUNDS, "per_user"], dtype=float
 )
 
@@ -40,12 +40,12 @@ class Samples:
         names = {first: self._stored(first) for first in pools}
         self._percentiles: dict[str, list[tuple[Complex, Percentile]]] = defaultdict(list)
         self.percentile = {first: self._percentile_on(first, names[first]) for first in pools}
-        self.paired_percentiles = {}
+        self.shared_percentiles = {}
         for own, other in pairs:
             shared = names[own]
             if not np.array_equal(shared, names[other]):
                 shared = np.intersect1d(shared, names[other], assume_unique=True)
-            self.paired_percentiles[own, other] = [
+            self.shared_percentiles[own, other] = [
                 self._percentile_on(first, shared) for first in (own, other)
             ]
         self.unserved: dict[str, float] = {}  # the share of each pool's users
@@ -59,7 +59,7 @@ class Samples:
         held, none = self._results.held["drops"], np.empty(0, int)
         names = [self._names(member, held.get(member, none)) for member in self._pools[first]]
         ordered = np.sort(np.concatenate(names), kind="stable")
-        return ordered[np.diff(ordered, prepend=-1) != 0]
+        return np.asarray(ordered[np.diff(ordered, prepend=-1) != 0])
 
     def _percentile_on(self, first: str, names: Complex) -> Percentile:
         for known, percentile in self._percentiles[first]:
@@ -69,7 +69,7 @@ class Samples:
         return self._percentiles[first][-1][1]
 
     def _read_users(self) -> dict[str, list[pa.Table]]:
-        """Fill in the percentiles and `unserved`. Return each config's least SE and users by drop."""
+        """Fill in the percentiles and `unserved`, and return the least SE and users by drop."""
         unserved: Counter[str] = Counter()
         users: Counter[str] = Counter()
         by_drop = defaultdict(list)
@@ -116,7 +116,7 @@ class Samples:
                 arrays["sum_se"] = arrays["se"] * users["se_count"].to_numpy()
                 names = self._names(identity, arrays.pop("drop"))
                 frames.append(pd.DataFrame(arrays, pd.Index(names)))
-            found[first] = frames[0] if len(frames) == 1 else pd.concat(frames or [NO_DROPS])
+            found[first] = frames[0] if len(frames) == 1 else pd.concat(frames or [_NO_DROPS])
             if len(frames) > 1 and has_fixed_drops(self._results.settings[first]):
                 found[first] = found[first].groupby(level=0, sort=False).mean()
         return found

@@ -1,24 +1,39 @@
 """Means, intervals and paired gains. Rows with different settings are never pooled, seeds aside."""
 
-from collections import defaultdict
 from collections.abc import Mapping
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pilotcore.designs import BASELINE
-from pilotcore.options import suggest
 from pipeline.analysis import labels
-from pipeline.analysis.intervals import mean_interval, ratio_interval
+from pipeline.analysis.baselines import DROP_KEYS, Baseline, Choice
+from pipeline.analysis.gains import (
+    NO_GAINS,
+    SCORES,
+    gains_over,
+    on_shared_drops,
+    percentile_gain,
+    unpaired_gains_over,
+)
+from pipeline.analysis.intervals import mean_interval
+from pipeline.analysis.percentiles import half_width
 from pipeline.analysis.results import Location, Results
-from pipeline.analysis.samples import BOUNDS, NO_DROPS, Pools, Samples
-from pipeline.analysis.samples import UNSERVED_SE as UNSERVED_SE
+from pipeline.analysis.samples import BOUNDS, UNSERVED_SE, Pools, Samples
 from pipeline.errors import InputError
 from pipeline.study import keys
 
-SCORES = {"nmse": -1, "se": 1, "se_weakest": 1}  # which way is better
+__all__ = [
+    "SCORES",
+    "UNSERVED_SE",
+    "Summary",
+    "block_keys",
+    "gains_over",
+    "on_shared_drops",
+    "summarize",
+    "summarize_results",
+]
 
 
 class Summary(NamedTuple):
@@ -30,16 +45,17 @@ class Summary(NamedTuple):
 def summarize(
     folder: Location = "results",
     *,
-    baseline: str | None = None,
+    baseline: Choice | None = None,
     pool_seeds: bool = False,
     **filters: Any,
 ) -> pd.DataFrame:
     """A row for each point and design: its settings, means, 95% intervals and paired gains.
 
-    `*_ci` is half an interval's width, taken over drops. A gain is a fraction, positive when the
-    design beats the `baseline` design on the drops that both have. Where a point has several
-    variants of that, a design has a row for each: see `baseline_id`. `pool_seeds` counts further
-    seeds as further drops. Filters are those of `load`, but a design's key narrows it alone.
+    `*_ci` is half an interval's width, taken over drops. A gain is positive when the row beats its
+    baseline. `baseline` is a design's name, or settings such as `{"tau": 20}` that take the place
+    of the row's own. `paired` says whether the two have the same drops. Where several rows fit, a
+    design has a row for each: see `baseline_id`. `pool_seeds` counts further seeds as further
+    drops. Filters are those of `load`, but a design's key narrows it alone.
     """
     return summarize_results(Results(folder), filters, baseline, pool_seeds).table
 
@@ -47,7 +63,7 @@ def summarize(
 def summarize_results(
     results: Results,
     filters: Mapping[str, Any] | None = None,
-    baseline: str | None = None,
+    baseline: Choice | None = None,
     pool_seeds: bool = False,
     newest_only: bool = False,
 ) -> Summary:
@@ -55,54 +71,107 @@ def summarize_results(
     chosen = results.select(filters, narrowing=True)
     if chosen.empty:
         raise InputError(f"no results match {dict(filters)}: check the filters")
-    if baseline and baseline not in set(results.configs["design"]):
-        hint = suggest(baseline, results.configs["design"].unique())
-        raise InputError(f"the baseline {baseline} is not among the stored designs: {hint}")
-    name = baseline or BASELINE
-    # Filters on the points and on the baseline's own keys choose among baselines too.
-    shared = [key for key in filters if key in labels.IDENTITY or labels.owner(key) == name]
-    baselines = results.select({key: filters[key] for key in shared} | {"design": name})
     if newest_only:
-        chosen, baselines = results.newest(chosen, filters), results.newest(baselines, filters)
+        chosen = results.newest(chosen, filters)
     if chosen.empty:
         raise InputError(f"only older versions match {dict(filters)}: add a filter on revision")
-    everything = results.configs[results.configs.index.isin([*chosen.index, *baselines.index])]
-    points = labels.point_numbers(everything, pool_seeds)
-    everything = everything[points.isin(points[chosen.index])]
-    pools, at_point = _pools(everything, pool_seeds), defaultdict(list)
-    for identity in pools.keys() & set(baselines.index):
-        at_point[points[identity]].append(identity)
-    shown = {first: members for first, members in pools.items() if set(members) & set(chosen.index)}
-    rivals = {first: sorted(at_point[points[first]]) for first in shown}
-    pairs = [(first, other) for first in shown for other in rivals[first]]
+    reference = Baseline.of(baseline or BASELINE)
+    if baseline:
+        reference.check(results.configs)
+    candidates = _candidates(results, reference, filters, pool_seeds)
+    if newest_only:
+        candidates = results.newest(candidates, {**filters, **reference.settings})
+    matches = reference.match(chosen, candidates, pool_seeds)
+    needed = {*matches, *(other for others in matches.values() for other in others)}
+    everything = results.configs[results.configs.index.isin(needed)]
+    pools, rivals = _pools(everything, pool_seeds), {}
+    pool_of = {member: first for first, members in pools.items() for member in members}
+    for identity, others in matches.items():
+        first, found = pool_of[identity], sorted({pool_of[other] for other in others})
+        rivals[first] = [first] if first in found else found
+    pairs = [(first, other) for first, others in rivals.items() for other in others]
     samples = Samples(results, pools, pairs)
-    drops, rows = samples.drops, []
-    for first, members in shown.items():
-        own = drops[first]
-        missing = sum(map(results.missing, members))
-        row: dict[str, Any] = {"config_id": first, "drops": len(own), "missing": missing}
-        limit = "per_user" if own["per_user"].any() else "spectral"
-        row["constraint"] = limit if len(own) else None
-        for score in (*SCORES, "sum_se"):
-            row[score], row[f"{score}_ci"] = mean_interval(own[score].to_numpy())
-        row |= {bound: mean_interval(own[bound].to_numpy())[0] for bound in BOUNDS}
-        row["se_p5"], row["se_p5_ci"] = samples.percentile[first].interval
-        row["unserved"] = samples.unserved.get(first, np.nan)
+    networks = labels.group_numbers(everything[DROP_KEYS]).to_dict()
+    points = labels.point_numbers(everything, pool_seeds).to_dict()
+    rows = []
+    for first, others in rivals.items():
+        row = {"config_id": first, "drops": len(samples.drops[first])}
+        row |= {"missing": sum(map(results.missing, pools[first]))} | _scores(samples, first)
         if pool_seeds:
-            row["seeds"] = len(members)
-        others: list[Any] = [first] if first in rivals[first] else rivals[first]
-        for other in others or [None]:
-            gains = gains_over(own, NO_DROPS if other in (None, first) else drops[other])
-            gain = np.nan, np.nan
-            if other not in (None, first):
-                ours, theirs = samples.paired_percentiles[first, other]
-                gain = ours.gain_over(theirs, paired=True)
-            gains["se_p5_gain"], gains["se_p5_gain_ci"] = gain
-            rows.append(row | {"baseline_id": other} | gains)
+            row["seeds"] = len(pools[first])
+        if not others:
+            rows.append(row | {"baseline_id": None, "paired": None} | NO_GAINS)
+        for other in sorted(others, key=points.__getitem__):
+            # At another point, another seed makes other drops.
+            meet = (
+                points[first] == points[other] or samples.shared_percentiles[first, other][0].drops
+            )
+            paired = bool(networks[first] == networks[other] and meet)
+            rows.append(row | {"baseline_id": other} | _gains(samples, first, other, paired))
     table = everything.reset_index().merge(pd.DataFrame(rows), on="config_id")
+    table["paired"] = table["paired"].astype("boolean")
     if pool_seeds and (table["seeds"] > 1).any():
         table["seed"] = table["seed"].where(table["seeds"] == 1)
-    return Summary(labels.in_reading_order(table, pool_seeds), pools, drops)
+    return Summary(_in_reading_order(table, reference, pool_seeds), pools, samples.drops)
+
+
+def block_keys(table: pd.DataFrame, baseline: Baseline) -> "pd.Series[Any]":
+    """Return what a point's rows share if they are to stand side by side.
+
+    That is their baseline, or where each design has its own, which of its baselines the row has.
+    """
+    if baseline.design:
+        return table["baseline_id"].astype(object).fillna("")
+    return table.groupby("config_id").cumcount()
+
+
+def _in_reading_order(table: pd.DataFrame, baseline: Baseline, pool_seeds: bool) -> pd.DataFrame:
+    if baseline.design and not baseline.point_keys:
+        return labels.in_reading_order(table, pool_seeds)
+    # The baselines lie at other points, so their own places in the table give no order.
+    places = table.assign(baseline_id=None, place=range(len(table)))
+    table = table.iloc[labels.in_reading_order(places, pool_seeds)["place"].to_numpy()]
+    blocks = pd.factorize(block_keys(table.sort_index(), baseline)[table.index])[0]
+    order = np.lexsort((blocks, labels.point_numbers(table, pool_seeds)))
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _candidates(
+    results: Results, baseline: Baseline, filters: Mapping[str, Any], pool_seeds: bool
+) -> pd.DataFrame:
+    """Return the configs that have the baseline's settings, and that the filters leave to it."""
+    if pool_seeds and "seed" in baseline.settings:
+        raise InputError(
+            f"the baseline {baseline} names a seed, but seeds are pooled: add --by-seed"
+        )
+    narrowing = {
+        key: wanted
+        for key, wanted in filters.items()
+        if key == "seed" or (baseline.design and labels.owner(key) == baseline.design)
+        if key not in baseline.settings
+    }
+    return baseline.among(results.select(narrowing))
+
+
+def _scores(samples: Samples, first: str) -> dict[str, Any]:
+    drops, percentile = samples.drops[first], samples.percentile[first]
+    limit = "per_user" if drops["per_user"].any() else "spectral"
+    row: dict[str, Any] = {"constraint": limit if len(drops) else None}
+    for score in (*SCORES, "sum_se"):
+        row[score], row[f"{score}_ci"] = mean_interval(drops[score].to_numpy())
+    row |= {bound: mean_interval(drops[bound].to_numpy())[0] for bound in BOUNDS}
+    row |= {"se_p5": percentile.value, "se_p5_ci": half_width(percentile.errors)}
+    return row | {"unserved": samples.unserved.get(first, np.nan)}
+
+
+def _gains(samples: Samples, first: str, other: str, paired: bool) -> dict[str, Any]:
+    own, theirs = samples.drops[first], samples.drops[other]
+    if first == other or own.empty or theirs.empty:
+        return {"paired": None} | NO_GAINS
+    of_means = gains_over(own, theirs) if paired else unpaired_gains_over(own, theirs)
+    whole = [samples.percentile[first], samples.percentile[other]]
+    of_users = percentile_gain(whole, samples.shared_percentiles[first, other], paired)
+    return {"paired": paired} | of_means | of_users
 
 
 def _pools(configs: pd.DataFrame, pool_seeds: bool) -> Pools:
@@ -113,23 +182,3 @@ def _pools(configs: pd.DataFrame, pool_seeds: bool) -> Pools:
     numbers = labels.group_numbers(configs[others])
     groups = configs["seed"].sort_values(kind="stable").groupby(numbers)
     return {str(seeds.index[0]): list(seeds.index) for _, seeds in groups}
-
-
-def on_shared_drops(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Return rows' scores on the drops that all of them have, in one order."""
-    shared = reduce(pd.Index.intersection, (frame.index for frame in frames))
-    return [frame.reindex(shared) for frame in frames]
-
-
-def gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
-    """Return the gains on the drops that both have, with intervals.
-
-    Those in NMSE and SE are fractions, and the weakest user's is a difference.
-    """
-    own, baseline = on_shared_drops([own, baseline])
-    gains: dict[str, float] = {}
-    for name in ("nmse", "se"):
-        ratio, half_width = ratio_interval(own[name].to_numpy(), baseline[name].to_numpy())
-        gains |= {f"{name}_gain": SCORES[name] * (ratio - 1), f"{name}_gain_ci": half_width}
-    lead, half_width = mean_interval((own["se_weakest"] - baseline["se_weakest"]).to_numpy())
-    return gains | {"se_weakest_gain": lead, "se_weakest_gain_ci": half_width}

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from pipeline.custom import CUSTOM
+from pipeline.driver.baseline_flag import add_baseline
 from pipeline.errors import InputError
 from pipeline.flags import FlagParser
 from pipeline.messages import say
@@ -26,7 +27,7 @@ def viewing(parser: Parser, arguments: list[str]) -> tuple["Results", dict[str, 
     default = keys.COMMAND["out"].default
     parser.add_argument("folder", nargs="?", default=default, metavar="DIR", help="the results")
     parser.add_filters()
-    parser.add_argument("--baseline", metavar="DESIGN", help="the design that gains are over")
+    add_baseline(parser)
     parser.add_argument("--by-seed", action="store_true", help="keep seeds apart")
     flags = parser.parse_intermixed_args(arguments)
     if "=" in flags.folder and not local_path(flags.folder).is_dir():

@@ -8,13 +8,14 @@ from pipeline.cli import DONE, FAILED, INTERRUPTED
 from pipeline.driver.command import run_study
 from pipeline.errors import RunError
 from pipeline.messages import PROGRAM, say
+from pipeline.study.plan import Plan
 
 
 def main(arguments: list[str]) -> int:
     command = f"{PROGRAM} run {shlex.join(arguments)}".strip()
     load_analysis = partial(import_module, "pipeline.cli.terminal")
     try:
-        finished = run_study(arguments, {}, {}, command, meanwhile=load_analysis)
+        finished = run_study(arguments, {}, {}, command, _check_baseline, load_analysis)
     except RunError as error:
         if "same command" in str(error):
             raise
@@ -27,10 +28,22 @@ def main(arguments: list[str]) -> int:
     from pipeline.analysis.results import Results
     from pipeline.cli.terminal import print_summary
 
-    plan, failed, _ = finished
+    plan, failed, _, baseline = finished
     try:
-        print_summary(Results(plan.out, plan.extent), {})
+        print_summary(Results(plan.out, plan.extent), {}, baseline, _pools_seeds(baseline))
     finally:
         if failed:
             say(f"{failed:,} results failed. The same command tries them again.")
     return FAILED if failed else DONE
+
+
+def _check_baseline(plan: Plan, baseline: str) -> None:
+    from pipeline.analysis.baselines import check_planned
+
+    check_planned(plan, baseline)
+
+
+def _pools_seeds(baseline: str | None) -> bool:
+    from pipeline.analysis.baselines import Baseline
+
+    return not baseline or "seed" not in Baseline.of(baseline).settings

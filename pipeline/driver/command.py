@@ -3,10 +3,11 @@
 import sys
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pipeline.custom import CUSTOM
 from pipeline.driver import runner
+from pipeline.driver.baseline_flag import add_baseline
 from pipeline.driver.failures import Failures
 from pipeline.errors import InputError
 from pipeline.flags import FlagParser
@@ -17,14 +18,22 @@ from pipeline.study.plan import Plan, make_plan
 from pipeline.study.sweep import Sweep, literal
 
 
+class Finished(NamedTuple):
+    plan: Plan  # with the drops that it took
+    failed: int  # results
+    first_failure: str
+    baseline: str | None
+
+
 def run_study(
     words: Sequence[str],
     values: Mapping[str, list[Any]],
     functions: Mapping[str, Callable[..., Any]],
     command: str,
+    check_baseline: Callable[[Plan, str], None],
     meanwhile: Callable[[], object] = lambda: None,
-) -> tuple[Plan, int, str] | None:
-    """Compute what is missing. Return the plan, how many results failed, and the first failure.
+) -> Finished | None:
+    """Compute what is missing.
 
     `words` are flags and overrides, `values` further keys with the values that each sweeps, and
     `functions` designs by name. Return None if a flag asked for something else, such as help.
@@ -45,6 +54,8 @@ def run_study(
         plan = make_plan(points, functions)
     except InputError as error:
         raise InputError(". ".join([str(error), *sweep.origins(str(error))])) from None
+    if flags.baseline:
+        check_baseline(plan, flags.baseline)
     for note in plan.notes:
         say(note)
     if flags.drop is not None:
@@ -60,7 +71,7 @@ def run_study(
         if tally.waiting_for:
             stored += f", while waiting for {tally.waiting_for.rstrip('.')}"
         raise KeyboardInterrupt(f"{stored}.")
-    return plan, tally.failed, failures.first
+    return Finished(plan, tally.failed, failures.first, flags.baseline)
 
 
 def _parser() -> FlagParser:
@@ -75,6 +86,7 @@ def _parser() -> FlagParser:
     add("-cd", "--config-dir", metavar="DIR", help="your own configs and designs")
     add("-cn", "--config-name", default="config", metavar="NAME", help="another top-level config")
     add("--drop", type=int, help="run this drop alone, without Ray, and store nothing")
+    add_baseline(parser)
     return parser
 
 

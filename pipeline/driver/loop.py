@@ -52,6 +52,7 @@ class Loop:
     interrupts: Interrupts
     tally: Tally
     on_failure: Callable[[Failure], None]
+    further_work: Callable[[], Scheduler | None] = lambda: None  # asked when all else is filed
 
     def __post_init__(self) -> None:
         self._drafts: deque[tuple[Future[None], Encoded, Merge | None]] = deque()
@@ -83,6 +84,8 @@ class Loop:
     def _feed(self) -> bool:
         """False when nothing is left to do."""
         at_rest = not (self.scheduler.has_more or self.pool.busy or self._drafts)
+        if at_rest and (further := self.further_work()):
+            self.scheduler, at_rest = further, False
         if at_rest or time.monotonic() - self._looked_at > _MERGE_SECONDS:
             self._merges += self.writer.due_merges(at_rest)
             self._looked_at = time.monotonic()

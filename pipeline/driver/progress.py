@@ -22,6 +22,11 @@ class Progress:
             layout = "{percentage:3.0f}% |{bar:20}| {n:,} of {total:,}, {remaining} left{postfix}"
             self._bar = tqdm(total=total, bar_format=layout, leave=in_jupyter, smoothing=0.05)
 
+    def extend(self, count: int) -> None:
+        self._total += count
+        if self._bar is not None:
+            self._bar.total = self._total
+
     def advance(self, count: int) -> None:
         if not self.done:  # the time for starting says nothing about the time left
             self._started = time.monotonic()

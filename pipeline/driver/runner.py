@@ -24,7 +24,7 @@ def run(
     on_failure: Callable[["Failure"], None],
     meanwhile: Callable[[], object] = lambda: None,
 ) -> tuple[Plan, "Tally"]:
-    """Compute what a plan lacks. Return it with the revisions that its rows have, and a tally.
+    """Compute what a plan lacks. Return it with the revisions and drops of its rows, and a tally.
 
     `meanwhile` is called while Ray starts.
     """
@@ -35,6 +35,7 @@ def run(
             pools.start()
         from pipeline.custom.versions import Versions
         from pipeline.driver.loop import Loop, Tally
+        from pipeline.driver.precision import Ladder
         from pipeline.driver.progress import Progress
         from pipeline.driver.scheduler import Scheduler
         from pipeline.driver.stored_pilots import StoredPilots
@@ -56,6 +57,9 @@ def run(
         plan = versions.settled()
         requests = plan.requests
         verify(catalog, plan.extent.keys() | StoredPilots(catalog, requests).holders(requests))
+        ladder = Ladder(plan, catalog)
+        ladder.climb()
+        requests = ladder.requests
         wanted = sum(request.drops for request in requests)
         missing = sum(int(writer.missing(request).sum()) for request in requests)
         tally = Tally(reused=wanted - missing)
@@ -76,17 +80,34 @@ def run(
         else:
             progress = stack.enter_context(closing(Progress(missing)))
             pool = stack.enter_context(pools.ready(context, progress.show))
+
+            def more_drops() -> Scheduler | None:
+                grown = ladder.climb()
+                lacking = sum(int(writer.missing(request).sum()) for request in grown)
+                if not lacking:
+                    return None
+                most = max(request.drops for request in grown)
+                say(f"For precision, up to {most:,} drops: {lacking:,} more to compute.")
+                writer.extend(ladder.requests)
+                progress.extend(lacking)
+                return Scheduler(grown, writer.missing, StoredPilots(catalog, grown))
+
             if not interrupts.happened:
                 writer.begin(facts, requests)
                 sweep_started, processor_time = time.perf_counter(), pools.processor_time()
                 scheduler = Scheduler(requests, writer.missing, StoredPilots(catalog, requests))
-                Loop(scheduler, writer, pool, progress, interrupts, tally, on_failure).run()
-                writer.finish(requests)
+                Loop(
+                    scheduler, writer, pool, progress, interrupts, tally, on_failure, more_drops
+                ).run()
+                writer.finish(ladder.requests)
                 tally.seconds["start-up"] = sweep_started - started
                 tally.seconds["sweeping"] = time.perf_counter() - sweep_started
                 tally.seconds["driver"] = pools.processor_time() - processor_time
         tally.interrupted = interrupts.happened
+    if not tally.interrupted:
+        for line in ladder.outcome():
+            say(line)
     # A cluster's nodes may have what a design needs, and this machine not.
     if not (tally.interrupted or pools.on_cluster):
         versions.check_new_rows()
-    return plan, tally
+    return replace(plan, requests=ladder.requests), tally

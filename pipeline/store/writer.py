@@ -56,6 +56,11 @@ class Writer:
             ledgers.record_newest(self.folder, requests)
             ledgers.record_gains(self.folder, requests)
 
+    def extend(self, requests: Sequence[Request]) -> None:
+        """Note that more drops of these requests are to come."""
+        with self.changing():
+            ledgers.record_pending(self.catalog, requests)
+
     def finish(self, requests: Sequence[Request]) -> None:
         with self.changing():
             mending.remove_doubles(self.catalog, self._say)

@@ -66,6 +66,14 @@ EXTENT = {
 }
 # One value of these serves a whole command.
 COMMAND = {
+    "precision": Rule(
+        0.01,
+        "after `drops`, add drops until every mean SE's 95% interval is within this fraction of it",
+        (1e-6, 0.5),
+        optional=True,
+    ),
+    "max_drops": Rule(100_000, "the most drops that `precision` takes at a point", (1, MAX_DROPS)),
+    "skip_invalid": Rule(False, "`true` names a sweep's refused combinations and runs the rest"),
     "out": Rule("results", "the results folder"),
     "ray.enabled": Rule(
         True, "`false` computes in this process, where `print` and a debugger work"

@@ -1,8 +1,9 @@
 """From a sweep's keys to what must be computed, with all input checked before any work."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -32,8 +33,13 @@ from pipeline.study.settings import Config, DesignSettings, NetworkSettings, lin
 _DROPS_LOOKED_AT = 1000  # for their fullest cell, where that decides whether a link can work
 _MAIN_KEYS = ("network", "C", "N", "K", "M", "tau", "fading", "link", "receiver", "power_control")
 _WEAK_PILOTS = 0.1  # of the power limit
+_MOST_NAMED = 8  # points, of those that are skipped for one reason
 
 Values = Mapping[str, Any]  # one point's checked keys
+
+
+class _CombinationError(InputError):
+    """Values that are each valid cannot go together. Other points of a sweep may still run."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ class Request:
     given: Given | None = field(default=None, repr=False)  # what the design takes from a file
     check: bool = True  # run a user's design again before its rows are reused
     adds_pilots: bool = True  # to stored rows that lack them
+    most_drops: int = 0  # that `precision` may take: `max_drops`, or as many as its files have
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,8 @@ class Plan:
     ray_num_cpus: int
     user_code: dict[str, UserCode]  # by `code_key`
     notes: list[str]  # to say before any work
+    precision: float | None
+    max_drops: int
 
     @property
     def extent(self) -> dict[str, int]:
@@ -66,25 +75,76 @@ class Plan:
 
 def make_plan(sweep: list[dict[str, Any]], functions: Mapping[str, Callable[..., Any]]) -> Plan:
     """Computes and writes nothing. `functions` are designs that were passed as objects, by name."""
+    command = {key: _only_value(key, sweep) for key in keys.COMMAND}
     planner = _Planner(functions)
+    valid, asked, skipped = _valid_points(sweep, planner, command["skip_invalid"])
     requests: dict[str, Request] = {}
-    for values in sweep:
-        for request in planner.requests(values):
-            # What is asked for twice runs once, to the larger extent.
-            other = requests.get(request.config.id, request)
-            requests[request.config.id] = replace(
-                max(other, request, key=lambda each: each.drops),
-                save_pilots=request.save_pilots or other.save_pilots,
-            )
-    out, enabled, address, num_cpus = (_only_value(key, sweep) for key in keys.COMMAND)
+    for request in asked:
+        # What is asked for twice runs once, to the larger extent.
+        other = requests.get(request.config.id, request)
+        requests[request.config.id] = replace(
+            max(other, request, key=lambda one: one.drops),
+            save_pilots=request.save_pilots or other.save_pilots,
+        )
+    out = command["out"]
     if not out.strip():
         raise InputError("out is empty: name a folder, as in out=results")
     if sum(each.drops for each in requests.values()) > limits.MAX_RESULTS:
         raise InputError(f"the sweep has over {limits.MAX_RESULTS:,} results: lower drops")
     configs = [request.config for request in requests.values()]
-    notes = [_simulated(configs), *planner.notes, *_without_effect(sweep, configs)]
-    folder = local_path(out)
-    return Plan(list(requests.values()), folder, enabled, address, num_cpus, planner.code, notes)
+    notes = [_simulated(configs), *skipped, *planner.notes, *_without_effect(valid, configs)]
+    if not command["precision"] and command["max_drops"] != keys.RULES["max_drops"].default:
+        notes.append("note: max_drops has no effect without precision")
+    return Plan(
+        requests=list(requests.values()),
+        out=local_path(out),
+        ray_enabled=command["ray.enabled"],
+        ray_address=command["ray.address"],
+        ray_num_cpus=command["ray.num_cpus"],
+        user_code=planner.code,
+        notes=notes,
+        precision=command["precision"],
+        max_drops=command["max_drops"],
+    )
+
+
+def name_points(points: Sequence[Values], candidates: Iterable[str]) -> list[str]:
+    """Name each point by those of the `candidates` among its keys in which the points differ."""
+    swept = [key for key in candidates if any(one.get(key) != points[0].get(key) for one in points)]
+    return [
+        " ".join(f"{key}={_text(point[key])}" for key in swept if point.get(key) is not None)
+        for point in points
+    ]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{','.join(map(_text, value))}]"
+    return str(value).lower() if isinstance(value, bool) else str(value).removesuffix(".0")
+
+
+def _valid_points(
+    sweep: list[dict[str, Any]], planner: "_Planner", skip_invalid: bool
+) -> tuple[list[dict[str, Any]], list[Request], list[str]]:
+    """Return the points that can run, their requests, and notes that name the other points."""
+    valid, requests = [], []
+    refused: dict[str, list[str]] = defaultdict(list)
+    for values, name in zip(sweep, name_points(sweep, keys.RULES), strict=True):
+        try:
+            requests += list(planner.requests(values))
+            valid.append(values)
+        except _CombinationError as error:
+            refused[str(error)].append(name)
+        if refused and valid and not skip_invalid:
+            first = next(iter(refused))
+            raise InputError(f"{first}. Or add skip_invalid=true, to run the rest of the sweep")
+    if not valid:
+        raise InputError(next(iter(refused)))
+    notes = []
+    for reason, names in refused.items():
+        more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+        notes.append(f"note: skipping {', '.join(names[:_MOST_NAMED])}{more}, as {reason}")
+    return valid, requests, notes
 
 
 class _Planner:
@@ -99,7 +159,7 @@ class _Planner:
 
     def requests(self, values: Values) -> Iterator[Request]:
         network, gains, drops = self._network(values)
-        with _as_input_error():
+        with _as_combination_error():
             link = link_from_columns({**values, "serving": min(values["serving"], network.cells)})
             link.check_combination(network.fading)
             check_room_for_data(values["tau"], link.coherence)
@@ -115,30 +175,60 @@ class _Planner:
         for name in values["designs"]:
             design, given = self._design(name, values, network, gains, drops)
             config = Config(network, design, link)
-            memory = checked_drop_bytes(config, users, fullest)
+            with _as_combination_error():
+                memory = checked_drop_bytes(config, users, fullest)
             check = values[CUSTOM].get(name, {}).get(CHECK, True)
-            yield Request(config, drops, values["save_pilots"], memory, gains, given, check)
+            request = Request(config, drops, values["save_pilots"], memory, gains, given, check)
+            if values["precision"]:
+                request = replace(
+                    request, most_drops=self._most_drops(request, values["max_drops"])
+                )
+            yield request
         if link.receiver == "zf":
             span = fading_model(network.fading).span
             if link.antennas <= span(users, values["tau"]):
                 fullest = self._loads(network, gains, min(drops, _DROPS_LOOKED_AT))[1]
-            with _as_input_error():
+            with _as_combination_error():
                 link.check_antennas(span(fullest, values["tau"]))
+
+    def _most_drops(self, request: Request, most: int) -> int:
+        """Return how many drops `precision` may take, which a file of gains or pilots can limit."""
+        network, design, gains = request.config.network, request.config.design, request.gains
+        if request.drops > most:
+            raise InputError(
+                f"drops={request.drops} is more than max_drops={most}: lower drops, which is where "
+                "precision starts, or raise max_drops"
+            )
+        if gains and not network.sampled:
+            most = min(most, len(gains.loads))
+        if request.given is None:
+            return most
+        if len(request.given) > 1:  # else it may serve every drop
+            most = min(most, len(request.given))
+        with suppress(ValueError):  # the file does not fit so many drops
+            _, digest = self._given(design.options, design.pilot_length, network, gains, most)
+            if digest == design.revision.inputs:
+                return most
+        return request.drops
 
     def _network(self, values: Values) -> tuple[NetworkSettings, Gains | None, int]:
         if values["K"] is not None and values["N"] is not None:
-            raise InputError(
+            raise _CombinationError(
                 f"N={values['N']} and K={values['K']} both count the users: set K alone, or add "
                 "K=null. M counts the antennas of a BS, and C the BSs, or APs"
             )
         if values["network"] == CELL_FREE and values["K"] is None:
-            raise InputError(f"network={CELL_FREE} has no users for each cell: set K in place of N")
-        with _as_input_error("network."):
+            raise _CombinationError(
+                f"network={CELL_FREE} has no users for each cell: set K in place of N"
+            )
+        refusing = _as_input_error if values["network"] == keys.FROM_FILE else _as_combination_error
+        with refusing("network."):
             network = NetworkSettings.from_columns(values)
         if network.file is None:
             return network, None, values["drops"]
         gains = self._read(network.file)
-        network, drops = settle(gains, network, values["drops"])
+        with _as_combination_error():
+            network, drops = settle(gains, network, values["drops"])
         if network.sampled:
             self.notes[describe_sampling(gains, network, drops)] = None
         return network, gains, drops
@@ -233,3 +323,11 @@ def _as_input_error(prefix: str = "") -> Iterator[None]:
         yield
     except ValueError as error:
         raise InputError(f"{prefix}{error}") from None
+
+
+@contextmanager
+def _as_combination_error(prefix: str = "") -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise _CombinationError(f"{prefix}{error}") from None

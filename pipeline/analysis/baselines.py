@@ -1,0 +1,178 @@
+"""What gains are over: a design, other settings, or both, and the rows that are each row's."""
+
+import re
+import shlex
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+
+from pilotcore.options import suggest
+from pipeline.analysis import labels
+from pipeline.analysis.results import as_list, settings_table
+from pipeline.custom import CUSTOM
+from pipeline.errors import InputError
+from pipeline.study import keys
+from pipeline.study.plan import Plan
+from pipeline.study.revision import Revision
+
+Choice = str | Mapping[str, Any]  # a design's name, text such as `tau=20`, or keys with values
+
+# With the seed, these make a drop. All other keys only change what is done on it.
+DROP_KEYS = ["network", "C", "N", "K", *keys.DRAWN, keys.DIGEST]
+_SET_BY_A_FILE = {"C", "N", "K", keys.DIGEST, keys.ANGLE_DIGEST}
+_BETWEEN_KEYS = re.compile(r",(?=[\w.-]+=)")
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A row's baseline has these settings, and otherwise the row's own."""
+
+    settings: Mapping[str, str]  # the values as they would be typed
+
+    @classmethod
+    def of(cls, choice: Choice) -> Self:
+        if not isinstance(choice, str | Mapping):
+            raise InputError(f"baseline={choice!r} is not valid: give a design's name, or a dict")
+        pairs = _typed(choice) if isinstance(choice, str) else _given(choice)
+        settings: dict[str, str] = {}
+        for key, value in pairs:
+            named = [("design" if key == "designs" else key, value)]
+            if owner := labels.owner(key):  # a design's own key names that design too
+                named.append(("design", owner))
+            for name, text in named:
+                if settings.setdefault(name, text) != text:
+                    raise InputError(
+                        f"the baseline has both {name}={settings[name]} and {name}={text}: keep one"
+                    )
+        if not settings:
+            raise InputError("the baseline is empty: name a design, or a setting such as tau=20")
+        return cls(settings)
+
+    def __str__(self) -> str:
+        """Return its name, which `of` reads back."""
+        others = {key: text for key, text in self.settings.items() if key != "design"}
+        words = [f"{key}={shlex.quote(text)}" for key, text in others.items()]
+        return " ".join([self.design, *words] if self.design else words)
+
+    @property
+    def design(self) -> str | None:
+        """None where each design is compared with itself."""
+        return self.settings.get("design")
+
+    @property
+    def point_keys(self) -> list[str]:
+        """The keys by which it lies at another point than a row."""
+        return [key for key in self.settings if key in (*labels.IDENTITY, *keys.FILE)]
+
+    def among(self, configs: pd.DataFrame) -> pd.DataFrame:
+        """Return the configs that have its settings."""
+        for key, text in self.settings.items():
+            values = [value for value in configs[key].dropna().unique() if _reads_as(text, value)]
+            configs = configs[configs[key].isin(values) | (configs[key].isna() & (text == "null"))]
+        return configs
+
+    def check(self, configs: pd.DataFrame, where: str = "stored") -> None:
+        """Refuse it unless one of these configs has its settings. `where` says what they are."""
+        for key in self.settings:
+            if key not in configs:
+                hint = suggest(key, configs.columns, otherwise="name a key that was swept")
+                raise InputError(f"the baseline's {key} is not a setting: {hint}")
+        for key, text in self.settings.items():
+            if type(self)({key: text}).among(configs).empty:
+                known = sorted(
+                    configs[key].dropna().unique(), key=lambda one: (str(type(one)), one)
+                )
+                hint = suggest(text, map(labels.text, known))
+                name, kind = (text, "designs") if key == "design" else (f"{key}={text}", "values")
+                raise InputError(f"the baseline {name} is not among the {where} {kind}: {hint}")
+        if self.among(configs).empty:
+            raise InputError(f"no {where} row has all of the baseline {self}: name fewer keys")
+
+    def match(
+        self, rows: pd.DataFrame, candidates: pd.DataFrame, pool_seeds: bool
+    ) -> dict[str, list[str]]:
+        """Return each row's baselines, by `config_id`, from candidates that have its settings."""
+        ignored = set(self.settings) | ({"seed"} if pool_seeds else set())
+        if ignored & {*keys.FILE, keys.DIGEST}:
+            ignored |= _SET_BY_A_FILE
+        compared = [*labels.IDENTITY]
+        if not self.design:
+            compared += ["design", CUSTOM, *keys.DESIGN, keys.REVISION]
+        compared = [key for key in compared if key not in ignored]
+        loose = [key for key in compared if self._may_switch_off(key)]
+        both = pd.concat([rows, candidates])
+        strict = both[[key for key in compared if key not in loose]]
+        model = both[keys.REVISION].map(lambda text: Revision.parse(text).model)
+        numbers = labels.group_numbers(strict.assign(model=model)).tolist()
+        loose = labels.varying(both, loose)
+        read = [
+            {key: value for key, value in zip(loose, values, strict=True) if pd.notna(value)}
+            for values in both[loose].to_numpy(object)
+        ]
+        entries = list(zip(both.index, numbers, read, strict=True))
+        alike = defaultdict(list)
+        for identity, number, theirs in entries[len(rows) :]:
+            alike[number].append((identity, theirs))
+        return {
+            identity: [
+                other
+                for other, theirs in alike[number]
+                if all(theirs.get(key, value) == value for key, value in ours.items())
+            ]
+            for identity, number, ours in entries[: len(rows)]
+        }
+
+    def _may_switch_off(self, key: str) -> bool:
+        """Say whether a key may be unread on one side, as `spread_deg` is without scattering."""
+        named = self.point_keys
+        if key in ("N", "K"):
+            return bool({"N", "K", "network"} & set(named))
+        if key not in labels.IDENTITY or not named:
+            return False
+        if key in keys.RULES and keys.RULES[key].optional:  # here null can also be a value
+            return any(keys.RULES[name].choices for name in named if name in keys.RULES)
+        return True
+
+
+def check_planned(plan: Plan, choice: Choice) -> None:
+    """Refuse, before any work, a baseline that a run does not ask for."""
+    settings = {request.config.id: request.config.columns for request in plan.requests}
+    Baseline.of(choice).check(settings_table(settings), "requested")
+
+
+def _typed(text: str) -> list[tuple[str, str]]:
+    """Read `greedy`, `tau=20`, or several of those with spaces or commas between them."""
+    try:
+        words = shlex.split(text)
+    except ValueError:
+        raise InputError(f"cannot read the baseline {text}: close its quote") from None
+    pairs = []
+    for word in (piece for whole in words for piece in _BETWEEN_KEYS.split(whole)):
+        key, equals, value = word.partition("=")
+        if equals and not (key and value):
+            raise InputError(f"cannot read the baseline {word}: write a design, or key=value")
+        pairs.append((key, value) if equals else ("design", word))
+    return pairs
+
+
+def _given(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+    pairs = []
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            pairs += _given(value, f"{prefix}{name}.")
+        else:
+            texts = ("null" if item is None else labels.text(item) for item in as_list(value))
+            pairs.append((f"{prefix}{name}", ",".join(texts)))
+    return pairs
+
+
+def _reads_as(text: str, value: Any) -> bool:
+    if isinstance(value, str):
+        return text == value
+    with suppress(ValueError):
+        return bool(float(text) == value)
+    return text.lower() == labels.text(value)

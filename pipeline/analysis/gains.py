@@ -1,0 +1,92 @@
+"""Gains over a baseline with their 95% intervals, on the same drops or on different ones."""
+
+import math
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from pilotcore.arrays import Real
+from pipeline.analysis.intervals import mean_interval, ratio_interval
+from pipeline.analysis.percentiles import Percentile, half_width
+
+SCORES = {"nmse": -1, "se": 1, "se_weakest": 1}  # which way is better
+NO_GAINS = {
+    f"{score}_gain{ending}": math.nan for score in (*SCORES, "se_p5") for ending in ("", "_ci")
+}
+_RELATIVE = ("nmse", "se")  # the other gains are differences, as their baseline can be zero
+
+
+def on_shared_drops(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Return rows' scores on the drops that all of them have, in one order."""
+    if all(frame.index.equals(frames[0].index) for frame in frames):
+        return frames
+    shared = reduce(pd.Index.intersection, (frame.index for frame in frames))
+    return [frame.reindex(shared) for frame in frames]
+
+
+def gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
+    """Return the paired gains in the mean scores, on the drops that both have."""
+    own, baseline = on_shared_drops([own, baseline])
+    gains: dict[str, float] = {}
+    for score, sign in SCORES.items():
+        ours, theirs = own[score].to_numpy(), baseline[score].to_numpy()
+        if score in _RELATIVE:
+            ratio, width = ratio_interval(ours, theirs)
+            gain = ratio - 1
+        else:
+            gain, width = mean_interval(ours - theirs)
+        gains |= {f"{score}_gain": sign * gain, f"{score}_gain_ci": width}
+    return gains
+
+
+def unpaired_gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
+    """Return the gains in the mean scores, with each side taken over all its drops.
+
+    Different networks of one seed are drawn from the same random numbers, and so may go together.
+    The intervals allow for that.
+    """
+    shared = on_shared_drops([own, baseline])
+    overlap = len(shared[0]) / math.sqrt(len(own) * len(baseline))
+    gains: dict[str, float] = {}
+    for score, sign in SCORES.items():
+        ours, our_width = mean_interval(own[score].to_numpy())
+        theirs, their_width = mean_interval(baseline[score].to_numpy())
+        together = overlap * _correlation(*(frame[score].to_numpy() for frame in shared))
+        gain = width = math.nan
+        if score not in _RELATIVE:
+            gain, width = ours - theirs, _of_difference(our_width, their_width, together)
+        elif theirs > 0:
+            gain = ours / theirs - 1
+            width = _of_difference(our_width, their_width * ours / theirs, together) / theirs
+        gains |= {f"{score}_gain": sign * gain, f"{score}_gain_ci": width}
+    return gains
+
+
+def percentile_gain(
+    whole: list[Percentile], shared: list[Percentile], paired: bool
+) -> dict[str, float]:
+    """Return the gain in the 5th percentile.
+
+    Each list has a row's and then its baseline's: on all drops, and on those with equal names.
+    """
+    ours, theirs = shared if paired else whole
+    if [ours, theirs] == shared:
+        width = half_width(ours.errors - theirs.errors)
+    else:
+        overlap = shared[0].drops / math.sqrt(ours.drops * theirs.drops)
+        together = overlap * _correlation(shared[0].errors, shared[1].errors)
+        width = _of_difference(half_width(ours.errors), half_width(theirs.errors), together)
+    return {"se_p5_gain": ours.value - theirs.value, "se_p5_gain_ci": width}
+
+
+def _of_difference(first: float, second: float, correlation: float) -> float:
+    """Return the half-width for the difference of two estimates that have these half-widths."""
+    return float(np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0)))
+
+
+def _correlation(first: Real, second: Real) -> float:
+    """Return the correlation, or zero where the values cannot show one."""
+    if len(first) < 3 or not first.std() * second.std() > 0:
+        return 0.0
+    return float(np.corrcoef(first, second)[0, 1])

@@ -1,0 +1,16 @@
+"""The flag `--baseline`, which `run`, `summary` and `report` share."""
+
+from argparse import Action, ArgumentParser, Namespace
+from typing import Any
+
+
+class _Joined(Action):
+    """Makes one text of a flag that is given several times."""
+
+    def __call__(self, parser: Any, flags: Namespace, text: Any, option: Any = None) -> None:
+        flags.baseline = f"{flags.baseline} {text}" if flags.baseline else text
+
+
+def add_baseline(parser: ArgumentParser) -> None:
+    meaning = "what gains are over: a design, or a setting such as tau=20. Repeat it for several"
+    parser.add_argument("--baseline", action=_Joined, metavar="WHAT", help=meaning)
