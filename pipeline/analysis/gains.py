@@ -8,13 +8,20 @@ import pandas as pd
 
 from pilotcore.arrays import Real
 from pipeline.analysis.intervals import mean_interval, ratio_interval
-from pipeline.analysis.percentiles import Percentile, half_width
+from pipeline.analysis.percentiles import Percentile
+from pipeline.analysis.resampling import half_width, skewed_mean_interval
 
 SCORES = {"nmse": -1, "se": 1, "se_weakest": 1}  # which way is better
 NO_GAINS = {
     f"{score}_gain{ending}": math.nan for score in (*SCORES, "se_p5") for ending in ("", "_ci")
 }
 _RELATIVE = ("nmse", "se")  # the other gains are differences, as their baseline can be zero
+
+
+def score_interval(score: str, values: Real) -> tuple[float, float]:
+    """Return the mean of a score over drops, or of its differences, and half its interval."""
+    # The weakest user has next to nothing in most drops, and far more in a few.
+    return skewed_mean_interval(values) if score == "se_weakest" else mean_interval(values)
 
 
 def on_shared_drops(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
@@ -35,7 +42,7 @@ def gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
             ratio, width = ratio_interval(ours, theirs)
             gain = ratio - 1
         else:
-            gain, width = mean_interval(ours - theirs)
+            gain, width = score_interval(score, ours - theirs)
         gains |= {f"{score}_gain": sign * gain, f"{score}_gain_ci": width}
     return gains
 
@@ -50,8 +57,8 @@ def unpaired_gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, 
     overlap = len(shared[0]) / math.sqrt(len(own) * len(baseline))
     gains: dict[str, float] = {}
     for score, sign in SCORES.items():
-        ours, our_width = mean_interval(own[score].to_numpy())
-        theirs, their_width = mean_interval(baseline[score].to_numpy())
+        ours, our_width = score_interval(score, own[score].to_numpy())
+        theirs, their_width = score_interval(score, baseline[score].to_numpy())
         together = overlap * _correlation(*(frame[score].to_numpy() for frame in shared))
         gain = width = math.nan
         if score not in _RELATIVE:

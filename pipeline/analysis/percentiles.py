@@ -1,18 +1,16 @@
 """The users' 5th percentile, and how it varies when whole drops are resampled."""
 
 import math
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from pilotcore.arrays import Indices, Real
+from pipeline.analysis import resampling
 from pipeline.analysis.intervals import Histogram
 
 SHARE = 0.05
-_RESAMPLES, _SEED = 1000, 5
-# More drops than this are dealt into so many groups, which are as independent as the drops are.
-_MOST_GROUPS = 500
 _BAND = 5  # standard errors of the share, to either side, within which the resamples stay
 _GRID = 96  # values in that band, between which the distribution is taken to be straight
 
@@ -25,7 +23,7 @@ class Percentile:
     """
 
     def __init__(self, drops: int) -> None:
-        self.drops, self.groups = drops, min(drops, _MOST_GROUPS)
+        self.drops, self.groups = drops, min(drops, resampling.MOST_GROUPS)
         self._histogram = Histogram()
         self._users, self._below = np.zeros((2, self.groups))
         self._inside: list[tuple[Real, Indices]] = []
@@ -68,10 +66,10 @@ class Percentile:
     def errors(self) -> Real:
         """How far each resample's percentile is from the value. Equal drops are resampled alike."""
         if self.drops < 2:
-            return np.full(_RESAMPLES, math.nan)
+            return np.full(resampling.RESAMPLES, math.nan)
         values, groups = self._sorted
         if not len(values):
-            return np.zeros(_RESAMPLES)
+            return np.zeros(resampling.RESAMPLES)
         ranks = np.linspace(0, len(values) - 1, _GRID).round().astype(int)
         least = 0.0 if self._band[0] == Histogram.ZERO_BIN else values[0]
         grid = np.concatenate([[least], np.unique(values[ranks])])
@@ -79,7 +77,7 @@ class Percentile:
         counts[:, 0] = self._below
         np.add.at(counts, (groups, grid[1:].searchsorted(values) + 1), 1)
         # Whole numbers add up exactly, so the result does not depend on the order of the sums.
-        weights = _weights(self.groups)
+        weights = resampling.weights(self.groups)
         reached, wanted = weights @ counts.cumsum(axis=1), SHARE * (weights @ self._users)
         upper = np.clip((reached < wanted[:, None]).sum(axis=1), 1, len(grid) - 1)
         start, end = (reached[np.arange(len(weights)), step] for step in (upper - 1, upper))
@@ -88,15 +86,3 @@ class Percentile:
         # As Student's t does for a mean, allow for a spread that is taken from few groups.
         widening = stdtrit(self.groups - 1, 0.975) / ndtri(0.975) / math.sqrt(1 - 1 / self.groups)
         return np.asarray(widening * (found[1:] - found[0]))
-
-
-def half_width(errors: Real) -> float:
-    """Return half the width of the 95% interval that resamples with these errors give."""
-    return float(np.sort(np.abs(errors))[round(0.95 * len(errors))])
-
-
-@lru_cache(maxsize=4)
-def _weights(groups: int) -> Real:
-    """Return how often each group is drawn: [resample, group], after a first row of ones."""
-    draws = np.random.default_rng(_SEED).integers(groups, size=(_RESAMPLES, groups))
-    return np.array([np.ones(groups), *(np.bincount(row, minlength=groups) for row in draws)])

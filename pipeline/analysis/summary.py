@@ -15,10 +15,11 @@ from pipeline.analysis.gains import (
     gains_over,
     on_shared_drops,
     percentile_gain,
+    score_interval,
     unpaired_gains_over,
 )
 from pipeline.analysis.intervals import mean_interval
-from pipeline.analysis.percentiles import half_width
+from pipeline.analysis.resampling import half_width
 from pipeline.analysis.results import Location, Results
 from pipeline.analysis.samples import BOUNDS, UNSERVED_SE, Pools, Samples
 from pipeline.errors import InputError
@@ -158,7 +159,7 @@ def _scores(samples: Samples, first: str) -> dict[str, Any]:
     limit = "per_user" if drops["per_user"].any() else "spectral"
     row: dict[str, Any] = {"constraint": limit if len(drops) else None}
     for score in (*SCORES, "sum_se"):
-        row[score], row[f"{score}_ci"] = mean_interval(drops[score].to_numpy())
+        row[score], row[f"{score}_ci"] = score_interval(score, drops[score].to_numpy())
     row |= {bound: mean_interval(drops[bound].to_numpy())[0] for bound in BOUNDS}
     row |= {"se_p5": percentile.value, "se_p5_ci": half_width(percentile.errors)}
     return row | {"unserved": samples.unserved.get(first, np.nan)}

@@ -1,0 +1,199 @@
+"""The summary's scores and gains against plain pandas, and the choice of the baseline."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pipeline
+from pipeline.analysis.comparison import Comparison
+from pipeline.analysis.percentiles import Percentile
+from pipeline.analysis.resampling import half_width, skewed_mean_interval
+from pipeline.analysis.results import Results
+from pipeline.driver import scheduler
+from pipeline.store.writer import Writer
+
+TINY = ("C=2", "N=3", "tau=2", "drops=30", "designs=[orthogonal,random]", "-m")
+GAINS = ["nmse_gain", "se_gain", "se_weakest_gain", "se_p5_gain"]
+
+
+def users_se(**filters):
+    return pipeline.load("results", "users", **filters).set_index("drop")["se"]
+
+
+def p5(se):
+    return np.quantile(se, 0.05, method="inverted_cdf")
+
+
+def only_row(**arguments):
+    (row,) = pipeline.summarize(**arguments).to_dict("records")
+    return row
+
+
+def assert_gains(row, ours, theirs):
+    weakest = [se.groupby("drop").min().mean() for se in (ours, theirs)]
+    assert row["se_gain"] == pytest.approx(ours.mean() / theirs.mean() - 1)
+    assert row["se_p5_gain"] == pytest.approx(p5(ours) - p5(theirs))
+    assert row["se_weakest_gain"] == pytest.approx(weakest[0] - weakest[1])
+
+
+def test_the_sum_se_of_drops_that_differ_in_their_users(command):
+    rng = np.random.default_rng(0)
+    links = [
+        (drop, bs, user, rng.uniform(-130, -90))
+        for drop in range(12)
+        for user in range(3 + drop % 4)
+        for bs in range(2)
+    ]
+    pd.DataFrame(links, columns=["drop", "bs", "user", "gain_db"]).to_csv("gains.csv", index=False)
+    command("run", "network=file", "network.path=gains.csv", "tau=2", "designs=[random]")
+    row, se = only_row(), users_se()
+    sums = se.groupby("drop").sum()
+    assert se.groupby("drop").size().nunique() == 4
+    assert row["sum_se"] == pytest.approx(sums.mean())
+    assert row["sum_se_ci"] == pytest.approx(stats.t.ppf(0.975, 11) * sums.sem())
+    assert row["se_p5"] == p5(se)
+
+
+@pytest.mark.parametrize("drops", [80, 1500])
+def test_the_percentiles_interval_is_that_of_a_plain_bootstrap_over_drops(drops):
+    rng = np.random.default_rng(0)
+    se = np.exp(rng.normal(size=(drops, 1)) + 0.3 * rng.normal(size=(drops, 20)))
+    percentile, place = Percentile(drops), np.arange(drops).repeat(20)
+    percentile.count(se.ravel(), place)
+    percentile.collect(se.ravel(), place)
+    plain = [p5(se[rng.integers(drops, size=drops)]) - p5(se) for _ in range(600)]
+    assert percentile.value == p5(se)
+    assert half_width(percentile.errors) == pytest.approx(np.quantile(np.abs(plain), 0.95), 0.2)
+
+
+def test_a_lone_outlier_leaves_the_weakest_users_interval_in_proportion():
+    mean, width = skewed_mean_interval(np.append(np.zeros(49), 1.0))
+    assert mean < width < 0.2
+    assert skewed_mean_interval(np.zeros(50)) == (0, 0)
+
+
+def test_the_summary_does_not_depend_on_the_parts(command, monkeypatch):
+    command("run", *TINY, "out=whole")
+    monkeypatch.setattr(scheduler, "BATCH_BYTES", 1)
+    monkeypatch.setattr(Writer, "due_merges", lambda *_, **__: [])
+    command("run", *TINY)
+    assert len(list(Results("results").folder.parts())) >= 30
+    pd.testing.assert_frame_equal(
+        pipeline.summarize(), pipeline.summarize("whole"), check_exact=True
+    )
+
+
+def test_paired_gains_use_the_drops_that_both_have(command):
+    command("run", *TINY)
+    command("run", *TINY, "designs=[random]", "drops=70")
+    row = only_row(design="random")
+    assert row["paired"]
+    assert row["se_p5"] == p5(users_se(design="random"))
+    assert_gains(row, users_se(design="random", drop=range(30)), users_se(design="orthogonal"))
+    assert pipeline.summarize(design="orthogonal")[GAINS].isna().all(axis=None)
+
+
+def test_a_setting_as_the_baseline_compares_each_design_with_itself(command):
+    command("run", *TINY, "tau=2,3", "M=50,100")
+    row = only_row(baseline={"tau": 3}, tau=2, M=50, design="random")
+    ours = users_se(design="random", tau=2, M=50)
+    assert row["paired"]
+    assert_gains(row, ours, users_se(design="random", tau=3, M=50))
+    several = {"tau": 3, "M": 100, "design": "orthogonal"}
+    assert_gains(
+        only_row(baseline=several, tau=2, M=50, design="random"), ours, users_se(**several)
+    )
+
+    printed = command("summary", "--baseline", "tau=3").out
+    assert printed.count("(30 drops)") == 4
+    assert "over the same design at tau=3 on the same drops" in " ".join(printed.split())
+    assert max(map(len, printed.splitlines())) <= 80
+    repeated = command("summary", "--baseline", "tau=3", "--baseline", "M=100", "--baseline=random")
+    assert repeated.out == command("summary", "--baseline", "tau=3,M=100,design=random").out
+    name = Comparison(Results("results"), {}, several, True).baseline
+    assert name == "orthogonal tau=3 M=100"
+    assert pipeline.summarize(baseline=name).equals(pipeline.summarize(baseline=several))
+
+
+def test_other_networks_are_unpaired_and_use_all_their_drops(command):
+    command("run", *TINY, "N=2,3")
+    command("run", *TINY, "N=2", "drops=45")
+    row = only_row(baseline={"N": 2}, N=3, design="random")
+    assert row["paired"] is False
+    assert_gains(row, users_se(design="random", N=3), users_se(design="random", N=2))
+    printed = " ".join(command("summary", "--baseline", "N=2").out.split())
+    assert "N=3 (30 drops, unpaired)" in printed
+    assert "on the same drops" not in printed
+
+
+def test_another_seed_gives_the_interval_of_independent_samples(command, refusal):
+    command("run", *TINY, "seed=0,1")
+    row = only_row(baseline={"seed": 0}, seed=1, design="random")
+    ours, theirs = (users_se(design="random", seed=seed).groupby("drop").mean() for seed in (1, 0))
+    relative = np.hypot(ours.sem() / ours.mean(), theirs.sem() / theirs.mean())
+    expected = stats.t.ppf(0.975, 29) * relative * ours.mean() / theirs.mean()
+    assert row["paired"] is False
+    assert row["se_gain_ci"] == pytest.approx(expected)
+    assert "--by-seed" in refusal("summary", "--baseline", "seed=0")
+
+
+def test_keys_that_one_side_does_not_read_do_not_keep_rows_apart(command):
+    command("run", *TINY, "M=8", "drops=3", "fading=uncorrelated,scattering", "spread_deg=5,20")
+    summary = pipeline.summarize(baseline={"fading": "uncorrelated"}, fading="scattering")
+    assert summary["paired"].tolist() == [True] * 4
+    assert len(pipeline.summarize(baseline={"fading": "scattering"}, fading="uncorrelated")) == 4
+    printed = command("summary", "--baseline", "fading=scattering").out
+    assert printed.count("over spread_deg=5") == printed.count("over spread_deg=20") == 1
+
+
+def test_rows_of_another_size_are_no_baseline_for_a_pilot_length(command):
+    command("run", *TINY)
+    command("run", *TINY, "tau=3", "N=null", "K=6")
+    assert pipeline.summarize(baseline={"tau": 3}, tau=2)["baseline_id"].isna().all()
+    assert "no baseline" in command("summary", "--baseline", "tau=3").out
+
+
+def test_a_designs_own_key_as_the_baseline(command):
+    def scaled(network, tau, power_limit, rng, share=1.0):
+        pilots = np.zeros((2, tau, 3), complex)
+        pilots[:, 0] = np.sqrt(share * power_limit)
+        return pilots
+
+    designs = {"mine": partial(scaled, share=1.0), "random": "random"}
+    summary = pipeline.run(
+        *TINY,
+        designs=designs,
+        baseline={"custom.mine.share": 0.5},
+        **{"custom.mine.share": [0.5, 1.0]},
+    )
+    half = summary.set_index("custom.mine.share").loc[0.5]
+    assert summary["baseline_id"].tolist() == [half["config_id"]] * 3
+    assert summary["se_gain"].notna().sum() == 2
+
+
+@pytest.mark.parametrize(
+    ("baseline", "said"),
+    [
+        ("tua=2", "did you mean tau"),
+        ("tau=7", "tau=7 is not among the stored values"),
+        ("tau=2 tau=3", "both tau=2 and tau=3"),
+        ("random joint.objective=se", "both design=random and design=joint"),
+        ("tau=", "write a design, or key=value"),
+        ("tau=2,3", "not among the stored values"),
+    ],
+)
+def test_a_baseline_that_cannot_be_found_is_refused(command, refusal, baseline, said):
+    command("run", *TINY, "drops=2")
+    assert said in refusal("summary", "--baseline", baseline)
+
+
+def test_a_run_checks_its_baseline_before_any_work(command, refusal):
+    assert "greedy is not among the requested designs" in refusal("run", *TINY, "--baseline=greedy")
+    with pytest.raises(ValueError, match="tau=9 is not among the requested"):
+        pipeline.run(*TINY, baseline={"tau": 9})
+    assert "over random" in command("run", *TINY, "--baseline", "random").out
+    summary = pipeline.run(*TINY, baseline="random").set_index("design")
+    assert summary["se_gain"].notna().to_dict() == {"orthogonal": True, "random": False}
