@@ -86,7 +86,7 @@ def test_files_of_gains_and_of_pilots_give_no_more_drops_than_they_have(command)
     )
     assert "its file ends at drops=14" in pilots.err
     assert counts() == [14, 14]
-    np.save("gains.npy", np.load("all.npz")["gains"])
+    np.save("gains.npy", 10 * np.log10(np.load("all.npz")["gains"]))
     gains = (
         "network=file",
         "network.path=gains.npy",
