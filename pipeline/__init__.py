@@ -8,12 +8,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pipeline.analysis.leaders import verdict
     from pipeline.analysis.networks import load_network
     from pipeline.analysis.results import load, load_link, load_pilots
     from pipeline.analysis.summary import summarize
     from pipeline.notebook import run, training_networks
+    from pipeline.report.contents import latex_table
 
 __all__ = [
+    "latex_table",
     "load",
     "load_link",
     "load_network",
@@ -21,10 +24,12 @@ __all__ = [
     "run",
     "summarize",
     "training_networks",
+    "verdict",
 ]
 
 # Loaded on first use, so that `--help` does not wait for pandas.
 _HOMES = {
+    "latex_table": "report.contents",
     "load": "analysis.results",
     "load_link": "analysis.results",
     "load_network": "analysis.networks",
@@ -32,6 +37,7 @@ _HOMES = {
     "run": "notebook",
     "summarize": "analysis.summary",
     "training_networks": "notebook",
+    "verdict": "analysis.leaders",
 }
 
 

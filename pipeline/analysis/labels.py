@@ -59,6 +59,27 @@ def point_keys(configs: pd.DataFrame) -> list[str]:
     return keys
 
 
+def leading_keys(configs: pd.DataFrame, keys: Sequence[str], choices: Sequence[str]) -> list[str]:
+    """Return the keys that do not follow from those before them.
+
+    A key follows one that it moves in step with, as under `N=${tau}`. It also follows the `choices`
+    if they settle its value, as a model settles its sizes.
+    """
+    leading: list[str] = []
+    for key in keys:
+        chosen = [other for other in leading if other in choices]
+        in_step = any(
+            _settles(configs, [other], key) and _settles(configs, [key], other) for other in leading
+        )
+        if not in_step and not (chosen and _settles(configs, chosen, key)):
+            leading.append(key)
+    return leading
+
+
+def _settles(configs: pd.DataFrame, causes: list[str], key: str) -> bool:
+    return group_numbers(configs[causes]).max() == group_numbers(configs[[*causes, key]]).max()
+
+
 def option_keys(configs: pd.DataFrame) -> list[str]:
     """The designs' own settings that take several values."""
     keys = [str(key) for key in configs if owner(str(key)) and configs[key].notna().any()]
@@ -92,12 +113,12 @@ def _defaults_of(network: str) -> dict[str, Any]:
     return Sweep([f"network={network}"]).points()[0] | {"network": SYSTEM["network"].default}
 
 
-def design_labels(configs: pd.DataFrame, hidden: str = "") -> "pd.Series[str]":
+def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Series[str]":
     """Each row's design, with whatever tells it from its variants: `joint se`, `mine rate=2`.
 
-    The key `hidden` is left out, for a figure that has it on an axis.
+    The keys `hidden` are left out, for a figure that has them on an axis or on panels.
     """
-    keys = [key for key in option_keys(configs) if key != hidden]
+    keys = [key for key in option_keys(configs) if key not in hidden]
     variants = group_numbers(configs[["design", CUSTOM, *DESIGN]]).to_numpy()
     several_revisions = configs[REVISION].groupby(variants).transform("nunique") > 1
     names = []

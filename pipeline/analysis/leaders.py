@@ -1,66 +1,117 @@
-"""The answer: at each point the best design for each score, and those that are level with it."""
+"""The answers: the best design at a point, a design's best τ, and whether one design wins."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pipeline.analysis.comparison import Comparison, gain_cell, with_interval
+from pilotcore.arrays import Real
+from pipeline.analysis import labels, wording
+from pipeline.analysis.comparison import Comparison
 from pipeline.analysis.intervals import mean_interval
-from pipeline.analysis.summary import SCORES, gains_over, on_shared_drops
+from pipeline.analysis.results import Location, Results
+from pipeline.analysis.summary import SCORES, on_shared_drops
+from pipeline.errors import InputError
 
-HEADINGS = ("lowest NMSE", "highest mean SE", "best for the weakest")  # of the SCORES
-_MOST_LEVEL = 3
 _ROUNDING = 1e-9  # scores that differ by a smaller fraction are equal
 
 
-class Leader(NamedTuple):
-    label: str
-    gain: str  # over the baseline, with its interval
-    level: list[str]
+class Ranking(NamedTuple):
+    """How some rows of the summary stand on one score, each by its `config_id`."""
 
-    def __str__(self) -> str:
-        level = f" (level: {', '.join(self.level)})" if self.level else ""
-        return f"{self.label} {self.gain}".strip() + level
-
-
-def legend(comparison: Comparison) -> str:
-    return (
-        f"Leaders are found on the drops that a point's designs share. {comparison.about_gains} "
-        "± is a 95% interval. For the weakest user of a drop the gain is in bit/s/Hz. A design is "
-        "level if its paired difference to the leader is within that difference's interval."
-    )
+    best: str
+    runner_up: str | None
+    lead: tuple[float, float]  # over the runner-up, in the score's unit, and its interval
+    level: list[str]  # those that are not significantly worse
+    drops: int  # that all of them have
 
 
-def answers(comparison: Comparison) -> Iterator[tuple[str, list[Leader]]]:
-    """Yield each point that has results, and its leader for each score."""
-    for block in comparison.blocks:
-        if rows := [row for row in block.records if row["drops"]]:
-            frames = on_shared_drops([comparison.drops[row["config_id"]] for row in rows])
-            shared = dict(zip((row["label"] for row in rows), frames, strict=True))
-            baseline = comparison.drops.get(rows[0]["baseline_id"])
-            fewer = f" (shared drops: {len(frames[0]):,})" if len(frames[0]) < block.drops else ""
-            yield block.point + fewer, [_leader(shared, baseline, score) for score in SCORES]
-
-
-def _leader(shared: dict[str, pd.DataFrame], baseline: pd.DataFrame | None, score: str) -> Leader:
-    merits = {label: SCORES[score] * frame[score].to_numpy() for label, frame in shared.items()}
-    if not all(map(len, merits.values())):
-        return Leader("none", "", [])
+def rank(comparison: Comparison, rows: Sequence[str], score: str) -> Ranking | None:
+    """Rank rows by their paired differences, on the drops that they share. None without any."""
+    frames = on_shared_drops([comparison.drops[row] for row in rows])
+    if frames[0].empty:
+        return None
+    merits = {
+        row: SCORES[score] * frame[score].to_numpy()
+        for row, frame in zip(rows, frames, strict=True)
+    }
     top = max(merit.mean() for merit in merits.values())
-    rounding = _ROUNDING * (1e-3 + abs(top))
     # Among equals the first is named, so that rounding does not choose.
-    best = next(label for label, merit in merits.items() if merit.mean() >= top - rounding)
-    leads = {name: mean_interval(merits[best] - merits[name]) for name in merits if name != best}
-    level = [name for name, (lead, width) in leads.items() if lead <= np.fmax(width, rounding)]
-    if len(level) > _MOST_LEVEL:
-        level[_MOST_LEVEL - 1 :] = [f"{len(level) - _MOST_LEVEL + 1} more"]
-    ours, theirs = on_shared_drops([shared[best], shared[best] if baseline is None else baseline])
-    if ours.equals(theirs):
-        return Leader(best, "", level)
-    if score == "se_weakest":
-        gain = mean_interval((ours[score] - theirs[score]).to_numpy())
-        return Leader(best, with_interval(*gain, "+z.3f"), level)
-    percent = gain_cell(gains_over(ours, theirs), score)
-    return Leader(best, f"{percent}%" if percent else "", level)
+    best = next(row for row in rows if merits[row].mean() >= top - _rounding(top))
+    leads = {row: _lead(merits[best], merits[row]) for row in rows if row != best}
+    level = [row for row, (lead, width) in leads.items() if lead <= np.fmax(width, 0)]
+    runner_up = min(leads, key=leads.__getitem__, default=None)
+    lead = leads[runner_up] if runner_up else (np.nan, np.nan)
+    return Ranking(best, runner_up, lead, level, len(frames[0]))
+
+
+def across_lengths(configs: pd.DataFrame, pool_seeds: bool) -> Iterator[pd.DataFrame]:
+    """Yield each set of rows that differ in τ alone, and so have the same drops."""
+    points = labels.point_numbers(configs.assign(tau=0), pool_seeds)
+    for _, rows in configs.groupby([points, labels.design_labels(configs)], sort=False):
+        if len(rows) > 1:
+            yield rows
+
+
+def verdict(
+    design: str,
+    folder: Location = "results",
+    *,
+    y: str | Sequence[str] = ("se", "se_p5"),
+    pool_seeds: bool = False,
+    **filters: Any,
+) -> pd.DataFrame:
+    """Say whether a design beats the others, in a row for each point and score in `y`.
+
+    It `wins` if it is significantly better than every other design on the drops that they share,
+    `loses` if one is significantly better than it, and is otherwise `level`. The `rival` is the
+    strongest design that bears this out. The `lead` over it is in the score's own unit, positive
+    when `design` is better, and `lead_ci` is half the width of its 95% interval.
+    """
+    scores = wording.score_names(y)
+    comparison = Comparison(Results(folder), filters, design, pool_seeds)
+    summary = comparison.summary
+    rivals = summary[(summary["design"] != design) & summary["se_weakest_gain"].notna()]
+    if rivals.empty:
+        raise InputError(f"no other design shares drops with {design}: run one at its settings")
+    own = comparison.results.configs.loc[rivals["baseline_id"].unique()]
+    names = labels.design_labels(own)
+    keys = [key for key in labels.point_keys(own) if key != "seed" or not pool_seeds]
+    rivals = rivals.assign(label=labels.design_labels(rivals))
+    rows = []
+    for identity, others in rivals.groupby("baseline_id", sort=False):
+        point = {key: others[key].iloc[0] for key in keys} | {"design": names[str(identity)]}
+        for score in scores:
+            duels = [_duel(comparison, rival, score) for rival in others.to_dict("records")]
+            order = ["loses", "level", "wins"]
+            hardest = min(duels, key=lambda duel: (order.index(duel["verdict"]), duel["lead"]))
+            rows.append(point | {"score": score} | hardest)
+    return pd.DataFrame(rows)
+
+
+def _duel(comparison: Comparison, rival: wording.Row, score: str) -> dict[str, Any]:
+    """Return how a row's baseline fares against that row."""
+    if score == "se_p5":
+        lead, width = -rival["se_p5_gain"], rival["se_p5_gain_ci"]
+        if abs(lead) <= _rounding(rival["se_p5"]):
+            lead = 0.0
+    else:
+        pair = [comparison.drops[rival[row]] for row in ("baseline_id", "config_id")]
+        column, cells = ("sum_se", rival["C"]) if score == "cell_sum_se" else (score, 1)
+        ours, theirs = (frame[column].to_numpy() / cells for frame in on_shared_drops(pair))
+        lead, width = _lead(theirs, ours) if score == "nmse" else _lead(ours, theirs)
+    outcome = "level"  # also where there are too few drops for an interval
+    if abs(lead) > width:
+        outcome = "wins" if lead > 0 else "loses"
+    return {"verdict": outcome, "rival": rival["label"], "lead": lead, "lead_ci": width}
+
+
+def _lead(ours: Real, theirs: Real) -> tuple[float, float]:
+    """Return the mean paired difference and its interval. What rounding could cause is none."""
+    lead, width = mean_interval(ours - theirs)
+    return (0.0 if abs(lead) <= _rounding(ours.mean()) else lead), width
+
+
+def _rounding(score: float) -> float:
+    return _ROUNDING * (1e-3 + abs(score))

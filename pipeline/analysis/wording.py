@@ -1,150 +1,189 @@
-"""What was simulated, in plain words made from the settings."""
+"""Settings, designs and whole models in words, made from the table of terms."""
 
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
 import pandas as pd
 
-from pilotcore.networks.propagation import CELL_FREE
+from pilotcore.designs import BUILT_IN
+from pilotcore.options import suggest
 from pipeline.analysis import labels
+from pipeline.analysis.terms import CHOICES, OPTIONS, SCORES, TERMS, TOPICS, Term
+from pipeline.custom import CUSTOM
+from pipeline.errors import InputError
 from pipeline.study import keys
 
-# The keys that choose a model, with the long and the short name of each value.
-CHOICES: dict[str, dict[str, tuple[str, str]]] = {
-    "receiver": {
-        "mr": ("maximum-ratio", "MR"),
-        "zf": ("zero-forcing", "ZF"),
-        "mmse": ("multi-cell MMSE", "MMSE"),
-    },
-    "link": {"uplink": ("uplink", ""), "downlink": ("downlink", "downlink")},
-    "power_control": {
-        "full": ("at full power", ""),
-        "max_min": ("with max-min power control", "max-min"),
-        "max_product": ("with power control for the largest product of SINRs", "max-product"),
-        "max_sum": ("with power control for the largest sum SE", "max-sum"),
-    },
-    "capacity_bound": {
-        "uatf": ("the use-and-then-forget bound", ""),
-        "instantaneous": ("the instantaneous bound", "instantaneous"),
-    },
-    "estimator": {"mmse": ("MMSE", ""), "despread": ("despread", "despread")},
-    "fading": {
-        "uncorrelated": ("uncorrelated", ""),
-        "scattering": ("local scattering", "scattering"),
-    },
-    "network": {
-        "square": ("square", ""),
-        "hex": ("hexagonal", "hexagons"),
-        CELL_FREE: ("cell-free", "cell-free"),
-        keys.FROM_FILE: ("file", "file"),
-    },
-}
-_QUANTITIES = {
-    "tau": "the pilot length",
-    "N": "the users in a cell",
-    "K": "the users in the network",
-    "C": "the number of cells",
-    "M": "the antennas of a BS",
-    "serving": "the BSs that serve a user",
-    "spread_deg": "the angular spread",
-    "link": "the link's direction",
-    **{key: f"the {key.replace('_', ' ')}" for key in CHOICES if key != "link"},
-}
+Row = Mapping[Any, Any]
+
+_SYMBOLS = "|".join(words.symbol for words in TERMS.values() if words.symbol)
+# Finds a symbol before its value, which figures and LaTeX set as a formula.
+SYMBOL = re.compile(rf"\b({_SYMBOLS})(?= = \d)")
 _MOST_LISTED = 4
 
 
+def term(key: str) -> Term:
+    """Return the words for a setting or a score. Without any, its name is the key."""
+    return TERMS.get(key) or SCORES.get(key) or Term(key)
+
+
+def score_names(y: str | Sequence[str]) -> list[str]:
+    """Return the argument `y` as a list of scores, or refuse it."""
+    names = [y] if isinstance(y, str) else list(y)
+    for name in names or [""]:
+        if name not in SCORES:
+            raise InputError(f"y={name} is not a score: choose from {', '.join(SCORES)}")
+    return names
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def quantity(key: str) -> str:
-    return _QUANTITIES.get(key, key)
+    """Name a setting in a sentence: `the pilot length τ`."""
+    return f"the {term(key).name} {term(key).symbol}".strip() if key in TERMS else key
 
 
-def short_name(row: Mapping[Any, Any]) -> str:
-    """Of a row's model, such as `MMSE, downlink`."""
-    return ", ".join(filter(None, (_names(key, row[key])[1] for key in CHOICES)))
+def axis_label(key: str) -> str:
+    words = term(key)
+    name = capital(words.name) if key in TERMS or key in SCORES else key
+    label = f"{name} {words.symbol}".strip()
+    return f"{label} ({words.unit})" if words.unit else label
 
 
-def listed(values: Iterable[Any]) -> str:
-    *first, last = (labels.text(each) for each in values)
-    if len(first) >= _MOST_LISTED:
-        return f"{first[0]} to {last}"
-    return f"{', '.join(first)} or {last}" if first else last
+def value_name(key: str, row: Row) -> str:
+    """Name a row's value where its key is named already, as on an axis: `MR`, `10`."""
+    if words := _value_words(key, row):
+        return words[0]
+    return _option_words(labels.text(row[key])) if key in keys.DESIGN else labels.text(row[key])
 
 
-def model(configs: pd.DataFrame) -> dict[str, str]:
-    """A sentence on each aspect of these rows. Where they differ, it gives the alternatives."""
-    aspects: dict[str, tuple[list[str], Callable[[pd.DataFrame], str]]] = {
-        "Network": (["network"], _network),
-        "Fading": (["fading"], _fading),
-        "Pilots": (["estimator"], _pilots),
-        "Data": (["link", "power_control"], _data),
-        "SE": (["capacity_bound"], _bound),
-    }
+def setting(key: str, row: Row) -> str:
+    """Name a row's value by itself: `MR`, `τ = 10`, `noise power -96 dBm`."""
+    words, value = term(key), value_name(key, row)
+    if _value_words(key, row):
+        return value
+    if words.symbol or key not in TERMS:
+        return f"{words.symbol or key} = {value}"
+    return f"{words.name} {_with_unit(value, words.unit)}"
+
+
+def design_name(design: str, label: str, renamed: Mapping[str, str]) -> str:
+    """Word a label such as `joint per_user`. The user's name for it, or for its design, wins."""
+    if label in renamed:
+        return renamed[label]
+    variant = label.removeprefix(design)
+    if design not in BUILT_IN:
+        return renamed.get(design, design) + variant
+    return renamed.get(design, design.replace("_", " ")) + _option_words(variant)
+
+
+def check_labels(renamed: Mapping[str, str], configs: pd.DataFrame) -> None:
+    """Refuse a label for nothing that is stored, and one that two things would share."""
+    designs = [*configs["design"], *labels.design_labels(configs)]
+    values = (value for key in CHOICES if key in configs for value in configs[key].dropna())
+    known = dict.fromkeys([*designs, *values])
+    for name, text in renamed.items():
+        if name not in known:
+            raise InputError(f"there is no {name} here to label: {suggest(str(name), known)}")
+        if not isinstance(text, str) or not text.strip():
+            raise InputError(f"the label of {name} must be text, as in {name}=Proposed")
+    texts = [renamed.get(name, name) for name in known if name in renamed or name in designs]
+    if shared := [text for text in texts if texts.count(text) > 1]:
+        raise InputError(f"two lines would be named {shared[0]}: give each a label of its own")
+
+
+def listed(values: Iterable[Any], last_word: str = "or") -> str:
+    *first, last = map(labels.text, values)
+    return f"{', '.join(first)} {last_word} {last}" if first else last
+
+
+def model(configs: pd.DataFrame, renamed: Mapping[str, str]) -> dict[str, str]:
+    """Return a sentence on each topic. Together they name every setting of these configs."""
+    configs = _as_read(configs)
     sentences = {}
-    for name, (by, describe) in aspects.items():
-        alternatives = (describe(own) for _, own in configs.groupby(by, sort=False))
-        sentences[name] = f"{name}: {'; or '.join(alternatives)}."
-    return sentences
+    for topic, terms in TOPICS.items():
+        # The network's own phrase has the number of BSs.
+        named = [key for key in terms if key in configs and key != "C"]
+        groups = configs.groupby(named[0], sort=False)
+        sentences[topic] = "; or ".join(_phrases(rows, named) for _, rows in groups)
+    options = [str(key) for key in configs if labels.owner(str(key))]
+    designs = []
+    for design, rows in configs.groupby("design", sort=False):
+        name, own = design_name(str(design), str(design), renamed), _options(rows, options)
+        designs.append(f"{name} ({own})" if own else name)
+    sentences["Designs"] = ", ".join(designs)
+    said = {*TERMS, *options, "design", CUSTOM, keys.REVISION}
+    sentences["Other settings"] = _phrases(configs, [key for key in configs if key not in said])
+    return {topic: f"{topic}: {text}." for topic, text in sentences.items() if text}
 
 
-def _names(key: str, value: str) -> tuple[str, str]:
-    return CHOICES[key].get(value, (value, value))
+def _as_read(configs: pd.DataFrame) -> pd.DataFrame:
+    """Return the settings without what only matters if several BSs serve a user, where none do."""
+    is_distributed = configs.get("operation", "distributed") == "distributed"
+    has_weights = (configs["serving"] != 1) & (configs["link"] == "uplink") & is_distributed
+    weights = pd.Series(configs.get("weights", "optimal"), configs.index).where(has_weights)
+    files = configs["network.path"].map(lambda path: PurePath(path).name, na_action="ignore")
+    serving = configs["serving"] if (configs["serving"] != 1).any() else None
+    return configs.assign(weights=weights, serving=serving, **{"network.path": files})
+
+
+def _value_words(key: str, row: Row) -> tuple[str, str] | None:
+    values = dict(term(key).values)
+    for (other, value), special in term(key).where.items():
+        if row.get(other) == value:
+            values |= special
+    return values.get(row[key])
+
+
+def _phrases(rows: pd.DataFrame, names: Iterable[Any]) -> str:
+    return ", ".join(_phrase(rows, key) for key in names if rows[key].notna().any())
+
+
+def _phrase(rows: pd.DataFrame, key: str) -> str:
+    words = term(key)
+    if not words.values:
+        values = _values(rows, key)
+        if words.phrase:
+            return words.phrase.format(values)
+        return f"{words.name} {_with_unit(values, words.unit)}"
+    context = [other for other, _ in words.where if other in rows]
+    phrases = []
+    for row in rows[[key, *context]].dropna(subset=key).drop_duplicates().to_dict("records"):
+        known = _value_words(key, row)
+        phrases.append(known[1].format(C=_values(rows, "C")) if known else setting(key, row))
+    phrase = listed(dict.fromkeys(phrases))
+    is_downlink = (rows["link"] == "downlink").all()
+    return phrase.replace("combining", "precoding") if is_downlink else phrase
+
+
+def _options(rows: pd.DataFrame, options: list[str]) -> str:
+    """List one design's own settings. Those that start with `_` say how to run it."""
+    phrases = []
+    for key in options:
+        name = key.rpartition(".")[2]
+        if rows[key].notna().any() and not name.startswith("_"):
+            phrase = f"{name} {_values(rows, key)}"
+            phrases.append(_option_words(phrase) if key in keys.DESIGN else phrase)
+    return ", ".join(phrases)
+
+
+def _option_words(text: str) -> str:
+    words = (OPTIONS.get(word, word) for word in text.split(" "))
+    return " ".join(words).replace("max_", "max. ").replace("=", " = ")
 
 
 def _values(rows: pd.DataFrame, key: str) -> str:
-    found = sorted(rows[key].dropna().unique())
-    return listed(found) if found else ""
+    """List a key's values. Of many numbers, it gives the ends."""
+    found = rows[key].dropna().unique()
+    if not pd.api.types.is_numeric_dtype(rows[key]):
+        return listed(found)
+    if len(found) > _MOST_LISTED:
+        return f"{labels.text(found.min())} to {labels.text(found.max())}"
+    return listed(sorted(found))
 
 
-def _choice(rows: pd.DataFrame, key: str) -> str:
-    return listed(_names(key, each)[0] for each in rows[key].unique())
-
-
-def _network(rows: pd.DataFrame) -> str:
-    kind, cells = rows["network"].iloc[0], _values(rows, "C")
-    counts = {"in each cell": _values(rows, "N"), "in all": _values(rows, "K")}
-    users = " or ".join(f"{count} users {where}" for where, count in counts.items() if count)
-    if kind == keys.FROM_FILE:
-        files = listed(PurePath(path).name for path in rows["network.path"].unique())
-        sampled = ", sampled for each drop" * bool(rows[keys.SAMPLED].notna().any())
-        where = f"the gains in {files}, for {cells} BSs and {users or 'unequal loads'}{sampled}"
-    elif kind == CELL_FREE:
-        side = _values(rows, "network.side_km")
-        where = f"cell-free, with {cells} BSs on a wrapped square of {side} km, {users}"
-    else:
-        shape, size = _choice(rows, "network"), _values(rows, "network.cell_km")
-        where = f"{cells} {shape} cells of {size} km, wrapped around, with {users}"
-    where += f", {_values(rows, 'M')} antennas at each BS"
-    if (rows["serving"] > 1).any():
-        where += f", and {_values(rows, 'serving')} BSs serving each user"
-    return where
-
-
-def _fading(rows: pd.DataFrame) -> str:
-    if spread := _values(rows, "spread_deg"):
-        return f"Rayleigh with {_choice(rows, 'fading')} and an angular spread of {spread}°"
-    return f"{_choice(rows, 'fading')} Rayleigh"
-
-
-def _pilots(rows: pd.DataFrame) -> str:
-    return (
-        f"{_values(rows, 'tau')} symbols of up to {_values(rows, 'pilot_power_mw')} mW on average, "
-        f"and {_choice(rows, 'estimator')} channel estimates"
-    )
-
-
-def _data(rows: pd.DataFrame) -> str:
-    downlink = rows["link"].iloc[0] == "downlink"
-    rule = _choice(rows, "power_control")
-    if downlink and rows["power_control"].iloc[0] == "full":
-        rule = "with each BS's power split equally"
-    return (
-        f"{_choice(rows, 'link')} with {_choice(rows, 'receiver')} "
-        f"{'precoding' if downlink else 'combining'}, {rule} "
-        f"({_values(rows, 'data_power_mw')} mW a user)"
-    )
-
-
-def _bound(rows: pd.DataFrame) -> str:
-    bound, draws = _choice(rows, "capacity_bound"), _values(rows, "realizations")
-    where = "where it has no closed form, " if rows["realizations"].isna().any() else ""
-    return f"{bound}, {where}simulated over {draws} channel draws" if draws else bound
+def _with_unit(value: str, unit: str) -> str:
+    return f"{value}{unit}" if unit in ("", "°") else f"{value} {unit}"

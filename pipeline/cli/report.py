@@ -2,16 +2,34 @@
 
 from pipeline.cli import DONE
 from pipeline.cli.arguments import Parser, viewing
+from pipeline.errors import InputError
 from pipeline.messages import printable
 
 
 def main(arguments: list[str]) -> int:
     parser = Parser("report", "Write a page, figures and tables to DIR/report.")
     parser.add_argument("--db", action="store_true", help="draw the NMSE in dB")
+    parser.add_argument(
+        "--label", action="append", default=[], metavar="NAME=TEXT", help="rename a design"
+    )
     results, filters, flags = viewing(parser, arguments)
+    renamed = _labels(flags.label, set(results.configs["design"]))
     from pipeline.plots.view import View
     from pipeline.report import write_report
 
-    page = write_report(View(results, filters, flags.baseline, not flags.by_seed), flags.db)
+    view = View(results, filters, flags.baseline, not flags.by_seed, renamed)
+    page = write_report(view, flags.db)
     print(printable(f"The report is {page}"))
     return DONE
+
+
+def _labels(words: list[str], designs: set[str]) -> dict[str, str]:
+    """Read each `NAME=TEXT`. The text may hold `=`, and so may a stored design's name."""
+    renamed = {}
+    for word in words:
+        named = (design for design in designs if word.startswith(design + "="))
+        name = max(named, key=len, default=word.partition("=")[0])
+        if "=" not in word or name in renamed:
+            raise InputError(f"cannot read --label {word}: give each name once, as mine=Proposed")
+        renamed[name] = word.removeprefix(name + "=")
+    return renamed

@@ -2,7 +2,8 @@
 
 They take a results folder and the filters, `baseline` and `pool_seeds` of `pipeline.summarize`. A
 figure holds the swept settings that it does not show at one value, and names it. Filters choose
-another.
+another. There is a line for each design, and for each value of the settings in `lines`. `labels`
+gives a design, or a value such as `mmse`, another name.
 """
 
 from pipeline.plots.convergence import convergence

@@ -8,25 +8,31 @@ import numpy as np
 import pandas as pd
 
 from pilotcore.arrays import Real
+from pipeline.analysis import wording
 from pipeline.analysis.results import Location, Results
 from pipeline.plots.style import ColumnFigure
-from pipeline.plots.view import View, panels_of
+from pipeline.plots.view import Keys, Labels, Slice, View, panels_of
 
 _MARKERS = 5
+_SAME_NMSE = 1e-4  # as a fraction
 
 
 def convergence(
-    folder: Location | View = "results", *, by: str = "", db: bool = False, **filters: Any
+    folder: Location | View = "results",
+    *,
+    by: str = "",
+    db: bool = False,
+    lines: Keys = (),
+    labels: Labels = None,
+    **filters: Any,
 ) -> ColumnFigure:
     """The paper's Fig. 3: NMSE against iteration, in a panel for each τ or `by`."""
-    view = View.of(folder, filters)
-    shown = view.in_panels(by)
+    view = View.of(folder, filters, labels)
+    shown = view.in_panels(by, lines)
     traces = mean_traces(view.results, shown.rows_of)
-    spacing = max(max(map(len, traces.values())) // _MARKERS, 1)
-    subject = "Mean NMSE against iteration"
-    configs = shown.configs
-    inexact = bool((configs["serving"] > 1).any() or configs["spread_deg"].notna().any())
-    label = ("Design's own NMSE" if inexact else "Mean NMSE") + " (dB)" * db
+    shown, quantity = _of_one_quantity(shown, traces)
+    spacing = max(max(len(traces[row]) for row in shown.configs.index) // _MARKERS, 1)
+    subject, label = f"{quantity} against iteration", f"{quantity} (dB)" if db else quantity
     with panels_of(shown, subject, "Iteration", label) as (figure, panels):
         for panel, configs in panels:
             for position, (identity, look) in enumerate(configs["look"].items()):
@@ -39,9 +45,28 @@ def convergence(
         " A line ends at the design's last iteration on any drop, and a drop that has stopped keeps"
         " its last value. A design that does not iterate is a point at the start."
     )
-    if inexact:
-        figure.caption += " A line is the NMSE as its design sees it, which is not the exact one."
     return figure
+
+
+def _of_one_quantity(shown: Slice, traces: Mapping[str, Real]) -> tuple[Slice, str]:
+    """Return the lines that can share an axis, and the name of what they trace.
+
+    A design traces the NMSE as it sees it, which may ignore angles or further serving BSs. Those
+    that end at the scored NMSE share the axis. If none of them iterates, one other is drawn alone.
+    """
+    configs = shown.configs
+    ends = [traces[row][-1] for row in configs.index]
+    agrees = pd.Series(
+        np.isclose(ends, configs["nmse"], rtol=_SAME_NMSE, atol=1e-12), configs.index
+    )
+    kept = agrees.groupby(configs["line"]).transform("all")
+    quantity = "Mean NMSE"
+    if not kept.all() and all(len(traces[row]) == 1 for row in configs.index[kept]):
+        kept, quantity = configs["line"] == configs["line"][~kept].iloc[0], "Design's own NMSE"
+    if not kept.all():
+        others = wording.listed(configs["line"][~kept].unique(), "and")
+        shown = shown.narrowed(configs[kept], f"left out for tracing another NMSE: {others}")
+    return shown, quantity
 
 
 def mean_traces(results: Results, rows_of: Mapping[str, str]) -> dict[str, Real]:

@@ -12,8 +12,9 @@ from pilotcore.networks import geometry
 from pipeline.analysis import wording
 from pipeline.analysis.networks import networks_of
 from pipeline.analysis.results import Location
+from pipeline.analysis.terms import PROCESSING
 from pipeline.plots import style
-from pipeline.plots.view import NothingToPlotError, View
+from pipeline.plots.view import Labels, NothingToPlotError, View
 from pipeline.study import keys
 
 _CORNERS = {"square": 4, "hex": 6}
@@ -26,16 +27,19 @@ _LEGEND: dict[str, dict[str, Any]] = {
 
 
 def drop_map(
-    folder: Location | View = "results", drop: int | None = None, **filters: Any
+    folder: Location | View = "results",
+    drop: int | None = None,
+    *,
+    labels: Labels = None,
+    **filters: Any,
 ) -> style.ColumnFigure:
     """A map of one drop of a drawn network: `drop`, or else the first that is stored."""
-    view = View.of(folder, filters)
+    view = View.of(folder, filters, labels)
     shown = view.along("tau")
-    chosen = shown.configs.sort_values("drops", ascending=False, kind="stable").iloc[:1]
-    config, held = chosen.iloc[0], view.results.held["drops"]
+    config, held = shown.configs.iloc[shown.configs["drops"].argmax()], view.results.held["drops"]
     if config["network"] == keys.FROM_FILE:
         raise NothingToPlotError("a gains file has no positions: only drawn networks have a map")
-    identity = next(each for each in view.pools[str(config.name)] if each in held)
+    identity = next(member for member in view.pools[str(config.name)] if member in held)
     drop = int(held[identity][0]) if drop is None else drop
     if drop not in held[identity]:
         raise NothingToPlotError(f"drop {drop} is not stored: choose a lower one")
@@ -47,6 +51,7 @@ def drop_map(
     links = [own, serving_mask(network, config["serving"]) & ~own][: (config["serving"] > 1) + 1]
     links = links if config["serving"] > 1 or "K" in view.results.settings[identity] else []
     legend = style.Legend(dict(list(_LEGEND.items())[: 2 + len(links)]))
+    title = view.point_name(config.to_dict(), ["tau", "M", "link", "fading", *PROCESSING])
     size = float(np.clip(1500 / max(len(users), len(stations)), 1, 14))
     with style.panels(1, legend, height=2.4) as (figure, (panel,)):
         outline: dict[str, Any] = {"fill": False, "color": "0.6", "lw": 0.5}
@@ -67,12 +72,17 @@ def drop_map(
             ends = np.array([np.broadcast_to(users, mask.shape)[mask], (users - ways)[mask]]).T
             lines = list(np.stack([ends.real, ends.imag], axis=-1))
             panel.add_collection(LineCollection(lines, zorder=1 - order / 2, **look), autolim=False)
-        panel.set(xlabel="$x$ (km)", ylabel="$y$ (km)", title=style.plain(shown.held))
+        panel.set(xlabel="$x$ (km)", ylabel="$y$ (km)", title=style.plain(title))
         panel.set_aspect("equal")
         panel.grid(False)
         figure.colorbar(dots, label="Gain to the user's own BS (dB)")
-    at = f", at {shown.held}" if shown.held else ""
-    figure.caption = f"Drop {drop}{at}. {wording.model(chosen)['Network']}" + (
-        " A line that leaves the map goes to a BS's wrapped copy." * bool(links)
+    figure.brief = f"Drop {drop} ({title})." if title else f"Drop {drop}."
+    if links:
+        figure.brief += " A line that leaves the map goes to a BS's wrapped copy."
+    model = wording.model(view.results.configs.loc[[identity]], {})
+    figure.caption = (
+        f"{figure.brief} {model['Network']} Seed: {view.results.settings[identity]['seed']}."
     )
+    if len(links) > 1:
+        figure.caption += f" {model['Data']}"
     return figure

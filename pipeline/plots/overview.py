@@ -1,72 +1,104 @@
-"""Every design under every model, on one page."""
+"""Every design under every model, as a table of colours."""
 
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
-from pipeline.analysis import labels, wording
+from pipeline.analysis import wording
 from pipeline.analysis.results import Location
+from pipeline.analysis.terms import CHOICES
 from pipeline.plots import style
-from pipeline.plots.trends import side_by_side
-from pipeline.plots.view import View, few_values, panel_title
+from pipeline.plots.view import Labels, NothingToPlotError, Slice, View, few_values
+from pipeline.study.keys import RULES
 
 _MOST_MODELS = 12
+_ROW_CHARACTERS = 110  # that fit side by side above the columns
 
 
-def has_several_models(view: View) -> bool:
-    return sum(key in wording.CHOICES for key in view.swept_keys) > 1
+def overview(
+    folder: Location | View = "results", *, y: str = "se", labels: Labels = None, **filters: Any
+) -> style.ColumnFigure:
+    """One score, with a row for each model and a column for each design, in a panel for each τ.
 
-
-def overview(folder: Location | View = "results", **filters: Any) -> style.ColumnFigure:
-    """A row for each model and τ: the gains in NMSE and SE, and the SE of a drop's weakest user."""
-    view = View.of(folder, filters)
-    shown = view.with_looks(few_values(view.everything("tau"))).with_gains_in_percent()
-    configs = shown.configs.assign(model=_models(view, shown.configs))
-    models = list(configs["model"].unique())
-    if len(models) > _MOST_MODELS:
-        notes = f"{shown.notes} Shown are {_MOST_MODELS} of {len(models)} models."
-        configs = configs[configs["model"].isin(models := models[:_MOST_MODELS])]
-        shown = replace(shown, configs=configs, notes=notes)
-    scores = {"se": "Mean SE (bit/s/Hz)"}
-    if view.baseline:
-        scores = {
-            "nmse_gain": f"Fall in mean NMSE from {view.baseline} (%)",
-            "se_gain": f"Rise in mean SE over {view.baseline} (%)",
-        }
-    scores["se_weakest"] = "SE of a drop's weakest user (bit/s/Hz)"
-    names = list(configs["label"].unique())
-    shifts = dict(zip(names, 1.3 * side_by_side(len(names)), strict=True))
-    lengths = sorted(set(configs["tau"]))
-    looks = {name: look | {"linestyle": ""} for name, look in shown.legend.looks.items()}
-    legend, height = shown.legend._replace(looks=looks), 0.3 + 0.3 * len(models)
-    with style.panels(len(lengths), legend, height, False, across=len(scores)) as (figure, axes):
-        for position, panel in enumerate(axes):
-            row, column = divmod(position, len(scores))
-            score, name = list(scores.items())[column]
-            for label, own in configs[configs["tau"] == lengths[row]].groupby("label", sort=False):
-                places = own["model"].map(models.index) + shifts[label]
-                look = own["look"].iloc[0] | {"linestyle": "", "markersize": 3}
-                panel.errorbar(own[score], places, xerr=own[f"{score}_ci"], elinewidth=0.6, **look)
-            for band in range(0, len(models), 2):
-                panel.axhspan(band - 0.5, band + 0.5, color="0.95", linewidth=0, zorder=0)
-            ticks = ["" if column else style.plain(model) for model in models]
-            panel.set_yticks(range(len(models)), ticks)
-            panel.set(ylim=(len(models) - 0.5, -0.5), title=panel_title("tau", lengths[row]))
-            panel.set_xlabel(style.plain(name) * (row == len(lengths) - 1))
-            panel.tick_params(axis="y", length=0)
-            panel.grid(False, axis="y")
-    subject = "Every design under each model, on the same drops. Further right is better"
-    figure.caption = shown.caption(subject) + " Bars are 95% intervals, paired for the gains."
+    A colour is a design's rank in its row. The mean NMSE and SE are given as gains, if every row
+    has the baseline.
+    """
+    (score,) = wording.score_names([y])
+    view = View.of(folder, filters, labels)
+    if view.configs.empty:
+        raise NothingToPlotError("no drop is stored yet: let the run go on")
+    models = [_model_name(view, row) for row in view.configs.to_dict("records")]
+    configs = view.configs.assign(name=view.names(view.configs), model=models)
+    shown = few_values(Slice(view, configs, "tau"), "tau").with_gains_in_percent()
+    if len(models := list(shown.configs["model"].unique())) > _MOST_MODELS:
+        note = f"shown are {_MOST_MODELS} of {len(models)} models"
+        models = models[:_MOST_MODELS]
+        shown = shown.narrowed(shown.configs[shown.configs["model"].isin(models)], note)
+    column, subject, number = score, wording.axis_label(score), "#.3g"
+    is_over_design = view.baseline in set(view.results.configs["design"])
+    if score in ("nmse", "se") and is_over_design and shown.configs[f"{score}_gain"].notna().all():
+        column, number = f"{score}_gain", "+z.1f"
+        subject = f"Gain in {wording.term(score).name} over {view.baseline_name} (%)"
+    elif score != "nmse":
+        number = ".2f"
+    names, panels = list(shown.configs["name"].unique()), shown.panels("tau")
+    height = 0.3 + 0.19 * len(models)
+    with style.panels(len(panels), style.Legend({}), height, wide=True) as (figure, axes):
+        for panel, (title, rows) in zip(axes, panels, strict=True):
+            table = rows.pivot_table(column, "model", "name", "first").reindex(
+                models, columns=names
+            )
+            _colour(panel, table, number, lower_is_better=column == "nmse")
+            panel.set_ylabel(style.plain(title))
+        _name_columns(axes[0], names)
+        figure.suptitle(style.plain(subject), fontsize=9)
+        scale = figure.colorbar(axes[0].images[0], ax=axes, aspect=40, fraction=0.02, pad=0.015)
+        scale.set_ticks([0, 1], labels=["last", "first"])
+        scale.set_label("Rank in the row", labelpad=-10)
+    subject += " under each model, darker where a design ranks higher in its row"
+    figure.brief, figure.caption = shown.brief(subject), shown.caption(subject)
     return figure
 
 
-def _models(view: View, configs: pd.DataFrame) -> list[str]:
-    """Each row's model, with whatever else tells it from the points of the same name."""
-    short = pd.Series(list(map(wording.short_name, configs.to_dict("records"))), configs.index)
-    names = {}
-    for name, own in configs.groupby(short):
-        others = [key for key in labels.point_keys(own) if key != "tau" and key in view.swept_keys]
-        for identity, row in own.to_dict("index").items():
-            names[identity] = f"{name} {labels.describe(row, others)}".strip()
-    return [names[identity] for identity in configs.index]
+def _name_columns(panel: Axes, names: list[str]) -> None:
+    """Write the names above the columns, wrapped, or slanted if a word is too long for that."""
+    width = max(_ROW_CHARACTERS // len(names), 1)
+    slant: dict[str, Any] = {}
+    if max(len(word) for name in names for word in name.split()) > width:
+        slant, width = {"rotation": 30, "ha": "left", "rotation_mode": "anchor"}, _ROW_CHARACTERS
+    panel.tick_params(labeltop=True)
+    panel.set_xticks(
+        range(len(names)), [style.plain(name, width) for name in names], fontsize=7, **slant
+    )
+
+
+def _colour(panel: Axes, table: pd.DataFrame, number: str, lower_is_better: bool) -> None:
+    """Draw a table's numbers on the colours of their ranks. Those that print alike rank alike."""
+    printed = table.map(lambda value: float(format(value, number)))
+    behind = printed.rank(axis=1, method="min", ascending=lower_is_better) - 1
+    merits = 1 - behind.to_numpy() / max(len(table.columns) - 1, 1)
+    panel.imshow(merits, "Blues", vmin=0, vmax=1, aspect="auto")
+    for row, column in np.argwhere(table.notna()):
+        merit, text = merits[row, column], format(table.iloc[row, column], number)
+        colour, weight = "white" if merit > 0.6 else "black", "bold" if merit == 1 else "normal"
+        panel.text(
+            column,
+            row,
+            text.replace("-", "\N{MINUS SIGN}"),
+            color=colour,
+            weight=weight,
+            ha="center",
+            va="center",
+        )
+    panel.set_yticks(range(len(table)), map(style.plain, table.index))
+    panel.tick_params(length=0, labelbottom=False)
+    panel.grid(False)
+
+
+def _model_name(view: View, row: wording.Row) -> str:
+    """Name a row by its receiver, the choices that are not the defaults, and other swept keys."""
+    usual = [key for key in CHOICES if key in row and row[key] == RULES[key].default]
+    others = view.point_name(row, without=["tau", "receiver", *usual])
+    return ", ".join(filter(None, [view.setting("receiver", row), others]))

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 import textwrap
 import warnings
 from collections.abc import Iterator
@@ -16,6 +17,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pilotcore.designs import BUILT_IN
+from pipeline.analysis import wording
+from pipeline.messages import printable
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 _RC: Any = {
@@ -38,34 +41,33 @@ _RC: Any = {
     "lines.markeredgewidth": 0.7,
     "legend.frameon": False,
     "legend.title_fontsize": 7,
-    "legend.handlelength": 2.8,
+    "legend.handlelength": 3.4,
     "legend.columnspacing": 1.0,
     "legend.handletextpad": 0.4,
     "legend.labelspacing": 0.25,
 }
 
-# Okabe and Ito's palette and Paul Tol's muted one. The built-in designs take these in their order.
+# Okabe and Ito's palette and Paul Tol's. The built-in designs take these in their order.
 _BUILT_IN = (
     *(("#000000", "s"), ("#D55E00", "o"), ("#0072B2", "^"), ("#009E73", "D"), ("#E69F00", "v")),
     *(("#CC79A7", "p"), ("#999999", "x"), ("#56B4E9", "+"), ("#117733", "d"), ("#AA4499", "X")),
+    *(("#CC6677", "H"), ("#997700", "1"), ("#6699CC", "8"), ("#661100", "2"), ("#004488", "3")),
 )
 _OWN = (("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h"))
-# Variants of one design differ in these alone.
-DASHES = (
-    "-",
-    (0, (4, 1.5)),
-    (0, (1, 1)),
-    (0, (5, 1, 1, 1)),
-    (0, (2, 2.5)),
-    (0, (4, 1, 1, 1, 1, 1)),
+# Every line of a figure takes the next. After the usual four, they are lengths of ink and gap.
+_PATTERNS = (
+    *((2, 2), (9, 1.5), (4, 1, 1, 1, 1, 1), (1, 3), (7, 1, 3, 1), (4, 3.5), (2, 1, 1, 1)),
+    *((11, 1, 1, 1), (1, 1, 1, 3), (3, 1, 3, 3), (6, 1, 1, 1, 1, 1, 1, 1)),
 )
+_DASHES = ("-", "--", ":", "-.", *((0, pattern) for pattern in _PATTERNS))
 _FILLS = ("full", "none", "left", "right", "top", "bottom")
 
 
 class ColumnFigure(Figure):
     """Keeps its fonts wherever it is saved, and shows in a notebook without pyplot."""
 
-    caption = ""
+    caption = ""  # with every setting behind the figure
+    brief = ""  # its start, for a page that states the model elsewhere
 
     def savefig(self, *arguments: Any, **keywords: Any) -> None:
         with _styled():
@@ -88,10 +90,22 @@ class Palette:
         self._looks = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN), strict=False))
         self._looks |= dict(zip(own, itertools.cycle(_OWN), strict=False))
 
-    def line(self, design: str, variant: int) -> dict[str, Any]:
-        colour, marker = self._looks[design]
-        dashes, fill = DASHES[variant % len(DASHES)], _FILLS[variant % len(_FILLS)]
-        return {"color": colour, "marker": marker, "linestyle": dashes, "fillstyle": fill}
+    def looks(self, designs: list[str], of_settings: bool) -> list[dict[str, Any]]:
+        """Return a style for each line of a figure, given the lines' designs.
+
+        A design's lines differ in their markers' fill, or in colour if they are `of_settings`.
+        """
+        looks = []
+        for position, design in enumerate(designs):
+            colour, marker = self._looks[design]
+            fill = _FILLS[designs[:position].count(design) % len(_FILLS)]
+            if of_settings:
+                (colour, marker), fill = _BUILT_IN[position % len(_BUILT_IN)], _FILLS[0]
+            dashes = _DASHES[position % len(_DASHES)]
+            looks.append(
+                {"color": colour, "marker": marker, "linestyle": dashes, "fillstyle": fill}
+            )
+        return looks
 
 
 class Legend(NamedTuple):
@@ -101,19 +115,19 @@ class Legend(NamedTuple):
 
 @contextmanager
 def panels(
-    count: int, legend: Legend, height: float = 0, share_x: bool = True, across: int = 1
+    count: int, legend: Legend, height: float = 0, share_x: bool = True, wide: bool = False
 ) -> Iterator[tuple[ColumnFigure, list[Axes]]]:
-    """Stacked axes under one legend. With several `across`, the figure is a page wide."""
+    """Stacked axes under one legend. A `wide` figure spans the page."""
     labels = [plain(label) for label in legend.looks]
-    longest = max(map(len, labels), default=0)
-    columns = (3 if longest <= 14 else 2 if longest <= 24 else 1) * min(across, 2)
+    longest = max(map(len, legend.looks), default=0)
+    columns = 3 if longest <= 12 else 2 if longest <= 27 else 1
     legend_lines = sum(label.count("\n") + 1 for label in labels) / columns + bool(legend.title)
     panel_height = height or (2.0 if count == 1 else 1.4)
-    width = COLUMN_INCHES if across == 1 else PAGE_INCHES
+    width = PAGE_INCHES if wide else COLUMN_INCHES
     with _styled():
         size = width, 0.45 + 0.14 * legend_lines + count * panel_height
         figure = ColumnFigure(size, layout="constrained")
-        axes = list(figure.subplots(count, across, sharex=share_x, squeeze=False).ravel())
+        axes = list(figure.subplots(count, sharex=share_x, squeeze=False).ravel())
         if labels:
             handles = [Line2D([], [], **style) for style in legend.looks.values()]
             title = legend.title or None
@@ -121,9 +135,9 @@ def panels(
         yield figure, axes
 
 
-def plain(text: str) -> str:
-    """Users' text, wrapped to the column, and never read as a formula."""
-    return textwrap.fill(text, 56).replace("$", r"\$")
+def plain(text: str, width: int = 56) -> str:
+    """Wrap text to the column. Only a setting's symbol becomes a formula, and no user's `$`."""
+    return wording.SYMBOL.sub(_formula, textwrap.fill(printable(text), width).replace("$", r"\$"))
 
 
 def log_scale(panel: Axes, side: str) -> None:
@@ -138,26 +152,14 @@ def log_scale(panel: Axes, side: str) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
-_QUANTITIES = {
-    "tau": r"Pilot length $\tau$ (symbols)",
-    "N": "Users in a cell, $N$",
-    "C": "Cells, $C$",
-    "M": "BS antennas, $M$",
-    "pilot_power_mw": "Power of a pilot symbol (mW)",
-    "data_power_mw": "Power of a data symbol (mW)",
-    "noise_dbm": "Noise power (dBm)",
-    "network.cell_km": "Distance between BSs (km)",
-    "coherence": "Coherence block (symbols)",
-    "K": "Users in the network, $K$",
-    "serving": "BSs that serve a user",
-    "spread_deg": "Angular spread (degrees)",
-}
-_UNITS = {"mw": "mW", "dbm": "dBm", "db": "dB", "km": "km"}
-
-
 def axis_label(key: str) -> str:
-    unit = _UNITS.get(key.rpartition("_")[2])
-    return _QUANTITIES.get(key) or plain(f"{key} ({unit})" if unit else key)
+    """Name a setting or a score, with its symbol and unit."""
+    label, symbol = plain(wording.axis_label(key)), wording.term(key).symbol
+    return re.sub(rf"\b{symbol}\b", _formula, label) if symbol else label
+
+
+def _formula(symbol: re.Match[str]) -> str:
+    return r"$\tau$" if symbol[0] == "τ" else f"${symbol[0]}$"
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,47 +11,80 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pilotcore.arrays import Real
-from pipeline.analysis import labels, wording
+from pipeline.analysis import wording
 from pipeline.analysis.intervals import mean_interval
 from pipeline.analysis.results import Location
 from pipeline.plots import style
-from pipeline.plots.view import NothingToPlotError, Slice, View
+from pipeline.plots.view import (
+    Keys,
+    Labels,
+    NothingToPlotError,
+    Slice,
+    View,
+    few_values,
+    value_names,
+)
 
 _MOST_TICKS = 8
-_INTERVALS = " Bars are 95% intervals over drops, and may be smaller than the markers."
+_INTERVALS = "Bars are 95% intervals over drops, and may be smaller than the markers."
 
 
 def against(
-    key: str, folder: Location | View = "results", *, db: bool = False, **filters: Any
+    key: str,
+    folder: Location | View = "results",
+    *,
+    y: Keys = ("nmse", "se"),
+    by: str = "",
+    db: bool = False,
+    lines: Keys = (),
+    labels: Labels = None,
+    **filters: Any,
 ) -> style.ColumnFigure:
-    """Mean NMSE and SE against a setting, such as `tau` or `receiver`. `db` is for the NMSE."""
-    shown = View.of(folder, filters).along(key)
-    quantities = {"nmse": "Mean NMSE", "se": "Mean SE (bit/s/Hz)"}
-    if db:
-        nmse, width = shown.configs["nmse"], shown.configs["nmse_ci"]
-        in_db = shown.configs.assign(db=10 * np.log10(nmse), db_ci=10 / np.log(10) * width / nmse)
-        shown = replace(shown, configs=in_db)
-        quantities = {"db": "Mean NMSE (dB)", "se": quantities["se"]}
-    return _trends(shown, quantities, f"Mean NMSE and SE against {wording.quantity(key)}")
+    """Scores against a setting, such as `tau` or `receiver`. `db` is for the NMSE.
+
+    There is a panel for each score in `y`, and for each value of the setting `by`.
+    """
+    scores = wording.score_names(y)
+    shown = View.of(folder, filters, labels).along(key, lines, by)
+    if by:
+        shown = few_values(shown, by)
+    quantities = {}
+    for score in scores:
+        if score == "nmse" and db:
+            nmse, width = shown.configs["nmse"], shown.configs["nmse_ci"]
+            in_db = {"db": 10 * np.log10(nmse), "db_ci": 10 / np.log(10) * width / nmse}
+            shown = replace(shown, configs=shown.configs.assign(**in_db))
+            quantities["db"] = "Mean NMSE (dB)"
+        else:
+            quantities[score] = style.axis_label(score)
+    names = wording.capital(wording.listed((wording.term(score).name for score in scores), "and"))
+    return _trends(shown, quantities, f"{names} against {wording.quantity(key)}", by)
 
 
 def gains(
-    folder: Location | View = "results", *, by: str = "", **filters: Any
+    folder: Location | View = "results",
+    *,
+    by: str = "",
+    lines: Keys = (),
+    labels: Labels = None,
+    **filters: Any,
 ) -> style.ColumnFigure:
-    """The paired gains over the baseline, against τ or the setting `by`."""
-    view = View.of(folder, filters)
-    shown = view.along(by or view.main_key)
+    """The gains over the baseline, against τ or the setting `by`."""
+    view = View.of(folder, filters, labels)
+    shown = view.along(by or view.main_key(lines) or "design", lines)
     if shown.configs[["nmse_gain", "se_gain"]].isna().all(axis=None):
         raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
     quantities = {"nmse_gain": "Fall in mean NMSE (%)", "se_gain": "Rise in mean SE (%)"}
-    subject = f"Paired gains over {view.baseline} against {wording.quantity(shown.key)}"
+    subject = f"Gains over {view.baseline_name} against {wording.quantity(shown.key)}"
     return _trends(shown.with_gains_in_percent(), quantities, subject)
 
 
-def mean_power(folder: Location | View = "results", **filters: Any) -> style.ColumnFigure:
+def mean_power(
+    folder: Location | View = "results", *, lines: Keys = (), labels: Labels = None, **filters: Any
+) -> style.ColumnFigure:
     """The paper's Fig. 2b: the mean power of a pilot symbol against τ."""
-    view = View.of(folder, filters)
-    shown = view.along("tau")
+    view = View.of(folder, filters, labels)
+    shown = view.along("tau", lines)
     configs, rows_of = shown.configs, shown.rows_of
     per_drop: dict[Any, list[Real]] = defaultdict(list)
     for identity, values in view.results.group_means("pilot_power_mw", ["drop"], rows_of):
@@ -63,29 +97,34 @@ def mean_power(folder: Location | View = "results", **filters: Any) -> style.Col
     return figure
 
 
-def _trends(shown: Slice, quantities: dict[str, str], subject: str) -> style.ColumnFigure:
+def _trends(
+    shown: Slice, quantities: dict[str, str], subject: str, by: str = ""
+) -> style.ColumnFigure:
     configs, key = shown.configs, shown.key
-    values = list(configs[key].dropna().unique())
+    names = value_names(configs, key, wording.value_name)
+    values = list(names)
     is_quantity = key != "seed" and all(map(_is_number, values))
     places = {value: value if is_quantity else n for n, value in enumerate(values)}
     # Names have no order, so they get no line, and designs stand side by side.
-    moved = list(configs["label"][configs[key].notna()].unique())
-    shifts = {} if is_quantity else dict(zip(moved, side_by_side(len(moved)), strict=True))
-    with style.panels(len(quantities), shown.legend) as (figure, axes):
-        for panel, (column, name) in zip(axes, quantities.items(), strict=True):
-            for label, group in configs.groupby("label", sort=False):
-                x = group[key].map(places) + shifts.get(label, 0)
+    moved = list(configs["line"][configs[key].notna()].unique())
+    shifts = {} if is_quantity else dict(zip(moved, _side_by_side(len(moved)), strict=True))
+    contents = list(product(shown.panels(by), quantities))
+    with style.panels(len(contents), shown.legend) as (figure, axes):
+        for panel, ((title, rows), column) in zip(axes, contents, strict=True):
+            for line, group in rows.groupby("line", sort=False):
+                x = group[key].map(places) + shifts.get(line, 0)
                 _draw(panel, group.assign(x=x), column, is_quantity)
-            panel.set_ylabel(name)
-            if column == "nmse" and configs[column].max() > 30 * configs[column].min() > 0:
+            panel.set_ylabel(quantities[column])
+            if column == next(iter(quantities)):
+                panel.set_title(style.plain(title))
+            if column == "nmse" and rows[column].max() > 30 * rows[column].min() > 0:
                 style.log_scale(panel, "y")
-        axes[0].set_title(style.plain(shown.held))
         axes[-1].set_xlabel(style.axis_label(key))
         if is_quantity:
             _number_axis(axes[-1], np.array(sorted(values), dtype=float))
         else:
-            _name_axis(axes[-1], [labels.text(value) for value in values])
-    figure.caption = shown.caption(subject) + _INTERVALS
+            _name_axis(axes[-1], [shown.view.renamed.get(*pair) for pair in names.items()])
+    figure.brief, figure.caption = shown.brief(subject), f"{shown.caption(subject)} {_INTERVALS}"
     return figure
 
 
@@ -101,7 +140,7 @@ def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
         panel.errorbar(group["x"], means, widths, capsize=1.5, elinewidth=0.6, **look)
 
 
-def side_by_side(count: int) -> Real:
+def _side_by_side(count: int) -> Real:
     return 0.6 * ((np.arange(count) + 0.5) / count - 0.5)
 
 

@@ -1,6 +1,7 @@
 """Choosing, from any sweep, a part that one figure can show without pooling settings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,16 +11,22 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
 from pipeline.analysis.comparison import Comparison
 from pipeline.analysis.results import Location, Results
+from pipeline.analysis.terms import CHOICES, TERMS
 from pipeline.errors import InputError
 from pipeline.plots import style
 from pipeline.study.keys import RULES
 
+Keys = str | Sequence[str]  # one name, or several
+Labels = Mapping[str, str] | None
+
 _PAPER_LENGTHS = [6, 10, 16]
 _MOST_PANELS = 4
+_MOST_VARIANTS = 6
 
 
 class NothingToPlotError(InputError):
@@ -28,31 +35,49 @@ class NothingToPlotError(InputError):
 
 @dataclass(frozen=True)
 class Slice:
-    """Configs that differ only in their design and in one key."""
+    """Configs that differ only in their design and in the keys that a figure shows."""
 
-    configs: pd.DataFrame  # rows of the summary by `config_id`, with a `label` and a `look`
-    key: str
-    held: str  # the other swept settings, and their values
-    notes: str  # what was left out, for the caption
-    pools: Mapping[str, list[str]]
+    view: "View"
+    # Rows of the summary by `config_id`, with their design's `name`, and their `line` and `look`.
+    configs: pd.DataFrame
+    key: str  # of the axis, or of the panels
+    held: str = ""  # the other swept settings, and their values
+    notes: tuple[str, ...] = ()  # clauses for the caption, such as what was left out
 
     @cached_property
     def rows_of(self) -> dict[str, str]:
         """For each config behind these rows, the row's `config_id`. They differ in pooled seeds."""
-        return {each: str(row) for row in self.configs.index for each in self.pools[row]}
+        return {member: str(row) for row in self.configs.index for member in self.view.pools[row]}
 
-    @property
+    @cached_property
     def _looser(self) -> pd.DataFrame:
-        """The rows with the looser power limit, if others have the stricter."""
-        looser = self.configs["constraint"] == "per_user"
-        return self.configs[looser & (not looser.all())]
+        """The rows under the looser power limit, at points where another has the stricter."""
+        is_strict = self.configs["constraint"] == "spectral"
+        points = labels.point_numbers(self.configs, self.view.pool_seeds)
+        return self.configs[~is_strict & is_strict.groupby(points).transform("any")]
 
     @property
     def legend(self) -> style.Legend:
-        marked = set(self._looser["label"])
-        names = (f"{label} †" if label in marked else label for label in self.configs["label"])
-        title = "† under the per-user power limit; the others meet the spectral one" * bool(marked)
-        return style.Legend(dict(zip(names, self.configs["look"], strict=True)), title)
+        # A cell-free network has no cells whose users could be kept on distinct pilots.
+        marked = set(self._looser["line"][~is_cell_free(self._looser)])
+        names = (f"{line} †" if line in marked else line for line in self.configs["line"])
+        title = "† under the per-user power limit; the others meet the spectral one"
+        looks = dict(zip(names, self.configs["look"], strict=True))
+        return style.Legend(looks, title if marked else "")
+
+    def panels(self, key: str) -> list[tuple[str, pd.DataFrame]]:
+        """Return a title and the rows for each value of a key. Without one, there is one panel."""
+        if not key:
+            return [(self.held, self.configs)]
+        column, panels = self.configs[key], []
+        for value, name in value_names(self.configs, key, self.view.setting).items():
+            title = f"{name}, {self.held}" if self.held else name
+            # Another design's key does not move a design, so that one stands in every panel.
+            panels.append((title, self.configs[column.isna() | (column == value)]))
+        return panels
+
+    def narrowed(self, configs: pd.DataFrame, note: str) -> Self:
+        return replace(self, configs=configs, notes=(*self.notes, note))
 
     def with_gains_in_percent(self) -> Self:
         """Return it for drawing gains, with the baseline at zero, as its power limit matters."""
@@ -60,119 +85,218 @@ class Slice:
         gains[self.configs.index == self.configs["baseline_id"]] = 0.0
         return replace(self, configs=self.configs.assign(**{str(key): gains[key] for key in gains}))
 
+    def brief(self, subject: str) -> str:
+        """Say what is shown, and what was left out."""
+        held = f" ({self.held})" if self.held else ""
+        notes = f" {wording.capital('; '.join(self.notes))}." if self.notes else ""
+        return f"{subject}{held}.{notes}"
+
     def caption(self, subject: str) -> str:
-        counts = self.configs["drops"]
-        drops = f"{counts.min():,} to " * int(counts.nunique() > 1) + f"{counts.max():,}"
-        held = f", at {self.held}" if self.held else ""
-        model = " ".join(wording.model(self.configs).values())
-        limits = ""
-        if len(looser := self._looser):
-            lengths = set(looser["tau"])
-            only = f", at τ = {lengths.pop()}" if len(lengths) == 1 else ""
-            limits = (
-                f" Designs marked † meet only the per-user power limit{only}. The others meet the "
-                "stricter spectral limit on a cell's pilots."
-            )
-        counted = f"Drops for each design and point: {drops}."
-        return f"{subject}{held}. {model} {counted}{limits}{self.notes}"
+        """Say what is shown, with every setting that changes a number."""
+        configs = self.view.results.configs.loc[list(self.rows_of)]
+        model = " ".join(wording.model(configs, self.view.renamed).values())
+        fewest, most = self.configs["drops"].min(), self.configs["drops"].max()
+        drops = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+        return (
+            f"{self.brief(subject)} {model} Drops for each design and point: {drops}.{self._limits}"
+        )
+
+    @property
+    def _limits(self) -> str:
+        if self._looser.empty:
+            return ""
+        designs = (
+            f"{name} at τ = {wording.listed(sorted(set(rows['tau'])))}"
+            for name, rows in self._looser.groupby("name", sort=False)
+        )
+        return (
+            " Where others meet the spectral power limit on a cell's pilots, these meet only the "
+            f"looser per-user limit: {'; '.join(designs)}."
+        )
 
 
 class View(Comparison):
-    """A summary of results, made once for all figures."""
+    """A summary of results, made once for all figures and tables."""
 
     def __init__(
-        self, results: Results, filters: Mapping[str, Any], baseline: str | None, pool_seeds: bool
+        self,
+        results: Results,
+        filters: Mapping[str, Any],
+        baseline: Any,
+        pool_seeds: bool,
+        renamed: Labels = None,
     ) -> None:
         super().__init__(results, filters, baseline, pool_seeds)
+        self.chosen_baseline = baseline or self.baseline  # as `summarize` takes it
+        self.renamed = dict(renamed or {})
+        if self.renamed:
+            wording.check_labels(self.renamed, results.configs)
         stored = self.summary[self.summary["drops"] > 0]
-        self._configs = stored.drop_duplicates("config_id").set_index("config_id")
+        configs = stored.drop_duplicates("config_id").set_index("config_id")
+        self.configs = configs.assign(
+            cell_sum_se=configs["sum_se"] / configs["C"],
+            cell_sum_se_ci=configs["sum_se_ci"] / configs["C"],
+        )
         self._palette = style.Palette(self.results.configs["design"])
 
     @classmethod
-    def of(cls, source: "Location | Self", filters: Mapping[str, Any]) -> Self:
+    def of(cls, source: "Location | Self", filters: Mapping[str, Any], renamed: Labels) -> Self:
         if isinstance(source, cls):
             return source
         filters = dict(filters)
         pooling = filters.pop("baseline", None), filters.pop("pool_seeds", False)
-        return cls(Results(source), filters, *pooling)  # type: ignore[arg-type]
+        return cls(Results(source), filters, *pooling, renamed)  # type: ignore[arg-type]
+
+    @cached_property
+    def point_keys(self) -> list[str]:
+        """The settings that tell the points apart: τ, then choices, then what may follow them."""
+        keys = labels.point_keys(self.summary)
+        keys = [key for key in keys if key != "seed" or not self.pool_seeds]
+        return [key for key in dict.fromkeys(["tau", *CHOICES, *keys]) if key in keys]
 
     @cached_property
     def swept_keys(self) -> list[str]:
-        """Those that name a choice come first, as others may only follow from them."""
-        keys = self._point_keys(self._configs)
-        keys.sort(key=lambda key: key not in ("tau", *wording.CHOICES))
-        return [*keys, *labels.option_keys(self._configs)]
+        """The points' settings that follow from no other, and the designs' own that vary."""
+        stored = labels.point_keys(self.configs)
+        keys = (key for key in self._naming_keys if key in stored)
+        return [*keys, *labels.option_keys(self.configs)]
+
+    def main_key(self, lines: Keys = ()) -> str:
+        """Return the first swept setting that is not among the lines, and else τ, or nothing."""
+        keys = (key for key in [*self.swept_keys, "tau"] if key not in _as_list(lines))
+        return next((key for key in keys if not labels.owner(key)), "")
+
+    def names(self, configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Series[str]":
+        """Name each row's design and variant, without the keys that are shown elsewhere."""
+        pairs = zip(configs["design"], labels.design_labels(configs, hidden), strict=True)
+        return pd.Series(
+            [wording.design_name(*pair, self.renamed) for pair in pairs], configs.index
+        )
+
+    def setting(self, key: str, row: wording.Row) -> str:
+        """Name a row's value of a key, by the user's label if it has one."""
+        return self.renamed.get(row[key]) or wording.setting(key, row)
+
+    def point_name(self, row: wording.Row, without: Sequence[str] = ()) -> str:
+        """Name a row's point by τ and the settings that were swept."""
+        keys = [key for key in self._naming_keys if key not in without and pd.notna(row[key])]
+        return ", ".join(self.setting(key, row) for key in keys)
+
+    @cached_property
+    def _naming_keys(self) -> list[str]:
+        # A receiver is named even where the operation settles it.
+        leading = [*labels.leading_keys(self.summary, self.point_keys, CHOICES), "receiver"]
+        return list(dict.fromkeys(["tau", *(key for key in self.point_keys if key in leading)]))
 
     @property
-    def main_key(self) -> str:
-        return next((key for key in self.swept_keys if not labels.owner(key)), "tau")
+    def baseline_name(self) -> str:
+        """The baseline in words, whether it is a design or settings such as `tau=20`."""
+        text = self.baseline or ""
+        if text in set(self.results.configs["design"]):
+            return wording.design_name(text, text, self.renamed)
 
-    def everything(self, key: str) -> Slice:
-        if self._configs.empty:
-            raise NothingToPlotError("no drop is stored yet: let the run go on")
-        named = self._configs.assign(label=labels.design_labels(self._configs, hidden=key))
-        return Slice(named, key, "", "", self.pools)
+        def in_words(pair: re.Match[str]) -> str:
+            key, value = pair.groups()
+            return self.setting(key, {key: value}) if key in TERMS else pair[0]
 
-    def along(self, key: str) -> Slice:
-        """The fullest run of points that differ in `key` alone, the nearest to the defaults."""
-        if key not in self.results.configs or self.summary[key].isna().all():
-            raise InputError(f"there is no setting {key} here: {suggest(key, self.swept_keys)}")
-        whole, summary = self.everything(key), self.summary
-        others = [each for each in self._point_keys(summary) if each != key]
-        # With N='${tau}' no two points share N, so N cannot be held.
-        tied = [each for each in others if _one_to_one(summary[key], summary[each])]
-        held = [each for each in others if each not in tied]
-        typical = {each: _typical(each, summary[each]) for each in held}
+        return re.sub(r"([\w.]+)=([^\s,]+)", in_words, text)
+
+    def along(self, key: str, lines: Keys = (), by: str = "") -> Slice:
+        """Return the fullest set of points that differ only in `key`, `lines` and `by`.
+
+        Of equally full sets, it is the nearest to the defaults.
+        """
+        lines = [name for name in dict.fromkeys(_as_list(lines)) if name != "design"]
+        free = [name for name in (key, by, *lines) if name]
+        self._check_settings(free)
+        shown = [name for name in self.point_keys if name in free]
+        others = [name for name in self.point_keys if name not in free]
+        leading = labels.leading_keys(self.summary, [*shown, *others], CHOICES)
+        held = [name for name in others if name in leading]
+        configs = self.configs.assign(name=self.names(self.configs, [key, by]))
+        typical = {name: _typical(name, self.summary[name]) for name in held}
         # A point that does not read a key belongs beside those that have its typical value.
         filling = {name: typical[name] for name in held if name not in ("N", "K")}
-        numbers = labels.group_numbers(whole.configs[held].fillna(filling))
-        groups = [group for _, group in whole.configs.groupby(numbers)]
+        groups = configs.groupby(labels.group_numbers(configs[held].fillna(filling)))
 
         def merit(group: pd.DataFrame) -> tuple[int, ...]:
-            matches = sum(group[each].iloc[0] == value for each, value in typical.items())
-            return group[key].nunique(), len(group), matches
+            matches = sum(group[name].iloc[0] == value for name, value in typical.items())
+            return *(group[name].nunique() for name in free), len(group), matches
 
-        chosen = max(groups, key=merit)
-        first = {each: next(iter(chosen[each].dropna()), None) for each in held}
-        notes = "".join(
-            f" {each} changes with {key}." for each in tied if key not in wording.CHOICES
-        )
-        title = labels.describe(first, labels.worth_naming(first, held))
-        return self.with_looks(replace(whole, configs=chosen, held=title, notes=notes))
+        chosen = max((group for _, group in groups), key=merit)
+        title = [text for name in held for text in value_names(chosen, name, self.setting).values()]
+        notes: tuple[str, ...] = ()
+        if following := labels.varying(chosen, (name for name in others if name not in held)):
+            names = wording.listed(map(wording.quantity, following), "and")
+            notes = (f"{names} {'varies' if len(following) == 1 else 'vary'} too",)
+        lines = [name for name in lines if not labels.owner(name)]  # a design's name has its own
+        if lines and chosen["name"].nunique() == 1:
+            title.append(chosen["name"].iloc[0])
+        return self._with_lines(Slice(self, chosen, key, ", ".join(title), notes), lines)
 
-    def in_panels(self, key: str = "") -> Slice:
+    def in_panels(self, key: str = "", lines: Keys = ()) -> Slice:
         """`along` a key, with no more values of it than panels fit on a page."""
-        return few_values(self.along(key or self.main_key))
+        shown = self.along(key or self.main_key(lines), lines)
+        return few_values(shown, shown.key) if shown.key else shown
 
-    def with_looks(self, shown: Slice) -> Slice:
-        looks: dict[str, dict[str, Any]] = {}
-        notes = shown.notes
+    def _check_settings(self, keys: list[str]) -> None:
+        for key in keys:
+            if key not in self.results.configs or self.summary[key].isna().all():
+                hint = suggest(key, ["design", *self.point_keys, *labels.option_keys(self.summary)])
+                raise InputError(f"there is no setting {key} here: {hint}")
+            if keys.count(key) > 1:
+                raise InputError(f"{key} is given twice: use it for the axis, `by` or `lines`")
+        if self.configs.empty:
+            raise NothingToPlotError("no drop is stored yet: let the run go on")
+
+    def _with_lines(self, shown: Slice, keys: list[str]) -> Slice:
+        """Give each row its line's name and look. A lone design's name is left to the title."""
+        configs, notes = shown.configs, shown.notes
         for design, own in shown.configs.groupby("design", sort=False):
-            variants = list(own["label"].unique())
-            kept = _spread(variants, len(style.DASHES))
-            if len(kept) < len(variants):
-                notes += f" Shown are {len(kept)} of the {len(variants)} variants of {design}."
-            looks |= {each: self._palette.line(str(design), n) for n, each in enumerate(kept)}
-        configs = shown.configs[shown.configs["label"].isin(looks)]
-        return replace(shown, configs=configs.assign(look=configs["label"].map(looks)), notes=notes)
+            variants = list(own["name"].unique())
+            if len(variants) > _MOST_VARIANTS:
+                notes += (f"shown are {_MOST_VARIANTS} of {len(variants)} variants of {design}",)
+                left_out = set(variants) - set(_spread(variants, _MOST_VARIANTS))
+                configs = configs[~configs["name"].isin(left_out)]
+        of_settings = bool(keys) and configs["name"].nunique() == 1
+        names = []
+        for row in configs.to_dict("records"):
+            values = [self.setting(key, row) for key in keys if pd.notna(row[key])]
+            names.append(", ".join(values if of_settings and values else [row["name"], *values]))
+        configs = configs.assign(line=names)
+        firsts = configs.drop_duplicates("line")
+        looks = self._palette.looks(list(firsts["design"]), of_settings)
+        look_of = dict(zip(firsts["line"], looks, strict=True))
+        return replace(
+            shown, configs=configs.assign(look=configs["line"].map(look_of)), notes=notes
+        )
 
-    def _point_keys(self, configs: pd.DataFrame) -> list[str]:
-        return [key for key in labels.point_keys(configs) if key != "seed" or not self.pool_seeds]
+
+def is_cell_free(configs: pd.DataFrame) -> "pd.Series[bool]":
+    return (configs["network"] == CELL_FREE) | (configs["serving"] != 1)
 
 
-def few_values(whole: Slice) -> Slice:
-    column = whole.configs[whole.key]
+def value_names(
+    configs: pd.DataFrame, key: str, name: Callable[[str, wording.Row], str]
+) -> dict[Any, str]:
+    """Name each of a key's values. One that other settings name in several ways gets them all."""
+    found: dict[Any, dict[str, None]] = {}
+    for row in configs.dropna(subset=key).to_dict("records"):
+        found.setdefault(row[key], {})[name(key, row)] = None
+    return {value: " or ".join(names) for value, names in found.items()}
+
+
+def few_values(whole: Slice, key: str, most: int = _MOST_PANELS) -> Slice:
+    """Leave `most` values of a key, and say so."""
+    column = whole.configs[key]
     values = list(column.dropna().unique())
-    if len(values) <= _MOST_PANELS:
+    if len(values) <= most:
         return whole
-    has_papers = whole.key == "tau" and set(_PAPER_LENGTHS) <= set(values)
-    shown = _PAPER_LENGTHS if has_papers else _spread(sorted(values), _MOST_PANELS)
-    notes = f"{whole.notes} Shown are {len(shown)} of the {len(values)} values of {whole.key}."
-    return replace(whole, configs=whole.configs[column.isin(shown)], notes=notes)
-
-
-def panel_title(key: str, value: Any) -> str:
-    return rf"$\tau$ = {value}" if key == "tau" else style.plain(f"{key}={labels.text(value)}")
+    has_papers = key == "tau" and most == _MOST_PANELS and set(_PAPER_LENGTHS) <= set(values)
+    shown = _PAPER_LENGTHS if has_papers else _spread(sorted(values), most)
+    note = f"shown are {len(shown)} of the {len(values)} values of {wording.quantity(key)}"
+    configs = whole.configs[column.isin(shown) | column.isna()]
+    return whole.narrowed(configs, note)
 
 
 @contextmanager
@@ -180,20 +304,17 @@ def panels_of(
     shown: Slice, subject: str, x_label: str, y_label: str, share_x: bool = True
 ) -> Iterator[tuple[style.ColumnFigure, list[tuple[Axes, pd.DataFrame]]]]:
     """A panel for each value of the slice's key, with the configs that belong in it."""
-    configs, key = shown.configs, shown.key
-    # Another design's key does not move a design, so that one stands in every panel.
-    groups = {
-        value: configs[configs[key].isna() | (configs[key] == value)]
-        for value in configs[key].dropna().unique()
-    }
+    titles, groups = zip(*shown.panels(shown.key), strict=True)
     with style.panels(len(groups), shown.legend, share_x=share_x) as (figure, axes):
-        for panel, value in zip(axes, groups, strict=True):
-            held = f",  {style.plain(shown.held)}" if shown.held else ""
-            panel.set_title(panel_title(key, value) + held)
-            panel.set_ylabel(y_label)
+        for panel, title in zip(axes, titles, strict=True):
+            panel.set(title=style.plain(title), ylabel=y_label)
         axes[-1].set_xlabel(x_label)
-        figure.caption = shown.caption(subject)
-        yield figure, list(zip(axes, groups.values(), strict=True))
+        figure.brief, figure.caption = shown.brief(subject), shown.caption(subject)
+        yield figure, list(zip(axes, groups, strict=True))
+
+
+def _as_list(keys: Keys | None) -> list[str]:
+    return [keys] if isinstance(keys, str) else list(keys or ())
 
 
 def _typical(key: str, column: "pd.Series[Any]") -> Any:
@@ -201,11 +322,6 @@ def _typical(key: str, column: "pd.Series[Any]") -> Any:
     values = list(column.dropna().unique())
     has_default = key in RULES and RULES[key].default in values
     return RULES[key].default if has_default else values[(len(values) - 1) // 2]
-
-
-def _one_to_one(first: "pd.Series[Any]", second: "pd.Series[Any]") -> bool:
-    pairs = pd.concat([first, second], axis=1).drop_duplicates()
-    return len(pairs) == first.nunique() == second.nunique(dropna=False)
 
 
 def _spread(items: Sequence[Any], most: int) -> list[Any]:

@@ -1,66 +1,161 @@
 """What the report's tables hold."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
-from pipeline.analysis import comparison, labels, leaders
+import pandas as pd
+
+from pilotcore.designs import PAPERS
+from pipeline.analysis import comparison, labels, wording
+from pipeline.analysis.results import Location
 from pipeline.analysis.summary import summarize_results
 from pipeline.custom import CUSTOM
-from pipeline.plots.view import NothingToPlotError, View
-from pipeline.report.export import Table
+from pipeline.plots.view import Labels, NothingToPlotError, View, few_values, value_names
+from pipeline.report import answers
+from pipeline.report.export import Best, Table, as_latex
+
+_MOST_COLUMNS = 7
+_MARKED = {"NMSE": "nmse", "SE": "se", "SE 5%": "se_p5"}  # of the printed table's columns
+
+
+def latex_table(
+    folder: Location = "results",
+    *,
+    y: str = "se",
+    by: str = "",
+    labels: Labels = None,
+    **filters: Any,
+) -> str:
+    """Return a LaTeX `tabular` of one score with its 95% intervals, the best entries in bold.
+
+    It has a row for each design, and a column for each value of `by`, which is by default the
+    setting with most values. Further swept settings make blocks of rows. Filters, `baseline` and
+    `pool_seeds` are those of `summarize`, and `labels` gives designs other names.
+    """
+    (score,) = wording.score_names([y])
+    return as_latex(_scores(View.of(folder, filters, labels), score, by))
 
 
 def tables(view: View) -> dict[str, Table]:
-    """Return the tables by file name."""
-    answers = [(point, *best) for point, best in leaders.answers(view)]
-    return {
-        "answer": Table(leaders.legend(view), ("point", *leaders.HEADINGS), answers),
+    """Return the tables that have rows, by file name."""
+    found = {"answer": answers.best_designs(view), "best-tau": answers.best_lengths(view)}
+    with suppress(NothingToPlotError):
+        found |= {"mean-se": _scores(view, "se"), "likely-se": _scores(view, "se_p5")}
+        if PAPERS in set(view.configs["design"]):
+            found["table1"] = _papers_table(view)
+    found |= {
         "results": _results(view),
-        "table1": _papers_table(view),
         "settings": _settings(view),
         "provenance": _provenance(view),
     }
+    return {name: table for name, table in found.items() if table.rows}
+
+
+def _scores(view: View, score: str, by: str = "") -> Table:
+    """One score. With one design, the rows are the values of the other settings."""
+    swept = [key for key in view.swept_keys if not labels.owner(key)]
+    by = by or max(swept, key=lambda key: view.configs[key].nunique(), default="tau")
+    others = [key for key in swept if key != by]
+    shown = few_values(view.along(by, others), by, _MOST_COLUMNS)
+    configs = shown.configs
+    headings = value_names(configs, by, view.setting)
+    unnamed = [by] if "tau" in others else [by, "tau"]
+    points = [view.point_name(row, unnamed) for row in configs.to_dict("records")]
+    is_lone = configs["name"].nunique() == 1
+    configs = configs.assign(point="" if is_lone else points)
+    rows: list[Sequence[str]] = []
+    for point, block in configs.groupby("point", sort=False):
+        columns = [
+            _column(block[block[by].isna() | (block[by] == value)], score) for value in headings
+        ]
+        rows += [(str(point),)] if point else []
+        for first in block.drop_duplicates("line").to_dict("records"):
+            name = first["line"] if is_lone else first["name"]
+            rows.append([name, *(column.get(first["line"], "") for column in columns)])
+    header = ["design", *headings.values()]
+    subject = f"{wording.axis_label(score)}, with 95% intervals and the best in bold"
+    numbers = configs[[*others, by, "name", "drops", score, f"{score}_ci"]]
+    numbers = numbers.rename(columns={"name": "design"})
+    return Table(shown.caption(subject), header, rows, numbers, shown.brief(subject))
+
+
+def _column(rows: pd.DataFrame, score: str) -> dict[str, str]:
+    """Return each line's cell."""
+    pairs = zip(rows[score], rows[f"{score}_ci"], strict=True)
+    style = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
+    cell = (
+        comparison.nmse_cell if score == "nmse" else partial(comparison.with_interval, style=style)
+    )
+    cells = [cell(*pair) for pair in pairs]
+    return dict(zip(rows["line"], _marked(cells, list(rows[score]), score), strict=True))
+
+
+def _marked(cells: Sequence[str], values: Sequence[float], score: str) -> Iterator[str]:
+    """Mark the best of several cells, and those whose value prints as its does."""
+    known = {cell: value for cell, value in zip(cells, values, strict=True) if pd.notna(value)}
+    best = None
+    if len(cells) > 1 and known:
+        best = (min if score == "nmse" else max)(known, key=known.__getitem__).partition(" ")[0]
+    return (Best(cell) if cell.partition(" ")[0] == best else cell for cell in cells)
 
 
 def _results(view: View) -> Table:
-    rows: list[tuple[str, ...]] = []
+    """The printed table, in words."""
+    rows: list[Sequence[str]] = []
     for block in view.blocks:
-        rows += [(block.title,), *block.rows, *block.bounds, *((note,) for note in block.notes)]
+        columns = dict(enumerate(zip(*block.rows, strict=True)))
+        columns[0] = tuple(
+            wording.design_name(row["design"], row["label"], view.renamed) for row in block.records
+        )
+        for place, heading in enumerate(comparison.HEADER):
+            if score := _MARKED.get(heading):
+                values = [row[score] for row in block.records]
+                columns[place] = tuple(_marked(columns[place], values, score))
+        rows.append((view.point_name(block.records[0]) + block.title.removeprefix(block.point),))
+        for *cells, limit in (*zip(*columns.values(), strict=True), *block.bounds):
+            rows.append((*cells, limit.replace("_", "-")))
+        rows += [(note,) for note in block.notes]
     numbers = view.summary
     if view.pool_seeds or view.notes:  # programs read the CSV, so it keeps every seed and version
-        numbers = summarize_results(view.results, view.filters, view.baseline).table
-    return Table(view.legend, comparison.HEADER, rows, numbers.dropna(axis=1, how="all"))
+        numbers = summarize_results(view.results, view.filters, view.chosen_baseline).table
+    caption = view.legend.replace("per_user", "per-user") + " The best entries are bold."
+    caption = caption.replace(f"over {view.baseline}", f"over {view.baseline_name}")
+    return Table(caption, comparison.HEADER, rows, numbers.dropna(axis=1, how="all"))
 
 
 def _papers_table(view: View) -> Table:
     """The layout of the paper's Table I: a column for each τ, rows of SE, then rows of gains."""
-    try:
-        shown = view.in_panels("tau")
-    except NothingToPlotError:
-        return Table("No drop is stored yet.", ["design"], [])
+    shown = view.in_panels("tau")
     configs = shown.configs
     lengths = sorted(set(configs["tau"]))
-    rows = []
-    for column, suffix, cell in (
-        ("se", "", comparison.se_cell),
-        ("se_gain", ": gain %", partial(comparison.gain_cell, score="se")),
-    ):
-        for label, own in configs.dropna(subset=column).groupby("label", sort=False):
-            cells = {row["tau"]: cell(row) for row in own.to_dict("records")}
-            rows.append([f"{label}{suffix}", *(cells.get(length, "") for length in lengths)])
-    caption = shown.caption("Mean SE of a user in bit/s/Hz, with 95% intervals")
+    columns = [_column(configs[configs["tau"] == length], "se") for length in lengths]
+    rows = [
+        [line, *(cells.get(line, "") for cells in columns)] for line in configs["line"].unique()
+    ]
+    for line, own in configs.dropna(subset="se_gain").groupby("line", sort=False):
+        gains = {row["tau"]: comparison.gain_cell(row, "se") for row in own.to_dict("records")}
+        rows.append([f"{line}: gain %", *(gains.get(length, "") for length in lengths)])
     if configs["se_gain"].notna().any():
-        baselines = configs["label"][configs.index.isin(configs["baseline_id"])]
-        caption += f" Gains are over {', '.join(baselines.unique()) or view.baseline}."
-    numbers = configs[["tau", "label", "drops", "se", "se_ci", "se_gain", "se_gain_ci"]]
+        baselines = configs["line"][configs.index.isin(configs["baseline_id"])].unique()
+        shown = shown.narrowed(
+            configs, f"gains are over {', '.join(baselines) or view.baseline_name}"
+        )
+    subject = "Mean SE of a user in bit/s/Hz, with 95% intervals"
+    numbers = configs[["tau", "line", "drops", "se", "se_ci", "se_gain", "se_gain_ci"]]
+    numbers = numbers.rename(columns={"line": "design"})
     header = ["design", *(f"τ = {length}" for length in lengths)]
-    return Table(caption, header, rows, numbers.rename(columns={"label": "design"}))
+    return Table(shown.caption(subject), header, rows, numbers, shown.brief(subject))
 
 
 def _settings(view: View) -> Table:
     behind = [identity for row in view.summary["config_id"] for identity in view.pools[row]]
     shown = view.results.configs.loc[behind].drop(columns=CUSTOM)
     values = {key: shown[key].dropna().unique() for key in shown}
-    rows = [(key, ", ".join(map(labels.text, each))) for key, each in values.items() if len(each)]
+    rows = [
+        (key, ", ".join(map(labels.text, found))) for key, found in values.items() if len(found)
+    ]
     return Table("Every setting behind these results.", ("key", "values"), rows)
 
 

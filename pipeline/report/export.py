@@ -1,5 +1,6 @@
 """A table as CSV and as LaTeX. Users' text stays text in both."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from pipeline.analysis.wording import SYMBOL
 from pipeline.messages import printable
 
 _LATEX = {
@@ -23,17 +25,31 @@ _LATEX = {
     "[": "{[}",
     "*": "{*}",
     "±": r"$\pm$",
-    "τ": r"$\tau$",
+    "°": r"$^\circ$",
 }
-_PAGE_CHARACTERS = 100
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
+)
+_LATEX |= {chr(ord("α") + n): f"$\\{name}$" for n, name in enumerate(_GREEK.split()) if name != "-"}
+# What fits an IEEE page in the 8 points of its tables. A gap between columns takes 3 characters.
+_COLUMN_CHARACTERS, _PAGE_CHARACTERS, _GAP, _PAGE_LINES = 60, 125, 3, 60
+_UNBROKEN = 20  # a column of no more characters is never wrapped
+
+
+class Best(str):
+    """A cell that is the best of its kind."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True)
 class Table:
-    caption: str
+    caption: str  # in full
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]  # shown as text. A row of one cell is a heading across the table
     numbers: pd.DataFrame | None = None  # unrounded, for the CSV, if the cells are rounded
+    brief: str = ""  # the caption's start, if the rest states the model
 
 
 def as_csv(table: Table) -> bytes:
@@ -52,25 +68,69 @@ def _inert(cell: Any) -> Any:
 
 
 def as_latex(table: Table) -> str:
-    """A `tabular` to put inside one's own `table`. It needs no package."""
+    """Return a `tabular` for one's own float, or one for each page. It needs no package."""
     count = len(table.header)
     full_rows = [row for row in (table.header, *table.rows) if len(row) == count]
-    widths = [max(len(str(row[column])) for row in full_rows) for column in range(count)]
-    too_wide = sum(widths) > _PAGE_CHARACTERS
-    share = 0.6 / max(sum(width > 30 for width in widths), 1)
-    wrapped = rf"p{{{share:.2f}\linewidth}}"
-    columns = "".join(wrapped if too_wide and width > 30 else "l" for width in widths)
+    natural = [max(len(str(row[column])) for row in full_rows) for column in range(count)]
+    widths = _fitted(natural)
+    total = sum(widths) + _GAP * count
+    # Where a column is wrapped, the table spans the page.
+    columns = "".join(
+        "l" if width == full else rf"p{{{width / _PAGE_CHARACTERS:.2f}\textwidth}}"
+        for width, full in zip(widths, natural, strict=True)
+    )
 
-    def line(row: Sequence[str]) -> str:
-        if len(row) < count:
-            return rf"\multicolumn{{{count}}}{{l}}{{\textit{{{_escaped(row[0])}}}}} \\"
-        return " & ".join(map(_escaped, row)) + r" \\"
+    def line(row: Sequence[Any]) -> str:
+        if len(row) == count:
+            return " & ".join(map(_escaped, row)) + r" \\"
+        across = (
+            "l"
+            if len(row[0]) <= total
+            else rf"p{{{(total - _GAP) / _PAGE_CHARACTERS:.2f}\textwidth}}"
+        )
+        return rf"\multicolumn{{{count}}}{{{across}}}{{\textit{{{_escaped(row[0])}}}}} \\"
 
-    lines = [f"% {printable(table.caption)}", rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
-    lines += [line(table.header), r"\hline", *map(line, table.rows), r"\hline", r"\end{tabular}"]
-    return "\n".join(lines) + "\n"
+    kind = "table" if total <= _COLUMN_CHARACTERS else "table*"
+    lines = [f"% {printable(table.caption)}", f"% Put each tabular in a {kind} of its own."]
+    for page in _pages(table.rows, widths):
+        lines += [rf"\begin{{tabular}}{{{columns}}}", r"\hline", line(table.header), r"\hline"]
+        lines += [*map(line, page), r"\hline", r"\end{tabular}", ""]
+    return "\n".join(lines)
+
+
+def _fitted(natural: list[int]) -> list[int]:
+    """Return the columns' widths in characters, with the widest narrowed until all fit the page."""
+    most = max(natural)
+    while most > _UNBROKEN and sum(min(width, most) + _GAP for width in natural) > _PAGE_CHARACTERS:
+        most -= 1
+    return [min(width, most) for width in natural]
+
+
+def _pages(rows: Sequence[Sequence[Any]], widths: list[int]) -> list[list[Sequence[Any]]]:
+    """Split rows into pages. A page that starts within a block repeats the block's heading."""
+    pages: list[list[Sequence[Any]]] = [[]]
+    heading: list[Sequence[Any]] = []
+    used = 0
+    for row in rows:
+        is_heading = len(row) < len(widths)
+        height = 1
+        if not is_heading:
+            height = max(
+                math.ceil(len(str(cell)) / max(width, 1))
+                for cell, width in zip(row, widths, strict=True)
+            )
+        if used + height + is_heading > _PAGE_LINES and pages[-1]:
+            pages.append([] if is_heading else list(heading))
+            used = 0
+        heading = [row] if is_heading else heading
+        pages[-1].append(row)
+        used += height
+    return pages
 
 
 def _escaped(cell: Any) -> str:
-    safe = "".join(_LATEX.get(each, each) for each in printable(str(cell)))
-    return re.sub(r"^-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", safe))
+    safe = "".join(_LATEX.get(sign, sign) for sign in printable(str(cell)))
+    safe = re.sub(r"^-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", SYMBOL.sub(r"$\1$", safe)))
+    if any(len(word) > _UNBROKEN for word in str(cell).split()):  # such as a path
+        safe = re.sub(r"[/,](?! )", r"\g<0>\\allowbreak{}", safe)
+    return rf"\textbf{{{safe}}}" if isinstance(cell, Best) else safe

@@ -16,9 +16,9 @@ from support import DATA, SMALL
 
 import pipeline
 from pipeline import plots
-from pipeline.analysis import leaders
-from pipeline.analysis.comparison import Comparison
 from pipeline.analysis.results import Results
+from pipeline.plots.view import View
+from pipeline.report.answers import best_designs
 from pipeline.store import parts
 
 ODD_NAME = r"=<b>$x_1$ & 5% \end{é} #~^"
@@ -30,15 +30,22 @@ OWN_DESIGN = (
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text = [], [], []
+        self.tags, self.links, self.text, self.unfolded = [], [], [], []
+        self.is_folded = False
         self.feed(Path(path).read_text("utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
+        self.is_folded |= tag == "details"
         self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_endtag(self, tag):
+        self.is_folded &= tag != "details"
 
     def handle_data(self, data):
         self.text.append(data)
+        if not self.is_folded:
+            self.unfolded.append(data)
 
 
 def curves(panel):
@@ -59,12 +66,13 @@ def test_a_report_is_whole_and_keeps_users_text_as_text(command):
     text = "".join(page.text)
     assert text.index("2 square cells") < text.index("Best designs\n") < text.index("unserved")
     for words in ("uncorrelated Rayleigh", "maximum-ratio", "full power", "use-and-then-forget"):
-        assert text.count(words) >= 8, "the opening, and every caption but the map's"
+        assert "".join(page.unfolded).count(words) == 1
+        assert text.count(words) >= 10, "the opening, and every full caption but the map's"
     assert ODD_NAME in page.text
     assert not {"b", "script"} & set(page.tags)
     files = {report / link for link in page.links if not link.startswith(("data:", "#"))}
     assert files == set(report.glob("*/*"))
-    assert (page.tags.count("img"), len(files)) == (8, 2 * 8 + 2 * 5)
+    assert (page.tags.count("img"), len(files)) == (10, 2 * 10 + 2 * 8)
     for path in report.glob("figures/*.pdf"):
         content = path.read_bytes()
         assert b"/FontFile2" in content
@@ -126,8 +134,8 @@ def test_a_figure_holds_other_keys_fixed_and_says_so(command):
     command("run", *SMALL, *sweep)
     figure = plots.against("N")
     assert isinstance(figure, Figure)
-    assert figure.axes[0].get_title() == "tau=2 estimator=mmse"
-    assert plots.against("N", tau=4).axes[0].get_title() == "estimator=mmse"
+    assert figure.axes[0].get_title() == r"$\tau$ = 2, MMSE estimates"
+    assert plots.against("N", tau=4).axes[0].get_title() == "MMSE estimates"
     expected = pipeline.summarize(tau=2, estimator="mmse", design="orthogonal")["se"]
     benchmark, *variants = curves(figure.axes[1])
     assert np.allclose(benchmark.get_ydata().astype(float), expected)
@@ -144,18 +152,18 @@ def test_a_figure_holds_other_keys_fixed_and_says_so(command):
 def test_a_key_whose_other_values_are_still_to_come_is_named(command, designed):
     designed.fails = lambda config, _: config.design.pilot_length == 4
     command("run", *SMALL, "tau=2,4", "N=2,3", "-m", status=1)
-    assert plots.against("N").axes[0].get_title() == "tau=2"
+    assert plots.against("N").axes[0].get_title() == r"$\tau$ = 2"
 
 
 def test_keys_that_move_together_share_a_figure(command):
     command("run", *SMALL, "tau=2,3,4", "N=${tau}", "-m")
     figure = plots.against("tau")
     assert len(curves(figure.axes[0])[0].get_xdata()) == 3
-    assert "N changes with tau" in figure.caption
+    assert "users per cell N varies too" in figure.caption
 
 
 @pytest.mark.parametrize(
-    ("failing", "figures"), [({"successive"}, 4), ({"orthogonal", "successive"}, 0)]
+    ("failing", "figures"), [({"successive"}, 1), ({"orthogonal", "successive"}, 0)]
 )
 def test_a_half_finished_run_of_one_drop_without_positions_or_pilots(
     command, designed, failing, figures
@@ -225,12 +233,16 @@ def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command)
     assert (len(answer), len(results)) == (4, 24)
     assert answer["lowest NMSE"].str.match(r"reuse \+\d+\.\d ±\d+\.\d%$").all()
     assert Path("results/report/figures/overview.pdf").exists()
+    se = pipeline.load(receiver="mr", link="uplink").groupby("design")["se"].mean().sort_values()
+    lead = f"{se.index[-2]} by {se.iloc[-1] - se.iloc[-2]:.3f} ±"
+    assert answer["highest mean SE: leads"][0].startswith(lead)
     assert "Drops for each design and point: 20." in plots.se_cdf(pool_seeds=True).caption
     assert "Drops for each design and point: 10." in plots.se_cdf().caption
 
 
 def answers():
-    return list(leaders.answers(Comparison(Results("results"), {}, None, True)))
+    rows = best_designs(View(Results("results"), {}, None, True)).rows
+    return [(point, best) for point, *best in rows]
 
 
 def test_leaders_are_found_on_the_drops_that_they_share(command):
@@ -256,19 +268,22 @@ def test_designs_that_differ_by_rounding_are_level(command, drops):
     pipeline.run(C=1, N=3, tau=3, drops=drops, designs=designs)
     assert pipeline.summarize()["nmse"].nunique() == 2
     ((_, best),) = answers()
-    assert [(leader.label, leader.level) for leader in best] == [("a", ["b"])] * 3
+    assert [(leader.label, leader.level) for leader in best] == [("a", "b")] * 3
+    assert {leader.lead for leader in best} == {"b by 0"}
+    assert set(pipeline.verdict("b", y=["nmse", "se", "se_p5"])["verdict"]) == {"level"}
 
 
 def test_without_the_usual_baseline_another_is_named(command):
     command("run", *SMALL, "tau=3", "designs=[orthogonal]")
     assert "no gains without" in command("run", *SMALL, "designs=[random]").out.replace("\n", " ")
-    assert len(plots.overview(tau=2).axes) == 2
+    assert plots.overview(tau=2).get_suptitle() == "Mean SE (bit/s/Hz)"
     assert "Gains are over greedy" in command("run", *SMALL, "designs=[random,greedy]").out
     se = pipeline.load(tau=2).groupby("design")["se"].mean()
-    panel = plots.overview(tau=2).axes[1]
-    assert "over greedy" in panel.get_xlabel()
-    drawn = [bars.lines[0].get_xdata()[0] for bars in panel.containers]
-    assert drawn == pytest.approx([100 * (se["random"] / se["greedy"] - 1), 0])
+    figure = plots.overview(tau=2)
+    assert "over greedy" in figure.get_suptitle()
+    gain = 100 * (se["random"] / se["greedy"] - 1)
+    drawn = [float(text.get_text().replace("\N{MINUS SIGN}", "-")) for text in figure.axes[0].texts]
+    assert drawn == pytest.approx([gain, 0], abs=0.05)
+    assert figure.axes[0].images[0].get_array().tolist() == [[gain > 0, gain < 0]]
     # Where the baseline was run at other points alone, no gain is drawn.
-    bars = plots.overview().axes[1].containers
-    assert np.isnan([float(one.lines[0].get_xdata()[0]) for one in bars]).all()
+    assert "Gain" not in plots.overview().get_suptitle()

@@ -1,0 +1,175 @@
+"""The field's words and symbols for settings and scores.
+
+A key that is not listed is still named, as it is typed, and so is a value.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from pilotcore.networks.propagation import CELL_FREE
+from pipeline.study import keys
+
+# For each value: its name in a legend, and its phrase in a caption, which may hold `{C}`.
+Values = Mapping[str, tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str  # on an axis, and after "the" in a sentence
+    phrase: str = ""  # in a caption, with `{}` for the values. By default: name, values, unit
+    symbol: str = ""
+    unit: str = ""
+    values: Values = field(default_factory=dict)
+    # Other words for some values, in rows where another key has a certain value.
+    where: Mapping[tuple[str, str], Values] = field(default_factory=dict)
+
+
+# By a caption's sentences. Each gives an alternative for every value of its first key.
+TOPICS: dict[str, dict[str, Term]] = {
+    "Network": {
+        "network": Term(
+            "network",
+            values={
+                "square": ("square cells", "{C} square cells, wrapped around"),
+                "hex": ("hexagonal cells", "{C} hexagonal cells, wrapped around"),
+                CELL_FREE: ("cell-free", "cell-free, with {C} BSs (APs), wrapped around"),
+                keys.FROM_FILE: ("gains file", "{C} BSs"),
+            },
+        ),
+        "network.path": Term("gains file", "the gains in {}"),
+        "network.unit": Term("file's unit", "read as {}"),
+        keys.DIGEST: Term("gains' checksum"),
+        keys.ANGLE_DIGEST: Term("angles' checksum"),
+        keys.SAMPLED: Term("sampling", "users sampled for each drop"),
+        "network.cell_km": Term("distance between BSs", "{} km between BSs", unit="km"),
+        "network.side_km": Term("area's side", "a square of {} km", unit="km"),
+        "network.height_km": Term("BS height", "BSs {} km above the users", unit="km"),
+        "C": Term("number of BSs", symbol="C"),
+        "M": Term("number of antennas per BS", "M = {} antennas at each BS", "M"),
+        "N": Term("number of users per cell", "N = {} users in each cell", "N"),
+        "K": Term("number of users", "K = {} users in all", "K"),
+        "network.min_distance_km": Term("least distance", "no user within {} km", unit="km"),
+        "network.association": Term(
+            "association",
+            values={
+                "strongest": ("strongest BS", "each user's own BS the strongest"),
+                "geometric": ("nearest BS", "each user's own BS the nearest"),
+            },
+        ),
+        "network.path_loss_db": Term("path loss at 1 km", "{} dB path loss at 1 km", unit="dB"),
+        "network.path_loss_exponent": Term("path-loss exponent"),
+        "network.breakpoints_km": Term("path-loss breakpoints", unit="km"),
+        "network.shadowing_db": Term("shadowing", "{} dB shadowing", unit="dB"),
+        "network.decorrelation_km": Term("decorrelation distance", unit="km"),
+        "noise_dbm": Term("noise power", unit="dBm"),
+    },
+    "Fading": {
+        "fading": Term(
+            "fading",
+            values={
+                "uncorrelated": ("uncorrelated", "uncorrelated Rayleigh"),
+                "scattering": ("local scattering", "Rayleigh with local scattering"),
+            },
+        ),
+        "spread_deg": Term("angular spread", unit="°"),
+        "elevation_spread_deg": Term("elevation spread", unit="°"),
+    },
+    "Pilots": {
+        "estimator": Term(
+            "estimator",
+            values={
+                "mmse": ("MMSE estimates", "MMSE channel estimates"),
+                "despread": ("despread estimates", "despread channel estimates"),
+            },
+        ),
+        "tau": Term("pilot length", "τ = {} symbols", "τ", "symbols"),
+        "pilot_power_mw": Term("pilot power", "up to {} mW a symbol on average", unit="mW"),
+        "coherence": Term("coherence block", "a coherence block of {} symbols", unit="symbols"),
+    },
+    "Data": {
+        "link": Term("direction", values={name: (name, name) for name in ("uplink", "downlink")}),
+        "operation": Term(
+            "operation",
+            values={name: (name, f"{name} operation") for name in ("distributed", "centralised")},
+        ),
+        "receiver": Term(
+            "receiver",
+            values={
+                "mr": ("MR", "maximum-ratio (MR) combining"),
+                "zf": ("ZF", "zero-forcing (ZF) combining"),
+                "mmse": ("MMSE", "multi-cell MMSE combining"),
+                "partial_mmse": ("LP-MMSE", "local partial MMSE (LP-MMSE) combining"),
+                "rzf": ("RZF", "regularised zero-forcing (RZF) combining"),
+            },
+            where={
+                ("operation", "centralised"): {
+                    "mmse": ("MMSE", "MMSE combining"),
+                    "partial_mmse": ("P-MMSE", "partial MMSE (P-MMSE) combining"),
+                    "rzf": ("P-RZF", "partial regularised zero-forcing (P-RZF) combining"),
+                }
+            },
+        ),
+        "clusters": Term(
+            "clusters",
+            values={
+                "strongest": ("strongest BSs", "service by the strongest BSs"),
+                "all": ("all BSs", "all BSs serving each user"),
+                "per_pilot": ("DCC", "dynamic cooperation clusters (DCC)"),
+            },
+        ),
+        "serving": Term("number of serving BSs", "each user served by {} of the BSs"),
+        "weights": Term(
+            "weights",
+            values={
+                "optimal": ("LSFD", "optimal weights for large-scale fading decoding (LSFD)"),
+                "equal": ("equal weights", "equal weights for the BSs' outputs"),
+            },
+        ),
+        "power_control": Term(
+            "power control",
+            values={
+                "full": ("full power", "full power"),
+                "max_min": ("max-min power", "max-min power control"),
+                "max_product": ("max-product power", "power control for the largest SINR product"),
+                "max_sum": ("max-sum power", "power control for the largest sum SE"),
+                "fractional": ("fractional power", "fractional power control"),
+            },
+            where={
+                ("link", "downlink"): {"full": ("equal power", "each BS's power split equally")}
+            },
+        ),
+        "power_exponent": Term("power-control exponent"),
+        "data_power_mw": Term("data power", "{} mW a user", unit="mW"),
+        "bs_power_mw": Term("BS power", "{} mW a BS", unit="mW"),
+    },
+    "SE": {
+        "capacity_bound": Term(
+            "capacity bound",
+            values={
+                "uatf": ("UatF bound", "the use-and-then-forget (UatF) bound"),
+                "instantaneous": ("instantaneous bound", "the instantaneous bound"),
+            },
+        ),
+        "realizations": Term("number of channel draws", "{} channel draws where it is simulated"),
+    },
+}
+TERMS = {key: term for topic in TOPICS.values() for key, term in topic.items()}
+
+# Choices of the scenario get a panel each. Those of the processing may share one, as lines.
+SCENARIO = ("network", "fading", "link")
+PROCESSING = (
+    *("operation", "receiver", "clusters", "weights"),
+    *("power_control", "estimator", "capacity_bound"),
+)
+CHOICES = (*SCENARIO, *PROCESSING)
+
+SCORES = {
+    "nmse": Term("mean NMSE"),
+    "se": Term("mean SE", unit="bit/s/Hz"),
+    "sum_se": Term("sum SE", unit="bit/s/Hz"),
+    "cell_sum_se": Term("sum SE per cell", unit="bit/s/Hz"),
+    "se_p5": Term("95%-likely SE", unit="bit/s/Hz"),
+    "se_weakest": Term("weakest user's SE", unit="bit/s/Hz"),
+}
+# Values of the built-in designs' own keys, and power limits.
+OPTIONS = {"nmse": "NMSE", "se": "SE", "per_user": "per-user"}
