@@ -25,6 +25,8 @@ _MOST_LISTED = 4
 
 def term(key: str) -> Term:
     """Return the words for a setting or a score. Without any, its name is the key."""
+    if key in keys.DESIGN:
+        return Term(_option_words(key.replace(".", " ")))
     return TERMS.get(key) or SCORES.get(key) or Term(key)
 
 
@@ -43,7 +45,7 @@ def capital(text: str) -> str:
 
 def quantity(key: str) -> str:
     """Name a setting in a sentence: `the pilot length τ`."""
-    return f"the {term(key).name} {term(key).symbol}".strip() if key in TERMS else key
+    return f"the {term(key).name} {term(key).symbol}".strip() if key in TERMS else term(key).name
 
 
 def axis_label(key: str) -> str:
@@ -66,7 +68,7 @@ def setting(key: str, row: Row) -> str:
     if _value_words(key, row):
         return value
     if words.symbol or key not in TERMS:
-        return f"{words.symbol or key} = {value}"
+        return f"{words.symbol or words.name} = {value}"
     return f"{words.name} {_with_unit(value, words.unit)}"
 
 

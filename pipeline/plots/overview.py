@@ -42,7 +42,7 @@ def overview(
         column, number = f"{score}_gain", "+z.1f"
         subject = f"Gain in {wording.term(score).name} over {view.baseline_name} (%)"
     elif score != "nmse":
-        number = ".2f"
+        number = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
     names, panels = list(shown.configs["name"].unique()), shown.panels("tau")
     height = 0.3 + 0.19 * len(models)
     with style.panels(len(panels), style.Legend({}), height, wide=True) as (figure, axes):
@@ -77,17 +77,18 @@ def _name_columns(panel: Axes, names: list[str]) -> None:
 def _colour(panel: Axes, table: pd.DataFrame, number: str, lower_is_better: bool) -> None:
     """Draw a table's numbers on the colours of their ranks. Those that print alike rank alike."""
     printed = table.map(lambda value: float(format(value, number)))
-    behind = printed.rank(axis=1, method="min", ascending=lower_is_better) - 1
-    merits = 1 - behind.to_numpy() / max(len(table.columns) - 1, 1)
+    ranks = printed.rank(axis=1, ascending=lower_is_better)
+    is_best = ranks.eq(ranks.min(axis=1), axis=0).to_numpy()
+    merits = 1 - (ranks.to_numpy() - 1) / max(len(table.columns) - 1, 1)
     panel.imshow(merits, "Blues", vmin=0, vmax=1, aspect="auto")
     for row, column in np.argwhere(table.notna()):
         merit, text = merits[row, column], format(table.iloc[row, column], number)
-        colour, weight = "white" if merit > 0.6 else "black", "bold" if merit == 1 else "normal"
+        weight = "bold" if is_best[row, column] else "normal"
         panel.text(
             column,
             row,
             text.replace("-", "\N{MINUS SIGN}"),
-            color=colour,
+            color="white" if merit > 0.6 else "black",
             weight=weight,
             ha="center",
             va="center",

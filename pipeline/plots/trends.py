@@ -76,7 +76,9 @@ def gains(
         raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
     quantities = {"nmse_gain": "Fall in mean NMSE (%)", "se_gain": "Rise in mean SE (%)"}
     subject = f"Gains over {view.baseline_name} against {wording.quantity(shown.key)}"
-    return _trends(shown.with_gains_in_percent(), quantities, subject)
+    figure = _trends(shown.with_gains_in_percent(), quantities, subject)
+    figure.caption += f" {view.about_gains}"
+    return figure
 
 
 def mean_power(

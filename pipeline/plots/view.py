@@ -27,6 +27,7 @@ Labels = Mapping[str, str] | None
 _PAPER_LENGTHS = [6, 10, 16]
 _MOST_PANELS = 4
 _MOST_VARIANTS = 6
+_MOST_CHOICES = 3
 
 
 class NothingToPlotError(InputError):
@@ -58,8 +59,9 @@ class Slice:
 
     @property
     def legend(self) -> style.Legend:
-        # A cell-free network has no cells whose users could be kept on distinct pilots.
-        marked = set(self._looser["line"][~is_cell_free(self._looser)])
+        # In a cell-free network, an assignment misses the spectral limit only by the accident
+        # that two users of one pilot have the same strongest BS.
+        marked = set() if is_cell_free(self.configs).any() else set(self._looser["line"])
         names = (f"{line} †" if line in marked else line for line in self.configs["line"])
         title = "† under the per-user power limit; the others meet the spectral one"
         looks = dict(zip(names, self.configs["look"], strict=True))
@@ -122,12 +124,11 @@ class View(Comparison):
         self,
         results: Results,
         filters: Mapping[str, Any],
-        baseline: Any,
+        baseline: str | None,
         pool_seeds: bool,
         renamed: Labels = None,
     ) -> None:
         super().__init__(results, filters, baseline, pool_seeds)
-        self.chosen_baseline = baseline or self.baseline  # as `summarize` takes it
         self.renamed = dict(renamed or {})
         if self.renamed:
             wording.check_labels(self.renamed, results.configs)
@@ -180,7 +181,15 @@ class View(Comparison):
     def point_name(self, row: wording.Row, without: Sequence[str] = ()) -> str:
         """Name a row's point by τ and the settings that were swept."""
         keys = [key for key in self._naming_keys if key not in without and pd.notna(row[key])]
-        return ", ".join(self.setting(key, row) for key in keys)
+        return ", ".join(self.setting(key, row) for key in self._worth_naming(row, keys))
+
+    def _worth_naming(self, row: wording.Row, keys: list[str]) -> list[str]:
+        """Where many choices are swept, leave out those at their defaults, but for the receiver."""
+        if sum(key in CHOICES for key in self._naming_keys) <= _MOST_CHOICES:
+            return keys
+        usual = (key for key in keys if key in CHOICES and row[key] == RULES[key].default)
+        unnamed = set(usual) - {"receiver"}
+        return [key for key in keys if key not in unnamed]
 
     @cached_property
     def _naming_keys(self) -> list[str]:
@@ -200,6 +209,13 @@ class View(Comparison):
             return self.setting(key, {key: value}) if key in TERMS else pair[0]
 
         return re.sub(r"([\w.]+)=([^\s,]+)", in_words, text)
+
+    @property
+    def about_gains(self) -> str:
+        if not self.baseline:
+            return super().about_gains
+        name = rf"(?:(?<=over )|(?<= at )){re.escape(self.baseline)}"
+        return re.sub(name, lambda _: self.baseline_name, super().about_gains, count=1)
 
     def along(self, key: str, lines: Keys = (), by: str = "") -> Slice:
         """Return the fullest set of points that differ only in `key`, `lines` and `by`.
@@ -224,7 +240,10 @@ class View(Comparison):
             return *(group[name].nunique() for name in free), len(group), matches
 
         chosen = max((group for _, group in groups), key=merit)
-        title = [text for name in held for text in value_names(chosen, name, self.setting).values()]
+        named = self._worth_naming(chosen.iloc[0].to_dict(), held)
+        title = [
+            text for name in named for text in value_names(chosen, name, self.setting).values()
+        ]
         notes: tuple[str, ...] = ()
         if following := labels.varying(chosen, (name for name in others if name not in held)):
             names = wording.listed(map(wording.quantity, following), "and")

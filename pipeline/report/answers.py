@@ -46,7 +46,7 @@ def best_designs(view: View) -> Table:
             | {_HEADINGS[score]: best[score].without_lead for score in best}
             | {f"{_HEADINGS[score]}: leads": best[score].lead for score in best}
         )
-    gains = f"Beside it is its gain over {view.baseline_name}. " if view.baseline else ""
+    gains = f"Beside it is its gain. {view.about_gains} " if view.baseline else ""
     caption = (
         f"The best design is found on the drops that a point's designs share. {gains}"
         "Its lead over the runner-up, and the weakest user's gain, are differences in NMSE or in "

@@ -119,9 +119,8 @@ def _results(view: View) -> Table:
         rows += [(note,) for note in block.notes]
     numbers = view.summary
     if view.pool_seeds or view.notes:  # programs read the CSV, so it keeps every seed and version
-        numbers = summarize_results(view.results, view.filters, view.chosen_baseline).table
+        numbers = summarize_results(view.results, view.filters, view.baseline).table
     caption = view.legend.replace("per_user", "per-user") + " The best entries are bold."
-    caption = caption.replace(f"over {view.baseline}", f"over {view.baseline_name}")
     return Table(caption, comparison.HEADER, rows, numbers.dropna(axis=1, how="all"))
 
 
