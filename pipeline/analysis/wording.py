@@ -173,8 +173,8 @@ def _options(rows: pd.DataFrame, options: list[str]) -> str:
 
 
 def _option_words(text: str) -> str:
-    words = (OPTIONS.get(word, word) for word in text.split(" "))
-    return " ".join(words).replace("max_", "max. ").replace("=", " = ")
+    worded = re.sub(r"\w+", lambda word: OPTIONS.get(word[0], word[0]), text)
+    return worded.replace("max_", "max. ").replace("=", " = ")
 
 
 def _values(rows: pd.DataFrame, key: str) -> str:

@@ -27,7 +27,7 @@ Labels = Mapping[str, str] | None
 _PAPER_LENGTHS = [6, 10, 16]
 _MOST_PANELS = 4
 _MOST_VARIANTS = 6
-_MOST_CHOICES = 3
+_MOST_NAMED = 3  # settings in a title or a note
 
 
 class NothingToPlotError(InputError):
@@ -185,7 +185,7 @@ class View(Comparison):
 
     def _worth_naming(self, row: wording.Row, keys: list[str]) -> list[str]:
         """Where many choices are swept, leave out those at their defaults, but for the receiver."""
-        if sum(key in CHOICES for key in self._naming_keys) <= _MOST_CHOICES:
+        if sum(key in CHOICES for key in self._naming_keys) <= _MOST_NAMED:
             return keys
         usual = (key for key in keys if key in CHOICES and row[key] == RULES[key].default)
         unnamed = set(usual) - {"receiver"}
@@ -247,6 +247,8 @@ class View(Comparison):
         notes: tuple[str, ...] = ()
         if following := labels.varying(chosen, (name for name in others if name not in held)):
             names = wording.listed(map(wording.quantity, following), "and")
+            if len(following) > _MOST_NAMED:
+                names = f"{len(following)} other settings"
             notes = (f"{names} {'varies' if len(following) == 1 else 'vary'} too",)
         lines = [name for name in lines if not labels.owner(name)]  # a design's name has its own
         if lines and chosen["name"].nunique() == 1:

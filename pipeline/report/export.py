@@ -130,7 +130,7 @@ def _pages(rows: Sequence[Sequence[Any]], widths: list[int]) -> list[list[Sequen
 
 def _escaped(cell: Any) -> str:
     safe = "".join(_LATEX.get(sign, sign) for sign in printable(str(cell)))
-    safe = re.sub(r"^-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", SYMBOL.sub(r"$\1$", safe)))
+    safe = re.sub(r"(?<!\S)-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", SYMBOL.sub(r"$\1$", safe)))
     if any(len(word) > _UNBROKEN for word in str(cell).split()):  # such as a path
         safe = re.sub(r"[/,](?! )", r"\g<0>\\allowbreak{}", safe)
     return rf"\textbf{{{safe}}}" if isinstance(cell, Best) else safe
