@@ -123,6 +123,8 @@ def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
     """The keys that list these designs. It adds each function to `functions`, under its name."""
     if isinstance(designs, str) or callable(designs):
         designs = [designs]
+    if not isinstance(designs, Iterable):
+        raise InputError(f"designs={designs!r} is not valid: list names and functions")
     pairs = designs.items() if isinstance(designs, Mapping) else (("", one) for one in designs)
     values: dict[str, Any] = {"designs": []}
     for given, design in pairs:
@@ -131,7 +133,7 @@ def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
                 raise InputError(f"{design} cannot be renamed {given}: list it under its own name")
             values["designs"].append(design)
             continue
-        name = plain = given or _name_of(design)
+        name = plain = str(given) or _name_of(design)
         for count in range(2, len(functions) + 3):
             if name in functions or (name in BUILT_IN and not given):
                 name = f"{plain}_{count}"

@@ -73,7 +73,7 @@ def test_the_examples_run(page, command, monkeypatch):
                 command(*made_small(arguments), status=0)
 
 
-@pytest.mark.parametrize("name", ["sweep", "one_drop"])
+@pytest.mark.parametrize("name", ["own_rule", "sweep", "one_drop"])
 def test_the_notebooks_run_and_draw(name, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.delenv("RAY_ADDRESS", raising=False)

@@ -26,6 +26,8 @@ _NAMES = (
 )
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
 BASELINE, PAPERS = _NAMES[:2]
+# Where the usual baseline was not run, gains are over the first of these that was.
+PLAINEST_FIRST = ("reuse", "greedy", "random", "smart", "matching", "successive", "fp", "joint")
 # A later key counts towards a `config_id` only away from its default. Never add to these.
 FIRST_RELEASES_KEYS = (
     *("orthogonal.assignment", "orthogonal.symmetric", "fp.max_iterations"),

@@ -8,7 +8,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
-from pilotcore.designs import BASELINE
+from pilotcore.designs import BASELINE, PLAINEST_FIRST
 from pipeline.analysis import labels
 from pipeline.analysis.baselines import Baseline, Choice
 from pipeline.analysis.results import Results
@@ -161,7 +161,7 @@ class Comparison:
 def _baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
     """Return the usual baseline if it was run at the points shown, and else another design.
 
-    That is the one at most points, among those that have no variants. A lone design has none.
+    That is the plainest of those at most points that have no variants. A lone design has none.
     """
     points = labels.point_numbers(results.configs)
     chosen = results.select(filters, narrowing=True)
@@ -170,7 +170,8 @@ def _baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
     newest = results.newest(chosen, filters)
     at = points[newest.index].groupby(newest["design"])
     counts = at.size()[at.size() == at.nunique()]
-    return str(counts.idxmax()) if len(counts) and at.ngroups > 1 else None
+    fullest = list(counts.index[counts == counts.max()]) if at.ngroups > 1 else []
+    return next((name for name in (*PLAINEST_FIRST, *fullest) if name in fullest), None)
 
 
 def se_cell(row: dict[Any, Any]) -> str:

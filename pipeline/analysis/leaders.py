@@ -9,7 +9,7 @@ import pandas as pd
 from pilotcore.arrays import Real
 from pipeline.analysis import labels, wording
 from pipeline.analysis.comparison import Comparison
-from pipeline.analysis.intervals import mean_interval
+from pipeline.analysis.gains import score_interval
 from pipeline.analysis.results import Location, Results
 from pipeline.analysis.summary import SCORES, on_shared_drops
 from pipeline.errors import InputError
@@ -39,7 +39,7 @@ def rank(comparison: Comparison, rows: Sequence[str], score: str) -> Ranking | N
     top = max(merit.mean() for merit in merits.values())
     # Among equals the first is named, so that rounding does not choose.
     best = next(row for row in rows if merits[row].mean() >= top - _rounding(top))
-    leads = {row: _lead(merits[best], merits[row]) for row in rows if row != best}
+    leads = {row: _lead(merits[best], merits[row], score) for row in rows if row != best}
     level = [row for row, (lead, width) in leads.items() if lead <= np.fmax(width, 0)]
     runner_up = min(leads, key=leads.__getitem__, default=None)
     lead = leads[runner_up] if runner_up else (np.nan, np.nan)
@@ -100,16 +100,16 @@ def _duel(comparison: Comparison, rival: wording.Row, score: str) -> dict[str, A
         pair = [comparison.drops[rival[row]] for row in ("baseline_id", "config_id")]
         column, cells = ("sum_se", rival["C"]) if score == "cell_sum_se" else (score, 1)
         ours, theirs = (frame[column].to_numpy() / cells for frame in on_shared_drops(pair))
-        lead, width = _lead(theirs, ours) if score == "nmse" else _lead(ours, theirs)
+        lead, width = _lead(theirs, ours, score) if score == "nmse" else _lead(ours, theirs, score)
     outcome = "level"  # also where there are too few drops for an interval
     if abs(lead) > width:
         outcome = "wins" if lead > 0 else "loses"
     return {"verdict": outcome, "rival": rival["label"], "lead": lead, "lead_ci": width}
 
 
-def _lead(ours: Real, theirs: Real) -> tuple[float, float]:
+def _lead(ours: Real, theirs: Real, score: str) -> tuple[float, float]:
     """Return the mean paired difference and its interval. What rounding could cause is none."""
-    lead, width = mean_interval(ours - theirs)
+    lead, width = score_interval(score, ours - theirs)
     return (0.0 if abs(lead) <= _rounding(ours.mean()) else lead), width
 
 

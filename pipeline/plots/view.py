@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
+from pipeline.analysis.baselines import Choice
 from pipeline.analysis.comparison import Comparison
 from pipeline.analysis.results import Location, Results
 from pipeline.analysis.terms import CHOICES, TERMS
@@ -124,7 +125,7 @@ class View(Comparison):
         self,
         results: Results,
         filters: Mapping[str, Any],
-        baseline: str | None,
+        baseline: Choice | None,
         pool_seeds: bool,
         renamed: Labels = None,
     ) -> None:

@@ -201,13 +201,12 @@ class _Planner:
             )
         if gains and not network.sampled:
             most = min(most, len(gains.loads))
-        if request.given is None:
+        if request.given is None or not request.given.drops:  # it serves every drop
             return most
-        if len(request.given) > 1:  # else it may serve every drop
-            most = min(most, len(request.given))
+        most = min(most, request.given.drops)
         with suppress(ValueError):  # the file does not fit so many drops
-            _, digest = self._given(design.options, design.pilot_length, network, gains, most)
-            if digest == design.revision.inputs:
+            given = self._given(design.options, design.pilot_length, network, gains, most)
+            if given and given.digest == design.revision.inputs:
                 return most
         return request.drops
 
