@@ -70,13 +70,14 @@ class Settings(DesignOptions):
         # Gains [bs, user, drop] can have the shape of pilots [symbol, user, drop].
         if form != BY_CELL and name != self.variable and len(candidates) > 1:
             raise UnfitError(f"it has the arrays {', '.join(candidates)}: set file.variable")
+        count = None
         if has_drops:
             numbers = np.arange(len(values))
             if numbered == len(values):
                 numbers = np.ravel(arrays["drop"].read())
             _check_drops(file, arrays, numbers, drops)
             values = values[numbers.argsort()]
-        count = len(values) if has_drops else None
+            count = int((np.sort(numbers) == np.arange(len(numbers))).sum())  # up to the first gap
         if form != BY_CELL:
             return _by_user(values, count, form, int(is_matlab(file)), wanted[1], drops)
         energy = squared_magnitude(values[: drops.total]).sum(axis=-2).max()
@@ -109,6 +110,8 @@ def _by_user(
 
 
 def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> None:
+    if len(np.unique(numbers)) < len(numbers) or (numbers != np.abs(numbers).round()).any():
+        raise UnfitError("its vector drop must hold whole numbers from 0, each once: renumber it")
     if len(lacking := np.setdiff1d(np.arange(drops.total), numbers)):
         fix = f"set drops={lacking[0]}" if lacking[0] else "save drops that count from 0"
         raise UnfitError(f"it has no drop {lacking[0]}, but drops={drops.total}: {fix}")

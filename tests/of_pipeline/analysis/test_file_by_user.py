@@ -137,3 +137,16 @@ def test_cells_that_are_padded_to_all_users_are_no_axis_of_drops(command):
     np.save("p.npy", np.pad(pilots, [(0, 0), (0, 0), (0, 4 - pilots.shape[2])]))
     command(*DRAWN, "drops=1", "designs=[file]", "file.path=p.npy")
     assert np.array_equal(pipeline.load_pilots(design="file", drop=0), pilots)
+
+
+@pytest.mark.parametrize("numbers", [[0, 0, 1], [-1, 0, 1], [0, 0.5, 1]])
+def test_numbers_that_would_shift_the_drops_are_refused(refusal, numbers):
+    np.savez("p.npz", pilots=np.zeros((3, 4), int), drop=numbers)
+    assert "each once" in refusal(*DRAWN, "designs=[file]", "file.path=p.npz")
+
+
+def test_a_file_ends_at_the_first_drop_that_it_lacks(command, refusal):
+    np.savez("p.npz", pilots=np.arange(24).reshape(6, 4) % 3, drop=[9, 0, 1, 2, 3, 7])
+    score = (*DRAWN, "designs=[file]", "file.path=p.npz")
+    assert "its file ends at drops=4" in command(*score, "precision=1e-4").err
+    assert "does not exist" in refusal(*score, "--drop=4")
