@@ -74,9 +74,8 @@ def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[N
     count = keys.RULES["drops"].check("count", count)
     if odd := [word for word in overrides if not isinstance(word, str)]:
         raise InputError(f"{odd[0]!r} is no override: write 'key=value'")
-    swept = {
-        key: _choices(key, value) for key, value in _flat(settings).items() if key != "designs"
-    }
+    settings = {key: value for key, value in settings.items() if key not in ("designs", "baseline")}
+    swept = {key: _choices(key, value) for key, value in _flat(settings).items()}
     points = Sweep(overrides, multirun=True, values=swept).points()
     if any(point["network"] == keys.FROM_FILE for point in points):
         raise InputError("a gains file has no further drops to draw: train on gains of your own")

@@ -24,7 +24,7 @@ def test_training_networks_have_the_studys_settings_and_other_drops(command):
     networks = pipeline.training_networks(2, **study)
     assert list(Path().iterdir()) == []
     assert [network.link_gain.shape for network in networks] == [(12, 4)] * 2 + [(12, 6)] * 2
-    again = pipeline.training_networks(1, **study)
+    again = pipeline.training_networks(1, designs=["random"], baseline={"tau": 2}, **study)
     assert np.array_equal(again[1].link_gain, networks[2].link_gain)
     pipeline.run(designs=["random"], drops=2, **study)
     scored = [pipeline.load_network(K=4, drop=drop) for drop in (0, 1)]
