@@ -12,7 +12,8 @@ from pilotcore.designs import BASELINE, PLAINEST_FIRST
 from pipeline.analysis import labels
 from pipeline.analysis.baselines import Baseline, Choice
 from pipeline.analysis.results import Results
-from pipeline.analysis.summary import UNSERVED_SE, block_keys, summarize_results
+from pipeline.analysis.samples import UNSERVED_SE
+from pipeline.analysis.summary import block_keys, summarize_results
 from pipeline.study.keys import REVISION
 
 HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pilotcore.arrays import Real
+from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
 from pipeline.analysis.comparison import Comparison
-from pipeline.analysis.gains import score_interval
+from pipeline.analysis.gains import SCORES, on_shared_drops, score_interval
 from pipeline.analysis.results import Location, Results
-from pipeline.analysis.summary import SCORES, on_shared_drops
 from pipeline.errors import InputError
 
 _ROUNDING = 1e-9  # scores that differ by a smaller fraction are equal
@@ -69,13 +69,17 @@ def verdict(
     strongest design that bears this out. The `lead` over it is in the score's own unit, positive
     when `design` is better, and `lead_ci` is half the width of its 95% interval.
     """
-    scores = wording.score_names(y)
-    comparison = Comparison(Results(folder), filters, design, pool_seeds)
+    scores, results = wording.score_names(y), Results(folder)
+    stored = sorted(set(results.configs["design"]))
+    if design not in stored:
+        hint = suggest(str(design), stored)
+        raise InputError(f"{design!r} is not among the stored designs: {hint}")
+    comparison = Comparison(results, filters, design, pool_seeds)
     summary = comparison.summary
     rivals = summary[(summary["design"] != design) & summary["se_weakest_gain"].notna()]
     if rivals.empty:
         raise InputError(f"no other design shares drops with {design}: run one at its settings")
-    own = comparison.results.configs.loc[rivals["baseline_id"].unique()]
+    own = results.configs.loc[rivals["baseline_id"].unique()]
     names = labels.design_labels(own)
     keys = [key for key in labels.point_keys(own) if key != "seed" or not pool_seeds]
     rivals = rivals.assign(label=labels.design_labels(rivals))

@@ -13,7 +13,6 @@ from pipeline.analysis.gains import (
     NO_GAINS,
     SCORES,
     gains_over,
-    on_shared_drops,
     percentile_gain,
     score_interval,
     unpaired_gains_over,
@@ -21,20 +20,11 @@ from pipeline.analysis.gains import (
 from pipeline.analysis.intervals import mean_interval
 from pipeline.analysis.resampling import half_width
 from pipeline.analysis.results import Location, Results
-from pipeline.analysis.samples import BOUNDS, UNSERVED_SE, Pools, Samples
+from pipeline.analysis.samples import BOUNDS, Pools, Samples
 from pipeline.errors import InputError
 from pipeline.study import keys
 
-__all__ = [
-    "SCORES",
-    "UNSERVED_SE",
-    "Summary",
-    "block_keys",
-    "gains_over",
-    "on_shared_drops",
-    "summarize",
-    "summarize_results",
-]
+__all__ = ["SCORES", "Summary", "block_keys", "summarize", "summarize_results"]
 
 
 class Summary(NamedTuple):
@@ -94,6 +84,11 @@ def summarize_results(
     samples = Samples(results, pools, pairs)
     networks = labels.group_numbers(everything[DROP_KEYS]).to_dict()
     points = labels.point_numbers(everything, pool_seeds).to_dict()
+    # Several baselines follow their settings, and not the order in which they were stored.
+    in_order = labels.in_reading_order(
+        everything.reset_index().assign(baseline_id=None), pool_seeds
+    )
+    places = {identity: place for place, identity in enumerate(in_order["config_id"])}
     rows = []
     for first, others in rivals.items():
         row = {"config_id": first, "drops": len(samples.drops[first])}
@@ -102,7 +97,7 @@ def summarize_results(
             row["seeds"] = len(pools[first])
         if not others:
             rows.append(row | {"baseline_id": None, "paired": None} | NO_GAINS)
-        for other in sorted(others, key=points.__getitem__):
+        for other in sorted(others, key=places.__getitem__):
             # At another point, another seed makes other drops.
             meet = (
                 points[first] == points[other] or samples.shared_percentiles[first, other][0].drops

@@ -197,3 +197,19 @@ def test_a_run_checks_its_baseline_before_any_work(command, refusal):
     assert "over random" in command("run", *TINY, "--baseline", "random").out
     summary = pipeline.run(*TINY, baseline="random").set_index("design")
     assert summary["se_gain"].notna().to_dict() == {"orthogonal": True, "random": False}
+
+
+def test_several_baselines_stand_in_the_order_of_their_settings(command):
+    small = (*TINY, "M=8", "drops=3", "N=2,3", "designs=[random]")
+    command("run", *small)
+    command("run", *small, "fading=scattering", "spread_deg=20,5,10")
+    spread = Results("results").configs["spread_deg"]
+    summary = pipeline.summarize(baseline={"fading": "scattering"}, fading="uncorrelated")
+    assert spread[summary["baseline_id"]].tolist() == [5, 10, 20] * 2
+
+
+@pytest.mark.parametrize("design", ["tau=3", "random tau=3", {"tau": 3}, "", None, len])
+def test_a_verdict_is_on_a_design_and_not_on_settings(command, design):
+    command("run", *TINY, "tau=2,3", "drops=2")
+    with pytest.raises(ValueError, match="not among the stored designs"):
+        pipeline.verdict(design)
