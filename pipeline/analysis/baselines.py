@@ -172,6 +172,8 @@ def _given(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str
 
 def _reads_as(text: str, value: Any) -> bool:
     if isinstance(value, str):
+        if value.startswith("["):  # a list among a user's own settings is stored as JSON
+            return text.strip("[]").replace(", ", ",") == value.strip("[]").replace(", ", ",")
         return text == value
     with suppress(ValueError):
         return bool(float(text) == value)

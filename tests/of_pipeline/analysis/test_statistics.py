@@ -213,3 +213,13 @@ def test_a_verdict_is_on_a_design_and_not_on_settings(command, design):
     command("run", *TINY, "tau=2,3", "drops=2")
     with pytest.raises(ValueError, match="not among the stored designs"):
         pipeline.verdict(design)
+
+
+def test_a_list_among_a_designs_own_settings_as_the_baseline(command):
+    def listed(network, tau, power_limit, rng, order):
+        return order * 3
+
+    sweep = {"designs": [listed], "custom.listed.order": [[0, 0], [0, 1]]}
+    summary = pipeline.run(*TINY, baseline={"custom.listed.order": [0, 0]}, **sweep)
+    assert summary["se_gain"].isna().tolist() == [True, False]
+    assert summary.equals(pipeline.summarize(baseline="custom.listed.order=[0,0]"))
