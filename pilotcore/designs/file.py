@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from pilotcore.array_files import ARRAY_SUFFIXES, StoredArray, is_matlab, list_arrays
-from pilotcore.arrays import Complex, squared_magnitude
+from pilotcore.arrays import Complex, Indices, squared_magnitude
 from pilotcore.designs.file_forms import BY_CELL, INDICES, UnfitError, read_form
 from pilotcore.designs.forms import index_flaw
 from pilotcore.designs.interface import Design, DesignOptions, Drops, Given, Problem
@@ -99,14 +99,19 @@ def _by_user(
     if form != INDICES:
         energies = (squared_magnitude(entries(drop)).sum(axis=0) for drop in range(drops.total))
         return Given(entries, count, _digest(values, drops.order), max(map(np.max, energies)))
-    for drop in range(drops.total):
+
+    def checked_indices(drop: int) -> Indices:
         indices = entries(drop)
         if len(broken := indices[~np.isfinite(indices) | (indices != indices.round())]):
             raise UnfitError(f"in drop {drop}, {broken[0]:g} is no pilot index: save whole numbers")
         if flaw := index_flaw(indices, length, first):
             raise UnfitError(f"its indices must count from {first}, but in drop {drop} {flaw}")
-    digest = _digest(values - first, drops.order)
-    return Given(lambda drop: entries(drop).astype(np.intp) - first, count, digest, None)
+        return indices.astype(np.intp) - first
+
+    # Those that `precision` adds later are checked when they are read.
+    for drop in range(drops.total):
+        checked_indices(drop)
+    return Given(checked_indices, count, _digest(values - first, drops.order), None)
 
 
 def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> None:

@@ -3,9 +3,9 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ from pipeline.study.memory import checked_drop_bytes
 from pipeline.study.revision import Revision
 from pipeline.study.settings import Config, DesignSettings, NetworkSettings, link_from_columns
 
-_DROPS_LOOKED_AT = 1000  # for their fullest cell, where that decides whether a link can work
+_DROPS_LOOKED_AT = 1000  # where a check depends on which users a drop happens to have
 _MAIN_KEYS = ("network", "C", "N", "K", "M", "tau", "fading", "link", "receiver", "power_control")
 _WEAK_PILOTS = 0.1  # of the power limit
 _MOST_NAMED = 8  # points, of those that are skipped for one reason
@@ -201,14 +201,15 @@ class _Planner:
             )
         if gains and not network.sampled:
             most = min(most, len(gains.loads))
-        if request.given is None or not request.given.drops:  # it serves every drop
+        if request.given is None:
             return most
-        most = min(most, request.given.drops)
-        with suppress(ValueError):  # the file does not fit so many drops
-            given = self._given(design.options, design.pilot_length, network, gains, most)
-            if given and given.digest == design.revision.inputs:
-                return most
-        return request.drops
+        if request.given.drops:
+            most = checked = min(most, request.given.drops)
+        else:  # one array serves every drop, but later drops may sample other users of it
+            checked = min(most, _DROPS_LOOKED_AT) if network.sampled else request.drops
+        with _as_input_error(design.name + "."):
+            given = self._given(design.options, design.pilot_length, network, gains, checked)
+        return most if given and given.digest == design.revision.inputs else request.drops
 
     def _network(self, values: Values) -> tuple[NetworkSettings, Gains | None, int]:
         if values["K"] is not None and values["N"] is not None:
@@ -316,17 +317,12 @@ def _without_effect(sweep: list[dict[str, Any]], configs: list[Config]) -> list[
 
 
 @contextmanager
-def _as_input_error(prefix: str = "") -> Iterator[None]:
+def _as_input_error(prefix: str = "", kind: type[InputError] = InputError) -> Iterator[None]:
     """pilotcore's messages start with a setting's own name, without its section's."""
     try:
         yield
     except ValueError as error:
-        raise InputError(f"{prefix}{error}") from None
+        raise kind(f"{prefix}{error}") from None
 
 
-@contextmanager
-def _as_combination_error(prefix: str = "") -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise _CombinationError(f"{prefix}{error}") from None
+_as_combination_error = partial(_as_input_error, kind=_CombinationError)

@@ -150,3 +150,19 @@ def test_a_file_ends_at_the_first_drop_that_it_lacks(command, refusal):
     score = (*DRAWN, "designs=[file]", "file.path=p.npz")
     assert "its file ends at drops=4" in command(*score, "precision=1e-4").err
     assert "does not exist" in refusal(*score, "--drop=4")
+
+
+def test_a_bad_index_in_a_drop_that_precision_may_add_is_refused(refusal):
+    indices = np.zeros((30, 4), int)
+    indices[20, 1] = 7
+    np.savez("p.npz", pilots=indices, drop=np.arange(30))
+    assert "in drop 20" in refusal(*DRAWN, "designs=[file]", "file.path=p.npz", "precision=1e-4")
+
+
+def test_a_bad_index_of_a_user_that_is_sampled_later_is_refused(refusal):
+    np.save("g.npy", GAIN[0] + 1e-14)
+    sampled = (*STUDY, "network.path=g.npy", "network.axes=[bs,user]", "K=2", "drops=1")
+    for user in (0, 1, 2):  # the first drop has only two of them
+        io.savemat("p.mat", {"pilots": np.where(np.arange(8) == user, 2.5, 1)})
+        said = refusal(*sampled, "designs=[file]", "file.path=p.mat", "precision=1e-4")
+        assert "2.5 is no pilot index" in said
