@@ -13,7 +13,7 @@ import numpy as np
 
 from pilotcore import power
 from pilotcore.arrays import Seed
-from pilotcore.designs.forms import as_pilots
+from pilotcore.designs.forms import WrongReturnError, as_pilots
 from pilotcore.designs.interface import Design, DesignOptions, Problem
 from pilotcore.links.link import Link
 from pilotcore.networks.network import Network, checked_pilots
@@ -87,17 +87,22 @@ def run_design(
         result = design(problem.network, problem.pilot_length, problem.power_limit, generator)
     else:
         result = BUILT_IN[design].design(problem, options, generator)
-    return _checked(result if isinstance(result, Design) else Design(result), problem)
+    is_users = callable(design) or problem.given is not None
+    return _checked(result if isinstance(result, Design) else Design(result), problem, is_users)
 
 
-def _checked(result: Design, problem: Problem) -> Design:
+def _checked(result: Design, problem: Problem, is_users: bool) -> Design:
     """Hold every design to the accepted forms, finite values and power limit."""
     pilots = checked_pilots(problem.network, as_pilots(result.pilots, problem))
     if not power.meets(pilots, problem.power_limit, result.constraint):
         excess = power.peak_energy(pilots, result.constraint) / problem.power_limit
-        raise ValueError(
+        fix = f"scale them to at most power_limit = {problem.power_limit:g} mW"
+        if np.isclose(excess, problem.power_limit):
+            fix = "multiply pilots of unit norm by power_limit ** 0.5, and not by power_limit"
+        # A user's scaling is wrong on every drop, but a built-in design may fail on one alone.
+        raise (WrongReturnError if is_users else ValueError)(
             f"the pilots have {excess:.7g} times the energy that the {result.constraint} limit "
-            f"allows: scale them to at most power_limit = {problem.power_limit:g} mW"
+            f"allows: {fix}"
         )
     errors, steps = np.asarray(result.nmse_trace, float), np.asarray(result.step_trace, float)
     if errors.ndim != 1 or errors.shape != steps.shape or not np.isfinite([errors, steps]).all():

@@ -24,8 +24,11 @@ def as_pilots(returned: Any, problem: Problem) -> Complex:
     if array.shape == problem.shape:
         return array
     network, length = problem.network, problem.pilot_length
-    if flaw := _flaw(array, type(returned).__name__, problem):
-        users = len(network.cell_of)
+    users = len(network.cell_of)
+    flaw = _flaw(array, type(returned).__name__, problem)
+    if flaw and _lists_users_by_pilot(returned, length, users):
+        flaw = "not each pilot's users: set indices[users] = pilot for each, and return indices"
+    if flaw:
         raise WrongReturnError(
             f"the design must return integer pilot indices [user] = ({users},) from 0 to "
             f"{length - 1}, or pilots [symbol, user] = {length, users}, or pilots "
@@ -77,9 +80,19 @@ def _flaw(array: NDArray[Any], type_name: str, problem: Problem) -> str:
         return _square_flaw(array, problem.power_limit) if length == users else ""
     if array.shape == (users, length):
         return f"not {array.shape}: if these are pilots [user, symbol], transpose them"
-    if array.size == users:
+    if array.size == users and users in array.shape:
         return f"not {array.shape}: if these are indices, add .ravel()"
     return f"not {array.shape}"
+
+
+def _lists_users_by_pilot(returned: Any, length: int, users: int) -> bool:
+    """Tell whether it has a group for each pilot, and every user in one of the groups."""
+    try:
+        groups = list(returned.values() if isinstance(returned, dict) else returned)
+        members = sorted(user for group in groups for user in group)
+        return 1 < len(groups) <= length and members == list(range(users))
+    except (TypeError, ValueError):
+        return False
 
 
 def _square_flaw(pilots: NDArray[Any], power_limit: float) -> str:

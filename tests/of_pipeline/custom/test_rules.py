@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import pilotcore
 import pipeline
 
 
@@ -34,3 +35,20 @@ def test_training_networks_have_the_studys_settings_and_other_drops(command):
         pipeline.training_networks(2, "network=file")
     with pytest.raises(ValueError, match="count"):
         pipeline.training_networks(0)
+
+
+def test_too_much_power_is_said_once_with_its_likely_cause(command):
+    rule = "def rule(network, tau, limit, rng): return limit * np.eye(tau)[:, [0, 1, 0, 1]]"
+    Path("own.py").write_text(f"import numpy as np\n{rule}")
+    mine = ("designs=[mine]", "custom.mine._target_=own.rule")
+    said = command("run", "C=2", "N=2", "tau=2,3", "drops=8", *mine, "-m", status=1).err
+    assert said.count("times the energy") == said.count("power_limit ** 0.5") == 1
+
+
+@pytest.mark.parametrize(
+    "groups", [[[0, 3], [1, 4], [2, 5]], [[0], [1, 4, 5], [2, 3]], {0: [0, 1, 2], 2: [3, 4, 5]}]
+)
+def test_a_list_of_users_for_each_pilot_is_named(groups):
+    network = pilotcore.Network.from_links(np.ones((1, 6)), noise_mw=1)
+    with pytest.raises(ValueError, match="not each pilot's users"):
+        pilotcore.design_pilots(lambda *_: groups, network, 3)
