@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from pilotcore.designs import BUILT_IN
+from pilotcore.designs import BASELINE, BUILT_IN
+from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pipeline.analysis import labels
 from pipeline.analysis.terms import CHOICES, OPTIONS, SCORES, TERMS, TOPICS, Term
@@ -27,16 +28,26 @@ def term(key: str) -> Term:
     """Return the words for a setting or a score. Without any, its name is the key."""
     if key in keys.DESIGN:
         return Term(_option_words(key.replace(".", " ")))
+    if design := labels.owner(key):
+        return Term(f"{key.removeprefix(f'{CUSTOM}.{design}.')} of {design}")
     return TERMS.get(key) or SCORES.get(key) or Term(key)
 
 
-def score_names(y: str | Sequence[str]) -> list[str]:
+def score_names(y: str | Sequence[str], among: Iterable[str] = SCORES) -> list[str]:
     """Return the argument `y` as a list of scores, or refuse it."""
-    names = [y] if isinstance(y, str) else list(y)
+    names, known = list(y) if isinstance(y, Iterable) and not isinstance(y, str) else [y], [*among]
     for name in names or [""]:
-        if name not in SCORES:
-            raise InputError(f"y={name} is not a score: choose from {', '.join(SCORES)}")
+        if name not in known:
+            raise InputError(f"y={name} is not a score here: choose from {', '.join(known)}")
     return names
+
+
+def score_name(y: str) -> str:
+    """Return the argument `y` of a table, which holds one score, or refuse it."""
+    first, *others = score_names(y)
+    if others:
+        raise InputError(f"a table holds one score: give y={first!r}, and make one for each other")
+    return first
 
 
 def capital(text: str) -> str:
@@ -50,7 +61,7 @@ def quantity(key: str) -> str:
 
 def axis_label(key: str) -> str:
     words = term(key)
-    name = capital(words.name) if key in TERMS or key in SCORES else key
+    name = capital(words.name) if key in (*TERMS, *SCORES, *keys.DESIGN) else words.name
     label = f"{name} {words.symbol}".strip()
     return f"{label} ({words.unit})" if words.unit else label
 
@@ -115,11 +126,19 @@ def model(configs: pd.DataFrame, renamed: Mapping[str, str]) -> dict[str, str]:
     designs = []
     for design, rows in configs.groupby("design", sort=False):
         name, own = design_name(str(design), str(design), renamed), _options(rows, options)
+        if design == BASELINE and _is_random_in_effect(rows):
+            own += "; in a cell-free network in effect a random assignment, even for τ ≥ K"
         designs.append(f"{name} ({own})" if own else name)
     sentences["Designs"] = ", ".join(designs)
     said = {*TERMS, *options, "design", CUSTOM, keys.REVISION}
     sentences["Other settings"] = _phrases(configs, [key for key in configs if key not in said])
     return {topic: f"{topic}: {text}." for topic, text in sentences.items() if text}
+
+
+def _is_random_in_effect(baselines: pd.DataFrame) -> bool:
+    """Say whether each AP draws its users' pilots by itself, with no regard to the other APs."""
+    is_drawn = baselines[f"{BASELINE}.assignment"] != "same"
+    return bool((is_drawn & (baselines["network"] == CELL_FREE)).any())
 
 
 def _as_read(configs: pd.DataFrame) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from pilotcore.arrays import Real
 from pipeline.analysis.intervals import Histogram
@@ -14,8 +15,13 @@ from pipeline.analysis.results import Location
 from pipeline.plots.style import ColumnFigure, log_scale
 from pipeline.plots.view import Keys, Labels, NothingToPlotError, Slice, View, panels_of
 
+_Box = tuple[float, float, float, float]
+
 _MARKERS = 5
 _TAIL = 0.1
+# An inset's left, bottom, width and height, and the room for its ticks, as fractions of its panel.
+_LOWER_RIGHT, _UPPER_LEFT = (0.68, 0.13, 0.29, 0.36), (0.1, 0.59, 0.29, 0.36)
+_TICK_ROOM = 0.11
 
 
 def nmse_cdf(
@@ -48,9 +54,12 @@ def se_cdf(
 ) -> ColumnFigure:
     """The distribution of users' SE, in a panel for each τ or `by`.
 
-    `tail` adds an inset of the lowest tenth, where the 95%-likely SE is read.
+    `tail` adds an inset of the lowest tenth, where the 95%-likely SE is read. With one design,
+    and neither `by` nor `lines`, the lines are the swept receivers and other processing.
     """
     view = View.of(folder, filters, labels)
+    if not by and not lines and view.names(view.configs).nunique() == 1:
+        lines = view.usual_lines
     shown = view.in_panels(by, lines)
     pieces = view.results.by_config("users", ["se"], shown.rows_of)
     values = ((identity, rows["se"].to_numpy()) for identity, rows in pieces)
@@ -112,8 +121,10 @@ def _cdf(
                 panel.plot(np.r_[levels[0], levels], np.r_[0, shares], **line)
                 panel.plot(levels[shares.searchsorted(marked)], marked, **look | {"linestyle": ""})
             panel.set(ylim=(0, 1.02), yticks=np.linspace(0, 1, 6))
-            if tail:
-                _add_tail(panel)
+        if tail:
+            place = _make_room(figure.axes)
+            for panel, _ in panels:
+                _add_tail(panel, place)
         for panel in figure.axes if scale == "log" else ():
             log_scale(panel, "x")
     if tail:
@@ -123,16 +134,36 @@ def _cdf(
     return figure
 
 
-def _add_tail(panel: Axes) -> None:
+def _curves(panel: Axes) -> list[Line2D]:
+    return [line for line in panel.lines if line.get_linestyle() != "None"]
+
+
+def _make_room(panels: list[Axes]) -> _Box:
+    """Return a corner that no curve crosses. If need be, it lengthens the panels' shared axis."""
+    curves = [np.asarray(line.get_data()) for panel in panels for line in _curves(panel)]
+
+    def levels_at(share: float) -> list[float]:
+        return [levels[shares.searchsorted(share)] for levels, shares in curves]
+
+    start, end = panels[0].get_xlim()
+    left, bottom, width, _ = _UPPER_LEFT
+    if min(levels_at(bottom - _TICK_ROOM)) > start + (left + width + 0.03) * (end - start):
+        return _UPPER_LEFT
+    left, bottom, _, height = _LOWER_RIGHT
+    reach = max(levels_at(bottom + height + 0.06))
+    panels[0].set_xlim(start, max(end, start + (reach - start) / (left - _TICK_ROOM)))
+    return _LOWER_RIGHT
+
+
+def _add_tail(panel: Axes, place: _Box) -> None:
     """Repeat the lowest part of a panel's curves in an inset."""
-    inset = panel.inset_axes((0.64, 0.15, 0.33, 0.38))
-    for line in panel.lines:
-        if line.get_linestyle() != "None":
-            levels, shares = map(np.asarray, line.get_data())
-            end = shares.searchsorted(_TAIL) + 1
-            (part,) = inset.plot(levels[:end], shares[:end])
-            part.update_from(line)
-            part.set(transform=inset.transData, clip_box=inset.bbox, clip_path=inset.patch)
+    inset = panel.inset_axes(place)
+    for line in _curves(panel):
+        levels, shares = map(np.asarray, line.get_data())
+        end = shares.searchsorted(_TAIL) + 1
+        (part,) = inset.plot(levels[:end], shares[:end])
+        part.update_from(line)
+        part.set(transform=inset.transData, clip_box=inset.bbox, clip_path=inset.patch)
     inset.set(ylim=(0, _TAIL), yticks=[0, _TAIL / 2, _TAIL])
     inset.locator_params("x", nbins=3)
     inset.tick_params(labelsize=6, length=1.5, pad=1)

@@ -14,7 +14,7 @@ from pipeline.plots.view import Labels, NothingToPlotError, Slice, View, few_val
 from pipeline.study.keys import RULES
 
 _MOST_MODELS = 12
-_ROW_CHARACTERS = 110  # that fit side by side above the columns
+_ROW_CHARACTERS = 110  # that fit across the page, in the rows' names and above the columns
 
 
 def overview(
@@ -25,13 +25,13 @@ def overview(
     A colour is a design's rank in its row. The mean NMSE and SE are given as gains, if every row
     has the baseline.
     """
-    (score,) = wording.score_names([y])
+    score = wording.score_name(y)
     view = View.of(folder, filters, labels)
     if view.configs.empty:
         raise NothingToPlotError("no drop is stored yet: let the run go on")
     models = [_model_name(view, row) for row in view.configs.to_dict("records")]
     configs = view.configs.assign(name=view.names(view.configs), model=models)
-    shown = few_values(Slice(view, configs, "tau"), "tau").with_gains_in_percent()
+    shown = few_values(Slice(view, configs, "tau"), "tau").with_drawn_gains()
     if len(models := list(shown.configs["model"].unique())) > _MOST_MODELS:
         note = f"shown are {_MOST_MODELS} of {len(models)} models"
         models = models[:_MOST_MODELS]
@@ -44,7 +44,8 @@ def overview(
     elif score != "nmse":
         number = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
     names, panels = list(shown.configs["name"].unique()), shown.panels("tau")
-    height = 0.3 + 0.19 * len(models)
+    headers, slant, inches = _headers(names, models)
+    height = 0.3 + 0.19 * len(models) + inches / len(panels)
     with style.panels(len(panels), style.Legend({}), height, wide=True) as (figure, axes):
         for panel, (title, rows) in zip(axes, panels, strict=True):
             table = rows.pivot_table(column, "model", "name", "first").reindex(
@@ -52,7 +53,8 @@ def overview(
             )
             _colour(panel, table, number, lower_is_better=column == "nmse")
             panel.set_ylabel(style.plain(title))
-        _name_columns(axes[0], names)
+        axes[0].tick_params(labeltop=True)
+        axes[0].set_xticks(range(len(names)), headers, fontsize=7, **slant)
         figure.suptitle(style.plain(subject), fontsize=9)
         scale = figure.colorbar(axes[0].images[0], ax=axes, aspect=40, fraction=0.02, pad=0.015)
         scale.set_ticks([0, 1], labels=["last", "first"])
@@ -62,16 +64,19 @@ def overview(
     return figure
 
 
-def _name_columns(panel: Axes, names: list[str]) -> None:
-    """Write the names above the columns, wrapped, or slanted if a word is too long for that."""
-    width = max(_ROW_CHARACTERS // len(names), 1)
-    slant: dict[str, Any] = {}
+def _headers(names: list[str], models: list[str]) -> tuple[list[str], dict[str, Any], float]:
+    """Return the columns' names, their slant, and the further inches of height that they take.
+
+    They are wrapped, or slanted if a word is too long for that.
+    """
+    room = _ROW_CHARACTERS - min(max(map(len, models)), _ROW_CHARACTERS // 2)
+    width = max(room // len(names) - 1, 1)
     if max(len(word) for name in names for word in name.split()) > width:
-        slant, width = {"rotation": 30, "ha": "left", "rotation_mode": "anchor"}, _ROW_CHARACTERS
-    panel.tick_params(labeltop=True)
-    panel.set_xticks(
-        range(len(names)), [style.plain(name, width) for name in names], fontsize=7, **slant
-    )
+        slant = {"rotation": 30, "ha": "left", "rotation_mode": "anchor"}
+        headers = [style.plain(name, _ROW_CHARACTERS) for name in names]
+        return headers, slant, 0.022 * max(map(len, names))
+    headers = [style.plain(name, width) for name in names]
+    return headers, {}, 0.11 * max(header.count("\n") for header in headers)
 
 
 def _colour(panel: Axes, table: pd.DataFrame, number: str, lower_is_better: bool) -> None:

@@ -7,17 +7,20 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import matplotlib
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pilotcore.designs import BUILT_IN
 from pipeline.analysis import wording
+from pipeline.analysis.labels import group_numbers
 from pipeline.messages import printable
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
@@ -54,7 +57,7 @@ _BUILT_IN = (
     *(("#CC6677", "H"), ("#997700", "1"), ("#6699CC", "8"), ("#661100", "2"), ("#004488", "3")),
 )
 _OWN = (("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h"))
-# Every line of a figure takes the next. After the usual four, they are lengths of ink and gap.
+# After the usual four, dashes are lengths of ink and gap.
 _PATTERNS = (
     *((2, 2), (9, 1.5), (4, 1, 1, 1, 1, 1), (1, 3), (7, 1, 3, 1), (4, 3.5), (2, 1, 1, 1)),
     *((11, 1, 1, 1), (1, 1, 1, 3), (3, 1, 3, 3), (6, 1, 1, 1, 1, 1, 1, 1)),
@@ -90,22 +93,31 @@ class Palette:
         self._looks = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN), strict=False))
         self._looks |= dict(zip(own, itertools.cycle(_OWN), strict=False))
 
-    def looks(self, designs: list[str], of_settings: bool) -> list[dict[str, Any]]:
-        """Return a style for each line of a figure, given the lines' designs.
+    def looks(self, lines: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
+        """Return a style for each of a figure's lines, which differ in the settings `keys`.
 
-        A design's lines differ in their markers' fill, or in colour if they are `of_settings`.
+        Colour and marker follow the first key, and the dash follows the others, or the first if
+        it is alone. Lines of one colour also differ in their markers' fill.
         """
-        looks = []
-        for position, design in enumerate(designs):
-            colour, marker = self._looks[design]
-            fill = _FILLS[designs[:position].count(design) % len(_FILLS)]
-            if of_settings:
-                (colour, marker), fill = _BUILT_IN[position % len(_BUILT_IN)], _FILLS[0]
-            dashes = _DASHES[position % len(_DASHES)]
-            looks.append(
-                {"color": colour, "marker": marker, "linestyle": dashes, "fillstyle": fill}
-            )
-        return looks
+        first, *others = keys
+        dashes = list(range(len(lines)))
+        if first == "design":
+            colours = [self._looks[design] for design in lines["design"]]
+        else:
+            values = group_numbers(lines[[first]])
+            colours = [_BUILT_IN[value % len(_BUILT_IN)] for value in values]
+        if others:
+            variants = lines.groupby("design")["name"].transform(lambda own: own.factorize()[0])
+            dashes = group_numbers(lines[others].assign(variant=variants)).tolist()
+        return [
+            {
+                "color": colour,
+                "marker": marker,
+                "linestyle": _DASHES[dashes[position] % len(_DASHES)],
+                "fillstyle": _FILLS[colours[:position].count((colour, marker)) % len(_FILLS)],
+            }
+            for position, (colour, marker) in enumerate(colours)
+        ]
 
 
 class Legend(NamedTuple):
@@ -137,7 +149,22 @@ def panels(
 
 def plain(text: str, width: int = 56) -> str:
     """Wrap text to the column. Only a setting's symbol becomes a formula, and no user's `$`."""
-    return wording.SYMBOL.sub(_formula, textwrap.fill(printable(text), width).replace("$", r"\$"))
+    text = printable(text)
+    if lacking := [sign for sign in dict.fromkeys(text) if ord(sign) not in _drawable()]:
+        warnings.warn(
+            f"the figures' fonts lack {' '.join(lacking)}, which will show as boxes: "
+            "give a label without them",
+            UnicodeWarning,
+            stacklevel=1,
+        )
+    return wording.SYMBOL.sub(_formula, textwrap.fill(text, width).replace("$", r"\$"))
+
+
+@cache
+def _drawable() -> set[int]:
+    """Return the code points that one of the fonts has."""
+    fonts = (get_font(findfont(family)) for family in _RC["font.family"])
+    return {code for font in fonts for code in font.get_charmap()}
 
 
 def log_scale(panel: Axes, side: str) -> None:
@@ -165,6 +192,6 @@ def _formula(symbol: re.Match[str]) -> str:
 @contextmanager
 def _styled() -> Iterator[None]:
     with matplotlib.rc_context(_RC), warnings.catch_warnings():
-        # A character that neither font has shows as a box, which says the same.
+        # `plain` has warned already, once for the whole text.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield

@@ -14,6 +14,7 @@ from pilotcore.arrays import Real
 from pipeline.analysis import wording
 from pipeline.analysis.intervals import mean_interval
 from pipeline.analysis.results import Location
+from pipeline.analysis.terms import SCORES
 from pipeline.plots import style
 from pipeline.plots.view import (
     Keys,
@@ -27,6 +28,12 @@ from pipeline.plots.view import (
 
 _MOST_TICKS = 8
 _INTERVALS = "Bars are 95% intervals over drops, and may be smaller than the markers."
+_GAINS = {
+    "nmse": "Fall in mean NMSE (%)",
+    "se": "Rise in mean SE (%)",
+    "se_p5": "Rise in 95%-likely SE\n(bit/s/Hz)",
+    "se_weakest": "Rise in weakest user's SE\n(bit/s/Hz)",
+}
 
 
 def against(
@@ -64,19 +71,21 @@ def against(
 def gains(
     folder: Location | View = "results",
     *,
+    y: Keys = ("nmse", "se"),
     by: str = "",
     lines: Keys = (),
     labels: Labels = None,
     **filters: Any,
 ) -> style.ColumnFigure:
-    """The gains over the baseline, against τ or the setting `by`."""
+    """The gains over the baseline, against τ or the setting `by`, in a panel for each of `y`."""
+    scores = wording.score_names(y, among=_GAINS)
     view = View.of(folder, filters, labels)
     shown = view.along(by or view.main_key(lines) or "design", lines)
     if shown.configs[["nmse_gain", "se_gain"]].isna().all(axis=None):
         raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
-    quantities = {"nmse_gain": "Fall in mean NMSE (%)", "se_gain": "Rise in mean SE (%)"}
+    quantities = {f"{score}_gain": _GAINS[score] for score in scores}
     subject = f"Gains over {view.baseline_name} against {wording.quantity(shown.key)}"
-    figure = _trends(shown.with_gains_in_percent(), quantities, subject)
+    figure = _trends(shown.with_drawn_gains(), quantities, subject)
     figure.caption += f" {view.about_gains}"
     return figure
 
@@ -121,6 +130,10 @@ def _trends(
                 panel.set_title(style.plain(title))
             if column == "nmse" and rows[column].max() > 30 * rows[column].min() > 0:
                 style.log_scale(panel, "y")
+            elif column in SCORES and panel.get_ylim()[0] < 0:
+                panel.set_ylim(bottom=0)
+                for drawn in panel.lines:  # so that a marker at zero stays whole
+                    drawn.set(clip_on=False, in_layout=False)
         axes[-1].set_xlabel(style.axis_label(key))
         if is_quantity:
             _number_axis(axes[-1], np.array(sorted(values), dtype=float))
@@ -133,13 +146,14 @@ def _trends(
 def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
     group = group.sort_values("x")
     look, means, widths = group["look"].iloc[0], group[column], group[f"{column}_ci"].fillna(0)
+    below = np.minimum(widths, means) if column in SCORES else widths  # no score is negative
     if group["x"].isna().all():  # the key is another design's, and does not move this one
-        mean, width = means.iloc[0], widths.iloc[0]
-        panel.axhline(mean, 0.02, 0.98, zorder=1.5, **look)
-        panel.axhspan(mean - width, mean + width, color=look["color"], alpha=0.12, linewidth=0)
+        low, high = (means - below).iloc[0], (means + widths).iloc[0]
+        panel.axhline(means.iloc[0], 0.02, 0.98, zorder=1.5, **look)
+        panel.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0)
     else:
         look = look if connect else look | {"linestyle": ""}
-        panel.errorbar(group["x"], means, widths, capsize=1.5, elinewidth=0.6, **look)
+        panel.errorbar(group["x"], means, [below, widths], capsize=1.5, elinewidth=0.6, **look)
 
 
 def _side_by_side(count: int) -> Real:

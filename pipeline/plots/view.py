@@ -16,8 +16,9 @@ from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
 from pipeline.analysis.baselines import Choice
 from pipeline.analysis.comparison import Comparison
+from pipeline.analysis.gains import NO_GAINS
 from pipeline.analysis.results import Location, Results
-from pipeline.analysis.terms import CHOICES, TERMS
+from pipeline.analysis.terms import CHOICES, PROCESSING, SCENARIO, TERMS
 from pipeline.errors import InputError
 from pipeline.plots import style
 from pipeline.study.keys import RULES
@@ -28,7 +29,8 @@ Labels = Mapping[str, str] | None
 _PAPER_LENGTHS = [6, 10, 16]
 _MOST_PANELS = 4
 _MOST_VARIANTS = 6
-_MOST_NAMED = 3  # settings in a title or a note
+_MOST_NAMED = 3  # settings in a title, a legend or a note
+_MOST_LINES, _MOST_LINES_OF_ONE_DESIGN = 6, 12
 
 
 class NothingToPlotError(InputError):
@@ -45,6 +47,7 @@ class Slice:
     key: str  # of the axis, or of the panels
     held: str = ""  # the other swept settings, and their values
     notes: tuple[str, ...] = ()  # clauses for the caption, such as what was left out
+    following: tuple[str, ...] = ()  # settings that vary with those that are shown
 
     @cached_property
     def rows_of(self) -> dict[str, str]:
@@ -54,19 +57,33 @@ class Slice:
     @cached_property
     def _looser(self) -> pd.DataFrame:
         """The rows under the looser power limit, at points where another has the stricter."""
+        # In a cell-free network, an assignment misses the spectral limit only by the accident
+        # that two users of one pilot have the same strongest BS.
         is_strict = self.configs["constraint"] == "spectral"
         points = labels.point_numbers(self.configs, self.view.pool_seeds)
-        return self.configs[~is_strict & is_strict.groupby(points).transform("any")]
+        is_beside_strict = is_strict.groupby(points).transform("any")
+        return self.configs[~is_strict & is_beside_strict & ~is_cell_free(self.configs)]
 
     @property
     def legend(self) -> style.Legend:
-        # In a cell-free network, an assignment misses the spectral limit only by the accident
-        # that two users of one pilot have the same strongest BS.
-        marked = set() if is_cell_free(self.configs).any() else set(self._looser["line"])
+        marked = set(self._looser["line"])
+        if marked == set(self.configs["line"]):  # a mark on every line tells none apart
+            marked = set()
         names = (f"{line} †" if line in marked else line for line in self.configs["line"])
         title = "† under the per-user power limit; the others meet the spectral one"
+        if is_cell_free(self.configs).any():
+            title = "† in cells, under the per-user power limit and not the spectral one"
         looks = dict(zip(names, self.configs["look"], strict=True))
         return style.Legend(looks, title if marked else "")
+
+    @property
+    def has_trend(self) -> bool:
+        """Whether some line has several values of the key, with all else equal.
+
+        A number may take others along, as under `N=${tau}`. A choice that does is another model.
+        """
+        equal = ["line", *self.following] if self.key in CHOICES else ["line"]
+        return _varies_within(self.configs, self.key, equal)
 
     def panels(self, key: str) -> list[tuple[str, pd.DataFrame]]:
         """Return a title and the rows for each value of a key. Without one, there is one panel."""
@@ -82,9 +99,10 @@ class Slice:
     def narrowed(self, configs: pd.DataFrame, note: str) -> Self:
         return replace(self, configs=configs, notes=(*self.notes, note))
 
-    def with_gains_in_percent(self) -> Self:
-        """Return it for drawing gains, with the baseline at zero, as its power limit matters."""
-        gains = 100 * self.configs[["nmse_gain", "nmse_gain_ci", "se_gain", "se_gain_ci"]]
+    def with_drawn_gains(self) -> Self:
+        """Return it with relative gains in per cent, and the baseline's own gains at zero."""
+        gains = self.configs[list(NO_GAINS)].copy()
+        gains[["nmse_gain", "nmse_gain_ci", "se_gain", "se_gain_ci"]] *= 100
         gains[self.configs.index == self.configs["baseline_id"]] = 0.0
         return replace(self, configs=self.configs.assign(**{str(key): gains[key] for key in gains}))
 
@@ -108,9 +126,10 @@ class Slice:
     def _limits(self) -> str:
         if self._looser.empty:
             return ""
+        names = self.view.names(self.view.configs)[self._looser.index]
         designs = (
             f"{name} at τ = {wording.listed(sorted(set(rows['tau'])))}"
-            for name, rows in self._looser.groupby("name", sort=False)
+            for name, rows in self._looser.groupby(names, sort=False)
         )
         return (
             " Where others meet the spectral power limit on a cell's pilots, these meet only the "
@@ -168,6 +187,17 @@ class View(Comparison):
         keys = (key for key in [*self.swept_keys, "tau"] if key not in _as_list(lines))
         return next((key for key in keys if not labels.owner(key)), "")
 
+    @cached_property
+    def usual_lines(self) -> list[str]:
+        """The swept choices of processing that fit into one panel beside the designs."""
+        configs = self.configs.assign(name=self.names(self.configs))
+        most = _MOST_LINES if configs["name"].nunique() > 1 else _MOST_LINES_OF_ONE_DESIGN
+        lines: list[str] = []
+        for key in (key for key in PROCESSING if key in self.swept_keys):
+            if len(configs[["name", *lines, key]].drop_duplicates()) <= most:
+                lines.append(key)
+        return lines
+
     def names(self, configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Series[str]":
         """Name each row's design and variant, without the keys that are shown elsewhere."""
         pairs = zip(configs["design"], labels.design_labels(configs, hidden), strict=True)
@@ -221,14 +251,18 @@ class View(Comparison):
     def along(self, key: str, lines: Keys = (), by: str = "") -> Slice:
         """Return the fullest set of points that differ only in `key`, `lines` and `by`.
 
-        Of equally full sets, it is the nearest to the defaults.
+        `key` is for the axis, and `by` for the panels. Of equally full sets, it is the nearest to
+        the defaults.
         """
-        lines = [name for name in dict.fromkeys(_as_list(lines)) if name != "design"]
-        free = [name for name in (key, by, *lines) if name]
+        lines = list(dict.fromkeys(_as_list(lines)))
+        settings = [name for name in lines if name != "design"]
+        free = [name for name in (key, by, *settings) if name]
         self._check_settings(free)
         shown = [name for name in self.point_keys if name in free]
         others = [name for name in self.point_keys if name not in free]
         leading = labels.leading_keys(self.summary, [*shown, *others], CHOICES)
+        if key in PROCESSING or by in PROCESSING:  # receivers are compared in one scenario
+            leading += SCENARIO
         held = [name for name in others if name in leading]
         configs = self.configs.assign(name=self.names(self.configs, [key, by]))
         typical = {name: _typical(name, self.summary[name]) for name in held}
@@ -252,13 +286,19 @@ class View(Comparison):
                 names = f"{len(following)} other settings"
             notes = (f"{names} {'varies' if len(following) == 1 else 'vary'} too",)
         lines = [name for name in lines if not labels.owner(name)]  # a design's name has its own
-        if lines and chosen["name"].nunique() == 1:
+        lines += _legend_keys(chosen, following, lines, by)
+        if set(lines) - {"design"} and chosen["name"].nunique() == 1:
             title.append(chosen["name"].iloc[0])
-        return self._with_lines(Slice(self, chosen, key, ", ".join(title), notes), lines)
+        found = Slice(self, chosen, key, ", ".join(title), notes, tuple(following))
+        return self._with_lines(found, lines)
+
+    def across(self, key: str, lines: Keys = ()) -> Slice:
+        """Like `along`, for a key whose values get a panel or a column each."""
+        return replace(self.along("", lines, by=key), key=key)
 
     def in_panels(self, key: str = "", lines: Keys = ()) -> Slice:
-        """`along` a key, with no more values of it than panels fit on a page."""
-        shown = self.along(key or self.main_key(lines), lines)
+        """`across` a key, with no more values of it than panels fit on a page."""
+        shown = self.across(key or self.main_key(lines), lines)
         return few_values(shown, shown.key) if shown.key else shown
 
     def _check_settings(self, keys: list[str]) -> None:
@@ -271,9 +311,10 @@ class View(Comparison):
         if self.configs.empty:
             raise NothingToPlotError("no drop is stored yet: let the run go on")
 
-    def _with_lines(self, shown: Slice, keys: list[str]) -> Slice:
+    def _with_lines(self, shown: Slice, lines: list[str]) -> Slice:
         """Give each row its line's name and look. A lone design's name is left to the title."""
         configs, notes = shown.configs, shown.notes
+        keys = [key for key in lines if key != "design"]
         for design, own in shown.configs.groupby("design", sort=False):
             variants = list(own["name"].unique())
             if len(variants) > _MOST_VARIANTS:
@@ -287,11 +328,32 @@ class View(Comparison):
             names.append(", ".join(values if of_settings and values else [row["name"], *values]))
         configs = configs.assign(line=names)
         firsts = configs.drop_duplicates("line")
-        looks = self._palette.looks(list(firsts["design"]), of_settings)
+        order = lines if "design" in lines else ["design", *lines]
+        looks = self._palette.looks(firsts, keys if of_settings else order)
         look_of = dict(zip(firsts["line"], looks, strict=True))
         return replace(
             shown, configs=configs.assign(look=configs["line"].map(look_of)), notes=notes
         )
+
+
+def _legend_keys(
+    configs: pd.DataFrame, following: list[str], lines: list[str], by: str
+) -> list[str]:
+    """Return those of the `following` settings that a legend must name, as they vary in a panel.
+
+    These are all choices, such as the direction, and a few numbers that go with the lines.
+    """
+    in_a_panel = [key for key in following if _varies_within(configs, key, [by] if by else [])]
+    choices = [key for key in in_a_panel if key in CHOICES]
+    numbers = [
+        key for key in in_a_panel if key not in CHOICES and not _varies_within(configs, key, lines)
+    ]
+    return choices + numbers if len(choices + numbers) <= _MOST_NAMED else choices
+
+
+def _varies_within(configs: pd.DataFrame, key: str, equal: list[str]) -> bool:
+    """Say whether a key has several values among rows that agree in the keys `equal`."""
+    return bool(configs[key].groupby(labels.group_numbers(configs[equal])).nunique().max() > 1)
 
 
 def is_cell_free(configs: pd.DataFrame) -> "pd.Series[bool]":

@@ -2,7 +2,9 @@
 
 import base64
 import re
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +13,7 @@ import jinja2
 from pilotcore.designs import PAPERS
 from pipeline.analysis import wording
 from pipeline.errors import RunError
+from pipeline.messages import say
 from pipeline.plots.style import COLUMN_INCHES
 from pipeline.plots.view import NothingToPlotError, View
 from pipeline.report import contents
@@ -36,6 +39,17 @@ class _Picture:
     wide: bool = False
 
 
+@contextmanager
+def _warnings_said_once() -> Iterator[None]:
+    """Say each warning in one line, however many figures and tables give it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UnicodeWarning)
+        yield
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        say(f"warning: {message}")
+
+
+@_warnings_said_once()
 def write_report(view: View, db: bool) -> Path:
     """Write the report, and return the page's path. With `db` the NMSE is drawn in dB."""
     root = view.results.folder.report

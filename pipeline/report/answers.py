@@ -4,21 +4,23 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pipeline.analysis import labels, leaders
+from pipeline.analysis import labels, leaders, wording
+from pipeline.analysis.baselines import Baseline
 from pipeline.analysis.comparison import gain_cell, nmse_cell, with_interval
 from pipeline.analysis.summary import SCORES
 from pipeline.plots.view import View
 from pipeline.report.export import Table
 
 _HEADINGS = {"nmse": "lowest NMSE", "se": "highest mean SE", "se_weakest": "best for the weakest"}
+_LENGTH_SCORES = ("se", "se_p5", "se_weakest")
 _MOST_LEVEL = 3
 
 
 class Leader(NamedTuple):
     label: str
     gain: str = ""  # over the baseline, with its interval
-    lead: str = ""  # over the runner-up, which it names
-    level: str = ""
+    lead: str = ""  # over the runner-up, which it names, unless they tie
+    level: str = ""  # those that it ties with
 
     @property
     def without_lead(self) -> str:
@@ -26,49 +28,60 @@ class Leader(NamedTuple):
         return f"{self.label} {self.gain}".strip() + level
 
     def __str__(self) -> str:
-        return f"{self.without_lead}; leads {self.lead}" if self.lead else self.without_lead
+        lead = f"leads {self.lead}" if self.lead else ""
+        tie = f"tie with {self.level}" if self.level else ""
+        return "; ".join(filter(None, [f"{self.label} {self.gain}".strip(), lead, tie]))
 
 
 def best_designs(view: View) -> Table:
-    """Return a row for each point, with its `Leader` for each score."""
+    """Return a row for each point with several designs, with its `Leader` for each score."""
+    # A gain over other settings says nothing of how the designs at a point compare.
+    baseline = Baseline.of(view.baseline) if view.baseline else None
+    has_gains = bool(baseline and baseline.design and not baseline.point_keys)
     configs = view.configs.assign(name=view.names(view.configs))
     keys = list(dict.fromkeys(["tau", *view.point_keys]))
     rows, records = [], []
     for _, point in configs.groupby(labels.point_numbers(configs, view.pool_seeds)):
+        if len(point) == 1:
+            continue
         first = point.iloc[0].to_dict()
         rankings = {score: leaders.rank(view, list(point.index), score) for score in SCORES}
-        best = {score: _leader(point, score, ranking) for score, ranking in rankings.items()}
+        best = {score: _leader(point, score, rankings[score], has_gains) for score in SCORES}
         shared = rankings["se"].drops if rankings["se"] else 0
         fewer = f" (shared drops: {shared:,})" if shared < point["drops"].max() else ""
         rows.append([view.point_name(first) + fewer, *best.values()])
         records.append(
             {"point": labels.describe(first, labels.worth_naming(first, keys)) + fewer}
             | {_HEADINGS[score]: best[score].without_lead for score in best}
-            | {f"{_HEADINGS[score]}: leads": best[score].lead for score in best}
+            | {f"{_HEADINGS[score]}: leads": best[score].lead or "tie" for score in best}
         )
-    gains = f"Beside it is its gain. {view.about_gains} " if view.baseline else ""
+    gains = f"Beside it is its gain. {view.about_gains} " if has_gains else ""
     caption = (
         f"The best design is found on the drops that a point's designs share. {gains}"
         "Its lead over the runner-up, and the weakest user's gain, are differences in NMSE or in "
-        "bit/s/Hz. ± is a 95% interval. A level design is not significantly worse: its paired "
-        "difference to the best is within that difference's interval."
+        "bit/s/Hz. ± is a 95% interval. A tie is with a design that is not significantly worse: "
+        "its paired difference to the best is within that difference's interval."
     )
     header = ["point", *_HEADINGS.values()]
     return Table(caption, header, rows, pd.DataFrame(records) if records else None)
 
 
-def _leader(point: pd.DataFrame, score: str, ranking: leaders.Ranking | None) -> Leader:
+def _leader(
+    point: pd.DataFrame, score: str, ranking: leaders.Ranking | None, has_gains: bool
+) -> Leader:
     if ranking is None:
         return Leader("none")
     names, best = point["name"], point.loc[ranking.best].to_dict()
-    if score == "se_weakest":
+    if not has_gains:
+        gain = ""
+    elif score == "se_weakest":
         gain = with_interval(best["se_weakest_gain"], best["se_weakest_gain_ci"], "+z.3f")
     elif gain := gain_cell(best, score):
         gain += "%"
     lead = ""
-    if ranking.runner_up:
-        size = nmse_cell(*ranking.lead) if score == "nmse" else with_interval(*ranking.lead, ".3f")
-        size = size if ranking.lead[0] else "0"
+    if ranking.runner_up and ranking.runner_up not in ranking.level:
+        is_small = score == "nmse" or ranking.lead[0] < 0.001
+        size = nmse_cell(*ranking.lead) if is_small else with_interval(*ranking.lead, ".3f")
         lead = f"{names[ranking.runner_up]} by {size}"
     level = list(names[ranking.level])
     if len(level) > _MOST_LEVEL:
@@ -81,18 +94,27 @@ def best_lengths(view: View) -> Table:
     names, rows = view.names(view.configs), []
     for own in leaders.across_lengths(view.configs, view.pool_seeds):
         others = view.point_name(own.iloc[0].to_dict(), without=["tau"])
-        cells = [", ".join(filter(None, [names[own.index[0]], others]))]
-        for score in ("se", "se_weakest"):
-            if ranking := leaders.rank(view, list(own.index), score):
-                level = ", ".join(map(str, own["tau"][ranking.level]))
-                cells += [str(own["tau"][ranking.best]), level]
-            else:
-                cells += ["", ""]
-        rows.append(cells)
+        name = ", ".join(filter(None, [names[own.index[0]], others]))
+        rows.append([name, *(_best_length(view, own, score) for score in _LENGTH_SCORES)])
     caption = (
-        "Each design's best pilot length, on the drops that its lengths share. A level one is not "
-        "significantly worse: its paired difference to the best is within that difference's 95% "
-        "interval."
+        "Each design's best pilot length. Beyond the smallest or largest tried, another may be "
+        "better. A tie is with a length that is not significantly worse on the drops that they "
+        "share: its paired difference to the best is within that difference's 95% interval. For "
+        "the 95%-likely SE no such test is made, and only equal values tie."
     )
-    header = ["design", "best τ: mean SE", "level: mean SE", "best τ: weakest", "level: weakest"]
+    header = ["design", *(f"best τ for the {wording.term(score).name}" for score in _LENGTH_SCORES)]
     return Table(caption, header, rows)
+
+
+def _best_length(view: View, own: pd.DataFrame, score: str) -> str:
+    """Name the best τ of rows that differ in nothing else, and those that tie with it."""
+    lengths = own["tau"]
+    if score == "se_p5":
+        best, *level = lengths[own[score] == own[score].max()]
+    elif ranking := leaders.rank(view, list(own.index), score):
+        best, level = lengths[ranking.best], list(lengths[ranking.level])
+    else:
+        return ""
+    edge = {lengths.min(): " (smallest tried)", lengths.max(): " (largest tried)"}.get(best, "")
+    tie = f"; tie with {', '.join(map(str, level))}" if level else ""
+    return f"{best}{edge}{tie}"

@@ -34,7 +34,7 @@ def latex_table(
     setting with most values. Further swept settings make blocks of rows. Filters, `baseline` and
     `pool_seeds` are those of `summarize`, and `labels` gives designs other names.
     """
-    (score,) = wording.score_names([y])
+    score = wording.score_name(y)
     return as_latex(_scores(View.of(folder, filters, labels), score, by))
 
 
@@ -58,7 +58,7 @@ def _scores(view: View, score: str, by: str = "") -> Table:
     swept = [key for key in view.swept_keys if not labels.owner(key)]
     by = by or max(swept, key=lambda key: view.configs[key].nunique(), default="tau")
     others = [key for key in swept if key != by]
-    shown = few_values(view.along(by, others), by, _MOST_COLUMNS)
+    shown = few_values(view.across(by, others), by, _MOST_COLUMNS)
     configs = shown.configs
     headings = value_names(configs, by, view.setting)
     unnamed = [by] if "tau" in others else [by, "tau"]

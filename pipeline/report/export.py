@@ -2,6 +2,8 @@
 
 import math
 import re
+import unicodedata
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,9 +26,63 @@ _LATEX = {
     # After a row's \\ these two would start its optional argument.
     "[": "{[}",
     "*": "{*}",
-    "±": r"$\pm$",
-    "°": r"$^\circ$",
 }
+_FORMULAS = {
+    "±": r"\pm",
+    "∓": r"\mp",
+    "°": r"^\circ",
+    "·": r"\cdot",
+    "÷": r"\div",
+    "√": r"\surd",
+    "≤": r"\leq",
+    "≥": r"\geq",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "≡": r"\equiv",
+    "∝": r"\propto",
+    "≪": r"\ll",
+    "≫": r"\gg",
+    "∈": r"\in",
+    "∞": r"\infty",
+    "∑": r"\sum",
+    "∏": r"\prod",
+    "→": r"\to",
+    "←": r"\gets",
+    "↑": r"\uparrow",
+    "↓": r"\downarrow",
+    "‖": r"\|",
+    "∂": r"\partial",
+    "∇": r"\nabla",
+    "½": r"\frac12",
+    "¼": r"\frac14",
+    "¾": r"\frac34",
+    "Γ": r"\Gamma",
+    "Δ": r"\Delta",
+    "Θ": r"\Theta",
+    "Λ": r"\Lambda",
+    "Ξ": r"\Xi",
+    "Π": r"\Pi",
+    "Σ": r"\Sigma",
+    "Φ": r"\Phi",
+    "Ψ": r"\Psi",
+    "Ω": r"\Omega",
+    "ϕ": r"\phi",
+    "ϵ": r"\epsilon",
+    "\N{MINUS SIGN}": "-",
+    "\N{MULTIPLICATION SIGN}": r"\times",
+    "\N{MICRO SIGN}": r"\mu",
+    "\N{SCRIPT SMALL L}": r"\ell",
+    "\N{TILDE OPERATOR}": r"\sim",
+    "\N{PRIME}": "'",
+    **{sign: f"^{digit}" for digit, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{sign: f"_{digit}" for digit, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+}
+_LATEX |= {sign: f"${formula}$" for sign, formula in _FORMULAS.items()}
+# What pdfLaTeX reads with no package, once a letter is split from its accent.
+_READABLE = re.compile(
+    r"[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]"
+    r"|[ -~ßæÆœŒøØłŁ§†‡…“”—\u2013\u2018\u2019]"
+)
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho varsigma "
     "sigma tau upsilon phi chi psi omega"
@@ -95,7 +151,19 @@ def as_latex(table: Table) -> str:
     for page in _pages(table.rows, widths):
         lines += [rf"\begin{{tabular}}{{{columns}}}", r"\hline", line(table.header), r"\hline"]
         lines += [*map(line, page), r"\hline", r"\end{tabular}", ""]
+    _warn_of_unreadable("".join(lines[2:]))
     return "\n".join(lines)
+
+
+def _warn_of_unreadable(latex: str) -> None:
+    signs = dict.fromkeys(latex)
+    if odd := [one for one in signs if not _READABLE.fullmatch(unicodedata.normalize("NFD", one))]:
+        warnings.warn(
+            f"pdfLaTeX cannot set {' '.join(odd)} without a package: give a label without them, "
+            "or compile with XeLaTeX and a font that has them",
+            UnicodeWarning,
+            stacklevel=1,
+        )
 
 
 def _fitted(natural: list[int]) -> list[int]:

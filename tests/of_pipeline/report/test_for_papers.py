@@ -64,8 +64,15 @@ def test_every_score_is_drawn_with_a_line_for_each_design_and_length(command):
     for panel, values in zip(figure.axes, expected.values(), strict=True):
         assert np.allclose(heights(panel), values.unstack().loc[order])
     assert legend(figure)[:2] == [r"random, $\tau$ = 2", r"_Our \$x\$ & 5%, $\tau$ = 2"]
-    dashes = [look["linestyle"] for look in view().along("K", "tau").legend.looks.values()]
-    assert len(set(dashes)) == 4
+    for lines in ("tau", ["design", "tau"], ["tau", "design"]):
+        rows = view().along("K", lines).configs
+        first, second = ("tau", "design") if lines[0] == "tau" else ("design", "tau")
+        for key, part in [(first, "color"), (first, "marker"), (second, "linestyle")]:
+            looks = [look[part] for look in rows["look"]]
+            assert len(set(zip(rows[key], looks, strict=True))) == len(set(looks)) == 2
+    p5 = expected["se_p5"].unstack().loc[2]
+    (panel,) = plots.gains(y="se_p5", by="K", tau=2, baseline="random").axes
+    assert np.allclose(heights(panel), p5.loc[["random", "greedy"]] - p5.loc["random"])
     assert label in figure.caption
     assert "optimal weights" in figure.caption
 
@@ -192,13 +199,19 @@ def test_verdicts_and_best_lengths_agree_with_paired_t_tests(command):
     assert row.lead == pytest.approx(p5["greedy"] - p5[row.rival])
 
     rows = answers.best_lengths(view()).rows
-    for design, best, level, *_ in rows:
+    p5 = pipeline.summarize().pivot(index="tau", columns="design", values="se_p5")
+    for design, of_mean, of_likely, _ in rows:
         own = se[design]
-        assert int(best) == own.mean().idxmax()
-        others = (tau for tau in own if tau != int(best) and not beats(own[int(best)], own[tau]))
-        assert level == ", ".join(map(str, others))
+        best, *level = map(int, re.findall(r"\d+", of_mean))
+        assert best == own.mean().idxmax()
+        assert level == [tau for tau in own if tau != best and not beats(own[best], own[tau])]
+        assert of_likely.split()[0] == str(p5[design].idxmax())
+        assert "tried" not in of_mean
     assert len(rows) == 3
-    assert any(row[2] for row in rows)
+    assert any("tie" in row[1] for row in rows)
+    for lengths, words in [([2, 6], "6 (largest tried)"), ([7, 30], "7 (smallest tried)")]:
+        narrowed = View(Results("results"), {"tau": lengths, "design": "greedy"}, None, True)
+        assert answers.best_lengths(narrowed).rows[0][1] == words
 
 
 def test_a_latex_table_marks_the_best_of_each_block_and_column(command):

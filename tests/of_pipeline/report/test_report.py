@@ -269,7 +269,8 @@ def test_designs_that_differ_by_rounding_are_level(command, drops):
     assert pipeline.summarize()["nmse"].nunique() == 2
     ((_, best),) = answers()
     assert [(leader.label, leader.level) for leader in best] == [("a", "b")] * 3
-    assert {leader.lead for leader in best} == {"b by 0"}
+    assert {leader.lead for leader in best} == {""}
+    assert str(best[1]).endswith("; tie with b")
     assert set(pipeline.verdict("b", y=["nmse", "se", "se_p5"])["verdict"]) == {"level"}
 
 
