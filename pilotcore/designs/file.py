@@ -105,6 +105,12 @@ def _by_user(
         if len(broken := indices[~np.isfinite(indices) | (indices != indices.round())]):
             raise UnfitError(f"in drop {drop}, {broken[0]:g} is no pilot index: save whole numbers")
         if flaw := index_flaw(indices, length, first):
+            if indices.min() >= first and indices.max() > length:  # and not merely counted from 1
+                needed = int(indices.max()) - first + 1
+                raise UnfitError(
+                    f"tau={length} is too small, as drop {drop} has the pilot index "
+                    f"{indices.max():g}: set tau={needed} or more"
+                )
             raise UnfitError(f"its indices must count from {first}, but in drop {drop} {flaw}")
         return indices.astype(np.intp) - first
 

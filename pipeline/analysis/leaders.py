@@ -56,6 +56,7 @@ def across_lengths(configs: pd.DataFrame, pool_seeds: bool) -> Iterator[pd.DataF
 
 def verdict(
     design: str,
+    /,
     folder: Location = "results",
     *,
     y: str | Sequence[str] = ("se", "se_p5"),
@@ -67,13 +68,17 @@ def verdict(
     It `wins` if it is significantly better than every other design on the drops that they share,
     `loses` if one is significantly better than it, and is otherwise `level`. The `rival` is the
     strongest design that bears this out. The `lead` over it is in the score's own unit, positive
-    when `design` is better, and `lead_ci` is half the width of its 95% interval.
+    when `design` is better, and `lead_ci` is half the width of its 95% interval. With too few
+    drops for one, the verdict is `no interval`. The filter `design` chooses the rivals.
     """
     scores, results = wording.score_names(y), Results(folder)
     stored = sorted(set(results.configs["design"]))
     if design not in stored:
         hint = suggest(str(design), stored)
         raise InputError(f"{design!r} is not among the stored designs: {hint}")
+    versions = results.configs.index[results.configs["design"] == design]
+    if not any(len(results.held["drops"].get(identity, ())) for identity in versions):
+        raise InputError(f"{design} has no stored drops: run it again, and mend it if it fails")
     comparison = Comparison(results, filters, design, pool_seeds)
     summary = comparison.summary
     rivals = summary[(summary["design"] != design) & summary["se_weakest_gain"].notna()]
@@ -88,7 +93,7 @@ def verdict(
         point = {key: others[key].iloc[0] for key in keys} | {"design": names[str(identity)]}
         for score in scores:
             duels = [_duel(comparison, rival, score) for rival in others.to_dict("records")]
-            order = ["loses", "level", "wins"]
+            order = ["loses", "no interval", "level", "wins"]
             hardest = min(duels, key=lambda duel: (order.index(duel["verdict"]), duel["lead"]))
             rows.append(point | {"score": score} | hardest)
     return pd.DataFrame(rows)
@@ -105,8 +110,10 @@ def _duel(comparison: Comparison, rival: wording.Row, score: str) -> dict[str, A
         column, cells = ("sum_se", rival["C"]) if score == "cell_sum_se" else (score, 1)
         ours, theirs = (frame[column].to_numpy() / cells for frame in on_shared_drops(pair))
         lead, width = _lead(theirs, ours, score) if score == "nmse" else _lead(ours, theirs, score)
-    outcome = "level"  # also where there are too few drops for an interval
-    if abs(lead) > width:
+    outcome = "level"
+    if lead and np.isnan(width):
+        outcome = "no interval"
+    elif abs(lead) > width:
         outcome = "wins" if lead > 0 else "loses"
     return {"verdict": outcome, "rival": rival["label"], "lead": lead, "lead_ci": width}
 

@@ -166,3 +166,15 @@ def test_a_bad_index_of_a_user_that_is_sampled_later_is_refused(refusal):
         io.savemat("p.mat", {"pilots": np.where(np.arange(8) == user, 2.5, 1)})
         said = refusal(*sampled, "designs=[file]", "file.path=p.mat", "precision=1e-4")
         assert "2.5 is no pilot index" in said
+
+
+@pytest.mark.parametrize(("name", "first"), [("p.npz", 0), ("p.mat", 1)])
+def test_more_pilots_than_tau_are_not_blamed_on_the_counting(refusal, name, first):
+    indices = {"pilots": np.arange(4) + first}
+    if first:
+        io.savemat(name, indices)
+    else:
+        np.savez(name, **indices)
+    said = refusal("run", "C=2", "N=2", "tau=2", "designs=[file]", f"file.path={name}")
+    assert "tau=2 is too small" in said
+    assert "set tau=4" in said

@@ -136,3 +136,15 @@ def test_a_table_takes_one_score(command):
             table(y=["se", "se_p5"])
     with pytest.raises(ValueError, match="choose from nmse, se, se_p5"):
         plots.gains(y="sum_se")
+
+
+def test_a_verdict_says_what_it_lacks_and_takes_its_rivals(command, designed):
+    designed.fails = lambda config, _: config.design.name == "smart"
+    command("run", *SMALL, "designs=[greedy,random,reuse,smart]", "drops=1", status=1)
+    assert set(pipeline.verdict("random")["verdict"]) == {"no interval"}
+    for rivals in (["random", "greedy"], ["reuse"]):
+        assert set(pipeline.verdict("random", design=rivals)["rival"]) == {rivals[-1]}
+    with pytest.raises(ValueError, match="smart has no stored drops"):
+        pipeline.verdict("smart")
+    with pytest.raises(ValueError, match="'Proposed' is not among the stored designs"):
+        pipeline.verdict("Proposed")
