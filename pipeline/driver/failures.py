@@ -23,6 +23,7 @@ class Failures:
         self._config_dir = config_dir
         self._counts: Counter[str] = Counter()
         self._wrong_designs: set[str] = set()
+        self._causes: Counter[tuple[str, str]] = Counter()
         self.first = ""
 
     def __call__(self, failure: "Failure") -> None:
@@ -32,6 +33,11 @@ class Failures:
                 self._wrong_designs.add(name)
                 self._show(failure)
                 say(f"  Wherever {name} returns this, its other drops are skipped, and fail too.")
+            return
+        self._causes[name, failure.cause] += 1
+        if (repeats := self._causes[name, failure.cause]) > 1:
+            if repeats == 2:
+                say(f"failed: more drops of {name} for this cause, counted but not listed")
             return
         self._counts[config.id] += 1
         if self._counts[config.id] <= _SHOWN:

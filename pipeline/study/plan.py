@@ -257,7 +257,8 @@ class _Planner:
         design = DesignSettings(*sizes, revision, options)
         if energy is not None and energy < _WEAK_PILOTS * (limit := design.power_limit):
             weak = f"the strongest pilot of {name} has only {energy / limit:.2g} of the power limit"
-            self.notes[f"warning: {weak}: a full pilot's squared norm is {limit:g} mW"] = None
+            fix = f"multiply pilots of unit norm by √{limit:g}, the root of a full pilot's energy"
+            self.notes[f"warning: {weak}: {fix}, or give pilot indices"] = None
         return design, given
 
 
