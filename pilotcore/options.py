@@ -20,6 +20,7 @@ class Rule:
     between: tuple[float, float] = (-math.inf, math.inf)
     choices: tuple[str, ...] = ()
     optional: bool = False  # it is None unless given, and `default` only shows its type
+    spellings: Mapping[str, str] = field(default_factory=dict, hash=False)  # of choices
 
     @property
     def initial(self) -> Any:
@@ -53,6 +54,8 @@ class Rule:
         elif kind is tuple:
             if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
                 return tuple(value)
+        elif isinstance(value, str) and value in self.spellings:
+            return self.spellings[value]
         elif isinstance(value, kind) and (not self.choices or value in self.choices):
             return value
         raise ValueError(self.complaint(name, value))

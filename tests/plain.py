@@ -98,3 +98,86 @@ def se(network, pilots, antennas, receiver, kind, serves, powers, trials=20_000)
         disturbance = everything - np.outer(wanted, wanted.conj()) + np.eye(len(own))
         rates[user] = np.log2(1 + np.vdot(wanted, np.linalg.solve(disturbance, wanted)).real)
     return rates
+
+
+def fractional_powers(beta, serves, exponent, kind, shares=None):
+    """As fractions of the limit: [user], or [bs, user] for the `distributed` downlink."""
+    users = serves.shape[1]
+    claim = [beta[serves[:, k], k].sum() ** exponent for k in range(users)]
+    if kind == "distributed":
+        raised = beta**exponent * serves
+        return raised / np.maximum(raised.sum(axis=1, keepdims=True), 1e-300)
+    powers = np.zeros(users)
+    for k in range(users):
+        own = np.flatnonzero(serves[:, k])
+        if kind == "uplink":
+            powers[k] = claim[k] / max(claim[j] for b in own for j in np.flatnonzero(serves[b]))
+        elif shares[:, k].any():
+            largest = shares.max(axis=0) ** 0.5
+            loads = [sum(claim[j] * largest[j] for j in np.flatnonzero(serves[b])) for b in own]
+            powers[k] = claim[k] / largest[k] / max(loads)
+    return powers
+
+
+def cooperative_outputs(network, pilots, antennas, receiver, serves, powers, central, trials):
+    """Unscaled combiners [trial, bs, M, user], the channels and estimates likewise, and Z."""
+    rng, x = np.random.default_rng(1), pilots.swapaxes(0, 1)[:, network.present]
+    stations, users = serves.shape
+    drawn = [
+        _at_bs(network, x, b, [0], antennas, "mr", powers, trials, rng) for b in range(stations)
+    ]
+    channels, estimates = (np.stack([one[n] for one in drawn], axis=1) for n in (0, 1))
+    errors = [estimators(covariances(network, b, antennas), x)[1] for b in range(stations)]
+    combiners = np.zeros_like(estimates)
+    for k in range(users):
+        own = np.flatnonzero(serves[:, k])
+        for group in [own] if central else own[:, None]:
+            stacked = estimates[:, group].reshape(trials, -1, users)
+            v = stacked[..., [k]]
+            if receiver != "mr":
+                counted = powers * (serves[group].any(axis=0) | (receiver == "mmse"))
+                matrix = stacked * counted @ hermitian(stacked) + np.eye(stacked.shape[1])
+                if receiver != "rzf":
+                    matrix += linalg.block_diag(
+                        *(np.tensordot(counted, errors[b], 1) for b in group)
+                    )
+                v = np.linalg.solve(matrix, v)
+            combiners[..., k][:, group] = v.reshape(trials, len(group), -1)
+    return combiners, channels, estimates, np.array([one[3] for one in drawn])
+
+
+def cooperative_se(network, pilots, antennas, receiver, kind, serves, limit, exponent, trials=6000):
+    """Without the pre-log factor. `kind` names the operation, and then what is scored."""
+    (operation, scored), beta = kind.split(), network.snr[:, network.present]
+    powers = np.full(beta.shape[1], float(limit))
+    if scored != "downlink":
+        powers *= fractional_powers(beta, serves, exponent, "uplink")
+    v, channels, estimates, noise = cooperative_outputs(
+        network, pilots, antennas, receiver, serves, powers, operation == "centralised", trials
+    )
+    if scored == "instantaneous":
+        heard = abs(np.einsum("rbmk,rbmj->rkj", v.conj(), estimates)) ** 2 * powers
+        signal = np.einsum("rkk->rk", heard)
+        rest = heard.sum(axis=2) - signal + np.einsum("rbmk,bmn,rbnk->rk", v.conj(), noise, v).real
+        return np.log2(1 + signal / (rest + 1e-300)).mean(axis=0)
+    outputs = np.einsum("rbmk,rbmj->rbkj", v.conj(), channels)
+    energy = (abs(v) ** 2).sum(axis=2).mean(axis=0) + 1e-300 * serves
+    if scored == "downlink":
+        budget = limit * beta.shape[1] / len(beta)
+        shares = energy / energy.sum(axis=0)
+        spent = budget * fractional_powers(beta, serves, exponent, operation, shares)
+        spent = spent * shares if operation == "centralised" else spent
+        sent = np.einsum("rbkj,bk->rkj", outputs, (spent / (energy + ~serves)) ** 0.5)
+        signal = abs(np.einsum("rkk->k", sent) / trials) ** 2
+        return np.log2(1 + signal / ((abs(sent) ** 2).mean(axis=0).sum(axis=0) - signal + 1))
+    rates = []
+    for k, own in enumerate(serves.T):
+        heard = outputs[:, own, k]
+        wanted = heard[:, :, k].mean(axis=0) * powers[k] ** 0.5
+        disturbance = np.einsum("rbj,j,rcj->bc", heard, powers, heard.conj()) / trials
+        disturbance += np.diag(energy[own, k]) - np.outer(wanted, wanted.conj())
+        w = np.linalg.solve(disturbance, wanted) if scored == "optimal" else np.ones(len(wanted))
+        rates.append(
+            np.log2(1 + abs(np.vdot(w, wanted)) ** 2 / (np.vdot(w, disturbance @ w).real + 1e-300))
+        )
+    return np.array(rates)

@@ -14,8 +14,9 @@ from pilotcore.arrays import Complex, Real, complex_normal, ratio
 from pilotcore.designs import greedy, matching
 from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
 from pilotcore.designs.starts import cell_starts
+from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.links.link import Link
-from pilotcore.links.stations import serving_mask
+from pilotcore.links.receivers import RECEIVERS
 from pilotcore.networks import fading
 from pilotcore.options import option
 from pilotcore.power import CONSTRAINT
@@ -48,7 +49,9 @@ class Settings(DesignOptions):
 
     def reads(self, link: Link, fading: str) -> set[str]:
         if self.objective == "nmse":
-            return {"serving", "fading"} | (set() if fading == "uncorrelated" else {"antennas"})
+            return {"serving", "clusters", "fading"} | (
+                set() if fading == "uncorrelated" else {"antennas"}
+            )
         return {"antennas", "data_power_mw", "estimator", "receiver"}
 
 
@@ -122,7 +125,12 @@ def make_goal(problem: Problem, settings: Settings) -> "Goal":
 
     network, link, power = problem.network, problem.link, problem.power_limit
     for_nmse = settings.objective == "nmse"
-    serves = serving_mask(network, link.serving if for_nmse else 1)
+    serves = strongest(network, 1)
+    if (
+        for_nmse and link.is_cooperative
+    ):  # clusters that depend on the pilots are those of the start
+        start = greedy.design(problem, greedy.Settings(), np.random.default_rng(0))
+        serves = clusters_of(network, link, network.side_by_side(start.pilots))
     busy = serves.any(axis=1)
     serves, snr = serves[busy], network.link_snr[busy]
     heard = snr.sum(axis=1)
@@ -156,7 +164,7 @@ def _receiver(problem: Problem) -> int:
     from pilotcore.kernels.joint import goals
 
     link, length = problem.link, problem.pilot_length
-    if link.receiver == "mmse" and link.antennas > length:
+    if RECEIVERS[link.receiver].reads_powers and link.antennas > length:
         return goals.MMSE
     if link.receiver == "zf" and link.antennas > min(length, problem.network.users):
         return goals.ZF

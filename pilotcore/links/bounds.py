@@ -72,7 +72,7 @@ def mean_bounds(
 ) -> tuple[Real, Real]:
     """The bounds on the mean NMSE and the mean SE of drops with equally many users: [drop]."""
     nmse, se = np.full((2, len(networks)), np.nan)
-    if link.serving > 1 or networks[0].fading != "uncorrelated":
+    if link.is_cooperative or networks[0].fading != "uncorrelated":
         return nmse, se
     snr, cell = (
         np.array([each.link_snr for each in networks]),

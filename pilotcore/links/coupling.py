@@ -22,13 +22,16 @@ class Coupling(NamedTuple):
         return Coupling(self.signal, self.cross.swapaxes(-1, -2))
 
 
-def couple(moments: Moments, powers: Real) -> Coupling:
-    """`moments` is [drop, user k, its serving BS, user j], and `powers` is [drop, user]."""
-    mean, variance = moments
+def couple(moments: Moments, powers: Real, shares: Real | None = None) -> Coupling:
+    """Add up the outputs of each user's BSs. `moments` is [drop, user k, its BS, user j].
+
+    The weights are the roots of `shares` [drop, user, its BS], or else the best for `powers`.
+    """
+    mean, variance, _ = moments
     if mean.shape[2] == 1:
         combined, spread = mean[:, :, 0], variance[:, :, 0]
     else:
-        weights = optimal_weights(moments, powers)
+        weights = optimal_weights(moments, powers) if shares is None else np.sqrt(shares)[..., None]
         combined = (adjoint(weights) @ mean)[:, :, 0]
         spread = (squared_magnitude(weights).swapaxes(2, 3) @ variance)[:, :, 0]
     cross = squared_magnitude(combined)
@@ -41,7 +44,7 @@ def couple(moments: Moments, powers: Real) -> Coupling:
 
 def optimal_weights(moments: Moments, powers: Real) -> Complex:
     """w ∝ (Σ_{j≠k} p_j g_j g_jᴴ + diag(Σ_j p_j variance + 1))⁻¹ g_k: [drop, user, BS, 1]."""
-    mean, variance = moments
+    mean, variance, _ = moments
     others = powers[:, None, None, :] * (1 - np.eye(powers.shape[1]))[:, None, :]
     disturbance = mean * others @ adjoint(mean)
     diagonal = np.einsum("dkss->dks", disturbance)

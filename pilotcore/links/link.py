@@ -1,6 +1,7 @@
 """The link's settings: all that turns a drop's pilots into scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from pilotcore.links.power_control import POWER_RULES
 from pilotcore.links.receivers import RECEIVERS
@@ -16,15 +17,19 @@ class Link(Options):
     estimator: str = option("mmse", "channel estimate behind the SE", choices=("mmse", "despread"))
     receiver: str = option(
         "mr",
-        "maximum ratio, zero forcing or multi-cell MMSE; in the downlink, the precoder",
+        "maximum ratio, zero forcing, MMSE, partial MMSE or regularised zero forcing; in the "
+        "downlink, the precoder",
         choices=tuple(RECEIVERS),
     )
     direction: str = option("uplink", "the data's direction", choices=("uplink", "downlink"))
-    power_control: str = option("full", "rule for the data powers", choices=("full", *POWER_RULES))
+    power_control: str = option(
+        "full", "rule for the data powers", choices=("full", *POWER_RULES, "fractional")
+    )
     capacity_bound: str = option(
         "uatf",
-        "use-and-then-forget, or the mean over the channel of the SE given its estimate",
-        choices=("uatf", "instantaneous"),
+        "use-and-then-forget, or the mean over the channel of the SE given its estimate; "
+        "`textbook` takes the second wherever it is defined",
+        choices=("uatf", "instantaneous", "textbook"),
     )
     realizations: int = option(
         100, "channel draws, where the SE is simulated", between=(1, 10_000_000)
@@ -32,27 +37,113 @@ class Link(Options):
     serving: int = option(
         1, "BSs that serve a user: its own, then the strongest others", between=CELLS.between
     )
+    clusters: str = option(
+        "strongest",
+        "who serves a user: its `serving` strongest BSs, all BSs, or each BS whose strongest user "
+        "on that pilot it is",
+        choices=("strongest", "all", "per_pilot"),
+    )
+    operation: str = option(
+        "distributed",
+        "whether each serving BS forms a combiner or precoder of its own, or all form one together",
+        choices=("distributed", "centralised"),
+        spellings={"centralized": "centralised"},
+    )
+    weights: str = option(
+        "optimal",
+        "how the distributed uplink adds up its BSs: by large-scale fading decoding (LSFD), or "
+        "with equal weights",
+        choices=("optimal", "equal"),
+    )
+    power_exponent: float | None = option(
+        0.0,
+        "exponent of `fractional`; unset it is −0.5, and 0.5 in the distributed downlink",
+        between=(-2, 2),
+        optional=True,
+    )
+    bs_power_mw: float | None = option(
+        0.0,
+        "a BS's downlink power, mW; unset it is `data_power_mw` for each of its users, or "
+        "`data_power_mw` · K/C with several serving BSs",
+        between=(1e-6, 1e9),
+        optional=True,
+    )
+
+    @property
+    def is_cooperative(self) -> bool:
+        """Whether several BSs may serve one user."""
+        return self.serving > 1 or self.clusters != "strongest"
+
+    @property
+    def is_centralised(self) -> bool:
+        return self.operation == "centralised" and self.is_cooperative
+
+    @property
+    def is_downlink(self) -> bool:
+        return self.direction == "downlink"
+
+    def resolved(self, cells: int) -> Self:
+        """Return the link as it is scored in a network of so many BSs.
+
+        What was left open is filled in, and what is not read goes back to its default. So two
+        links that give the same scores have the same settings.
+
+        >>> link = Link(clusters="all", capacity_bound="textbook", bs_power_mw=1).resolved(9)
+        >>> link.serving, link.capacity_bound, link.bs_power_mw
+        (9, 'uatf', None)
+        """
+        clusters = self.clusters if cells > 1 else "strongest"
+        serving = {"strongest": min(self.serving, cells), "all": cells, "per_pilot": 1}[clusters]
+        link = replace(self, clusters=clusters, serving=serving)
+        adds_outputs = link.is_cooperative and not link.is_centralised
+        changes: dict[str, Any] = {}
+        if link.capacity_bound == "textbook":
+            changes["capacity_bound"] = (
+                "uatf" if link.is_downlink or adds_outputs else "instantaneous"
+            )
+        # In the distributed downlink the other rules keep the shares that `fractional` gives.
+        keeps_shares = link.is_downlink and adds_outputs and link.power_control != "full"
+        if link.power_control != "fractional" and not keeps_shares:
+            changes["power_exponent"] = None
+        elif link.power_exponent is None:
+            favours_strong = link.is_downlink and self.operation == "distributed"
+            changes["power_exponent"] = 0.5 if favours_strong else -0.5
+        if not link.is_cooperative:
+            changes["operation"] = Link.operation
+        if link.is_downlink or not adds_outputs:
+            changes["weights"] = Link.weights
+        if not link.is_downlink:
+            changes["bs_power_mw"] = None
+        return replace(link, **changes)
 
     def check_combination(self, fading: str) -> None:
-        """Refuse what has no meaning, or no formula here."""
-        downlink = self.direction == "downlink" and "link=downlink"
-        instantaneous = self.capacity_bound != "uatf" and f"capacity_bound={self.capacity_bound}"
-        several = self.serving > 1 and f"serving={self.serving}"
-        receiver = self.receiver != "mr" and f"receiver={self.receiver}"
-        correlated = fading != "uncorrelated" and f"fading={fading}"
-        despread = self.estimator == "despread" and "estimator=despread"
-        for first, second, fix in (
-            (instantaneous, downlink, "use capacity_bound=uatf, or link=uplink"),
-            (several, downlink, "use serving=1, or link=uplink"),
-            (instantaneous, several, "use capacity_bound=uatf, or serving=1"),
-            (self.receiver == "zf" and receiver, several, "use receiver=mmse, or serving=1"),
-            (despread, receiver or correlated or several, "use estimator=mmse"),
-        ):
-            if first and second:
-                raise ValueError(f"{first} cannot be combined with {second}: {fix}")
+        """Refuse a resolved link that has no meaning, or no formula here."""
+        several, alone = f"serving={self.serving}", "serving=1"
+        if self.clusters != "strongest":
+            several, alone = f"clusters={self.clusters}", "clusters=strongest serving=1"
+
+        def refuse(first: str, second: str, fix: str) -> None:
+            raise ValueError(f"{first} cannot be combined with {second}: use {fix}")
+
+        if self.capacity_bound == "instantaneous":
+            bound = "capacity_bound=instantaneous"
+            if self.is_downlink:
+                refuse(bound, "link=downlink", "capacity_bound=uatf, or link=uplink")
+            if self.is_cooperative and not self.is_centralised:
+                refuse(bound, several, f"capacity_bound=uatf, operation=centralised, or {alone}")
+        if self.receiver == "zf" and self.is_cooperative:
+            refuse("receiver=zf", several, f"receiver=mmse or rzf, or {alone}")
+        if self.estimator == "despread":
+            for clashes, other in (
+                (self.receiver != "mr", f"receiver={self.receiver}"),
+                (fading != "uncorrelated", f"fading={fading}"),
+                (self.is_cooperative, several),
+            ):
+                if clashes:
+                    refuse("estimator=despread", other, "estimator=mmse")
 
     def check_antennas(self, dimensions: int) -> None:
-        """`dimensions` is what the fullest cell's estimates span."""
+        """Refuse zero forcing unless the array has more antennas than it must invert."""
         if self.receiver == "zf" and self.antennas <= dimensions:
             raise ValueError(
                 f"receiver=zf needs more antennas than the {dimensions} dimensions that it "

@@ -4,21 +4,27 @@ With each combiner scaled to E‖v_k‖² = 1, mean[k, j] = E v_kᴴh_j and vari
 Only this step knows the fading and the receiver.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real, ratio, squared_magnitude
+from pilotcore.arrays import Complex, Indices, Real, ratio, squared_magnitude
 from pilotcore.links.link import Link
 from pilotcore.links.receivers import RECEIVERS, Draws
 from pilotcore.links.stations import Stations
-from pilotcore.networks.network import Network
+
+Drawn = tuple[
+    Complex, Complex
+]  # ĥ_jᴴ [draw, user, antenna], and what the combiners see in its place
+KEPT_BYTES = 448 * 2**20  # of draws. The rest are made again, so memory is flat in `realizations`
+DRAWS_AT_ONCE = 100  # and each such block has a seed of its own
 
 
 class Moments(NamedTuple):
     mean: Complex  # [..., served user, user]
     variance: Real  # the same, or what broadcasts to it
+    energy: Real  # E‖v_k‖² before the scaling: [..., served user]
 
 
 class Estimates(Protocol):
@@ -26,79 +32,150 @@ class Estimates(Protocol):
 
     stations: Stations
 
-    def __init__(self, networks: Sequence[Network], stations: Stations, link: Link) -> None: ...
-
-    @staticmethod
-    def size(users: int, pilot_length: int, antennas: int) -> int:
-        """Roughly how many numbers one station holds."""
-
-    @staticmethod
-    def span(served: int, pilot_length: int) -> int:
-        """The most dimensions that so many users' estimates span."""
-
     def nmse(self) -> Real:
-        """[station, served user]."""
+        """Return each served user's NMSE: [station, served user]."""
 
     def estimate(self, received: Complex) -> Complex:
-        """From [station, symbol, antenna] to ĥ/√β: [station, served user, antenna]."""
+        """Return ĥ/√β [station, served user, antenna], from [station, symbol, antenna]."""
 
-    def exact(self) -> Moments:
-        """The moments of the link's receiver, with a leading axis of stations."""
+    def exact(self, link: Link) -> Moments:
+        """Return the moments of a receiver that has a closed form, with an axis of stations."""
 
-    def draws(self, at: int, seed: int) -> Iterator[tuple[Complex, Complex]]:
-        """Some draws at a time, of ĥ_jᴴ [draw, user, antenna] and of what the combiners see."""
+    def draws(self, at: int, link: Link, seed: Sequence[int], count: int) -> Iterable[Drawn]:
+        """Draw so many estimates, in pieces that fit in memory."""
 
     def noise(self, at: int, powers: Real) -> Complex:
-        """Z, in the coordinates of the draws."""
+        """Return Z, in the coordinates of the draws."""
 
     def error(self, at: int, combiners: Complex) -> Real:
-        """Σ_draws v_kᴴ Cov(h_j − ĥ_j) v_k: [served user, user]."""
+        """Return Σ_draws v_kᴴ Cov(h_j − ĥ_j) v_k: [served user, user]."""
 
 
-def simulated_moments(source: Estimates, at: int, link: Link, powers: Real, seed: int) -> Moments:
-    """The estimation error is independent of the combiner, so its part is added, and not drawn."""
+class Station(NamedTuple):
+    """One BS of one drop."""
+
+    estimates: Estimates
+    at: int
+
+    @property
+    def bs(self) -> int:
+        return int(self.estimates.stations.bs[self.at])
+
+    @property
+    def served(self) -> Indices:
+        return np.asarray(self.estimates.stations.served[self.at])
+
+
+class DrawStore:
+    """Hands out draws, and `keeps` them for later receivers and rounds while there is room."""
+
+    def __init__(self, keeps: bool) -> None:
+        self._room = KEPT_BYTES if keeps else 0
+        self._kept: dict[tuple[Station, tuple[int, ...], int], list[Drawn]] = {}
+
+    def draws(
+        self, station: Station, link: Link, seed: tuple[int, ...], count: int
+    ) -> Iterator[Drawn]:
+        if (station, seed, count) in self._kept:
+            yield from self._kept[station, seed, count]
+            return
+        pieces: list[Drawn] = []
+        for piece in station.estimates.draws(station.at, link, seed, count):
+            self._room -= piece[0].nbytes
+            pieces = [*pieces, piece] if self._room >= 0 else []
+            yield piece
+        if pieces:
+            self._kept[station, seed, count] = pieces
+
+
+class Combined(NamedTuple):
+    """Some draws of the combiners of a group of BSs, for all users that they serve together."""
+
+    response: Complex  # ĥ_jᴴv_k: [draw, user, served user]
+    combiners: Sequence[Complex]  # each BS's part of them: [draw, antenna, its served user]
+
+
+def seeds_and_counts(
+    seed: int, link: Link, most: int = DRAWS_AT_ONCE
+) -> Iterator[tuple[tuple[int, int], int]]:
+    """Cut the link's realizations into blocks, and yield each one's seed and size."""
+    for first in range(0, link.realizations, most):
+        yield (seed, first), min(most, link.realizations - first)
+
+
+def combine_locally(
+    station: Station, link: Link, powers: Real, seed: int, store: DrawStore
+) -> Iterator[Combined]:
+    """Simulate the combiners that one BS forms by itself."""
+    (source, at), receiver, served = station, RECEIVERS[link.receiver], station.served
+    counted: Any = served if receiver.is_partial else slice(None)
+    known = np.zeros_like(powers)
+    known[counted] = powers[counted]
+    noise = source.noise(at, known) if receiver.counts_errors else None
+    places = np.arange(len(served)) if receiver.is_partial else served
+    for block in seeds_and_counts(seed, link):
+        for estimates, seen in store.draws(station, link, *block):
+            noise = np.eye(seen.shape[2], dtype=complex) if noise is None else noise
+            combiners = receiver.combine(Draws(seen[:, counted], places, powers[counted], noise))
+            yield Combined(estimates @ combiners, [combiners])
+
+
+def simulated_moments(group: Sequence[Station], draws: Iterable[Combined]) -> Moments:
+    """Return the moments of a group of BSs that combine as one. `energy` is [its BS, served user].
+
+    The estimation error is independent of the combiner, so its part is added, and not drawn.
+    """
+    users, columns = _served_by(group)
     centre: Complex | None = None
-    total = scatter = energy = np.zeros(())
-    for _, combiners, response in _outputs(source, at, link, powers, seed):
+    count, total, scatter = 0, np.zeros(()), np.zeros(())
+    energy = np.zeros((len(group), len(users)))
+    for response, combiners in draws:
         # Around the first mean, as a strong user's variance would vanish beside its mean's square.
         centre = response.mean(axis=0) if centre is None else centre
         response -= centre
-        total = total + response.sum(axis=0)
-        scatter = scatter + _energies(response).T + source.error(at, combiners)
-        energy = energy + _energies(combiners).sum(axis=0)
-    count = link.realizations
-    scale = ratio(np.full(1, float(count)), energy)[:, None]
+        count, total = count + len(response), total + response.sum(axis=0)
+        scatter = scatter + _energies(response).T
+        for row, ((source, at), own, vectors) in enumerate(
+            zip(group, columns, combiners, strict=True)
+        ):
+            scatter[own] += source.error(at, vectors)
+            energy[row, own] += _energies(vectors).sum(axis=0)
+    scale = ratio(np.full(1, float(count)), energy.sum(axis=0))[:, None]
     shift = np.asarray(total).T / count
     mean = (np.asarray(centre).T + shift).conj() * np.sqrt(scale)
     variance = np.maximum(np.subtract(scatter / count, squared_magnitude(shift)), 0)
-    return Moments(mean, variance * scale)
+    return Moments(mean, variance * scale, energy / count)
 
 
-def instantaneous_rates(source: Estimates, at: int, link: Link, powers: Real, seed: int) -> Real:
-    """E log(1 + p_k|vᴴĥ_k|² / (Σ_{j≠k} p_j|vᴴĥ_j|² + vᴴZv)), in nats: [served user]."""
-    total = np.zeros(source.stations.served.shape[1])
-    for draws, combiners, response in _outputs(source, at, link, powers, seed):
-        own = (slice(None), draws.served, np.arange(len(draws.served)))
+def instantaneous_rates(group: Sequence[Station], draws: Iterable[Combined], powers: Real) -> Real:
+    """Return E log(1 + p_k|vᴴĥ_k|² / (Σ_{j≠k} p_j|vᴴĥ_j|² + vᴴZv)), in nats: [served user]."""
+    users, columns = _served_by(group)
+    noises = [source.noise(at, powers) for source, at in group]
+    count, total, diagonal = 0, np.zeros(len(users)), (slice(None), users, np.arange(len(users)))
+    for response, combiners in draws:
         heard = powers[:, None] * squared_magnitude(response)
-        signal, heard[own] = heard[own], 0
-        noise = (combiners.conj() * (draws.noise @ combiners)).real.sum(axis=1)
-        total += np.log1p(ratio(signal, heard.sum(axis=1) + noise)).sum(axis=0)
-    return total / link.realizations
+        signal, heard[diagonal] = heard[diagonal], 0
+        disturbance = heard.sum(axis=1)
+        for noise, own, vectors in zip(noises, columns, combiners, strict=True):
+            disturbance[:, own] += (vectors.conj() * (noise @ vectors)).real.sum(axis=1)
+        count += len(response)
+        total += np.log1p(ratio(signal, disturbance)).sum(axis=0)
+    return total / count
 
 
-def _outputs(
-    source: Estimates, at: int, link: Link, powers: Real, seed: int
-) -> Iterator[tuple[Draws, Complex, Complex]]:
-    """The draws, their combiners, and ĥ_jᴴv_k: [draw, user, served user]."""
-    noise = source.noise(at, powers)
-    for estimates, seen in source.draws(at, seed):
-        draws = Draws(seen, source.stations.served[at], powers, noise)
-        combiners = RECEIVERS[link.receiver](draws)
-        yield draws, combiners, estimates @ combiners
+def served_users(group: Sequence[Station]) -> Indices:
+    """Return the users that any BS of a group serves, in ascending order."""
+    return np.unique(np.concatenate([station.served for station in group]))
+
+
+def _served_by(group: Sequence[Station]) -> tuple[Indices, list[Indices]]:
+    """Return a group's users, and where each BS's own stand among them."""
+    users = served_users(group)
+    return users, [users.searchsorted(station.served) for station in group]
 
 
 def _energies(values: Complex) -> Real:
-    """Σ|z|² over the first axis, without a temporary array."""
+    """Return Σ|z|² over the first axis, without a temporary array."""
     parts = np.ascontiguousarray(values).view(np.float64)
     summed = np.einsum("i...,i...->...", parts, parts)
     return np.asarray(summed[..., ::2] + summed[..., 1::2])

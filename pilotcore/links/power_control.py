@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Indices, Real
+from pilotcore.arrays import Real
 
 _MAX_STEPS = 200
-_SUM_STEPS = 60
+_SUM_STEPS, _PRICE_STEPS = 60, 10
 
 
 class Allocation(NamedTuple):
@@ -19,12 +19,12 @@ class Allocation(NamedTuple):
 
     signal: Real
     cross: Real
-    group: Indices  # users of one group share a budget: a cell's in the downlink
-    budget: Real  # [group]
+    shares: Real  # [budget, user]: the part of a user's power that each budget pays, as a BS does
+    budget: Real
 
     def load(self, powers: Real) -> Real:
-        """The share of each budget that is spent."""
-        return np.bincount(self.group, powers, len(self.budget)) / self.budget
+        """Return the share of each budget that is spent."""
+        return self.shares @ powers / self.budget
 
     def at_limit(self, powers: Real) -> Real:
         """Scaled until the tightest budget is met. Scaling up raises every SINR."""
@@ -65,9 +65,9 @@ def max_min(problem: Allocation) -> Real:
 
 def max_product(problem: Allocation) -> Real:
     """A primal-dual interior-point method on Σ log(cross p + 1) − Σ log p, convex in log p."""
-    group, cross = problem.group, problem.cross
-    together = group[:, None] == group
-    powers, prices, barrier = np.full(len(group), 0.5), np.ones(len(problem.budget)), 1.0
+    cross, powers = problem.cross, np.full(len(problem.signal), 0.5)
+    powers /= max(problem.load(2 * powers).max(), 1)
+    prices, barrier = np.ones(len(problem.budget)), 1.0
 
     def merit(powers: Real) -> float:
         slack = -np.log(problem.load(powers))
@@ -77,25 +77,25 @@ def max_product(problem: Allocation) -> Real:
 
     for _ in range(_MAX_STEPS):
         load = problem.load(powers)
-        slack, share = -np.log(load), powers / (load * problem.budget)[group]
+        slack, share = -np.log(load), problem.shares * powers / (load * problem.budget)[:, None]
         harm = cross * powers / (cross @ powers + 1)[:, None]
         caused = harm.sum(axis=0)
         gap = prices @ slack / len(slack)
-        residual = np.abs(caused - 1 + prices[group] * share).max()
+        residual = np.abs(caused - 1 + prices @ share).max()
         if gap < 1e-10 and residual < 1e-7:
             break
         barrier = max(0.1 * gap, min(0.01 * residual, gap), 1e-11)
-        gradient = caused - 1 + (barrier / slack)[group] * share
-        hessian = together * np.outer((prices / slack - prices)[group] * share, share)
-        hessian += np.diag(caused + prices[group] * share + 1e-12) - harm.T @ harm
+        gradient = caused - 1 + barrier / slack @ share
+        hessian = share.T * (prices / slack - prices) @ share
+        hessian += np.diag(caused + prices @ share + 1e-12) - harm.T @ harm
         move = -np.linalg.solve(hessian, gradient)
         length, before = min(1.0, 3 / max(np.abs(move).max(), 1e-300)), merit(powers)
-        allowed = before + 1e-13 * (abs(before) + len(group))  # rounding
+        allowed = before + 1e-13 * (abs(before) + len(powers))  # rounding
         while merit(trial := powers * np.exp(length * move)) > allowed and length > 1e-12:
             length /= 2
         if length <= 1e-12:
             break
-        growth = np.bincount(group, share * move, len(slack))
+        growth = share @ move
         wanted = (barrier + prices * growth) / slack
         powers, prices = trial, np.maximum(prices + length * (wanted - prices), 0.01 * prices)
     return problem.at_limit(powers)
@@ -103,9 +103,11 @@ def max_product(problem: Allocation) -> Real:
 
 def max_sum(problem: Allocation) -> Real:
     """A local optimum, from full power: p ← u/(crossᵀ(u/d) + price), with u = SINR/(1 + SINR)."""
-    group, groups = problem.group, len(problem.budget)
-    best = powers = problem.at_limit(np.ones(len(group)))
-    most, prices = -np.inf, np.zeros(groups)
+    shares, pays = problem.shares, problem.shares > 0
+    best = powers = problem.at_limit(np.ones(len(problem.signal)))
+    most, prices = -np.inf, np.zeros(len(shares))
+    # Budgets that overlap need several steps a round to agree on their prices.
+    price_steps = _PRICE_STEPS if pays.sum(axis=0).max() > 1 else int(pays.sum(axis=1).max() > 1)
     for _ in range(_SUM_STEPS):
         disturbance = problem.cross @ powers + 1
         sinr = powers * problem.signal / disturbance
@@ -116,14 +118,16 @@ def max_sum(problem: Allocation) -> Real:
             best, most = powers, total
         wanted = sinr / (1 + sinr)
         harm = (wanted / disturbance) @ problem.cross + 1e-100
-        if groups < len(group):
-            # One Newton step a round on each price, for 1/load = 1, which is nearly linear in it.
-            cost = harm + prices[group]
+        for _ in range(price_steps):
+            # A Newton step on each price, for 1/load = 1, which is nearly linear in it.
+            cost = harm + prices @ shares
             load = problem.load(wanted / cost)
             slope = problem.load(wanted / cost**2) + 1e-300
             prices = np.maximum(prices + load * (load - 1) / slope, 0)
-        powers = wanted / (harm + prices[group])
-        powers = problem.at_limit(powers / np.maximum(problem.load(powers), 1)[group])
+        powers = wanted / (harm + prices @ shares)
+        powers = problem.at_limit(
+            powers / np.maximum((problem.load(powers)[:, None] * pays).max(axis=0), 1)
+        )
     return best
 
 

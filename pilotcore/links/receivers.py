@@ -1,6 +1,7 @@
 """Each receiver's combiners, from draws of one BS's channel estimates.
 
-To add one, write its function and list it in RECEIVERS. It is then simulated under every fading.
+To add one, write its function and list it in RECEIVERS. It is then simulated under every fading,
+at one BS or over the stacked antennas of several.
 """
 
 from collections.abc import Callable
@@ -46,10 +47,24 @@ def multi_cell_mmse(draws: Draws) -> Complex:
     return np.asarray(whitened @ np.linalg.solve(coupled, identity[None, :, served]))
 
 
-RECEIVERS: dict[str, Callable[[Draws], Complex]] = {
-    "mr": maximum_ratio,
-    "zf": zero_forcing,
-    "mmse": multi_cell_mmse,
+class Receiver(NamedTuple):
+    """A combiner, and what its `Draws` are told of the powers and of the noise."""
+
+    combine: Callable[[Draws], Complex]
+    is_partial: bool = False  # it counts only the users that its own BSs serve
+    counts_errors: bool = True  # or else its Z is I
+
+    @property
+    def reads_powers(self) -> bool:
+        return self.combine is multi_cell_mmse
+
+
+RECEIVERS = {
+    "mr": Receiver(maximum_ratio, counts_errors=False),
+    "zf": Receiver(zero_forcing, counts_errors=False),
+    "mmse": Receiver(multi_cell_mmse),
+    "partial_mmse": Receiver(multi_cell_mmse, is_partial=True),
+    "rzf": Receiver(multi_cell_mmse, is_partial=True, counts_errors=False),
 }
 
 

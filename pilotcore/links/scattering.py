@@ -10,7 +10,7 @@ No term exceeds √(β_j β_k), so few digits cancel, however strong a user is.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +18,17 @@ from scipy import fft
 
 from pilotcore.arrays import Complex, Indices, Real, adjoint, complex_normal, ratio
 from pilotcore.links.link import Link
-from pilotcore.links.moments import Moments
+from pilotcore.links.moments import Drawn, Moments
 from pilotcore.links.stations import Stations
 from pilotcore.links.toeplitz import BlockToeplitz, spectrum, sum_diagonals, times
-from pilotcore.networks.network import Network
 
-_DRAWS_AT_ONCE = 100
 _NUMBERS_AT_ONCE = 2**21
+
+
+@lru_cache(maxsize=1)
+def white_noise(seed: tuple[int, ...], rows: int, count: int) -> Complex:
+    """Return CN(0, 1) draws [row, draw]. BSs that combine alone share them."""
+    return complex_normal(np.random.default_rng(seed), rows, count)
 
 
 class _Generators(NamedTuple):
@@ -36,49 +40,45 @@ class _Generators(NamedTuple):
 
 
 class Scattering:
-    def __init__(self, networks: Sequence[Network], stations: Stations, link: Link) -> None:
-        self.stations, self._link = stations, link
-        where = zip(stations.drop, stations.bs, strict=True)
-        unit = np.array([networks[drop].correlation(link.antennas)[bs] for drop, bs in where])
-        self._rows = unit * stations.snr[..., None]  # R_j[0, :]: [station, user, antenna]
-        self._spectra = spectrum(self._rows.conj(), self._rows)
-        count, length, users = stations.pilots.shape
-        outer = stations.pilots[:, :, None] * stations.pilots[:, None].conj()
+    """`rows` is R_j[0, :]: [station, user, antenna]."""
+
+    def __init__(self, stations: Stations, rows: Complex) -> None:
+        self.stations, self._rows, self._antennas = stations, rows, rows.shape[2]
+        self._spectra = spectrum(rows.conj(), rows)
+        self._everyone = np.broadcast_to(np.arange(rows.shape[1]), rows.shape[:2])
+        self._pilots = stations.pilots
+
+    @cached_property
+    def _covariance(self) -> BlockToeplitz:
+        count, length, users = self._pilots.shape
+        outer = self._pilots[:, :, None] * self._pilots[:, None].conj()
         blocks = self._rows.swapaxes(1, 2) @ outer.reshape(count, -1, users).swapaxes(1, 2)
         blocks = blocks.reshape(count, -1, length, length)
         blocks[:, 0] += np.eye(length)
-        self._covariance = BlockToeplitz(blocks)
-        self._everyone = np.broadcast_to(np.arange(users), (count, users))
-
-    @staticmethod
-    def size(users: int, pilot_length: int, antennas: int) -> int:
-        return antennas * pilot_length * (8 * users + 12 * pilot_length)
-
-    @staticmethod
-    def span(served: int, pilot_length: int) -> int:
-        """Users on one pilot have estimates of their own, as their covariances differ."""
-        return served
+        return BlockToeplitz(blocks)
 
     def nmse(self) -> Real:
         """1 − tr A / tr R."""
         known = self._diagonal_sums[..., 0].real
-        return 1 - ratio(known, self._link.antennas * self.stations.served_snr)
+        return 1 - ratio(known, self._antennas * self.stations.served_snr)
 
     def estimate(self, received: Complex) -> Complex:
         solved = self._covariance.solve(received.swapaxes(1, 2)[..., None])
         scale = ratio(np.ones(1), np.sqrt(self.stations.served_snr))[..., None]
         return np.asarray(self._through(self.stations.served, solved)[:, :, 0] * scale)
 
-    def exact(self) -> Moments:
+    def exact(self, link: Link) -> Moments:
         """For v = ĥ_k: the mean is tr E ĥ_j ĥ_kᴴ, and the variance is tr R_j A_k."""
-        count, antennas = len(self._rows), self._link.antennas
+        count, antennas = len(self._rows), self._antennas
         own, sums = self._served, self._diagonal_sums
         entering, leaving = self._steps(self._everyone)
         remaining = antennas - np.arange(antennas)
 
         def overlap(first: Complex, second: Complex) -> Complex:
             weighted = (first * remaining).reshape(count, first.shape[1], -1)
-            return weighted.conj() @ second.reshape(count, second.shape[1], -1).swapaxes(1, 2)
+            return np.asarray(
+                weighted.conj() @ second.reshape(count, second.shape[1], -1).swapaxes(1, 2)
+            )
 
         # E ĥ_j[0] ĥ_k[0]*
         corner = self._served_solutions.reshape(count, -1, own.column.shape[1]).swapaxes(1, 2)
@@ -89,27 +89,23 @@ class Scattering:
         both_sides = np.where(np.arange(antennas), 2, 1)
         variance = np.maximum((sums * both_sides @ self._rows.swapaxes(1, 2)).real, 0)
         scale = ratio(np.ones(1), sums[..., :1].real)
-        return Moments(mean * np.sqrt(scale), variance * scale)
+        return Moments(mean * np.sqrt(scale), variance * scale, sums[..., 0].real)
 
-    def draws(self, at: int, seed: int) -> Iterator[tuple[Complex, Complex]]:
+    def draws(self, at: int, link: Link, seed: Sequence[int], count: int) -> Iterator[Drawn]:
         """ĥ_j = R_j(x_jᴴw) with w = Ψ⁻¹y, which is U times white noise."""
-        link, (_, length, users) = self._link, self.stations.pilots.shape
-        link.check_antennas(self.stations.served.shape[1])
-        for first in range(0, link.realizations, _DRAWS_AT_ONCE):
-            count = min(_DRAWS_AT_ONCE, link.realizations - first)
-            rng = np.random.default_rng([seed, first])
-            solved = self._covariance.colour(at, complex_normal(rng, link.antennas * length, count))
-            pieces = min(count * users * link.antennas // _NUMBERS_AT_ONCE + 1, count)
-            for some in np.array_split(solved.T.reshape(count, -1, length), pieces):
-                despread = adjoint(self.stations.pilots[at]) @ np.ascontiguousarray(some).swapaxes(
-                    1, 2
-                )
-                estimates = times(self._spectra[at], despread).conj()
-                yield estimates, estimates
+        _, length, users = self._pilots.shape
+        solved = self._covariance.colour(
+            at, white_noise(tuple(seed), self._antennas * length, count)
+        )
+        pieces = min(count * users * self._antennas // _NUMBERS_AT_ONCE + 1, count)
+        for some in np.array_split(solved.T.reshape(count, -1, length), pieces):
+            despread = adjoint(self._pilots[at]) @ np.ascontiguousarray(some).swapaxes(1, 2)
+            estimates = times(self._spectra[at], despread).conj()
+            yield estimates, estimates
 
     def noise(self, at: int, powers: Real) -> Complex:
         left, right = (each[at] for each in self._error_factors)
-        antennas = self._link.antennas
+        antennas = self._antennas
         weighted = (left * powers[:, None, None]).reshape(-1, antennas)
         noise = weighted.T @ right.reshape(-1, antennas)
         sum_diagonals(noise)
@@ -151,7 +147,7 @@ class Scattering:
     @cached_property
     def _diagonal_sums(self) -> Complex:
         """Σ_m A_k[m + d, m]: [station, served user, d]."""
-        own, antennas, size = self._served, self._link.antennas, self._spectra.shape[-1]
+        own, antennas, size = self._served, self._antennas, self._spectra.shape[-1]
         remaining = antennas - np.arange(antennas)
         entering, leaving = (
             (fft.fft(each * remaining, size) * fft.fft(each, size).conj()).sum(axis=2)
@@ -174,10 +170,14 @@ class Scattering:
         return _Generators(column, *self._steps(users))
 
     def _steps(self, users: Indices) -> tuple[Complex, Complex]:
-        entering = self._through(users, self._covariance.forward)
-        leaving = np.roll(self._through(users, self._covariance.backward), 1, axis=-1)
+        entering, leaving = self._through_predictors(users)
+        leaving = np.roll(leaving, 1, axis=-1)
         entering[..., 0] = leaving[..., 0] = 0
         return entering, leaving
+
+    def _through_predictors(self, users: Indices) -> tuple[Complex, Complex]:
+        covariance = self._covariance
+        return self._through(users, covariance.forward), self._through(users, covariance.backward)
 
     def _through(self, users: Indices, vectors: Complex) -> Complex:
         """R_j(x_jᴴw): from [station, M, τ, vector] to [station, user, vector, M]."""
@@ -187,7 +187,7 @@ class Scattering:
         return times(self._of(users, self._spectra)[:, :, None], despread)
 
     def _pilots_of(self, users: Indices) -> Complex:
-        return self._of(users, self.stations.pilots.swapaxes(1, 2))
+        return self._of(users, self._pilots.swapaxes(1, 2))
 
     @staticmethod
     def _of(users: Indices, values: Complex) -> Complex:

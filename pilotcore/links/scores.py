@@ -4,6 +4,7 @@ Scores are [cell, user], with NaN in the empty places of a network with unequal 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,8 @@ def nmse(
     pilots: ArrayLike,
     antennas: int = _DEFAULT.antennas,
     serving: int | ArrayLike = _DEFAULT.serving,
+    *,
+    clusters: str = _DEFAULT.clusters,
 ) -> Real:
     """Each user's normalised error of the MMSE estimate. `antennas` matters under scattering.
 
@@ -31,7 +34,9 @@ def nmse(
     >>> nmse(lone_user, np.ones((1, 3, 1))).round(6)
     array([[0.25]])
     """
-    return network.padded(_scoring(network, pilots, Link(antennas), serving).nmse()[0], np.nan)
+    return network.padded(
+        _scoring(network, pilots, Link(antennas, clusters=clusters), serving).nmse()[0], np.nan
+    )
 
 
 def mmse_estimate(network: Network, pilots: ArrayLike, received: ArrayLike) -> Complex:
@@ -70,6 +75,11 @@ def uplink_se(
     serving: int | ArrayLike = _DEFAULT.serving,
     realizations: int = _DEFAULT.realizations,
     rng: Seed = 0,
+    clusters: str = _DEFAULT.clusters,
+    operation: str = _DEFAULT.operation,
+    weights: str = _DEFAULT.weights,
+    power_exponent: float | None = None,
+    bs_power_mw: float | None = None,
 ) -> Real:
     """Each user's uplink SE in bit/s/Hz. The keywords are the config keys of the same names.
 
@@ -79,9 +89,7 @@ def uplink_se(
     >>> uplink_se(lone_user, np.ones((1, 1, 1)), antennas=12, data_power_mw=1, coherence=2).round(6)
     array([[1.]])
     """
-    shared = antennas, data_power_mw, coherence, estimator, receiver
-    link = Link(*shared, "uplink", power_control, capacity_bound, realizations)
-    return _se(network, pilots, link, serving, rng)
+    return _se("uplink", **locals())
 
 
 def downlink_se(
@@ -98,17 +106,23 @@ def downlink_se(
     serving: int | ArrayLike = _DEFAULT.serving,
     realizations: int = _DEFAULT.realizations,
     rng: Seed = 0,
+    clusters: str = _DEFAULT.clusters,
+    operation: str = _DEFAULT.operation,
+    weights: str = _DEFAULT.weights,
+    power_exponent: float | None = None,
+    bs_power_mw: float | None = None,
 ) -> Real:
     """Each user's downlink SE in bit/s/Hz, with the arguments of `uplink_se`.
 
-    A BS precodes with its combiners at full uplink power, and has `data_power_mw` for each user.
+    The precoders are the combiners at full uplink power.
     """
-    shared = antennas, data_power_mw, coherence, estimator, receiver
-    link = Link(*shared, "downlink", power_control, capacity_bound, realizations)
-    return _se(network, pilots, link, serving, rng)
+    return _se("downlink", **locals())
 
 
-def _se(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike, rng: Seed) -> Real:
+def _se(
+    direction: str, network: Network, pilots: ArrayLike, serving: ArrayLike, rng: Seed, **keys: Any
+) -> Real:
+    link = Link(direction=direction, **keys)
     seed = int(np.random.default_rng(rng).integers(2**63))
     se, _ = _scoring(network, pilots, link, serving).se_and_powers([seed])
     return network.padded(se[0], np.nan)
@@ -118,13 +132,14 @@ def _scoring(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike
     everyone = network.side_by_side(checked_pilots(network, pilots))[None]
     if np.ndim(serving) == 0:
         link = replace(link, serving=serving)  # type: ignore[arg-type]
-        return Scoring([network], everyone, replace(link, serving=min(link.serving, network.cells)))
+        return Scoring([network], everyone, link)
     marks, shape = np.asarray(serving), (network.cells, *network.present.shape)
     if marks.shape != shape or not np.isin(marks, (0, 1)).all():
         raise ValueError(f"serving must be a number, or a boolean array [bs, cell, user] = {shape}")
     serves = marks[:, network.present].astype(bool)
     link = replace(link, serving=max(int(serves.sum(axis=0).max()), 1))
-    strays = serves & (np.arange(network.cells)[:, None] != network.cell_of)
-    if link.direction == "downlink" and link.serving == 1 and strays.any():
-        raise ValueError("in the downlink a user's own BS serves it: leave serving out")
+    if link.clusters != _DEFAULT.clusters:
+        raise ValueError(
+            f"clusters={link.clusters} and an array for serving both say who serves whom: pass one"
+        )
     return Scoring([network], everyone, link, serves[None])

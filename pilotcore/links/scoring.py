@@ -1,163 +1,264 @@
 """The one way from pilots to scores:
 
-fading + receiver → each BS's moments → weights over serving BSs → coupling → powers → SE
+clusters → estimates + receiver → moments → weights over serving BSs → coupling → powers → SE
 """
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from importlib import import_module
+from typing import Self
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Mask, Real, ratio
+from pilotcore.arrays import Complex, Indices, Mask, Real, ratio
+from pilotcore.links import fractional
+from pilotcore.links.centralised import combine_centrally
+from pilotcore.links.clusters import clusters_of
 from pilotcore.links.coupling import Coupling, couple
+from pilotcore.links.fadings import FADINGS
 from pilotcore.links.link import Link
-from pilotcore.links.moments import Estimates, Moments, instantaneous_rates, simulated_moments
+from pilotcore.links.moments import (
+    Combined,
+    DrawStore,
+    Moments,
+    Station,
+    combine_locally,
+    instantaneous_rates,
+    served_users,
+    simulated_moments,
+)
 from pilotcore.links.power_control import POWER_RULES, Allocation
-from pilotcore.links.stations import group_stations, serving_mask
+from pilotcore.links.receivers import RECEIVERS
 from pilotcore.networks.network import Network
 from pilotcore.parameters import check_room_for_data
 
-# Each is a module of this name, with a class of this name that follows `Estimates`. Beside it
-# stand the receivers that it has closed forms for.
-_CLOSED_FORMS = {"uncorrelated": ("mr", "zf"), "scattering": ("mr",)}
-FADINGS = tuple(_CLOSED_FORMS)
-
-_NUMBERS_AT_ONCE = 2**20
 _ROUNDS = 4  # of powers and combiners in turn
 # Under this SINR at full power a user has no signal, and products of its numbers would underflow.
 _NO_SIGNAL = 1e-60
-
-
-def fading_model(name: str) -> type[Estimates]:
-    module = import_module(f"{__package__}.{name}")  # late, as SciPy is slow to import
-    model: type[Estimates] = getattr(module, name.capitalize())
-    return model
-
-
-def is_simulated(link: Link, fading: str) -> bool:
-    return link.capacity_bound != "uatf" or link.receiver not in _CLOSED_FORMS[fading]
+_MARGIN = 1 - 1e-14  # a hair under a BS's budget, so that no rounding of a sum can exceed it
 
 
 class Scoring:
     """Drops with one fading and equally many BSs and users. Arrays are [drop, real user].
 
     `pilots` is [drop, symbol, real user]. A drop's scores do not depend on the others beside it.
-    `serves` [drop, bs, real user] replaces `link.serving`.
+    `serves` [drop, bs, real user] replaces the link's clusters. `keep_draws` spends memory to
+    save time, where `with_link` will score the same estimates again.
     """
 
     def __init__(
-        self, networks: Sequence[Network], pilots: Complex, link: Link, serves: Mask | None = None
+        self,
+        networks: Sequence[Network],
+        pilots: Complex,
+        link: Link,
+        serves: Mask | None = None,
+        keep_draws: bool = False,
     ) -> None:
-        self._networks, self._link = networks, link
-        self._model = fading_model(networks[0].fading)
+        self._networks, self._link = networks, link.resolved(networks[0].cells)
+        self._fading = FADINGS[networks[0].fading]
         self._length, users = pilots.shape[1:]
         if serves is None:
-            serves = np.array([serving_mask(each, link.serving) for each in networks])
+            pairs = zip(networks, pilots, strict=True)
+            serves = np.array([clusters_of(network, self._link, own) for network, own in pairs])
         self._serves, self._shape = serves, (len(networks), users)
-        at_once = max(_NUMBERS_AT_ONCE // self._model.size(users, self._length, link.antennas), 1)
-        self.estimates = [
-            self._model(networks, stations, link)
-            for stations in group_stations(networks, pilots, serves, at_once)
-        ]
+        self.estimates = list(self._fading.estimates(networks, pilots, serves, link.antennas))
+        is_reused = keep_draws or link.power_control in POWER_RULES
+        self._store = DrawStore(keeps=is_reused and networks[0].fading != "uncorrelated")
+
+    def with_link(self, link: Link) -> Self:
+        """Return a scoring of the same estimates, for a link with the same array and clusters."""
+        other = copy.copy(self)
+        other._link = link.resolved(self._networks[0].cells)
+        return other
 
     def nmse(self) -> Real:
-        """Σ_b β_b NMSE_b / Σ_b β_b over a user's serving BSs, and 1 if none of them hears it."""
+        """Return Σ_b β_b NMSE_b / Σ_b β_b over a user's serving BSs, and 1 if none hears it."""
         # By serving BS, so that the order of the sum does not depend on the other drops.
         errors, gains = np.zeros((2, *self._shape, self._most_serving))
-        for each in self.estimates:
-            places = self._places(each)
-            errors[places], gains[places] = each.nmse(), each.stations.served_snr
+        for source in self.estimates:
+            places = self._places(*source.stations[:3])
+            errors[places], gains[places] = source.nmse(), source.stations.served_snr
         total = gains.sum(axis=2, keepdims=True)
         mean = (ratio(gains, total) * errors).sum(axis=2)
         return np.asarray(np.where(total[..., 0] > 0, mean.clip(0, 1), 1.0))
 
     def se_and_powers(self, seeds: Sequence[int]) -> tuple[Real, Real]:
-        """In bit/s/Hz and mW. `seeds` has each drop's, for a link that is simulated."""
+        """Return each user's SE in bit/s/Hz and its power in mW. `seeds` has each drop's."""
         link = self._link
         link.check_combination(self._networks[0].fading)
         check_room_for_data(self._length, link.coherence)
-        powers = np.full(self._shape, link.data_power_mw)
-        if link.power_control == "full":
-            rates = self._rates(None, powers, seeds)
+        if self._networks[0].fading != "uncorrelated":  # there the rank of the pilots decides
+            link.check_antennas(int(self._serves.sum(axis=2).max()))
+        powers, coupling, shares = np.full(self._shape, link.data_power_mw), None, None
+        if link.is_downlink:  # the precoders are the combiners at full uplink power
+            coupling, shares = self.coupling(powers, seeds)
+        powers = self._powers_by_formula(shares)
+        if link.power_control in POWER_RULES:
+            rates, powers = self._controlled(coupling, shares, powers, seeds)
         else:
-            rates, powers = self._controlled(powers, seeds)
+            rates = self._rates(coupling, powers, seeds)
         return (1 - self._length / link.coherence) * rates / np.log(2), powers
 
-    def _controlled(self, powers: Real, seeds: Sequence[int]) -> tuple[Real, Real]:
-        """Where the coupling depends on the powers, the two take turns, and the best is kept."""
+    def coupling(self, powers: Real, seeds: Sequence[int]) -> tuple[Coupling, Real | None]:
+        """Return the coupling of the combiners that are formed for these uplink powers.
+
+        In the downlink, also return each BS's share of a user's power: [drop, bs, user].
+        """
+        link, moments = self._link, self._moments(powers, seeds)
+        split = None  # [drop, user, its BS]
+        if link.is_centralised or link.weights == "equal":
+            split = moments.energy
+        elif link.is_downlink:
+            split = np.zeros(moments.energy.shape)
+            drop, bs, user = np.nonzero(self._serves)
+            split[drop, user, self._ranks[drop, bs, user]] = self._downlink_split()[self._serves]
+        if split is not None:
+            split = ratio(split, split.sum(axis=2, keepdims=True))
+        coupling = couple(moments, powers, split)
+        if split is None or not link.is_downlink:
+            return coupling, None
+        by_bs = np.take_along_axis(split.swapaxes(1, 2), self._ranks, axis=1) * self._serves
+        return coupling.transposed(), by_bs
+
+    def _moments(self, powers: Real, seeds: Sequence[int]) -> Moments:
+        """Return them as [drop, user, its BS, user]. A central combiner counts as one BS.
+
+        Central maximum ratio is no more than the BSs' own with equal weights, and so is exact.
+        """
+        link, is_exact = self._link, self._link.receiver in self._fading.closed_forms
+        outputs = 1 if link.is_centralised and not is_exact else self._most_serving
+        shape = (*self._shape, outputs, self._shape[1])
+        mean, variance = np.zeros(shape, complex), np.zeros(shape)
+        energy = np.zeros((*self._shape, self._most_serving))
+        for source in self.estimates if is_exact else ():
+            places = self._places(*source.stations[:3])
+            mean[places], variance[places], energy[places] = source.exact(link)
+        for drop, group, draws in () if is_exact else self._simulations(powers, seeds):
+            found, users = simulated_moments(group, draws), served_users(group)
+            ranks = self._ranks[drop][[station.bs for station in group]][:, users]
+            place = drop, users, 0 if link.is_centralised else ranks[0]
+            mean[place], variance[place] = found.mean, found.variance
+            np.add.at(energy[drop], (users, ranks), found.energy)
+        return Moments(mean, variance, energy)
+
+    def _simulations(
+        self, powers: Real, seeds: Sequence[int]
+    ) -> Iterator[tuple[int, list[Station], Iterator[Combined]]]:
+        """Yield each group of BSs that combine as one, with its drop and its draws."""
+        link, store = self._link, self._store
+        for drop, (own, seed) in enumerate(zip(powers, seeds, strict=True)):
+            group = self._stations[drop]
+            if link.is_centralised:
+                yield drop, group, combine_centrally(group, link, own, seed, store)
+            else:
+                for station in group:
+                    yield drop, [station], combine_locally(station, link, own, seed, store)
+
+    def _rates(self, coupling: Coupling | None, powers: Real, seeds: Sequence[int]) -> Real:
+        """Return each user's rate in nats."""
+        if self._link.capacity_bound == "uatf":
+            return np.log1p((coupling or self.coupling(powers, seeds)[0]).sinr(powers))
+        rates = np.zeros(self._shape)
+        for drop, group, draws in self._simulations(powers, seeds):
+            rates[drop, served_users(group)] = instantaneous_rates(group, draws, powers[drop])
+        return rates
+
+    def _powers_by_formula(self, shares: Real | None) -> Real:
+        """Return the powers of `full` or `fractional`, from which the other rules start."""
+        link, exponent = self._link, self._link.power_exponent or 0.0
+        if not exponent and not (link.is_downlink and (link.is_cooperative or link.bs_power_mw)):
+            return np.full(self._shape, link.data_power_mw)
+        drops = [
+            (network.link_snr, serves)
+            for network, serves in zip(self._networks, self._serves, strict=True)
+        ]
+        if shares is None:
+            return link.data_power_mw * np.array(
+                [fractional.in_uplink(*drop, exponent) for drop in drops]
+            )
+        if not link.is_centralised:
+            return np.asarray(_MARGIN * self._downlink_split().sum(axis=1))
+        return _MARGIN * np.array(
+            [
+                fractional.in_centralised_downlink(
+                    *drop, exponent, fractional.bs_budgets(link, drop[1]), own
+                )
+                for drop, own in zip(drops, shares, strict=True)
+            ]
+        )
+
+    def _downlink_split(self) -> Real:
+        """Return each BS's power for each user in the distributed downlink: [drop, bs, user]."""
+        link, exponent = self._link, self._link.power_exponent or 0.0
+        return np.array(
+            [
+                fractional.in_distributed_downlink(
+                    network.link_snr, serves, exponent, fractional.bs_budgets(link, serves)
+                )
+                for network, serves in zip(self._networks, self._serves, strict=True)
+            ]
+        )
+
+    def _controlled(
+        self, coupling: Coupling | None, shares: Real | None, powers: Real, seeds: Sequence[int]
+    ) -> tuple[Real, Real]:
+        """Return the rates and powers of a rule that optimises, or of `powers` if those are better.
+
+        Where the combiners or weights depend on the powers, the two alternate.
+        """
         link, rule = self._link, POWER_RULES[self._link.power_control]
-        adapts = link.direction == "uplink" and (link.receiver == "mmse" or self._most_serving > 1)
-        coupling = self._coupling(powers, seeds)
+        has_lsfd = self._most_serving > 1 and not link.is_centralised and link.weights == "optimal"
+        adapts = not link.is_downlink and (RECEIVERS[link.receiver].reads_powers or has_lsfd)
+        coupling = coupling or self.coupling(powers, seeds)[0]
         heard = coupling.signal * link.data_power_mw > _NO_SIGNAL
-        best_rates, best_powers = self._rates(coupling, powers, seeds), powers * heard
-        if not heard.all():  # silencing them raises the others' SINRs
-            best_rates = self._rates(coupling, best_powers, seeds)
+        best_powers = powers * heard  # silencing the rest raises the others' SINRs
+        best_rates = self._rates(coupling, best_powers, seeds)
         for _ in range(_ROUNDS if adapts else 1):
             powers = np.array(
-                [self._allocate(drop, coupling, heard[drop]) for drop in range(len(heard))]
+                [self._allocate(drop, coupling, shares, own) for drop, own in enumerate(heard)]
             )
-            coupling = self._coupling(powers, seeds) if adapts else coupling
+            coupling = self.coupling(powers, seeds)[0] if adapts else coupling
             rates = self._rates(coupling, powers, seeds)
             for drop in np.flatnonzero(heard.any(axis=1)):
-                new, old = (np.expm1(each[drop, heard[drop]]) for each in (rates, best_rates))
+                new, old = (np.expm1(some[drop, heard[drop]]) for some in (rates, best_rates))
                 if rule.objective(new) >= rule.objective(old):
                     best_rates[drop], best_powers[drop] = rates[drop], powers[drop]
         return best_rates, best_powers
 
-    def _allocate(self, drop: int, coupling: Coupling, heard: Mask) -> Real:
-        link, network, powers = self._link, self._networks[drop], np.zeros(len(heard))
-        limit = link.data_power_mw
+    def _allocate(self, drop: int, coupling: Coupling, shares: Real | None, heard: Mask) -> Real:
+        link, powers = self._link, np.zeros(len(heard))
         users = np.flatnonzero(heard & (coupling.signal[drop] > 0))
         if not len(users):
             return powers
-        group, budget = np.arange(len(users)), np.ones(len(users))
-        if link.direction == "downlink":
-            cells, group = np.unique(network.cell_of[users], return_inverse=True)
-            budget = network.loads[cells].astype(float)
+        unit, payers, budgets = link.data_power_mw, np.eye(len(users)), np.ones(len(users))
+        if shares is not None:
+            budgets = fractional.bs_budgets(link, self._serves[drop])
+            unit, paying = budgets.sum() / len(heard), shares[drop][:, users].any(axis=1)
+            payers, budgets = shares[drop][np.ix_(paying, users)], budgets[paying] / unit
         signal, cross = coupling.signal[drop, users], coupling.cross[drop][np.ix_(users, users)]
-        problem = Allocation(limit * signal, limit * cross, group, budget)
-        # A hair under the limit, so that no rounding of a sum can exceed it.
-        margin = 1 - 1e-14 * (link.direction == "downlink")
-        powers[users] = margin * limit * POWER_RULES[link.power_control].allocate(problem)
+        problem = Allocation(unit * signal, unit * cross, payers, budgets)
+        margin = _MARGIN if link.is_downlink else 1
+        powers[users] = margin * unit * POWER_RULES[link.power_control].allocate(problem)
         return powers
 
-    def _rates(self, coupling: Coupling | None, powers: Real, seeds: Sequence[int]) -> Real:
-        """In nats."""
-        if self._link.capacity_bound == "uatf":
-            return np.log1p((coupling or self._coupling(powers, seeds)).sinr(powers))
-        rates = np.zeros(self._shape)
-        for each in self.estimates:
-            for at, drop in enumerate(each.stations.drop):
-                found = instantaneous_rates(each, at, self._link, powers[drop], seeds[drop])
-                rates[drop, each.stations.served[at]] = found
-        return rates
-
-    def _coupling(self, powers: Real, seeds: Sequence[int]) -> Coupling:
-        shape = (*self._shape, self._most_serving, self._shape[1])
-        moments = Moments(np.zeros(shape, complex), np.zeros(shape))
-        for each in self.estimates:
-            places = self._places(each)
-            if self._link.receiver in _CLOSED_FORMS[self._networks[0].fading]:
-                moments.mean[places], moments.variance[places] = each.exact()
-                continue
-            for at, drop in enumerate(each.stations.drop):
-                place = drop, places[1][at], places[2][at]
-                found = simulated_moments(each, at, self._link, powers[drop], seeds[drop])
-                moments.mean[place], moments.variance[place] = found
-        coupling = couple(moments, powers)
-        return coupling.transposed() if self._link.direction == "downlink" else coupling
+    @cached_property
+    def _stations(self) -> list[list[Station]]:
+        """Each drop's BSs that serve anyone."""
+        found: list[list[Station]] = [[] for _ in self._networks]
+        for source in self.estimates:
+            for at, drop in enumerate(source.stations.drop):
+                found[drop].append(Station(source, at))
+        return [sorted(group, key=lambda station: station.bs) for group in found]
 
     @cached_property
-    def _ranks(self) -> np.ndarray:
+    def _ranks(self) -> Indices:
         """Each BS's position among those that serve a user: [drop, bs, user]."""
-        return np.asarray(self._serves.cumsum(axis=1) - 1)
+        return np.asarray(np.maximum(self._serves.cumsum(axis=1) - 1, 0))
 
     @cached_property
     def _most_serving(self) -> int:
-        return max(int(self._ranks[:, -1].max()) + 1, 1)
+        return int(self._ranks.max()) + 1
 
-    def _places(self, estimates: Estimates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Where [station, served user] belongs in an array [drop, user, serving BS]."""
-        drop, bs, served = estimates.stations[:3]
+    def _places(self, drop: Indices, bs: Indices, served: Indices) -> tuple[Indices, ...]:
+        """Return where [station, served user] belongs in an array [drop, user, serving BS]."""
         return drop[:, None], served, self._ranks[drop[:, None], bs[:, None], served]

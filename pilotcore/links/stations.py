@@ -1,4 +1,4 @@
-"""Who serves whom, arranged so that many BSs are scored in one call and none does idle work."""
+"""BSs, arranged so that many are scored in one call and none does idle work."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -27,20 +27,11 @@ class Stations(NamedTuple):
         return np.take_along_axis(self.snr, self.served, axis=1)
 
 
-def serving_mask(network: Network, serving: int) -> Mask:
-    """[bs, real user]: each user's own BS, and then the strongest others."""
-    own = np.arange(network.cells)[:, None] == network.cell_of
-    if serving == 1:
-        return np.asarray(own)
-    order = np.where(own, -np.inf, -network.link_gain).argsort(axis=0, kind="stable")
-    np.put_along_axis(own, order[:serving], True, axis=0)
-    return np.asarray(own)
-
-
 def group_stations(
     networks: Sequence[Network], pilots: Complex, serves: Mask, at_once: int
 ) -> Iterator[Stations]:
-    """`pilots` is [drop, symbol, user], and `serves` is [drop, bs, user]."""
+    """Yield the BSs in groups of `at_once`. `serves` is [drop, bs, user]."""
+    at_once = max(at_once, 1)
     snr, counts = np.array([each.link_snr for each in networks]), serves.sum(axis=2)
     for count in sorted(set(counts.ravel().tolist()) - {0}):
         drops, stations = np.nonzero(counts == count)

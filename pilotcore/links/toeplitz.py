@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from pilotcore.arrays import Complex, adjoint
+from pilotcore.arrays import Complex, Real, adjoint, squared_magnitude
 
 # On the predictors' residual, in units of the noise. The NMSE's error is about 1,000 times less.
 _TOLERANCE = 1e-3
@@ -48,8 +48,7 @@ class BlockToeplitz:
         self._factors = self._transformed(self.forward), self._transformed(shifted)
         # Ψf must vanish after its first block, and Ψb before its last.
         residuals = self.times(self.forward)[:, 1:], self.times(self.backward)[:, :-1]
-        if not np.abs(residuals).max(initial=0) < _TOLERANCE:
-            raise _lost_accuracy()
+        check_accuracy(np.abs(residuals))
 
     def times(self, vectors: Complex) -> Complex:
         return self._restored(self._spectra @ self._transformed(vectors))
@@ -75,7 +74,7 @@ class BlockToeplitz:
         from pilotcore.kernels.links.levinson import recurse
 
         if (found := recurse(self._blocks[at], white)) is None:
-            raise _lost_accuracy()
+            raise lost_accuracy()
         return found
 
     def _transformed(self, vectors: Complex) -> Complex:
@@ -85,7 +84,34 @@ class BlockToeplitz:
         return np.asarray(fft.ifft(transformed, axis=1, overwrite_x=True)[:, : self._lags])
 
 
-def _lost_accuracy() -> ArithmeticError:
+def inverse_factors(rows: Complex) -> Complex:
+    """Return the triangular U with Ψ⁻¹ = UUᴴ, for definite Toeplitz Ψ with these first rows.
+
+    This is Levinson's recursion, for all matrices at once. Column i is the whitened backward
+    predictor of order i, and the forward predictor is its mirror image.
+    """
+    count, size = rows.shape
+    columns, errors = np.zeros((count, size, size), complex), np.empty((count, size))
+    columns[:, 0, 0], errors[:, 0] = 1, rows[:, 0].real
+    for order in range(1, size):
+        backward = columns[:, order - 1, :order]
+        reflection = np.einsum("cm,cm->c", rows[:, 1 : order + 1], backward) / errors[:, order - 1]
+        columns[:, order, 1 : order + 1] = backward
+        columns[:, order, :order] -= reflection[:, None] * backward[:, ::-1].conj()
+        errors[:, order] = errors[:, order - 1] * (1 - squared_magnitude(reflection))
+    if not errors.min() > 0:
+        raise lost_accuracy()
+    columns *= errors[:, :, None] ** -0.5
+    return columns.swapaxes(1, 2)
+
+
+def check_accuracy(residuals: Real) -> None:
+    """Raise unless these errors are small beside the noise."""
+    if not residuals.max(initial=0) < _TOLERANCE:
+        raise lost_accuracy()
+
+
+def lost_accuracy() -> ArithmeticError:
     return ArithmeticError(
         "the recursion for fading=scattering lost its accuracy, as the noise is lost in rounding: "
         "check the gains' unit, noise_dbm and the powers"

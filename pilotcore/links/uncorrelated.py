@@ -12,12 +12,10 @@ import numpy as np
 
 from pilotcore.arrays import Complex, Real, adjoint, complex_normal, ratio, squared_magnitude
 from pilotcore.links.link import Link
-from pilotcore.links.moments import Moments
+from pilotcore.links.moments import Drawn, Moments
 from pilotcore.links.receivers import pseudo_inverse
 from pilotcore.links.stations import Stations
-from pilotcore.networks.network import Network
 
-_DRAWS_AT_ONCE = 100
 _NUMBERS_AT_ONCE = 2**21
 
 
@@ -27,21 +25,13 @@ def covariance(snr: Real, pilots: Complex) -> Complex:
 
 
 class Uncorrelated:
-    def __init__(self, networks: Sequence[Network], stations: Stations, link: Link) -> None:
-        self.stations, self._link = stations, link
+    def __init__(self, stations: Stations, antennas: int) -> None:
+        self.stations, self._antennas = stations, antennas
         others = stations.snr.copy()
         np.put_along_axis(others, stations.served, 0, axis=1)
         # F is summed by itself, as taking strong served users out of Ω would cancel digits.
         self._interference = covariance(others, stations.pilots)
         self._own = stations.of_served(stations.pilots) * np.sqrt(stations.served_snr)[:, None, :]
-
-    @staticmethod
-    def size(users: int, pilot_length: int, antennas: int) -> int:
-        return pilot_length * (users + pilot_length)
-
-    @staticmethod
-    def span(served: int, pilot_length: int) -> int:
-        return min(served, pilot_length)
 
     def nmse(self) -> Real:
         """diag (I + D^½ Xᴴ F⁻¹ X D^½)⁻¹ keeps its digits where 1 − β xᴴΩ⁻¹x rounds to zero."""
@@ -71,19 +61,17 @@ class Uncorrelated:
         return np.asarray(self._inverse @ stations.pilots * stations.snr[:, None, :])
 
     @cached_property
-    def _seen(self) -> Complex:
-        """The same for the link's estimator. Despreading takes Y x_j, which is W Lᴴx_j."""
-        if self._link.estimator == "mmse":
-            return self._whitened
+    def _despread(self) -> Complex:
+        """What stands for t_j after despreading, which takes Y x_j, or W Lᴴx_j."""
         return np.asarray(adjoint(self._factor) @ self.stations.pilots)
 
-    def exact(self) -> Moments:
+    def exact(self, link: Link) -> Moments:
         """mean[k, j] = √(M − r) aᴴt_j for a unit vector a, where zero forcing spends r antennas."""
-        stations, link = self.stations, self._link
+        stations = self.stations
         variance, spent = stations.snr, np.zeros(len(stations.snr))
         directions = self._inverse @ self._own * np.sqrt(stations.served_snr)[:, None, :]
         if link.estimator == "despread":
-            directions = stations.of_served(self._seen)
+            directions = stations.of_served(self._despread)
         if link.receiver == "zf":
             directions, basis, rank = pseudo_inverse(directions)
             removed = squared_magnitude(adjoint(basis) @ self._whitened).sum(axis=1)
@@ -94,24 +82,25 @@ class Uncorrelated:
         mean = adjoint(directions) * scale @ self._inverse @ stations.pilots
         mean *= stations.snr[:, None, :]
         # Without a combiner the downlink has nothing to send along.
-        return Moments(mean, variance[:, None, :] * (energies > 0))
+        return Moments(
+            mean, variance[:, None, :] * (energies > 0), link.antennas * energies[..., 0]
+        )
 
-    def draws(self, at: int, seed: int) -> Iterator[tuple[Complex, Complex]]:
-        link, (length, users) = self._link, self._whitened.shape[1:]
+    def draws(self, at: int, link: Link, seed: Sequence[int], count: int) -> Iterator[Drawn]:
+        length, users = self._whitened.shape[1:]
         if link.receiver == "zf":
             own = self._whitened[at][None, :, self.stations.served[at]]
             link.check_antennas(int(pseudo_inverse(own)[2][0]))
         widest = max(length, self.stations.served.shape[1]) * max(users, length)
-        rows, seen = (np.ascontiguousarray(adjoint(t[at])) for t in (self._whitened, self._seen))
-        for first in range(0, link.realizations, _DRAWS_AT_ONCE):
-            count = min(_DRAWS_AT_ONCE, link.realizations - first)
-            factors = _factors(seed, first, count, link.antennas, length)
-            for some in np.array_split(factors, min(count * widest // _NUMBERS_AT_ONCE + 1, count)):
-                estimates = rows @ some
-                yield estimates, estimates if link.estimator == "mmse" else seen @ some
+        rows = np.ascontiguousarray(adjoint(self._whitened[at]))
+        factors = _factors(tuple(seed), count, self._antennas, length)
+        for some in np.array_split(factors, min(count * widest // _NUMBERS_AT_ONCE + 1, count)):
+            estimates = rows @ some
+            is_despread = link.estimator == "despread"
+            yield estimates, adjoint(self._despread[at]) @ some if is_despread else estimates
 
     def noise(self, at: int, powers: Real) -> Complex:
-        size = min(self._link.antennas, self._whitened.shape[1])
+        size = min(self._antennas, self._whitened.shape[1])
         return np.asarray(np.eye(size, dtype=complex) * (1 + self._errors[at] @ powers))
 
     def error(self, at: int, combiners: Complex) -> Real:
@@ -124,13 +113,13 @@ class Uncorrelated:
 
 
 @lru_cache(maxsize=1)
-def _factors(seed: int, first: int, count: int, antennas: int, length: int) -> Complex:
+def _factors(seed: tuple[int, ...], count: int, antennas: int, length: int) -> Complex:
     """Draws of Wᴴ: [draw, symbol, min(M, τ)]. Only WᴴW matters, so for M ≥ τ its Bartlett factor.
 
-    All BSs share them. A BS's moments depend on its own draws alone, so that biases nothing, and
-    no score depends on how the BSs are numbered.
+    BSs that combine alone share them. Their moments depend on their own draws alone, so that
+    biases nothing, and no score depends on how the BSs are numbered.
     """
-    rng = np.random.default_rng([seed, first])
+    rng = np.random.default_rng(seed)
     if antennas < length:
         return np.ascontiguousarray(complex_normal(rng, count, length, antennas))
     factors, index = np.zeros((count, length, length), complex), np.arange(length)

@@ -44,9 +44,9 @@ def _damped_bessel(spread_deg: float, antennas: int) -> Real:
 
 def toeplitz(first_row: Complex) -> Complex:
     """The Hermitian matrix with R[m, n] = first_row[n − m]."""
-    index = np.arange(len(first_row))
+    index = np.arange(first_row.shape[-1])
     lags = index - index[:, None]
-    entries = first_row[np.abs(lags)]
+    entries = first_row[..., np.abs(lags)]
     return np.asarray(np.where(lags >= 0, entries, entries.conj()))
 
 

@@ -11,7 +11,7 @@ from subprocess import DEVNULL, PIPE
 from typing import IO, cast
 
 from pilotcore.kernels import cache
-from pilotcore.links.scoring import is_simulated
+from pilotcore.links.fadings import is_simulated
 from pipeline.driver.pools import LAUNCHER, private
 from pipeline.study.settings import Config
 

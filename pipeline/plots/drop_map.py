@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Rectangle, RegularPolygon
 
-from pilotcore.links.stations import serving_mask
+from pilotcore.links.clusters import strongest
 from pilotcore.networks import geometry
 from pipeline.analysis import wording
 from pipeline.analysis.networks import networks_of
@@ -46,9 +46,9 @@ def drop_map(
     (network,) = networks_of(view.results, identity, [drop])
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
     ways = geometry.ways(stations, users, network.periods_km or (1, 1j))
-    own = serving_mask(network, 1)
+    own = strongest(network, 1)
     # With equal loads the cell's outline says whose a user is.
-    links = [own, serving_mask(network, config["serving"]) & ~own][: (config["serving"] > 1) + 1]
+    links = [own, strongest(network, config["serving"]) & ~own][: (config["serving"] > 1) + 1]
     links = links if config["serving"] > 1 or "K" in view.results.settings[identity] else []
     legend = style.Legend(dict(list(_LEGEND.items())[: 2 + len(links)]))
     title = view.point_name(config.to_dict(), ["tau", "M", "link", "fading", *PROCESSING])

@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from pilotcore import designs, parameters
+from pilotcore.links.fadings import FADINGS
 from pilotcore.links.link import Link
-from pilotcore.links.scoring import FADINGS
 from pilotcore.networks.propagation import SHAPE, Propagation
 from pilotcore.options import Rule, suggest
 from pipeline.custom import CUSTOM
@@ -47,7 +47,9 @@ SYSTEM = {
     "pilot_power_mw": parameters.PILOT_POWER_MW,
     "noise_dbm": parameters.NOISE_DBM,
     **LINK,
-    "fading": Rule(FADINGS[0], "how the antennas' channels are correlated", choices=FADINGS),
+    "fading": Rule(
+        "uncorrelated", "how the antennas' channels are correlated", choices=tuple(FADINGS)
+    ),
     "spread_deg": parameters.SPREAD_DEG,
     "network": replace(SHAPE, meaning="where gains come from", choices=(*SHAPE.choices, FROM_FILE)),
 }

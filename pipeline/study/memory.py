@@ -1,6 +1,6 @@
 """The memory that one drop needs, and refusing a drop that needs too much."""
 
-from pilotcore.links.scoring import is_simulated
+from pilotcore.links.fadings import is_simulated
 from pipeline.errors import InputError
 from pipeline.limits import MAX_DROP_BYTES, MAX_SCATTERING_ANTENNAS
 from pipeline.study.settings import Config

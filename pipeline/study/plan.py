@@ -11,7 +11,7 @@ from typing import Any
 
 from pilotcore.designs import BUILT_IN
 from pilotcore.designs.interface import DesignOptions, Given
-from pilotcore.links.scoring import fading_model
+from pilotcore.links.fadings import FADINGS
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pilotcore.parameters import check_room_for_data
@@ -160,7 +160,7 @@ class _Planner:
     def requests(self, values: Values) -> Iterator[Request]:
         network, gains, drops = self._network(values)
         with _as_combination_error():
-            link = link_from_columns({**values, "serving": min(values["serving"], network.cells)})
+            link = link_from_columns(values).resolved(network.cells)
             link.check_combination(network.fading)
             check_room_for_data(values["tau"], link.coherence)
         if gains:
@@ -185,7 +185,7 @@ class _Planner:
                 )
             yield request
         if link.receiver == "zf":
-            span = fading_model(network.fading).span
+            span = FADINGS[network.fading].span
             if link.antennas <= span(users, values["tau"]):
                 fullest = self._loads(network, gains, min(drops, _DROPS_LOOKED_AT))[1]
             with _as_combination_error():
@@ -296,7 +296,7 @@ def _simulated(configs: list[Config]) -> str:
     words = []
     for key in dict.fromkeys([*_MAIN_KEYS, *keys.SYSTEM, *keys.DRAWN]):
         values: set[Any] = {config.columns.get(key) for config in configs} - {None}
-        if values and (key in _MAIN_KEYS or values != {keys.RULES[key].default}):
+        if values and (key in _MAIN_KEYS or values != {keys.RULES[key].initial}):
             texts = [str(value).removesuffix(".0") for value in sorted(values)]
             shown = texts if len(texts) <= 4 else [texts[0], "...", texts[-1]]
             words.append(f"{key}={','.join(shown)}")

@@ -15,8 +15,8 @@ import numpy as np
 
 from pilotcore.designs import BUILT_IN, FIRST_RELEASES_KEYS
 from pilotcore.designs.interface import DesignOptions
+from pilotcore.links.fadings import is_simulated
 from pilotcore.links.link import Link
-from pilotcore.links.scoring import is_simulated
 from pilotcore.networks.propagation import Propagation
 from pipeline.custom import CUSTOM
 from pipeline.gains.options import GainsFile
@@ -145,7 +145,9 @@ class DesignSettings:
 
 
 def link_from_columns(row: Columns) -> Link:
-    return Link(**{name: row[key] for name, key in keys.LINK_KEYS.items() if key in row})
+    return Link(
+        **{name: row[key] for name, key in keys.LINK_KEYS.items() if row.get(key) is not None}
+    )
 
 
 @dataclass(frozen=True)
@@ -166,6 +168,8 @@ class Config:
         link = {keys.LINK_KEYS[name]: value for name, value in self.link.as_dict().items()}
         if not is_simulated(self.link, self.network.fading):
             del link["realizations"]
+        if self.link.clusters == "per_pilot":
+            link["serving"] = None
         return self.network.columns() | self.design.columns() | link
 
     @cached_property
@@ -197,7 +201,7 @@ def config_id(columns: Columns) -> str:
 def completed(stored: Columns) -> dict[str, Any]:
     """Settings as an earlier release stored them, with later keys at their defaults."""
     own = "" if stored.get(CUSTOM) else stored["design"] + "."
-    implied = {key: rule.default for key, rule in keys.SYSTEM.items() if key not in _CONDITIONAL}
+    implied = {key: rule.initial for key, rule in keys.SYSTEM.items() if key not in _CONDITIONAL}
     implied |= {
         key: rule.default for key, rule in keys.DESIGN.items() if own and key.startswith(own)
     }

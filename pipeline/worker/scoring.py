@@ -8,7 +8,8 @@ import numpy as np
 from pilotcore import power
 from pilotcore.arrays import Real, squared_magnitude
 from pilotcore.links.bounds import mean_bounds
-from pilotcore.links.scoring import Scoring, is_simulated
+from pilotcore.links.fadings import is_simulated
+from pilotcore.links.scoring import Scoring
 from pipeline.store.tables import Rows
 from pipeline.study.drops import Drop
 from pipeline.study.settings import Config

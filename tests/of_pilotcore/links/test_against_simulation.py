@@ -8,9 +8,9 @@ from support import spread_network
 import pilotcore
 from pilotcore import Network
 from pilotcore.links import toeplitz
+from pilotcore.links.clusters import strongest
 from pilotcore.links.link import Link
 from pilotcore.links.scoring import Scoring
-from pilotcore.links.stations import serving_mask
 
 
 def small_case(length, spread_deg=None, flaw=None):
@@ -32,7 +32,7 @@ def assert_matches(network, pilots, antennas, receiver, kind, serving=1):
     link |= {"capacity_bound": kind} if kind == "instantaneous" else {}
     score = pilotcore.downlink_se if kind == "downlink" else pilotcore.uplink_se
     ours = score(network, pilots, antennas, 2.0, serving=serving, realizations=4000, **link)
-    serves, powers = serving_mask(network, serving), np.full(5, 2.0)
+    serves, powers = strongest(network, serving), np.full(5, 2.0)
     theirs = plain.se(network, pilots, antennas, receiver, kind, serves, powers)
     theirs *= 1 - pilots.shape[1] / 200
     assert ours[network.present] == pytest.approx(theirs, rel=0.04, abs=0.005)  # sampling error
@@ -75,7 +75,7 @@ def test_mmse_follows_the_controlled_powers(spread_deg):
         [0]
     )
     assert powers.min() < 1 < powers.max()
-    theirs = plain.se(network, pilots, 6, "mmse", "uplink", serving_mask(network, 1), powers)
+    theirs = plain.se(network, pilots, 6, "mmse", "uplink", strongest(network, 1), powers)
     assert se == pytest.approx(0.985 * theirs, rel=0.04)
 
 
@@ -90,7 +90,7 @@ def test_nmse_under_scattering_matches_a_dense_solve(spread_deg, length, antenna
     drawn, spread = pilotcore.draw_network(3, 2, rng=rng), spread_network(3, 2, rng)
     for gain, tolerance in ((drawn.gain, 1e-8), (spread.gain, 1e-6)):  # the dense solve's own error
         network = Network(gain, 10**-9.6, angle_rad=angles, spread_deg=spread_deg)
-        theirs = plain.nmse(network, pilots, antennas, serving_mask(network, serving))
+        theirs = plain.nmse(network, pilots, antennas, strongest(network, serving))
         ours = pilotcore.nmse(network, pilots, antennas, serving)
         assert np.abs(ours.ravel() - theirs).max() < tolerance
 

@@ -24,7 +24,7 @@ def test_against_a_geometric_program(rule, direction, receiver, seed):
     pilots = design_pilots("random", network, 5, rng=seed).pilots
     link = {"receiver": receiver, "direction": direction, "power_control": rule}
     sinr, _, scoring = scored(network, pilots, **link)
-    (signal,), (cross,) = scoring._coupling(np.full((1, 8), 200.0), [0])
+    ((signal,), (cross,)), _ = scoring.coupling(np.full((1, 8), 200.0), [0])
     p = cp.Variable(8, pos=True)
     inverses = [((cross[k] + 1e-30) @ p + 1 / 200) / (signal[k] * p[k]) for k in range(8)]
     limits = [p <= 1]
@@ -73,7 +73,7 @@ def test_max_sum_ends_near_a_local_optimum(direction):
     network = draw_network(rng=1)
     pilots = design_pilots("orthogonal", network, 6, rng=0).pilots
     sinr, powers, scoring = scored(network, pilots, power_control="max_sum", direction=direction)
-    coupling = scoring._coupling(np.full((1, 40), 200.0), [0])
+    coupling, _ = scoring.coupling(np.full((1, 40), 200.0), [0])
     cells = np.eye(4)[network.cell_of].T / 10 if direction == "downlink" else np.eye(40)
     polished = optimize.minimize(
         lambda share: -np.log1p(coupling.sinr(200 * share[None])).sum(),

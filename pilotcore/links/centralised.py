@@ -1,0 +1,93 @@
+"""Combiners that a user's serving BSs form together, over their stacked antennas."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Mask, Real
+from pilotcore.links.link import Link
+from pilotcore.links.moments import (
+    DRAWS_AT_ONCE,
+    Combined,
+    DrawStore,
+    Station,
+    seeds_and_counts,
+    served_users,
+)
+from pilotcore.links.receivers import RECEIVERS, Draws, Receiver
+
+_NUMBERS_AT_ONCE = 2**21
+
+
+def combine_centrally(
+    group: Sequence[Station], link: Link, powers: Real, seed: int, store: DrawStore
+) -> Iterator[Combined]:
+    """Simulate the combiners of all users of one drop. `group` has all BSs that serve anyone."""
+    receiver, users = RECEIVERS[link.receiver], served_users(group)
+    serves = np.zeros((len(powers), len(group)), bool)
+    for place, station in enumerate(group):
+        serves[station.served, place] = True
+    # A pair is a user and one of its BSs, in the order of the users.
+    pair_user, pair_station = np.nonzero(serves)
+    counted = serves @ serves.T if receiver.is_partial else np.ones((len(powers),) * 2, bool)
+    by_pair = receiver.is_partial and receiver.counts_errors  # Z then differs between users
+    if by_pair:
+        pairs = zip(pair_user, [group[place] for place in pair_station.tolist()], strict=True)
+        noise = np.array([source.noise(at, powers * counted[user]) for user, (source, at) in pairs])
+    else:
+        noise = np.array(
+            [source.noise(at, powers * receiver.counts_errors) for source, at in group]
+        )
+    pairs_of = [np.flatnonzero(pair_station == place) for place in range(len(group))]
+    most = np.clip(_NUMBERS_AT_ONCE // (serves.size * noise.shape[1]), 1, DRAWS_AT_ONCE)
+    for block_seed, count in seeds_and_counts(seed, link, int(most)):
+        estimates = np.empty((count, len(group), len(powers), noise.shape[1]), complex)
+        for place, station in enumerate(group):
+            # Outputs of several BSs are multiplied here, so each BS needs draws of its own.
+            pieces = store.draws(station, link, (*block_seed, 1 + station.bs), count)
+            np.concatenate([drawn for drawn, _ in pieces], out=estimates[:, place])
+        if receiver.reads_powers:
+            from pilotcore.kernels.links.centralised import stacked_mmse
+
+            response, vectors = stacked_mmse(estimates, serves, counted, powers, noise, by_pair)
+        else:
+            response, vectors = stacked(
+                receiver,
+                estimates,
+                serves,
+                counted,
+                powers,
+                noise if by_pair else noise[pair_station],
+            )
+        yield Combined(response[:, :, users], [vectors[:, own].swapaxes(1, 2) for own in pairs_of])
+
+
+def stacked(
+    receiver: Receiver,
+    estimates: Complex,
+    serves: Mask,
+    counted: Mask,
+    powers: Real,
+    noise: Complex,
+) -> tuple[Complex, Complex]:
+    """Run any receiver on each user's stacked antennas.
+
+    `estimates` is ĥ_jᴴ [draw, bs, user, antenna], `serves` is [user, bs], `counted` marks the users
+    that each user's combiner counts, and `noise` is Z [pair, antenna, antenna].
+    Return ĥ_jᴴv_k [draw, user j, user k], and the combiners [draw, pair, antenna].
+    """
+    count, _, users, antennas = estimates.shape
+    response = np.zeros((count, users, users), complex)
+    vectors = np.empty((count, len(noise), antennas), complex)
+    edges = np.r_[0, serves.sum(axis=1).cumsum()]
+    for user in np.flatnonzero(serves.any(axis=1)):
+        pairs = slice(*edges[user : user + 2])
+        rows = estimates.swapaxes(1, 2)[:, :, serves[user]].reshape(count, users, -1)
+        blocks = np.einsum("bc,bmn->bmcn", np.eye(pairs.stop - pairs.start), noise[pairs])
+        draws = Draws(
+            rows, np.array([user]), powers * counted[user], blocks.reshape(rows.shape[2], -1)
+        )
+        combiner = receiver.combine(draws)
+        response[:, :, user] = (rows @ combiner)[:, :, 0]
+        vectors[:, pairs] = combiner.reshape(count, -1, antennas)
+    return response, vectors
