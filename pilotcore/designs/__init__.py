@@ -22,7 +22,7 @@ from pilotcore.parameters import ANTENNAS, DATA_POWER_MW, PILOT_LENGTH, PILOT_PO
 
 _NAMES = (
     *("orthogonal", "successive", "joint", "fp", "matching", "smart", "random"),
-    *("reuse", "greedy", "file"),
+    *("reuse", "greedy", "file", "random_assignment", "worst_first", "colouring"),
 )
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
 BASELINE, PAPERS = _NAMES[:2]
@@ -34,7 +34,8 @@ FIRST_RELEASES_KEYS = (
     *("successive.solver", "successive.start", "successive.delta", "successive.max_iterations"),
     *("joint.objective", "joint.constraint", "joint.max_iterations"),
 )
-_LINK_KEYWORDS = ("receiver", "power_control", "serving")
+# The keywords of `design_pilots` that set a field of `Link`.
+_LINK_KEYWORDS = {"link" if name == "direction" else name: name for name in Link.rules()}
 
 
 def design_pilots(
@@ -71,8 +72,8 @@ def design_pilots(
         return run_design(lambda *given: design(*given, **settings), None, problem, rng)
     if design not in BUILT_IN:
         raise ValueError(f"unknown design {design}: {suggest(design, BUILT_IN)}")
-    link = replace(link, **{key: settings.pop(key) for key in _LINK_KEYWORDS if key in settings})
-    link = replace(link, serving=min(link.serving, network.cells))
+    keywords = {name: settings.pop(key) for key, name in _LINK_KEYWORDS.items() if key in settings}
+    link = replace(link, **keywords).resolved(network.cells)
     link.check_combination("uncorrelated")
     options = BUILT_IN[design].Settings.from_mapping(settings)
     return run_design(design, options, Problem(network, length, power_limit, link), rng)

@@ -1,0 +1,51 @@
+"""Graph colouring, after Liu et al.: users that need the same BS get different pilots."""
+
+import numpy as np
+
+from pilotcore.arrays import Indices, Mask, ratio
+from pilotcore.designs.assignment import assigned
+from pilotcore.designs.interface import Design, DesignOptions, Problem
+
+REVISION = 1
+Settings = DesignOptions
+
+_BISECTIONS = 20
+
+
+def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    """A user needs the fewest strongest BSs that hold a share θ of its gains. Bisect for θ."""
+    snr, length = problem.network.link_snr, problem.pilot_length
+    order = (-snr).argsort(axis=0, kind="stable")
+    ranked = ratio(np.take_along_axis(snr, order, axis=0), snr.sum(axis=0))
+    stronger = np.empty_like(snr)  # the share that the BSs before this one hold
+    np.put_along_axis(stronger, order, ranked.cumsum(axis=0) - ranked, axis=0)
+
+    def colours_for(share: float) -> Indices:
+        needs = ((stronger < share) & (snr > 0)).astype(float)
+        return colour(needs.T @ needs > 0, round(snr.shape[1] / length) + 1)
+
+    low, high = np.finfo(float).tiny, 1.0
+    best = colours_for(low)
+    for _ in range(_BISECTIONS):
+        if (colours := colours_for(middle := (low + high) / 2)).max() < length:
+            low, best = middle, colours
+        else:
+            high = middle
+    # Where even one BS a user needs too many colours, the rest take what their BS hears least.
+    for user in np.flatnonzero(best >= length):
+        heard = np.bincount(best, snr[problem.network.cell_of[user]], length)
+        best[user] = heard[:length].argmin()
+    return assigned(problem, problem.network.padded(best))
+
+
+def colour(conflicts: Mask, most: int) -> Indices:
+    """Fill one colour after another with up to `most` users, those with most conflicts first."""
+    colours = np.full(len(conflicts), -1)
+    while (free := colours < 0).any():
+        degrees, current = conflicts[:, free].sum(axis=1), colours.max() + 1
+        for _ in range(most):
+            if free.any():
+                user = np.where(free, degrees, -1).argmax()
+                colours[user], free[user] = current, False
+                free &= ~conflicts[user]
+    return colours
