@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cache
 from typing import Any, Self, TypeVar, cast
@@ -21,6 +22,7 @@ class Rule:
     choices: tuple[str, ...] = ()
     optional: bool = False  # it is None unless given, and `default` only shows its type
     spellings: Mapping[str, str] = field(default_factory=dict, hash=False)  # of choices
+    items: type = str  # of a list, whose default is a tuple
 
     @property
     def initial(self) -> Any:
@@ -38,6 +40,8 @@ class Rule:
             return f"an integer from {low:,} to {high:,}"
         if isinstance(self.default, float):
             return f"a number from {low:g} to {high:g}" if high < math.inf else "a number"
+        if self.items is float:
+            return f"a list of numbers from {low:g} to {high:g}"
         return "a list of names, as in [a,b]" if isinstance(self.default, tuple) else "text"
 
     def complaint(self, name: str, value: object) -> str:
@@ -52,8 +56,10 @@ class Rule:
             if is_number and self.between[0] <= value <= self.between[1]:
                 return kind(value) + 0  # adding zero turns -0.0 into 0.0
         elif kind is tuple:
-            if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
-                return tuple(value)
+            if isinstance(value, list | tuple):
+                with suppress(ValueError):
+                    item = Rule(self.items(), self.meaning, self.between)
+                    return tuple(item.check(name, entry) for entry in value)
         elif isinstance(value, str) and value in self.spellings:
             return self.spellings[value]
         elif isinstance(value, kind) and (not self.choices or value in self.choices):

@@ -17,6 +17,12 @@ DATA_POWER_MW = Rule(200.0, "power of one data symbol, mW", (1e-6, 1e6))
 NOISE_DBM = Rule(-96.0, "noise power, noise figure included, dBm", (-200, 100))
 COHERENCE = Rule(200, "symbols in a coherence block", (2, 1_000_000))
 SPREAD_DEG = Rule(10.0, "standard deviation of the scatterers' angles, degrees", (0.1, 180))
+ELEVATION_SPREAD_DEG = Rule(
+    0.0,
+    "standard deviation of the scatterers' elevations, degrees; unset, all links are level",
+    (0, 180),
+    optional=True,
+)
 
 
 def check_room_for_data(pilot_length: int, coherence: int) -> None:

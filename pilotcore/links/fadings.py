@@ -25,6 +25,10 @@ def _uncorrelated(
         yield Uncorrelated(stations, antennas)
 
 
+def is_small_array(antennas: int, pilot_length: int) -> bool:
+    return antennas <= _SMALL_ARRAY and antennas * pilot_length <= _SMALL_SIGNAL
+
+
 def _scattering(
     networks: Sequence[Network], pilots: Complex, serves: Mask, antennas: int
 ) -> Iterator[Estimates]:
@@ -35,7 +39,7 @@ def _scattering(
 
     length, users = pilots.shape[1:]
     at_once = _NUMBERS_AT_ONCE // (antennas * length * (8 * users + 12 * length))
-    is_small = antennas <= _SMALL_ARRAY and antennas * length <= _SMALL_SIGNAL
+    is_small = is_small_array(antennas, length)
     for drop, network in enumerate(networks):
         assignment = None if is_small else as_assignment(pilots[drop])
         only_this = serves & (np.arange(len(networks)) == drop)[:, None, None]

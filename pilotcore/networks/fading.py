@@ -28,18 +28,66 @@ def local_scattering(angle_rad: Real, spread_deg: float, antennas: int) -> Compl
     return np.asarray(even + 1j * odd)
 
 
+def with_elevation(
+    angle_rad: Real,
+    elevation_rad: Real,
+    spread_deg: float,
+    elevation_spread_deg: float,
+    antennas: int,
+) -> Complex:
+    """Return r[d] = E exp(iπd sin(φ + δ) cos(θ + ε)), for independent normal δ and ε.
+
+    The exponent is the mean of two such as in `local_scattering`, at the angles φ ± θ. Their series
+    multiply to Σ J_m(πd/2) J_n(πd/2) exp(ipφ + iqθ), with p = m + n and q = m − n.
+
+    >>> flat = with_elevation(np.array(0.3), np.array(0.0), 10, 0, 4)
+    >>> bool(np.allclose(flat, local_scattering(np.array(0.3), 10, 4)))
+    True
+    """
+    in_azimuth, in_elevation = (
+        _damping(spread_deg, antennas),
+        _damping(elevation_spread_deg, antennas),
+    )
+    bessel = _bessel((len(in_azimuth) + len(in_elevation)) // 2, antennas, math.pi / 2)
+    rows = np.zeros((angle_rad.size, antennas), complex)
+    for parity, wave, unit in ((0, np.cos, 1), (1, np.sin, 1j)):
+        p, q = np.arange(parity, len(in_azimuth), 2), np.arange(parity, len(in_elevation), 2)
+        azimuths = wave(np.outer(angle_rad, p)) * in_azimuth[p]
+        elevations = np.cos(np.outer(elevation_rad, q)) * in_elevation[q]
+        m, n = (p + q[:, None]) // 2, (p - q[:, None]) // 2
+        signs = np.where((n < 0) & (n % 2 == 1), -1, 1)
+        for lag in range(antennas):
+            terms = bessel[m, lag] * bessel[np.abs(n), lag] * signs
+            rows[:, lag] += unit * np.einsum("lp,lp->l", elevations @ terms, azimuths)
+    return rows.reshape(*angle_rad.shape, antennas)
+
+
 @lru_cache(maxsize=4)
 def _damped_bessel(spread_deg: float, antennas: int) -> Real:
-    """2 J_n(πd) exp(−n²σ²/2), halved for n = 0, for all orders that matter: [n, d]."""
+    damping = _damping(spread_deg, antennas)
+    return np.ascontiguousarray(_bessel(len(damping), antennas, math.pi) * damping[:, None])
+
+
+def _damping(spread_deg: float, antennas: int) -> Real:
+    """Return 2 exp(−n²σ²/2), halved for n = 0, for all orders n that matter."""
     sigma = math.radians(spread_deg)
-    reach = math.pi * antennas + 20 * antennas ** (1 / 3) + 20  # beyond it J_n is under 1e-17
-    orders = np.arange(int(min(9 / sigma, reach)) + 2)
-    # J_n is a Fourier coefficient. SciPy's own would take a hundred times as long.
-    points = 2 ** math.ceil(math.log2(reach + len(orders)))
-    wave = 1j * math.pi * np.sin(2 * math.pi * np.arange(points) / points)
-    bessel = [np.fft.fft(np.exp(lag * wave))[orders].real / points for lag in range(antennas)]
-    damping = np.where(orders, 2, 1) * np.exp(-0.5 * (orders * sigma) ** 2)
-    return np.ascontiguousarray((bessel * damping).T)
+    orders = np.arange(int(min(9 / sigma if sigma else math.inf, _reach(antennas))) + 2)
+    return np.asarray(np.where(orders, 2, 1) * np.exp(-0.5 * (orders * sigma) ** 2))
+
+
+def _reach(antennas: int) -> float:
+    """Return the order beyond which J_n(πd) is under 1e-17."""
+    return float(math.pi * antennas + 20 * antennas ** (1 / 3) + 20)
+
+
+@lru_cache(maxsize=4)
+def _bessel(orders: int, antennas: int, scale: float) -> Real:
+    """Return J_n(scale · d): [n, d]. As Fourier coefficients they take 1% of SciPy's time."""
+    points = 2 ** math.ceil(math.log2(_reach(antennas) + orders))
+    wave = 1j * scale * np.sin(2 * math.pi * np.arange(points) / points)
+    return np.transpose(
+        [np.fft.fft(np.exp(lag * wave))[:orders].real / points for lag in range(antennas)]
+    )
 
 
 def toeplitz(first_row: Complex) -> Complex:

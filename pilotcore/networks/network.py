@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from pilotcore.arrays import Complex, Indices, Mask, Real
 from pilotcore.networks import fading
 from pilotcore.networks.geometry import Basis, ways
-from pilotcore.parameters import ANTENNAS, SPREAD_DEG
+from pilotcore.parameters import ANTENNAS, ELEVATION_SPREAD_DEG, SPREAD_DEG
+
+_PADDED = {"gain": "link_gain", "angle_rad": "link_angle", "elevation_rad": "link_elevation"}
 
 
 def _optional() -> Any:
@@ -32,6 +34,8 @@ class Network:
     `link_gain`, `link_snr` and `distance_km` are [bs, user], `cell_of` is [user], and
     `user_distance_km` is [user, user]. `side_by_side` and `by_cell` convert pilots.
 
+    With `elevation_rad` beside `angle_rad`, the scatterers also spread by `elevation_spread_deg`.
+
     >>> network = Network(np.full((2, 2, 3), 1e-12), noise_mw=1e-10)
     >>> network.cells, network.users
     (2, 3)
@@ -45,17 +49,20 @@ class Network:
     angle_rad: Real | None = _optional()
     spread_deg: float | None = field(default=None, kw_only=True)
     present: Mask = _optional()
+    elevation_rad: Real | None = _optional()
+    elevation_spread_deg: float | None = field(default=None, kw_only=True)
 
     if TYPE_CHECKING:
         link_gain: Real = field(init=False)
         link_angle: Real | None = field(init=False)
+        link_elevation: Real | None = field(init=False)
     else:
 
         def __getattr__(self, name: str) -> Any:
             """The padded arrays are made only for those who ask, as nothing built in does."""
-            if name not in ("gain", "angle_rad"):
+            if name not in _PADDED:
                 raise AttributeError(f"a Network has no attribute {name!r}")
-            links = self.link_gain if name == "gain" else self.link_angle
+            links = getattr(self, _PADDED[name])
             vars(self)[name] = None if links is None else _read_only(self.padded(links))
             return vars(self)[name]
 
@@ -70,9 +77,10 @@ class Network:
         present = np.ones(gain.shape[1:], bool) if given is None else np.array(given, bool)
         if present.shape != gain.shape[1:] or (present[:, 1:] > present[:, :-1]).any():
             raise ValueError("present must be [cell, user], with each cell's real users first")
-        angles = _like_gain(self.angle_rad, gain)
-        del vars(self)["gain"], vars(self)["angle_rad"]
-        self._fill(present, gain[:, present], None if angles is None else angles[:, present])
+        links = [
+            _like_gain(name, vars(self).pop(name), gain, np.s_[:, present]) for name in _PADDED
+        ]
+        self._fill(present, *links)
 
     @classmethod
     def from_links(
@@ -86,6 +94,8 @@ class Network:
         bs_km: Complex | None = None,
         user_km: Complex | None = None,
         periods_km: Basis | None = None,
+        elevation_rad: ArrayLike | None = None,
+        elevation_spread_deg: float | None = None,
     ) -> Self:
         """From `gain[bs, user]`. Each user joins its strongest BS, or the one in `cell[user]`.
 
@@ -102,17 +112,22 @@ class Network:
         if homes.shape != links.shape[1:] or not 0 <= homes.min() <= homes.max() < len(links):
             raise ValueError(f"cell must give each user's BS, from 0 to {len(links) - 1}")
         order, loads = homes.argsort(kind="stable"), np.bincount(homes, minlength=len(links))
-        angles = _like_gain(angle_rad, links)
         self = object.__new__(cls)
         vars(self).update(
             noise_mw=noise_mw, spread_deg=spread_deg, bs_km=bs_km, periods_km=periods_km
         )
+        vars(self)["elevation_spread_deg"] = elevation_spread_deg
         present = np.arange(loads.max()) < loads[:, None]
-        self._fill(present, links[:, order], None if angles is None else angles[:, order])
+        given = zip(_PADDED, (links, angle_rad, elevation_rad), strict=True)
+        self._fill(
+            present, *(_like_gain(name, values, links, np.s_[:, order]) for name, values in given)
+        )
         vars(self)["user_km"] = None if user_km is None else self.padded(user_km[order], np.nan)
         return self
 
-    def _fill(self, present: Mask, gain: Real, angles: Real | None) -> None:
+    def _fill(
+        self, present: Mask, gain: Real, angles: Real | None, elevations: Real | None
+    ) -> None:
         if not (gain.size and gain.min() >= 0 and gain.max() < math.inf):
             raise ValueError("gain must be linear, finite and not negative: from dB, 10**(dB/10)")
         if not 0 < self.noise_mw < math.inf:
@@ -126,7 +141,16 @@ class Network:
                 raise ValueError("angle_rad must be finite, but holds NaN or infinity")
         elif spread is not None:
             raise ValueError("spread_deg needs the users' directions: pass angle_rad too")
+        if (elevations is None) != (self.elevation_spread_deg is None):
+            raise ValueError(
+                "elevation_rad and elevation_spread_deg go together: pass both, or neither"
+            )
+        if elevations is not None:
+            ELEVATION_SPREAD_DEG.check("elevation_spread_deg", self.elevation_spread_deg)
+            if angles is None or not np.isfinite(elevations).all():
+                raise ValueError("elevation_rad must be finite, and needs angle_rad beside it")
         vars(self).update(
+            link_elevation=None if elevations is None else _read_only(elevations),
             present=_read_only(present),
             link_gain=_read_only(gain),
             link_angle=None if angles is None else _read_only(angles),
@@ -262,6 +286,11 @@ class Network:
     def _first_rows(self, links: Any, antennas: int) -> Complex:
         if self.link_angle is None or self.spread_deg is None:
             return np.tile(np.eye(1, antennas, dtype=complex)[0], (*self.link_gain[links].shape, 1))
+        if self.link_elevation is not None and self.elevation_spread_deg is not None:
+            angles = self.link_angle[links], self.link_elevation[links]
+            return fading.with_elevation(
+                *angles, self.spread_deg, self.elevation_spread_deg, antennas
+            )
         return fading.local_scattering(self.link_angle[links], self.spread_deg, antennas)
 
 
@@ -285,10 +314,11 @@ def _real(gain: ArrayLike) -> Real:
     return np.asarray(gain, dtype=np.float64)
 
 
-def _like_gain(angles: ArrayLike | None, gain: Real) -> Real | None:
-    if angles is not None and np.shape(angles) != gain.shape:
-        raise ValueError(f"angle_rad must have gain's shape, {gain.shape}, not {np.shape(angles)}")
-    return None if angles is None else np.asarray(angles, dtype=np.float64)
+def _like_gain(name: str, values: ArrayLike | None, gain: Real, links: Any) -> Any:
+    """Return these `links` of an array that must have the gains' shape, or None for none."""
+    if values is not None and np.shape(values) != gain.shape:
+        raise ValueError(f"{name} must have gain's shape, {gain.shape}, not {np.shape(values)}")
+    return None if values is None else np.asarray(values, dtype=np.float64)[links]
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from pilotcore.arrays import Complex, Real, Seed
 from pilotcore.networks import geometry
 from pilotcore.networks.network import Network
+from pilotcore.networks.shadowing import Shadowing
 from pilotcore.options import Options, Rule, option
 from pilotcore.parameters import CELLS, NOISE_DBM, TOTAL_USERS, USERS
 
@@ -30,10 +31,28 @@ class Propagation(Options):
         choices=("strongest", "geometric"),
     )
     side_km: float = option(1.0, "side of a cell-free network's square, km", between=(1e-3, 1e3))
-    height_km: float = option(0.01, "height of its BSs above the users, km", between=(1e-4, 10))
+    height_km: float = option(0.01, "height of its BSs above the users, km", between=(0, 10))
+    decorrelation_km: float = option(
+        0.0,
+        "distance between two users at which their shadowing to a BS is half correlated, km",
+        between=(0, 1e3),
+    )
+    breakpoints_km: tuple[float, ...] = option(
+        (),
+        "two distances for the three-slope path loss: flat under the first, and 20 dB a decade up to the second",
+        between=(1e-4, 1e3),
+        items=float,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.breakpoints_km and (
+            len(self.breakpoints_km) != 2 or np.diff(self.breakpoints_km) < 0
+        ):
+            raise ValueError(
+                f"breakpoints_km={list(self.breakpoints_km)} is not valid: give two distances, the "
+                "shorter first, as in [0.01,0.05]"
+            )
         if self.min_distance_km >= self.cell_km / 2:
             raise ValueError(
                 f"min_distance_km={self.min_distance_km:g} leaves users no room: it must be below "
@@ -67,13 +86,14 @@ def draw_network(
     noise_dbm: float = NOISE_DBM.default,
     total_users: int | None = None,
     spread_deg: float | None = None,
+    elevation_spread_deg: float | None = None,
     **propagation: Any,
 ) -> Network:
     """Drop `users` users into each of `cells` wrapped-around cells, `square` or `hex`.
 
     With `total_users` that many fall anywhere instead, and each joins its strongest BS. The shape
     `cellfree` needs it, and scatters the BSs too. With `spread_deg` the same drop has local
-    scattering. Further keywords are the `network.*` settings, such as `cell_km`.
+    scattering, and with `elevation_spread_deg` that uses each link's elevation too. Further keywords are the `network.*` settings, such as `cell_km`.
 
     >>> draw_network(7, 5, shape="hex", cell_km=1.0, rng=0).gain.shape
     (7, 7, 5)
@@ -84,7 +104,10 @@ def draw_network(
         raise ValueError("a cell-free network has no users for each cell: pass total_users")
     total = None if total_users is None else TOTAL_USERS.check("total_users", total_users)
     sizes = CELLS.check("cells", cells), USERS.check("users", users), total
-    return draw(model, shape, *sizes, NOISE_DBM.check("noise_dbm", noise_dbm), spread_deg, rng)
+    if elevation_spread_deg is not None and spread_deg is None:
+        raise ValueError("elevation_spread_deg belongs to local scattering: pass spread_deg too")
+    noise_dbm = NOISE_DBM.check("noise_dbm", noise_dbm)
+    return draw(model, shape, *sizes, noise_dbm, (spread_deg, elevation_spread_deg), rng)
 
 
 def draw(
@@ -94,10 +117,11 @@ def draw(
     users: int | None,
     total_users: int | None,
     noise_dbm: float,
-    spread_deg: float | None,
+    spreads_deg: tuple[float | None, float | None],
     rng: Seed,
 ) -> Network:
-    """`draw_network`, for settings that are already checked."""
+    """Do what `draw_network` does, for checked settings. The spreads are in azimuth and elevation."""
+    spread_deg, elevation_spread_deg = spreads_deg
     generator, cell_free = np.random.default_rng(rng), shape == CELL_FREE
     count = total_users or cells * (users or 0)
     homes = None if total_users else np.repeat(np.arange(cells), users or 0)
@@ -110,14 +134,27 @@ def draw(
         nearest = generator.integers(cells, size=count) if homes is None else homes
         layout = _Layout(model.cell_km, torus.sites, torus.sites[nearest] + offsets, torus.periods)
     ways = geometry.ways(layout.sites, layout.users, layout.periods)
-    distance_km = np.abs(ways) * layout.unit_km
-    median_db = path_gain_db(np.hypot(distance_km, model.height_km * cell_free), model)
+    ground_km, height_km = np.abs(ways) * layout.unit_km, model.height_km if cell_free else 0
+    distance_km = np.hypot(ground_km, height_km)
+    shadowing = Shadowing(
+        path_gain_db(distance_km, model), _deviation_db(distance_km, model), generator
+    )
+    strongest = homes if model.association == "strongest" and model.shadowing_db else None
+    if model.decorrelation_km:
+        apart_km = (
+            np.abs(geometry.ways(layout.users, layout.users, layout.periods)) * layout.unit_km
+        )
+        gain_db = shadowing.correlated(2 ** (-apart_km / model.decorrelation_km), strongest)
+    else:
+        gain_db = shadowing.independent(strongest)
     return Network.from_links(
-        from_db(_shadowed(median_db, homes, model, generator)),
+        from_db(gain_db),
         from_db(noise_dbm),
         cell=homes,
         angle_rad=None if spread_deg is None else np.angle(ways),
         spread_deg=spread_deg,
+        elevation_rad=None if elevation_spread_deg is None else np.arctan2(height_km, ground_km),
+        elevation_spread_deg=elevation_spread_deg,
         bs_km=layout.sites * layout.unit_km,
         user_km=layout.users * layout.unit_km,
         periods_km=(layout.periods[0] * layout.unit_km, layout.periods[1] * layout.unit_km),
@@ -129,22 +166,15 @@ def from_db(level: Any) -> Any:
 
 
 def path_gain_db(distance_km: Real, model: Propagation) -> Real:
-    """The paper's −148.1 − 37.6 log₁₀(d), with the model's constants."""
-    return -model.path_loss_db - 10 * model.path_loss_exponent * np.log10(distance_km)
+    """Return the paper's −148.1 − 37.6 log₁₀(d) with the model's constants, or its three slopes."""
+    flat_km, far_km = model.breakpoints_km or (0, 0)
+    beyond_km = np.maximum(distance_km, far_km)
+    gain_db = -model.path_loss_db - 10 * model.path_loss_exponent * np.log10(beyond_km)
+    if model.breakpoints_km:
+        gain_db += 20 * np.log10(beyond_km / np.maximum(distance_km, flat_km))
+    return np.asarray(gain_db)
 
 
-def _shadowed(median_db: Real, homes: Any, model: Propagation, rng: np.random.Generator) -> Real:
-    """Add log-normal shadowing to [bs, user]. Users that have `homes` obey the association rule.
-
-    A user's own BS is its nearest, so each redraw succeeds with probability 1/C at least.
-    """
-    gains = median_db + rng.normal(0, model.shadowing_db, median_db.shape)
-    if homes is None or model.association == "geometric" or model.shadowing_db == 0:
-        return gains
-    waiting = (gains.argmax(axis=0) != homes).nonzero()[0]
-    while len(waiting):
-        drawn = rng.normal(0, model.shadowing_db, (len(gains), len(waiting)))
-        drawn += median_db.take(waiting, axis=1)
-        gains[:, waiting] = drawn
-        waiting = waiting[drawn.argmax(axis=0) != homes[waiting]]
-    return gains
+def _deviation_db(distance_km: Real, model: Propagation) -> Real:
+    """Return each link's shadowing. With three slopes, only links beyond both breakpoints have any."""
+    return np.asarray(model.shadowing_db * (distance_km > max(model.breakpoints_km, default=-1)))

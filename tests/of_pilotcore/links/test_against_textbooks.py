@@ -7,6 +7,8 @@ from support import DATA
 
 import pilotcore
 from pilotcore import Network
+from pilotcore.links.clusters import clusters_of
+from pilotcore.links.link import Link
 from pilotcore.networks.fading import local_scattering
 
 NOISE_MW = 10 ** (-93.989700043360187 / 10)
@@ -52,17 +54,81 @@ def test_the_correlation():
         assert np.abs(ours - (book["real"] + 1j * book["imag"])).max() < 1e-7
 
 
-def test_cell_free():
-    links = read("cellfree_gains").sort_values(["ap", "user"])
-    gain_db, serves = (links[each].to_numpy().reshape(12, 8) for each in ("gain_db", "serves"))
-    network = Network.from_links(10 ** (gain_db / 10), NOISE_MW)
-    order = gain_db.argmax(axis=0).argsort(kind="stable")
-    pilots = network.by_cell(20 * np.eye(4)[:, read("cellfree_pilots")["pilot"][order]])
-    book = read("cellfree_se").iloc[order]
-    exact = pilotcore.uplink_se(network, pilots, 2, 100, serving=12)[network.present]
-    assert np.abs(exact - book["mr_closed_all_aps_lsfd"]).max() < 1e-10
-    marked = network.padded(serves[:, order].astype(bool))
-    local = pilotcore.uplink_se(
-        network, pilots, 2, 100, receiver="mmse", serving=marked, realizations=10_000
+def cell_free(name, stations, pilot_of, **more):
+    """Return the network, the book's pilots and clusters, and its figures in our order of users."""
+    links = read(f"{name}_gains").sort_values([stations, "user"])
+    users = links["user"].nunique()
+    arrays = {column: links[column].to_numpy().reshape(-1, users) for column in links}
+    angles = {key: arrays[key] for key in ("angle_rad", "elevation_rad") if key in arrays}
+    network = Network.from_links(10 ** (arrays["gain_db"] / 10), NOISE_MW, **angles, **more)
+    order = arrays["gain_db"].argmax(axis=0).argsort(kind="stable")
+    pilots = network.by_cell(20 * np.eye(4)[:, pilot_of.to_numpy()[order]])
+    return network, pilots, arrays["serves"][:, order] == 1, read(f"{name}_se").iloc[order]
+
+
+CENTRAL = {"operation": "centralised", "capacity_bound": "instantaneous"}
+EQUAL = {"weights": "equal"}
+CELL_FREE = {
+    "mr_closed": EQUAL,
+    "mr_closed_all_aps": EQUAL | {"clusters": "all"},
+    "mr_closed_all_aps_lsfd": {"clusters": "all"},
+    "mr_closed_lsfd": {},
+    "central_mmse": CENTRAL | {"receiver": "mmse"},
+    "central_pmmse": CENTRAL | {"receiver": "partial_mmse"},
+    "central_przf": CENTRAL | {"receiver": "rzf"},
+    "central_mr": CENTRAL,
+    "local_lmmse": EQUAL | {"receiver": "mmse"},
+    "local_lmmse_lsfd": {"receiver": "mmse"},
+    "local_lpmmse": EQUAL | {"receiver": "partial_mmse"},
+    "local_lpmmse_lsfd": {"receiver": "partial_mmse"},
+}
+
+
+@pytest.mark.parametrize(
+    "column", [name for name in read("cellfree_se") if "_" in name and "stderr" not in name]
+)
+def test_cell_free(column):
+    network, pilots, serves, book = cell_free("cellfree", "ap", read("cellfree_pilots")["pilot"])
+    link = {"realizations": 6000} | CELL_FREE[column]
+    link |= {} if "clusters" in link else {"serving": network.padded(serves)}
+    ours = pilotcore.uplink_se(network, pilots, 2, 100, **link)[network.present]
+    if column == "mr_closed_lsfd":  # the book's weights leave far users out
+        assert (ours > book[column] - 1e-10).all()
+    tolerance = (
+        {"abs": 1e-10} if "closed" in column and column != "mr_closed_lsfd" else {"rel": 0.04}
     )
-    assert local[network.present] == pytest.approx(book["local_lmmse_lsfd"], rel=0.04)
+    assert ours == pytest.approx(book[column], **tolerance)
+
+
+@pytest.fixture(scope="module")
+def user_centric():
+    pilot_of = read("usercentric_se")["pilot"]
+    return cell_free("usercentric", "bs", pilot_of, spread_deg=15, elevation_spread_deg=15)
+
+
+def test_the_textbooks_clusters_and_nmse(user_centric):
+    network, pilots, serves, book = user_centric
+    ours = clusters_of(network, Link(clusters="per_pilot"), network.side_by_side(pilots))
+    assert np.array_equal(ours, serves)
+    nmse = pilotcore.nmse(network, pilots, 3, clusters="per_pilot")[network.present]
+    assert np.abs(nmse - book["nmse"]).max() < 1e-8
+
+
+@pytest.mark.parametrize(
+    "column", [name for name in read("usercentric_se") if "_" in name and "stderr" not in name]
+)
+def test_user_centric(user_centric, column):
+    network, pilots, _, book = user_centric
+    direction, operation, receiver = (
+        column.removesuffix("_near_optimal").removesuffix("_equal").split("_", 2)
+    )
+    link = {"receiver": receiver, "clusters": "per_pilot", "capacity_bound": "textbook"}
+    link |= {"operation": "centralised" if operation == "central" else "distributed"}
+    link |= EQUAL if column.endswith("equal") else {}
+    link |= {"power_control": "fractional", "bs_power_mw": 200} if direction == "dl" else {}
+    se_of = pilotcore.downlink_se if direction == "dl" else pilotcore.uplink_se
+    ours = se_of(network, pilots, 3, 100, realizations=4000, **link)[network.present]
+    if column in ("ul_local_mr_equal", "dl_local_mr"):
+        assert np.abs(ours - book[column]).max() < 1e-8
+    assert ours == pytest.approx(book[column], rel=0.04)
+    assert ours.mean() == pytest.approx(book[column].mean(), rel=0.005)

@@ -1,0 +1,58 @@
+"""Log-normal shadowing, independent or correlated between users."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotcore.arrays import Indices, Mask, Real
+
+_MOST_REDRAWS = 100_000
+_CONDITIONAL_DRAWS = 200
+
+
+class Shadowing(NamedTuple):
+    """Gains in dB are [bs, user]. A user that has a `home` is redrawn until that BS is strongest."""
+
+    median_db: Real
+    deviation_db: Real
+    rng: np.random.Generator
+
+    def independent(self, homes: Indices | None) -> Real:
+        """Return the gains. A home is the nearest BS, so about 1 in C redraws succeeds at least."""
+        gains = np.empty_like(self.median_db)
+        waiting = np.arange(gains.shape[1])
+        for _ in range(_MOST_REDRAWS):
+            normal = self.rng.standard_normal((len(gains), len(waiting)))
+            gains[:, waiting] = drawn = (
+                self.median_db[:, waiting] + self.deviation_db[:, waiting] * normal
+            )
+            if homes is None or not len(waiting := waiting[~_is_strongest(drawn, homes[waiting])]):
+                return gains
+        raise ValueError("a user's own BS is hardly ever its strongest: set association=geometric")
+
+    def correlated(self, correlation: Real, homes: Indices | None) -> Real:
+        """Return the gains, with each BS's shadowing correlated between users by [user, user]."""
+        # Wrapped distances can leave the matrix a little short of definite.
+        values, vectors = np.linalg.eigh(correlation)
+        factor = np.linalg.cholesky(vectors * np.maximum(values, 1e-9) @ vectors.T)
+        factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+        normal = self.rng.standard_normal(self.median_db.shape)
+        if homes is None:
+            return self.median_db + self.deviation_db * (normal @ factor.T)
+        gains = np.empty_like(self.median_db)
+        for user, home in enumerate(homes):  # each given those before it
+            own = self._replace(
+                median_db=self.median_db[:, [user]], deviation_db=self.deviation_db[:, [user]]
+            )
+            tries = self.rng.standard_normal((len(gains), _CONDITIONAL_DRAWS))
+            known = normal[:, :user] @ factor[user, :user]
+            drawn = own.median_db + own.deviation_db * (known[:, None] + factor[user, user] * tries)
+            if (fits := _is_strongest(drawn, np.full(_CONDITIONAL_DRAWS, home))).any():
+                gains[:, user], normal[:, user] = drawn[:, fits.argmax()], tries[:, fits.argmax()]
+            else:  # a neighbour just across the cell's border may leave it no chance
+                gains[:, [user]], normal[:, user] = own.independent(homes[[user]]), 0
+        return gains
+
+
+def _is_strongest(gains: Real, homes: Indices) -> Mask:
+    return np.asarray(gains[homes, np.arange(len(homes))] >= gains.max(axis=0))
