@@ -11,9 +11,9 @@ from subprocess import DEVNULL, PIPE
 from typing import IO, cast
 
 from pilotcore.kernels import cache
-from pilotcore.links.fadings import is_simulated
 from pipeline.driver.pools import LAUNCHER, private
 from pipeline.study.settings import Config
+from pipeline.worker.warming import link_kernels, warm_design, warm_link
 
 
 @contextmanager
@@ -23,8 +23,8 @@ def ahead(configs: Iterable[Config]) -> Iterator[None]:
     for config in configs:
         if config.design.options and config.design.options.is_compiled:
             jobs.setdefault(config.design.name, (config, True))
-        if config.network.spread_deg or is_simulated(config.link, config.network.fading):
-            jobs.setdefault(f"{config.network.fading}-{config.link.receiver}", (config, False))
+        if any(kernels := link_kernels(config)):
+            jobs.setdefault("link-{:d}{:d}{:d}".format(*kernels), (config, False))
     folder, processes = next(cache.folders(), None) if jobs else None, []
     marks = {folder / f"{name}.warm": job for name, job in jobs.items()} if folder else {}
     try:
@@ -45,7 +45,6 @@ def ahead(configs: Iterable[Config]) -> Iterator[None]:
 
 def main() -> None:
     threading.Thread(target=private.end_with_parent, daemon=True).start()
-    from pipeline.worker.warming import warm_design, warm_link
 
     mark, config, for_design = pickle.load(sys.stdin.buffer)
     (warm_design if for_design else warm_link)(config)

@@ -65,8 +65,7 @@ class Failures:
             if key in keys.RULES and value is not None
             if has_own_defaults or value != keys.RULES[key].default or key == "tau"
         }
-        if "network.axes" in changed:
-            changed["network.axes"] = changed["network.axes"].split(",")
+        changed = {key: keys.from_column(key, value) for key, value in changed.items()}
         changed |= {"designs": [name], **keys.prefixed(f"{CUSTOM}.{name}", custom)}
         folder = ["--config-dir", str(self._config_dir)] if self._config_dir else []
         overrides = (f"{key}={literal(value)}" for key, value in changed.items())

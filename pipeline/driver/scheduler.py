@@ -60,7 +60,13 @@ class Scheduler:
         for request in requests:
             if count := int(missing(request).sum()):
                 config = request.config
-                network = replace(config.network, fading="", spread_deg=None, angle_digest=None)
+                network = replace(
+                    config.network,
+                    fading="",
+                    spread_deg=None,
+                    elevation_spread_deg=None,
+                    angle_digest=None,
+                )
                 groups[network, config.design.pilot_length].append(request)
                 self._results_left += count
         self._points = [_Point(group, missing, _memory(group)) for group in groups.values()]

@@ -46,9 +46,8 @@ def draw_drop(settings: NetworkSettings, number: int, purpose: str) -> Network:
     assert settings.propagation is not None
     sizes = settings.cells, settings.users, settings.total_users
     rng = settings.stream(number, purpose)
-    return draw(
-        settings.propagation, settings.kind, *sizes, settings.noise_dbm, settings.spread_deg, rng
-    )
+    spreads = settings.spread_deg, settings.elevation_spread_deg
+    return draw(settings.propagation, settings.kind, *sizes, settings.noise_dbm, spreads, rng)
 
 
 def study_drops(

@@ -51,6 +51,7 @@ SYSTEM = {
         "uncorrelated", "how the antennas' channels are correlated", choices=tuple(FADINGS)
     ),
     "spread_deg": parameters.SPREAD_DEG,
+    "elevation_spread_deg": parameters.ELEVATION_SPREAD_DEG,
     "network": replace(SHAPE, meaning="where gains come from", choices=(*SHAPE.choices, FROM_FILE)),
 }
 DRAWN = prefixed("network", Propagation.rules())
@@ -95,6 +96,18 @@ REVISION = "revision"
 def kind(key: str) -> type | None:
     """Return the type of a key's values, or None if it is not one of ours."""
     return type(RULES[key].default) if key in RULES else None
+
+
+def as_column(value: Any) -> Any:
+    """Return a setting as its column holds it: a list is text, with commas."""
+    return ",".join(map(str, value)) if isinstance(value, tuple) else value
+
+
+def from_column(key: str, value: Any) -> Any:
+    """Return a column's value as its key takes it."""
+    if kind(key) is tuple and isinstance(value, str):
+        return tuple(map(RULES[key].items, filter(None, value.split(","))))
+    return value
 
 
 def unknown_key(key: str) -> InputError:

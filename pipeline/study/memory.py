@@ -13,17 +13,24 @@ def drop_bytes(config: Config, users: int, fullest: int) -> int:
     holds about thirty copies of the pilots. It does not grow with the realizations.
     """
     cells, length, link = config.network.cells, config.design.pilot_length, config.link
-    side, pairs = max(fullest, length, 4), users * link.serving
-    numbers = 3 * users * max(pairs, cells * max(length, 4)) + 2 * pairs * link.serving
+    serving = cells if link.clusters == "per_pilot" else link.serving
+    side, pairs = max(fullest, length, 4), users * serving
+    numbers = 3 * users * max(pairs, cells * max(length, 4)) + 2 * pairs * serving
     numbers += 4 * side * max(users, cells * length) + 30 * users * length + 2 * cells**2
     if config.network.spread_deg is not None:
         stations, antennas = min(cells, pairs), link.antennas
         numbers += 3 * cells * users * (antennas + 200) + 3 * pairs * length * antennas
         numbers += antennas * length * (10 * stations * length + 8 * users)
         if is_simulated(link, config.network.fading):
-            served = min(fullest * link.serving, users)
+            served = min(fullest * serving, users)
             numbers += 4 * stations * users * (length + 1) * antennas
             numbers += (served + 5) * antennas**2 + 400 * length * antennas
+    if link.is_centralised and is_simulated(link, config.network.fading):
+        side = link.antennas if config.network.spread_deg else min(link.antennas, length)
+        # Each pair has a whitener of its own, and maximum ratio stacks its noise as one matrix.
+        numbers += (
+            4 * pairs * side**2 + 6 * cells * users * side + 2 * (serving * side) ** 2 + 2**23
+        )
     return 16 * numbers
 
 
@@ -39,7 +46,9 @@ def checked_drop_bytes(config: Config, users: int, fullest: int) -> int:
     if (needed := drop_bytes(config, users, fullest)) > MAX_DROP_BYTES:
         sizes = {"C": network.cells} | ({"N": network.users} if network.users else {"K": users})
         sizes |= {"tau": config.design.pilot_length} | ({"M": link.antennas} if scattering else {})
-        sizes |= {"serving": link.serving} if link.serving > 1 else {}
+        sizes |= (
+            {"serving": link.serving} if link.serving > 1 and link.clusters == "strongest" else {}
+        )
         fix = f"lower {' or '.join(sizes)}"
         if network.file and not network.sampled:
             fix = "sample users from the file, as with K=40 drops=200"

@@ -296,7 +296,7 @@ def _simulated(configs: list[Config]) -> str:
     words = []
     for key in dict.fromkeys([*_MAIN_KEYS, *keys.SYSTEM, *keys.DRAWN]):
         values: set[Any] = {config.columns.get(key) for config in configs} - {None}
-        if values and (key in _MAIN_KEYS or values != {keys.RULES[key].initial}):
+        if values and (key in _MAIN_KEYS or values != {keys.as_column(keys.RULES[key].initial)}):
             texts = [str(value).removesuffix(".0") for value in sorted(values)]
             shown = texts if len(texts) <= 4 else [texts[0], "...", texts[-1]]
             words.append(f"{key}={','.join(shown)}")
@@ -305,6 +305,12 @@ def _simulated(configs: list[Config]) -> str:
 
 def _without_effect(sweep: list[dict[str, Any]], configs: list[Config]) -> list[str]:
     used = {key for config in configs for key in config.columns}
+    # A key that a link does not read is stored at its default.
+    for key in keys.LINK.keys() - {"capacity_bound"}:
+        if all(config.columns.get(key) == keys.LINK[key].initial for config in configs):
+            used.discard(key)
+    if all(config.link.clusters != keys.LINK["clusters"].default for config in configs):
+        used.discard("serving")
     unused = [
         key
         for key, rule in (keys.SYSTEM | keys.DRAWN | keys.FILE | keys.DESIGN).items()

@@ -34,9 +34,9 @@ _ALWAYS_COUNTED = {
     *("network.path_loss_exponent", "network.shadowing_db", "network.association"),
     *FIRST_RELEASES_KEYS,
 }
-_FADING_KEYS = {"fading", "spread_deg", keys.ANGLE_DIGEST}
+_FADING_KEYS = {"fading", "spread_deg", "elevation_spread_deg", keys.ANGLE_DIGEST}
 # Null in a row that does not read them.
-_CONDITIONAL = {"K", "spread_deg", "realizations"}
+_CONDITIONAL = {"K", "spread_deg", "elevation_spread_deg", "realizations"}
 
 
 @dataclass(frozen=True)
@@ -54,18 +54,19 @@ class NetworkSettings:
     digest: str | None = None
     angle_digest: str | None = None
     sampled: bool = False  # each drop takes some of the file's users
+    elevation_spread_deg: float | None = None
 
     @classmethod
     def from_columns(cls, row: Columns) -> Self:
-        propagation = file = None
-        if row["network"] == keys.FROM_FILE:
-            given = {key: row[key] for key in keys.FILE if row.get(key) is not None}
-            if isinstance(axes := given.get("network.axes"), str):
-                given["network.axes"] = axes.split(",")
-            file = GainsFile(**section("network", given))
-        else:
-            given = {key: row[key] for key in keys.DRAWN if row.get(key) is not None}
-            propagation = Propagation(**section("network", given))
+        is_file, is_uncorrelated = (
+            row["network"] == keys.FROM_FILE,
+            row["fading"] == keys.RULES["fading"].default,
+        )
+        names = keys.FILE if is_file else keys.DRAWN
+        own = section(
+            "network",
+            {key: keys.from_column(key, row[key]) for key in names if row.get(key) is not None},
+        )
         return cls(
             kind=row["network"],
             cells=row["C"],
@@ -74,9 +75,10 @@ class NetworkSettings:
             seed=row["seed"],
             noise_dbm=row["noise_dbm"],
             fading=row["fading"],
-            spread_deg=None if row["fading"] == keys.RULES["fading"].default else row["spread_deg"],
-            propagation=propagation,
-            file=file,
+            spread_deg=None if is_uncorrelated else row["spread_deg"],
+            elevation_spread_deg=None if is_uncorrelated else row.get("elevation_spread_deg"),
+            propagation=None if is_file else Propagation(**own),
+            file=GainsFile(**own) if is_file else None,
             digest=row.get(keys.DIGEST),
             angle_digest=row.get(keys.ANGLE_DIGEST),
             sampled=bool(row.get(keys.SAMPLED)),
@@ -86,6 +88,7 @@ class NetworkSettings:
         optional = {
             "K": self.total_users,
             "spread_deg": self.spread_deg,
+            "elevation_spread_deg": self.elevation_spread_deg,
             keys.DIGEST: self.digest,
             keys.ANGLE_DIGEST: self.angle_digest,
             keys.SAMPLED: self.sampled or None,
@@ -94,8 +97,11 @@ class NetworkSettings:
         if self.propagation:
             own = self.propagation.in_use(self.kind, equal_loads=self.total_users is None)
         elif self.file:
-            given = self.file.as_dict() | {"axes": ",".join(self.file.axes)}
-            own = {name: value for name, value in given.items() if value not in ("", None)}
+            own = {
+                name: value
+                for name, value in self.file.as_dict().items()
+                if value not in ("", (), None)
+            }
         return {
             "network": self.kind,
             "C": self.cells,
@@ -104,7 +110,7 @@ class NetworkSettings:
             "noise_dbm": self.noise_dbm,
             "fading": self.fading,
             **{key: value for key, value in optional.items() if value is not None},
-            **prefixed("network", own),
+            **prefixed("network", {name: keys.as_column(value) for name, value in own.items()}),
         }
 
     def stream(self, drop: int, purpose: str) -> np.random.SeedSequence:
@@ -193,7 +199,11 @@ def config_id(columns: Columns) -> str:
         for key, value in columns.items()
         # A gains file counts by its content, wherever it lies and however it was read.
         if key not in keys.FILE
-        and (key in _ALWAYS_COUNTED or key not in keys.RULES or value != keys.RULES[key].initial)
+        and (
+            key in _ALWAYS_COUNTED
+            or key not in keys.RULES
+            or value != keys.as_column(keys.RULES[key].initial)
+        )
     }
     return hashlib.sha256(json.dumps(counted, sort_keys=True).encode()).hexdigest()[:16]
 
@@ -205,4 +215,6 @@ def completed(stored: Columns) -> dict[str, Any]:
     implied |= {
         key: rule.default for key, rule in keys.DESIGN.items() if own and key.startswith(own)
     }
+    if stored["network"] != keys.FROM_FILE:
+        implied |= {"network.decorrelation_km": 0.0, "network.breakpoints_km": ""}
     return implied | dict(stored)

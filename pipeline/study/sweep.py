@@ -17,6 +17,7 @@ from dataclasses import field, make_dataclass, replace
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
+from types import GenericAlias
 from typing import Any, NamedTuple
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
@@ -71,6 +72,7 @@ class Sweep:
         """`values` sweeps further keys over Python's own values, and wins over the overrides."""
         Plugins.instance()  # registers the kinds of config source
         setup_globals()  # and this the resolvers, such as ${now:}
+        OmegaConf.register_new_resolver("by_link", _by_link, replace=True)
         ConfigStore.instance().store("schema", _schema_class("Schema", _NODE_RULES))
         self._loader = ConfigLoaderImpl(search_path(config_dir))
         self._parser = OverridesParser.create(self._loader)
@@ -227,6 +229,11 @@ class Sweep:
         return list(found.values())
 
 
+def _by_link(in_uplink: Any, in_downlink: Any, *, _root_: DictConfig) -> Any:
+    """Resolve `${by_link:a,b}`, with which a model gives each direction its own setting."""
+    return in_downlink if _root_.link == "downlink" else in_uplink
+
+
 def literal(value: Any) -> str:
     """`value` as Hydra's override grammar writes it."""
     if isinstance(value, dict):
@@ -249,7 +256,13 @@ def _schema_class(name: str, rules: dict[str, Rule]) -> type:
             nested = _schema_class(head, keys.section(head, rules))
             fields.append((head, nested, field(default_factory=nested)))
         elif isinstance(default := rules[head].default, tuple):
-            fields.append((head, list[str], field(default_factory=list(default).copy)))
+            fields.append(
+                (
+                    head,
+                    GenericAlias(list, rules[head].items),
+                    field(default_factory=list(default).copy),
+                )
+            )
         else:
             initial = None if default == "" else rules[head].initial
             fields.append((head, type(default) | None, initial))

@@ -1,6 +1,7 @@
 """Running a config on a toy, so that no drop's `seconds` includes imports or compiling."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from pilotcore import Network
 from pilotcore.designs import run_design
 from pilotcore.designs.interface import DesignOptions, Problem
+from pilotcore.links.fadings import is_small_array
 from pilotcore.links.link import Link
+from pilotcore.links.receivers import RECEIVERS
 from pilotcore.links.scoring import Scoring
 from pipeline.study.settings import Config
 
@@ -21,7 +24,15 @@ def warm_design(config: Config) -> None:
 
 
 def warm_link(config: Config) -> None:
-    _score(config.link.receiver, config.network.spread_deg is not None)
+    _score(*link_kernels(config))
+
+
+def link_kernels(config: Config) -> tuple[bool, bool, bool]:
+    """Return whether scoring needs the kernels for scattering, for MMSE, and for centralised MMSE."""
+    link = config.link
+    is_small = is_small_array(link.antennas, config.design.pilot_length)
+    solves = RECEIVERS[link.receiver].reads_powers
+    return bool(config.network.spread_deg) and not is_small, solves, solves and link.is_centralised
 
 
 @cache
@@ -31,7 +42,10 @@ def _design(name: str, options: DesignOptions) -> None:
 
 
 @cache
-def _score(receiver: str, scattering: bool) -> None:
-    toy = Network(_GAIN, 100.0, angle_rad=_GAIN if scattering else None)
-    link = Link(antennas=3, receiver=receiver, realizations=1)
-    Scoring([toy], np.eye(2, 4, dtype=complex)[None], link).se_and_powers([0])
+def _score(recurses: bool, solves: bool, is_centralised: bool) -> None:
+    gain = np.ones((2, 2, 5))
+    toy = Network(gain, 100.0, angle_rad=gain if recurses else None)
+    link = Link(antennas=9, receiver="mmse" if solves else "mr", realizations=1)
+    if is_centralised:
+        link = replace(link, operation="centralised", serving=2)
+    Scoring([toy], 1j + np.eye(2, 10)[None], link).se_and_powers([0])
