@@ -24,8 +24,7 @@ def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
                 raise InputError(f"--drop {number} does not exist: drops are numbered from 0")
             drop = drop_from(gains, config.network, number)
             own = None if given is None else given.of_drop(number)
-            row = score(
-                config, [drop], [design_drop(config, drop, seeds_of(config, number), own, host)]
-            )["drops"]
+            designed = design_drop(config, drop, seeds_of(config, number), own, host)
+            row = score([config], [drop], [designed])[0]["drops"]
             yield f"{name_of(config, [number])}: NMSE {row['nmse'][0]:.6g}, SE {row['se'][0]:.6g}"
     yield from host.notes

@@ -2,7 +2,8 @@
 
 import socket
 import time
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from itertools import groupby
 
@@ -44,8 +45,11 @@ def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activi
             run.design(work)
     except KeyboardInterrupt:  # only in the user's own process
         outcome.interrupted = activity.step
+    alike = defaultdict(list)
     for work in batch.work:
-        run.score(work)
+        alike[_estimates_of(work)].append(work)
+    for works in alike.values():
+        run.score(works)
     scored = time.perf_counter()
     outcome.seconds["scoring"] = scored - started - sum(outcome.seconds.values())
     activity.begin("")
@@ -53,6 +57,12 @@ def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activi
     outcome.notes, host.notes = host.notes, {}
     outcome.seconds["encoding"] = time.perf_counter() - scored
     return outcome
+
+
+def _estimates_of(work: Work) -> Hashable:
+    """Return what is the same for all work that rests on the same channel estimates."""
+    config, link = work.config, work.config.link
+    return config.pilots_id, config.network, link.antennas, link.serving, link.clusters, *work.drops
 
 
 class _Run:
@@ -90,7 +100,9 @@ class _Run:
             if isinstance(failure := self._designed[key], Failure):
                 self.outcome.failures.append(failure._replace(config=config))
 
-    def score(self, work: Work) -> None:
+    def score(self, works: list[Work]) -> None:
+        """Score the same pilots on the same drops, for each work's link."""
+        work = works[0]
         config, drops = work.config, self._drops.get(work.config.network, {})
         ready = [
             (drops[number], result)
@@ -98,28 +110,42 @@ class _Run:
             if number in drops
             and isinstance(result := self._designed.get((config.pilots_id, number)), Designed)
         ]
-        at_once, pieces = max(_SCORING_BYTES // work.memory, 1), []
+        at_once = max(_SCORING_BYTES // max(one.memory for one in works), 1)
+        pieces: dict[str, list[dict[str, tables.Rows]]] = defaultdict(list)
         for _, alike in groupby(ready, lambda pair: len(pair[0].network.cell_of)):
             pairs = list(alike)
             for first in range(0, len(pairs), at_once):
-                pieces += self._scored(config, pairs[first : first + at_once])
-        columns = {**config.columns, "config_id": config.id}
-        for name in self._tables.keys() - (set() if work.save_pilots else {"pilots"}):
-            self._tables[name] += tables.build(name, columns, [each[name] for each in pieces])
+                for config, rows in self._scored(
+                    [one.config for one in works], pairs[first : first + at_once]
+                ):
+                    pieces[config.id].append(rows)
+        for work in works:
+            columns, own = (
+                {**work.config.columns, "config_id": work.config.id},
+                pieces[work.config.id],
+            )
+            for name in self._tables.keys() - (set() if work.save_pilots else {"pilots"}):
+                self._tables[name] += tables.build(name, columns, [rows[name] for rows in own])
 
     def _scored(
-        self, config: Config, group: list[tuple[Drop, Designed]]
-    ) -> list[dict[str, tables.Rows]]:
+        self, configs: list[Config], group: list[tuple[Drop, Designed]]
+    ) -> list[tuple[Config, dict[str, tables.Rows]]]:
         drops, results = zip(*group, strict=True)
-        self._activity.begin(f"the scores of {name_of(config, [each.number for each in drops])}")
-        if len(group) > 1:
-            try:
-                return [score(config, drops, results)]
-            except Exception:  # alone, only the culprit fails
-                return [rows for pair in group for rows in self._scored(config, [pair])]
-        with self._failing(config, drops[0].number):
-            return [score(config, drops, results)]
-        return []
+        self._activity.begin(
+            f"the scores of {name_of(configs[0], [drop.number for drop in drops])}"
+        )
+        try:
+            return list(zip(configs, score(configs, drops, results), strict=True))
+        except Exception as error:
+            if len(configs) == len(group) == 1:
+                self.outcome.failures.append(
+                    Failure(configs[0], drops[0].number, self._cause(error))
+                )
+                return []
+        # Alone, only the culprit fails.
+        return [
+            rows for config in configs for pair in group for rows in self._scored([config], [pair])
+        ]
 
     def encode(self) -> parts.Encoded | None:
         if not self._tables["drops"]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pilotcore import power
-from pilotcore.arrays import Real, squared_magnitude
+from pilotcore.arrays import Complex, Real, squared_magnitude
 from pilotcore.links.bounds import mean_bounds
 from pilotcore.links.fadings import is_simulated
 from pilotcore.links.scoring import Scoring
@@ -16,18 +16,39 @@ from pipeline.study.settings import Config
 from pipeline.worker.tasks import Designed
 
 
-def score(config: Config, drops: Sequence[Drop], results: Sequence[Designed]) -> dict[str, Rows]:
-    """By table. The drops have equally many users, and none's rows depend on the others."""
-    networks, designs = [drop.network for drop in drops], [each.design for each in results]
+def score(
+    configs: Sequence[Config], drops: Sequence[Drop], results: Sequence[Designed]
+) -> list[dict[str, Rows]]:
+    """Return each config's rows, by table. They share their pilots, antennas and clusters.
+
+    The drops have equally many users, and no drop's rows depend on the others.
+    """
+    networks = [drop.network for drop in drops]
+    pairs = zip(networks, results, strict=True)
+    pilots = np.array([network.side_by_side(result.design.pilots) for network, result in pairs])
+    scoring = Scoring(networks, pilots, configs[0].link, keep_draws=len(configs) > 1)
+    nmse = scoring.nmse()
+    return [
+        _rows(config, drops, results, pilots, nmse, scoring.with_link(config.link))
+        for config in configs
+    ]
+
+
+def _rows(
+    config: Config,
+    drops: Sequence[Drop],
+    results: Sequence[Designed],
+    pilots: Complex,
+    nmse: Real,
+    scoring: Scoring,
+) -> dict[str, Rows]:
+    networks, designs = [drop.network for drop in drops], [result.design for result in results]
     numbers, settings = np.array([drop.number for drop in drops]), config.design
-    pairs = list(zip(networks, designs, strict=True))
-    pilots = np.array([network.side_by_side(design.pilots) for network, design in pairs])
     seeds = [0] * len(drops)
     if is_simulated(config.link, config.network.fading):
         streams = (config.network.stream(drop.number, "fading") for drop in drops)
         seeds = [int(np.random.default_rng(each).integers(2**63)) for each in streams]
-    scoring = Scoring(networks, pilots, config.link)
-    nmse, (se, data_power) = scoring.nmse(), scoring.se_and_powers(seeds)
+    se, data_power = scoring.se_and_powers(seeds)
     if not (np.isfinite(nmse).all() and np.isfinite(se).all()):
         raise ArithmeticError("the NMSE or the SE is not finite: check the gains and the powers")
     # Pilots may meet a stricter limit than their design promised.
