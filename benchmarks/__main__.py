@@ -4,7 +4,7 @@ import sys
 
 import llvmlite.binding
 
-from benchmarks import cluster, designs, files, growth, links, peers, sweeps
+from benchmarks import cluster, designs, files, growth, links, peers, scenarios, sweeps
 from benchmarks.reporting import Target
 from pipeline.driver.pools.private import usable_cpus
 
@@ -18,6 +18,8 @@ PARTS = {
     "realizations": links.realizations,
     "cellfree": links.cell_free,
     "scattering": links.scattering,
+    "centralised": scenarios.centralised,
+    "assignments": scenarios.assignments,
     "files": files.measure,
     "default": sweeps.default_sweep,
     "scaling": sweeps.with_drops_and_workers,

@@ -114,7 +114,7 @@ def _plain_mmse(network: Network, pilots: Complex, antennas: int, draws: int = 1
     return sinr
 
 
-def _peak_bytes(action: Callable[[], object]) -> int:
+def peak_bytes(action: Callable[[], object]) -> int:
     tracemalloc.start()
     action()
     peak = tracemalloc.get_traced_memory()[1]
@@ -155,9 +155,7 @@ def realizations() -> list[Target]:
         rows,
     )
     few, many = (
-        _peak_bytes(
-            partial(_score, pilotcore.uplink_se, 10, 0, receiver="mmse", realizations=count)
-        )
+        peak_bytes(partial(_score, pilotcore.uplink_se, 10, 0, receiver="mmse", realizations=count))
         for count in (200, 20_000)
     )
     return [Target("memory for 100 times the realizations", many / few, at_most=1.1)]
@@ -218,7 +216,7 @@ def scattering() -> list[Target]:
     }
     seconds = in_turns(cases, 2)
     race = in_turns({"dense": partial(_dense_nmse, 500), "ours": cases["NMSE, M=500"]}, 1)
-    dense, peak = 4 * race["dense"], _peak_bytes(partial(cases["mmse, M=500"], 0))
+    dense, peak = 4 * race["dense"], peak_bytes(partial(cases["mmse, M=500"], 0))
     rows = [
         (name, f"{each:.2f}") for name, each in (seconds | {"dense NMSE, M=500": dense}).items()
     ]
