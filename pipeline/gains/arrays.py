@@ -12,7 +12,7 @@ from pilotcore.array_files import StoredArray, is_matlab, list_arrays
 from pilotcore.arrays import Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size, choose_variable, listed
-from pipeline.gains.labels import NO_GAIN, axes_named, natural_key
+from pipeline.gains.labels import DIRECTIONS, NO_GAIN, axes_named, natural_key
 from pipeline.gains.options import GainsFile
 from pipeline.gains.units import FileProblem, Reading, either
 from pipeline.limits import MAX_FILE_BYTES
@@ -65,7 +65,14 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
         return _in_order(np.asarray(arrays[other].read(), np.float64).reshape(shape), axes)
 
     values, unit, doubts = units.converted(values, name, settings, "cell" not in axes, place)
-    angles, present = beside("angle_rad", values.shape), None
+    directions, misshapen, present = {}, {}, None
+    for direction in DIRECTIONS:
+        if (radians := beside(field := f"{direction}_rad", values.shape)) is not None:
+            directions[direction] = radians
+        elif field in arrays:
+            flaw = f"its {field} has the shape {shapes[field]}, and {name} has {shapes[name]}"
+            misshapen[direction] = f"{flaw}: save both with the same axes"
+            doubts += (f"{misshapen[direction]}.",)
     if "cell" in axes:  # `present` marks the real users of a padded array
         present = beside("present", np.take(values, [0], list(axes).index("bs")).shape)
     ordered = _in_order(values, axes)
@@ -83,16 +90,19 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
         drop_of,
         None if labels else cell_of,
         labels,
-        None if angles is None else angles[:, real],
+        {direction: radians[:, real] for direction, radians in directions.items()},
     )
-    if angles is None and "angle_rad" in arrays:
-        flaw = f"its angle_rad has the shape {shapes['angle_rad']}, and {name} has {shapes[name]}"
-        gains = replace(gains, no_angles=f"{flaw}: save both with the same axes")
-        doubts += (f"{gains.no_angles}.",)
     taken = [part for other in taken for part in series.get(other, [other])]
     others = [other for other in arrays if other not in taken and other not in series]
     passed_over = (listed(others),) if others else ()
-    return replace(gains, axes=axes, taken=listed(taken), passed_over=passed_over, doubts=doubts)
+    return replace(
+        gains,
+        axes=axes,
+        taken=listed(taken),
+        passed_over=passed_over,
+        doubts=doubts,
+        misshapen=misshapen,
+    )
 
 
 def _series(arrays: dict[str, StoredArray]) -> dict[str, list[str]]:
@@ -155,7 +165,8 @@ def _check_axes(values: Real, axes: tuple[str, ...], name: str, settings: GainsF
 
 def _likely(arrays: dict[str, StoredArray], settings: GainsFile) -> list[str]:
     """Return the arrays that could be the gains. Scalars and lists beside them could not."""
-    shapes = {name: array.shape for name, array in arrays.items() if not name.endswith("angle_rad")}
+    endings = tuple(f"{direction}_rad" for direction in DIRECTIONS)
+    shapes = {name: array.shape for name, array in arrays.items() if not name.endswith(endings)}
     tables = [name for name, shape in shapes.items() if len(_long_axes(shape)) > 1]
     tables = [name for name in tables if _GAIN.search(name) or not NO_GAIN.search(name)] or tables
     outer = [name for name in tables if "." not in name]

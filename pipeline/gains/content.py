@@ -2,8 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -36,6 +36,7 @@ class FileDrop(NamedTuple):
     angles: Real | None
     labels: Labels | None  # with this drop's name alone
     places: Indices  # of its users, in the file's own order
+    elevations: Real | None = None
 
     def linear(self, noise_dbm: float) -> Real:
         return to_linear(self.values, self.unit, noise_dbm)
@@ -52,7 +53,8 @@ class Gains:
     cell_of: Indices
     names_cells: bool  # or else each user has joined its strongest BS
     labels: Labels | None
-    angles: Real | None
+    angles: Real | None  # [bs, position]
+    elevations: Real | None  # [bs, position]
     places: Indices  # of each position among its drop's users, in the file's own order
     listed: Indices  # the users that the file has in each drop, heard or not
     axes: tuple[str, ...] = ()  # of an array
@@ -62,7 +64,7 @@ class Gains:
     taken: str = ""  # the columns or arrays that were read, in words
     passed_over: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    no_angles: str = "it has no angles: add a column or an array angle_rad, with one for each gain"
+    misshapen: Mapping[str, str] = field(default_factory=dict)  # why a direction was not read
 
     @classmethod
     def arranged(
@@ -73,7 +75,7 @@ class Gains:
         drop_of: Indices,
         cell_of: Indices | None,
         labels: Labels | None,
-        angles: Real | None,
+        directions: Mapping[str, Real],
         ranks: Indices | None = None,
     ) -> Self:
         """Sort positions by drop and cell. Without `cell_of`, those that no BS hears go.
@@ -91,6 +93,10 @@ class Gains:
         counts = np.bincount(drop_of)
         in_file = np.lexsort((drop_of,) if ranks is None else (ranks, drop_of))
         places = in_file.argsort() - (counts.cumsum() - counts)[drop_of]
+        directions = {
+            name: np.where(links | np.isfinite(radians), radians, 0)[:, order]
+            for name, radians in directions.items()
+        }
         return cls(
             layout,
             values[:, order],
@@ -99,7 +105,8 @@ class Gains:
             cell_of[order],
             names_cells,
             labels and labels._replace(users=labels.users[order]),
-            None if angles is None else np.where(links | np.isfinite(angles), angles, 0)[:, order],
+            directions.get("angle"),
+            directions.get("elevation"),
             places[order],
             counts,
             unheard=len(drop_of) - len(kept),
@@ -133,23 +140,37 @@ class Gains:
 
     @cached_property
     def angle_digest(self) -> str:
-        if self.angles is None:
-            raise InputError(f"{self.path}: {self.no_angles}, for fading=scattering")
-        if len(wrong := np.argwhere(~np.isfinite(self.angles))):
+        angles = self._checked("angle", self.angles, "fading=scattering")
+        return hashlib.sha256(angles.data).hexdigest()[:12]
+
+    @cached_property
+    def elevation_digest(self) -> str:
+        """Of the angles and the elevations together."""
+        elevations = self._checked("elevation", self.elevations, "elevation_spread_deg")
+        digest = hashlib.sha256(self._checked("angle", self.angles, "elevation_spread_deg").data)
+        digest.update(elevations.data)
+        return digest.hexdigest()[:12]
+
+    def _checked(self, name: str, radians: Real | None, needed_for: str) -> Real:
+        """Return angles or elevations as they are hashed, or refuse them."""
+        if radians is None:
+            lack = f"it has no {name}s: add a column or an array {name}_rad, with one for each gain"
+            raise InputError(f"{self.path}: {self.misshapen.get(name, lack)}, for {needed_for}")
+        if len(wrong := np.argwhere(~np.isfinite(radians))):
             bs, position = wrong[0]
             names = (
                 (self.labels.cells[bs], self.labels.users[position]) if self.labels else wrong[0]
             )
             raise InputError(
-                f"{self.path}: the angle_rad from bs {names[0]} to user {names[1]} is not a finite "
-                "number: fill it in"
+                f"{self.path}: the {name}_rad from bs {names[0]} to user {names[1]} is not a "
+                "finite number: fill it in"
             )
-        if (largest := np.abs(self.angles).max()) > 3 * np.pi:  # a turn, and a sector's bearing
+        if (largest := np.abs(radians).max()) > 3 * np.pi:  # a turn, and a sector's bearing
             raise InputError(
-                f"{self.path}: its angle_rad reaches {largest:g}, and so seems to be in degrees: "
+                f"{self.path}: its {name}_rad reaches {largest:g}, and so seems to be in degrees: "
                 "multiply it by π/180"
             )
-        return hashlib.sha256(np.ascontiguousarray(self.angles, "<f8").data).hexdigest()[:12]
+        return np.ascontiguousarray(radians, "<f8")
 
 
 def as_names(values: Any) -> NDArray[Any]:

@@ -21,7 +21,9 @@ ROLES = {
     "cell": ("cell", "servingcell", "servingbs"),
     "user": ("user", "ue", "userequipment", "terminal"),
     "angle": ("anglerad",),
+    "elevation": ("elevationrad",),
 }
+DIRECTIONS = ("angle", "elevation")  # numbers for each link, named as in `angle_rad`
 GAIN_NAMES = {
     "db": ("gaindb", "gainindb", "gain", "pathgaindb", "pathgain", "channelgaindb", "betadb"),
     "linear": ("gainlinear", "lineargain", "gain", "pathgain", "channelgain", "beta"),

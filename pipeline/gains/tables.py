@@ -8,7 +8,14 @@ from pilotcore.arrays import Indices, Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size
 from pipeline.gains.doubts import drop_readings, wide_doubts
-from pipeline.gains.labels import Column, check_no_stray, in_natural_order, plain, station_of_cells
+from pipeline.gains.labels import (
+    DIRECTIONS,
+    Column,
+    check_no_stray,
+    in_natural_order,
+    plain,
+    station_of_cells,
+)
 from pipeline.gains.layouts import Layout, label_readings, layout_of
 from pipeline.gains.options import GainsFile
 from pipeline.gains.sheets import Sheet
@@ -81,7 +88,7 @@ def _label_columns(sheet: Sheet, layout: Layout) -> dict[str, Column]:
     """Return each role's labels, with codes that broadcast against the gains' [column, row]."""
     rows, columns = sheet.rows, {}
     for role, at in layout.roles.items():
-        if role != "angle":
+        if role not in DIRECTIONS:
             columns[role] = in_natural_order(role, sheet.labels(at), rows)
             if not layout.across:
                 check_no_stray(role, columns[role], rows)
@@ -138,12 +145,15 @@ def _arranged(
     def of_positions(column: Column) -> Indices:
         return np.broadcast_to(column.codes, keys.shape).ravel()[first]
 
-    names, cell_of, angles = as_names(bs.labels), None, None
+    names, cell_of = as_names(bs.labels), None
     if cell := columns.get("cell"):
         stations = station_of_cells(bs.labels, cell, sheet.rows)
         names[stations], cell_of = cell.labels, stations[of_positions(cell)]
-    if "angle" in layout.roles:
-        angles = np.append(sheet.numbers(layout.roles["angle"]), 0)[source].reshape(shape)
+    directions = {
+        role: np.append(sheet.numbers(at), 0)[source].reshape(shape)
+        for role, at in layout.roles.items()
+        if role in DIRECTIONS
+    }
     users = as_names(columns["user"].labels)[of_positions(columns["user"])]
     drop_of = of_positions(drop) if drop else np.zeros(len(first), np.intp)
     ranks: Indices | None = first  # a wide table has a row or a column for each user
@@ -158,6 +168,6 @@ def _arranged(
         drop_of,
         cell_of,
         Labels(as_names(drop.labels) if drop else np.array([None]), names, users),
-        angles,
+        directions,
         ranks,
     )

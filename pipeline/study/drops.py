@@ -133,5 +133,6 @@ def take_drop(gains: Gains, settings: NetworkSettings, number: int) -> FileDrop:
         numbers = ([drop], range(len(gains.values)), chosen - first[gains.cell_of[chosen]])
         labels = Labels(*map(as_names, numbers))
     angles = None if gains.angles is None else gains.angles[:, chosen]
+    elevations = None if gains.elevations is None else gains.elevations[:, chosen]
     values, cell_of = gains.values[:, chosen], gains.cell_of[chosen]
-    return FileDrop(values, gains.unit, cell_of, angles, labels, gains.places[chosen])
+    return FileDrop(values, gains.unit, cell_of, angles, labels, gains.places[chosen], elevations)
