@@ -1,5 +1,6 @@
 """Combiners that a user's serving BSs form together, over their stacked antennas."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from pilotcore.links.moments import (
 from pilotcore.links.receivers import RECEIVERS, Draws, Receiver
 
 _NUMBERS_AT_ONCE = 2**21
+_MOST_USERS = 100  # beyond which the sums of `mmse_rates` no longer fit in the processor's cache
 
 
 def combine_centrally(
@@ -24,9 +26,7 @@ def combine_centrally(
 ) -> Iterator[Combined]:
     """Simulate the combiners of all users of one drop. `group` has all BSs that serve anyone."""
     receiver, users = RECEIVERS[link.receiver], served_users(group)
-    serves = np.zeros((len(powers), len(group)), bool)
-    for place, station in enumerate(group):
-        serves[station.served, place] = True
+    serves = _serves(group, len(powers))
     # A pair is a user and one of its BSs, in the order of the users.
     pair_user, pair_station = np.nonzero(serves)
     counted = serves @ serves.T if receiver.is_partial else np.ones((len(powers),) * 2, bool)
@@ -39,13 +39,7 @@ def combine_centrally(
             [source.noise(at, powers * receiver.counts_errors) for source, at in group]
         )
     pairs_of = [np.flatnonzero(pair_station == place) for place in range(len(group))]
-    most = np.clip(_NUMBERS_AT_ONCE // (serves.size * noise.shape[1]), 1, DRAWS_AT_ONCE)
-    for block_seed, count in seeds_and_counts(seed, link, int(most)):
-        estimates = np.empty((count, len(group), len(powers), noise.shape[1]), complex)
-        for place, station in enumerate(group):
-            # Outputs of several BSs are multiplied here, so each BS needs draws of its own.
-            pieces = store.draws(station, link, (*block_seed, 1 + station.bs), count)
-            np.concatenate([drawn for drawn, _ in pieces], out=estimates[:, place])
+    for estimates in _estimates(group, link, seed, store, (len(powers), noise.shape[1])):
         if receiver.reads_powers:
             from pilotcore.kernels.links.centralised import stacked_mmse
 
@@ -60,6 +54,50 @@ def combine_centrally(
                 noise if by_pair else noise[pair_station],
             )
         yield Combined(response[:, :, users], [vectors[:, own].swapaxes(1, 2) for own in pairs_of])
+
+
+def has_shortcut(group: Sequence[Station], link: Link) -> bool:
+    """Return whether `mmse_rates` gives this link's instantaneous rates, and sooner."""
+    if not (link.is_centralised and link.receiver == "mmse"):
+        return False
+    users = len(served_users(group))
+    antennas = link.antennas * sum(len(station.served) for station in group) / users
+    return users <= min(antennas, _MOST_USERS)
+
+
+def mmse_rates(
+    group: Sequence[Station], link: Link, powers: Real, seed: int, store: DrawStore
+) -> Real:
+    """Return each user's instantaneous rate under centralised MMSE, in nats."""
+    from pilotcore.kernels.links.centralised_errors import mmse_errors
+
+    serves, total = _serves(group, len(powers)), np.zeros(len(powers))
+    noise = np.array([source.noise(at, powers) for source, at in group])
+    for estimates in _estimates(group, link, seed, store, (len(powers), noise.shape[1])):
+        total -= np.log(mmse_errors(estimates, serves, powers, noise)).sum(axis=0)
+    return np.maximum(total, 0) / link.realizations
+
+
+def _serves(group: Sequence[Station], users: int) -> Mask:
+    """Return who serves whom: [user, BS of the group]."""
+    serves = np.zeros((users, len(group)), bool)
+    for place, station in enumerate(group):
+        serves[station.served, place] = True
+    return serves
+
+
+def _estimates(
+    group: Sequence[Station], link: Link, seed: int, store: DrawStore, shape: tuple[int, int]
+) -> Iterator[Complex]:
+    """Yield draws of all BSs' ĥ_jᴴ: [draw, bs, user, antenna]. `shape` is the last two."""
+    most = np.clip(_NUMBERS_AT_ONCE // (len(group) * math.prod(shape)), 1, DRAWS_AT_ONCE)
+    for block_seed, count in seeds_and_counts(seed, link, int(most)):
+        estimates = np.empty((count, len(group), *shape), complex)
+        for place, station in enumerate(group):
+            # Outputs of several BSs are multiplied here, so each BS needs draws of its own.
+            pieces = store.draws(station, link, (*block_seed, 1 + station.bs), count)
+            np.concatenate([drawn for drawn, _ in pieces], out=estimates[:, place])
+        yield estimates
 
 
 def stacked(

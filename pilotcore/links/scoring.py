@@ -12,7 +12,7 @@ import numpy as np
 
 from pilotcore.arrays import Complex, Indices, Mask, Real, ratio
 from pilotcore.links import fractional
-from pilotcore.links.centralised import combine_centrally
+from pilotcore.links.centralised import combine_centrally, has_shortcut, mmse_rates
 from pilotcore.links.clusters import clusters_of
 from pilotcore.links.coupling import Coupling, couple
 from pilotcore.links.fadings import FADINGS
@@ -158,9 +158,12 @@ class Scoring:
         """Return each user's rate in nats."""
         if self._link.capacity_bound == "uatf":
             return np.log1p((coupling or self.coupling(powers, seeds)[0]).sinr(powers))
-        rates = np.zeros(self._shape)
+        link, rates = self._link, np.zeros(self._shape)
         for drop, group, draws in self._simulations(powers, seeds):
-            rates[drop, served_users(group)] = instantaneous_rates(group, draws, powers[drop])
+            if has_shortcut(group, link):
+                rates[drop] = mmse_rates(group, link, powers[drop], seeds[drop], self._store)
+            else:
+                rates[drop, served_users(group)] = instantaneous_rates(group, draws, powers[drop])
         return rates
 
     def _powers_by_formula(self, shares: Real | None) -> Real:

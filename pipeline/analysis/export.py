@@ -144,6 +144,8 @@ def _arrays(results: Results, identity: str, drops: Any, gains_file: str | None)
     arrays |= _user_arrays(names, arrays["present"])
     if networks[0].spread_deg is not None:
         arrays["angle_rad"] = stacked(each.angle_rad for each in networks)
+    if networks[0].elevation_spread_deg is not None:
+        arrays["elevation_rad"] = stacked(network.elevation_rad for network in networks)
     users = pa.concat_tables(
         results.scan_drops("users", ["cell", "user", *_SCORES], {identity: drops})
     )

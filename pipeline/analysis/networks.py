@@ -15,7 +15,7 @@ from pipeline.gains.options import GainsFile
 from pipeline.gains.reading import read_gains
 from pipeline.store import ledgers
 from pipeline.study import keys
-from pipeline.study.drops import Drop, drop_from
+from pipeline.study.drops import Drop, angle_digest, drop_from
 from pipeline.study.revision import MODEL_REVISION, Revision
 from pipeline.study.settings import NetworkSettings
 
@@ -83,7 +83,9 @@ def _find_gains(results: Results, settings: NetworkSettings, given: Location | N
     for file in dict.fromkeys(file for file in files if Path(file.path).expanduser().exists()):
         try:
             gains = read_gains(file)
-            has_angles = not settings.angle_digest or gains.angle_digest == settings.angle_digest
+            has_angles = (
+                not settings.angle_digest or angle_digest(gains, settings) == settings.angle_digest
+            )
             if gains.digest == settings.digest and has_angles:
                 return gains
             problem = f"{file.path} has changed since these rows were computed"

@@ -36,6 +36,8 @@ def make_drop(settings: NetworkSettings, number: int, source: FileDrop | None = 
             cell=source.cell_of,
             angle_rad=None if settings.spread_deg is None else source.angles,
             spread_deg=settings.spread_deg,
+            elevation_rad=None if settings.elevation_spread_deg is None else source.elevations,
+            elevation_spread_deg=settings.elevation_spread_deg,
         )
         return Drop(number, network, source)
     return Drop(number, draw_drop(settings, number, "network"), None)
@@ -96,8 +98,13 @@ def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[Net
         asked, cells=cells, users=users, total_users=total, digest=gains.digest, sampled=sampled
     )
     if asked.spread_deg is not None:
-        settled = replace(settled, angle_digest=gains.angle_digest)
+        settled = replace(settled, angle_digest=angle_digest(gains, asked))
     return settled, drops or has_drops
+
+
+def angle_digest(gains: Gains, settings: NetworkSettings) -> str:
+    """Return a hash of those of a file's directions that the settings use."""
+    return gains.angle_digest if settings.elevation_spread_deg is None else gains.elevation_digest
 
 
 def describe_sampling(gains: Gains, settings: NetworkSettings, drops: int) -> str:

@@ -48,4 +48,6 @@ def _score(recurses: bool, solves: bool, is_centralised: bool) -> None:
     link = Link(antennas=9, receiver="mmse" if solves else "mr", realizations=1)
     if is_centralised:
         link = replace(link, operation="centralised", serving=2)
-    Scoring([toy], 1j + np.eye(2, 10)[None], link).se_and_powers([0])
+    scoring = Scoring([toy], 1j + np.eye(2, 10)[None], link)
+    for bound in ("uatf", "textbook"):
+        scoring.with_link(replace(link, capacity_bound=bound)).se_and_powers([0])

@@ -89,6 +89,19 @@ def test_the_kernel_gives_the_combiners_of_the_stacked_antennas(
     assert np.allclose(quick, scored(network, pilots, link), rtol=1e-9)
 
 
+@pytest.mark.parametrize("spread_deg", [None, 10])
+def test_the_shortcut_gives_the_rates_of_the_combiners(monkeypatch, spread_deg):
+    network, pilots = ring(0, spread_deg)
+    pilots[:, 4] = 0
+    link = Link(3, 5.0, receiver="mmse", serving=3, power_control="fractional")
+    link = replace(link, **KINDS["centralised instantaneous"])
+    with monkeypatch.context() as patch:
+        patch.delattr("pilotcore.links.scoring.instantaneous_rates")
+        quick = scored(network, pilots, link)
+    monkeypatch.setattr(centralised, "_MOST_USERS", 0)
+    assert np.allclose(quick, scored(network, pilots, link), rtol=1e-9)
+
+
 @pytest.mark.parametrize("receiver", COMBINERS)
 @pytest.mark.parametrize("direction", ["uplink", "downlink"])
 def test_with_one_serving_bs_centralised_is_distributed(receiver, direction):
