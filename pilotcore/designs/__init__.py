@@ -27,7 +27,19 @@ _NAMES = (
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
 BASELINE, PAPERS = _NAMES[:2]
 # Where the usual baseline was not run, gains are over the first of these that was.
-PLAINEST_FIRST = ("reuse", "greedy", "random", "smart", "matching", "successive", "fp", "joint")
+PLAINEST_FIRST = (
+    "random_assignment",
+    "reuse",
+    "greedy",
+    "worst_first",
+    "colouring",
+    "random",
+    "smart",
+    "matching",
+    "successive",
+    "fp",
+    "joint",
+)
 # A later key counts towards a `config_id` only away from its default. Never add to these.
 FIRST_RELEASES_KEYS = (
     *("orthogonal.assignment", "orthogonal.symmetric", "fp.max_iterations"),
@@ -57,7 +69,7 @@ def design_pilots(
     The result's pilots are always [cell, symbol, user].
 
     `antennas`, `data_power_mw` and `estimator` matter only to a design that optimises for the link.
-    Such a built-in one also takes `receiver`, `power_control` and `serving`.
+    A built-in design also takes the other keywords of `uplink_se`, and `link` for the direction.
 
     >>> from pilotcore import draw_network
     >>> result = design_pilots("successive", draw_network(rng=0), 6, rng=0, max_iterations=5)

@@ -49,6 +49,10 @@ def point_keys(configs: pd.DataFrame) -> list[str]:
     keys = varying(configs, IDENTITY)
     if configs["N"].notna().any() and configs["N"].isna().any() and "network" not in keys:
         keys = [key for key in IDENTITY if key in (*keys, "N", "K")]
+    for key in IDENTITY:  # an optional key may be unset at one point and set at another
+        is_partly_set = key not in keys and configs[key].nunique(dropna=False) > 1
+        if is_partly_set and not _settles(configs, keys, key):
+            keys.append(key)
     if ANGLE_DIGEST in keys and DIGEST in keys:
         keys.remove(ANGLE_DIGEST)
     if DIGEST in keys:

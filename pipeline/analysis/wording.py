@@ -22,6 +22,7 @@ _SYMBOLS = "|".join(words.symbol for words in TERMS.values() if words.symbol)
 # Finds a symbol before its value, which figures and LaTeX set as a formula.
 SYMBOL = re.compile(rf"\b({_SYMBOLS})(?= = \d)")
 _MOST_LISTED = 4
+_OFF_BY_DEFAULT = ("network.decorrelation_km", "network.breakpoints_km")
 
 
 def term(key: str) -> Term:
@@ -142,13 +143,16 @@ def _is_random_in_effect(baselines: pd.DataFrame) -> bool:
 
 
 def _as_read(configs: pd.DataFrame) -> pd.DataFrame:
-    """Return the settings without what only matters if several BSs serve a user, where none do."""
-    is_distributed = configs.get("operation", "distributed") == "distributed"
+    """Return the settings without those that are switched off, or that need several serving BSs."""
+    is_distributed = configs["operation"] == "distributed"
     has_weights = (configs["serving"] != 1) & (configs["link"] == "uplink") & is_distributed
-    weights = pd.Series(configs.get("weights", "optimal"), configs.index).where(has_weights)
+    weights = configs["weights"].where(has_weights)
     files = configs["network.path"].map(lambda path: PurePath(path).name, na_action="ignore")
-    serving = configs["serving"] if (configs["serving"] != 1).any() else None
-    return configs.assign(weights=weights, serving=serving, **{"network.path": files})
+    serving = configs["serving"].where(configs["clusters"] == "strongest")
+    read = configs.assign(weights=weights, serving=serving, **{"network.path": files})
+    idle = ["serving", "clusters", "operation"] if (configs["serving"] == 1).all() else []
+    idle += [key for key in _OFF_BY_DEFAULT if not configs[key].dropna().astype(bool).any()]
+    return read.assign(**dict.fromkeys(idle))
 
 
 def _value_words(key: str, row: Row) -> tuple[str, str] | None:

@@ -7,15 +7,19 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Rectangle, RegularPolygon
 
-from pilotcore.links.clusters import strongest
+from pilotcore import Network
+from pilotcore.arrays import Mask
+from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.networks import geometry
 from pipeline.analysis import wording
 from pipeline.analysis.networks import networks_of
-from pipeline.analysis.results import Location
+from pipeline.analysis.results import Location, Results
 from pipeline.analysis.terms import PROCESSING
 from pipeline.plots import style
 from pipeline.plots.view import Labels, NothingToPlotError, View
+from pipeline.store import tables
 from pipeline.study import keys
+from pipeline.study.settings import link_from_columns
 
 _CORNERS = {"square": 4, "hex": 6}
 _LEGEND: dict[str, dict[str, Any]] = {
@@ -47,9 +51,10 @@ def drop_map(
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
     ways = geometry.ways(stations, users, network.periods_km or (1, 1j))
     own = strongest(network, 1)
-    # With equal loads the cell's outline says whose a user is.
-    links = [own, strongest(network, config["serving"]) & ~own][: (config["serving"] > 1) + 1]
-    links = links if config["serving"] > 1 or "K" in view.results.settings[identity] else []
+    others = _serving(view.results, identity, drop, network) & ~own
+    links = [own, others] if others.any() else [own]
+    if len(links) == 1 and "K" not in view.results.settings[identity]:
+        links = []  # with equal loads the cell's outline says whose a user is
     legend = style.Legend(dict(list(_LEGEND.items())[: 2 + len(links)]))
     title = view.point_name(config.to_dict(), ["tau", "M", "link", "fading", *PROCESSING])
     size = float(np.clip(1500 / max(len(users), len(stations)), 1, 14))
@@ -86,3 +91,13 @@ def drop_map(
     if len(links) > 1:
         figure.caption += f" {model['Data']}"
     return figure
+
+
+def _serving(results: Results, identity: str, drop: int, network: Network) -> Mask:
+    """Return who serves whom, or only the own BSs if that is all BSs, or rests on lost pilots."""
+    link = link_from_columns(results.settings[identity])
+    rows, _ = results.rows("pilots", {"config_id": identity, "drop": drop})
+    if link.clusters != "per_pilot" or not len(rows):
+        return strongest(network, link.serving if link.clusters == "strongest" else 1)
+    pilots = tables.unpacked_pilots(tables.records(rows)[0])
+    return clusters_of(network, link, network.side_by_side(pilots))
