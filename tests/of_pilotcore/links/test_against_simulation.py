@@ -166,14 +166,13 @@ def test_neither_padding_nor_renumbering_changes_a_score(link, spread_deg):
     ("score", "link", "message"),
     [
         ("downlink_se", {"capacity_bound": "instantaneous"}, "instantaneous cannot.*downlink"),
-        ("downlink_se", {"serving": 2}, "serving=2 cannot be combined with link=downlink"),
         ("uplink_se", {"serving": 2, "capacity_bound": "instantaneous"}, "with serving=2"),
         ("uplink_se", {"serving": 2, "receiver": "zf"}, "receiver=zf cannot"),
         ("uplink_se", {"estimator": "despread", "receiver": "mmse"}, "despread cannot"),
         ("uplink_se", {"receiver": "zf", "antennas": 3}, "than the 3 dimensions.*M=3"),
         ("uplink_se", {"receiver": "zf", "antennas": 3, "capacity_bound": "instantaneous"}, "M=3"),
         ("uplink_se", {"serving": np.ones(3, bool)}, r"\[bs, cell, user\]"),
-        ("uplink_se", {"receiver": "rzf"}, "one of mr, zf, mmse"),
+        ("uplink_se", {"receiver": "lmmse"}, "one of mr, zf, .*mmse"),
     ],
 )
 def test_a_link_without_meaning_is_refused(score, link, message):
