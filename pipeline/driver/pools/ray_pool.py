@@ -150,7 +150,8 @@ class RayPool:
         # A worker that never lets go of the interpreter cannot tell us itself.
         for task, since in self._running.values():
             if isinstance(task, Batch) and time.monotonic() - since > _LONG_SECONDS:
-                return " and ".join(name_of(work.config, work.drops) for work in task.work[:3])
+                names = dict.fromkeys(name_of(work.config, work.drops) for work in task.work)
+                return " and ".join(list(names)[:3])
         return ""
 
     def close(self) -> None:
