@@ -21,6 +21,12 @@ from pipeline.study.sweep import Sweep, literal
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [page for page in PAGES if re.search("```(sh|python)", page.read_text())]
+FEWER_POINTS = {
+    "experiment=sensitivity": ["network.cell_km=1", "tau=6"],
+    "experiment=models": ["tau=6", "joint.objective=nmse", "realizations=2"],
+    "experiment=bjornson2017": ["tau=10", "M=10,12", "realizations=2"],
+    "experiment=demir2021": ["C=10", "K=12", "realizations=2"],
+}
 
 
 def rows(page, heading):
@@ -49,10 +55,7 @@ def made_small(arguments):
     if arguments[0] != "run" or "network=file" in arguments:
         return arguments
     caps = (f"{design}.max_iterations=3" for design in ("successive", "joint", "fp"))
-    fewer_points = ["network.cell_km=1", "tau=6"] * ("experiment=sensitivity" in arguments)
-    fewer_points += ["tau=6", "joint.objective=nmse", "realizations=2"] * (
-        "experiment=models" in arguments
-    )
+    fewer_points = [key for word in arguments for key in FEWER_POINTS.get(word, [])]
     return [*arguments, "drops=2", *caps, *fewer_points]
 
 
