@@ -221,7 +221,10 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
     if not held:
         raise InputError(f"{folder} has no results for {filters}: check the filters")
     configs, settings = configs.loc[list(held)], results.settings[next(iter(held))]
-    choices = labels.varying(configs, keys.LINK)
+    # An optional key that is unset is a choice too.
+    choices = [
+        key for key, rule in keys.LINK.items() if configs[key].nunique(dropna=not rule.optional) > 1
+    ]
     keywords = link_from_columns(settings).as_dict()
     del keywords["direction"]  # which is the choice of the function
     if configs["realizations"].notna().any():

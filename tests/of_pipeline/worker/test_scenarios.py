@@ -8,12 +8,15 @@ from support import DATA, assert_same_results
 import pilotcore
 import pipeline
 from pilotcore.links import fadings
+from pipeline.errors import InputError
 
 SMALL = {
     "ngo2017": ("C=6", "K=5", "tau=3"),
     "demir2021": ("C=6", "K=5", "tau=3", "realizations=4"),
     "bjornson2017": ("C=4", "N=2", "tau=4", "M=12", "realizations=4"),
 }
+
+TINY = ("run", "C=3", "N=2", "tau=2", "drops=2", "designs=[greedy]")
 
 
 @pytest.mark.parametrize("model", SMALL)
@@ -95,3 +98,11 @@ def test_points_that_differ_in_an_unset_key_are_told_apart(command):
     run = ("run", "C=3", "N=2", "tau=2", "drops=2", "designs=[greedy]", "link=downlink")
     assert "bs_power_mw=5 " in command(*run, "bs_power_mw=null,5", "-m").out
     command("report")
+
+
+def test_load_link_asks_between_an_unset_key_and_a_set_one(command):
+    command(*TINY, "link=downlink", "bs_power_mw=null,5", "-m")
+    with pytest.raises(InputError, match="add a filter on bs_power_mw"):
+        pipeline.load_link()
+    for power in (None, 5):
+        assert pipeline.load_link(bs_power_mw=power)["bs_power_mw"] == power
