@@ -104,7 +104,7 @@ class Baseline:
             compared += ["design", CUSTOM, *keys.DESIGN, keys.REVISION]
         compared = [key for key in compared if key not in ignored]
         loose = [key for key in compared if self._may_switch_off(key)]
-        both = pd.concat([rows, candidates])
+        both = _comparable(pd.concat([rows, candidates]))
         strict = both[[key for key in compared if key not in loose]]
         model = both[keys.REVISION].map(lambda text: Revision.parse(text).model)
         numbers = labels.group_numbers(strict.assign(model=model)).tolist()
@@ -131,11 +131,18 @@ class Baseline:
         named = self.point_keys
         if key in ("N", "K"):
             return bool({"N", "K", "network"} & set(named))
-        if key not in labels.IDENTITY or not named:
-            return False
-        if key in keys.RULES and keys.RULES[key].optional:  # here null can also be a value
-            return any(keys.RULES[name].choices for name in named if name in keys.RULES)
-        return True
+        return key in labels.IDENTITY and bool(named)
+
+
+def _comparable(configs: pd.DataFrame) -> pd.DataFrame:
+    """Return the settings with a null only where a key is not read, and not where it is unset."""
+    read = labels.without_unread(configs)
+    for key, is_read in (
+        ("bs_power_mw", configs["link"] == "downlink"),
+        ("elevation_spread_deg", configs["spread_deg"].notna()),
+    ):
+        read[key] = configs[key].astype(object).fillna("unset").where(is_read)
+    return read
 
 
 def check_planned(plan: Plan, choice: Choice) -> None:

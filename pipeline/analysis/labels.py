@@ -44,6 +44,17 @@ def varying(configs: pd.DataFrame, keys: Iterable[str]) -> list[str]:
     return [key for key in keys if configs[key].nunique() > 1]
 
 
+def without_unread(configs: pd.DataFrame) -> pd.DataFrame:
+    """Return the settings with nulls for those keys of cooperation that a link does not read."""
+    is_cooperative = configs["serving"].fillna(0) != 1
+    adds_outputs = is_cooperative & (configs["operation"] == "distributed")
+    return configs.assign(
+        serving=configs["serving"].where(configs["clusters"] == "strongest"),
+        operation=configs["operation"].where(is_cooperative),
+        weights=configs["weights"].where(adds_outputs & (configs["link"] == "uplink")),
+    )
+
+
 def point_keys(configs: pd.DataFrame) -> list[str]:
     """The settings that tell the points apart."""
     keys = varying(configs, IDENTITY)

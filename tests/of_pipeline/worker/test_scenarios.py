@@ -106,3 +106,30 @@ def test_load_link_asks_between_an_unset_key_and_a_set_one(command):
         pipeline.load_link()
     for power in (None, 5):
         assert pipeline.load_link(bs_power_mw=power)["bs_power_mw"] == power
+
+
+@pytest.mark.parametrize(
+    ("key", "needs"),
+    [("bs_power_mw", "link=downlink"), ("elevation_spread_deg", "fading=scattering")],
+)
+def test_a_baseline_has_an_unset_key_only_where_the_row_has(command, key, needs):
+    command(*TINY, needs, "M=4", "realizations=2", f"{key}=null,5", "receiver=mr,zf", "-m")
+    table = pipeline.summarize(baseline={"receiver": "mr"}).fillna({key: -1})
+    plain = table[table["receiver"] == "mr"].set_index("config_id")[key]
+    others = table[table["receiver"] == "zf"]
+    assert len(others) == 2
+    assert others[key].tolist() == plain[others["baseline_id"]].tolist()
+
+
+@pytest.mark.parametrize(
+    ("sweep", "baseline"),
+    [
+        (("clusters=strongest,all", "serving=2"), {"clusters": "strongest"}),
+        (("serving=1,2", "operation=centralised"), {"serving": 1}),
+        (("serving=1,2", "weights=equal"), {"serving": 1}),
+    ],
+)
+def test_a_key_that_one_side_does_not_read_hides_no_baseline(command, sweep, baseline):
+    command(*TINY, *sweep, "-m")
+    table = pipeline.summarize(baseline=baseline).sort_values("serving")
+    assert table["se_gain"].iloc[1] == pytest.approx(table["se"].iloc[1] / table["se"].iloc[0] - 1)
