@@ -60,12 +60,11 @@ class Failures:
         # A network's own config file may set any key, so there the defaults say nothing.
         has_own_defaults = config.network.propagation is None or config.network.total_users
         changed: dict[str, Any] = {
-            key: value
+            key: keys.from_column(key, value)
             for key, value in config.columns.items()
             if key in keys.RULES and value is not None
-            if has_own_defaults or value != keys.RULES[key].default or key == "tau"
+            if has_own_defaults or value != keys.as_column(keys.RULES[key].initial) or key == "tau"
         }
-        changed = {key: keys.from_column(key, value) for key, value in changed.items()}
         changed |= {"designs": [name], **keys.prefixed(f"{CUSTOM}.{name}", custom)}
         folder = ["--config-dir", str(self._config_dir)] if self._config_dir else []
         overrides = (f"{key}={literal(value)}" for key, value in changed.items())

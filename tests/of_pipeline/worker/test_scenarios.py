@@ -1,5 +1,7 @@
 """The standard scenarios by name, and the link keys that came with them."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +135,14 @@ def test_a_key_that_one_side_does_not_read_hides_no_baseline(command, sweep, bas
     command(*TINY, *sweep, "-m")
     table = pipeline.summarize(baseline=baseline).sort_values("serving")
     assert table["se_gain"].iloc[1] == pytest.approx(table["se"].iloc[1] / table["se"].iloc[0] - 1)
+
+
+def test_the_command_that_repeats_a_failure_keeps_an_optional_key_at_zero(command, designed):
+    run = (*TINY, "power_control=fractional", "power_exponent=0")
+    designed.fails = lambda config, drop: drop == 1
+    said = command(*run, status=1).err
+    del designed.fails
+    command(*run)
+    alone = said.split("to reproduce: python -m pipeline")[1].splitlines()[0]
+    (se,) = pipeline.load(drop=1)["se"]
+    assert f"SE {se:.6g}" in command(*shlex.split(alone)).out
