@@ -106,7 +106,7 @@ class Link(Options):
         if link.power_control != "fractional" and not keeps_shares:
             changes["power_exponent"] = None
         elif link.power_exponent is None:
-            favours_strong = link.is_downlink and self.operation == "distributed"
+            favours_strong = link.is_downlink and not link.is_centralised
             changes["power_exponent"] = 0.5 if favours_strong else -0.5
         if not link.is_cooperative:
             changes["operation"] = Link.operation

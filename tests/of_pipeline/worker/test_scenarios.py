@@ -44,6 +44,7 @@ def test_any_design_runs_in_a_scenario_and_the_library_gives_its_rows(command, m
     ("base", "idle"),
     [
         ((), "operation=centralised"),
+        (("link=downlink", "power_control=fractional"), "operation=centralised"),
         ((), "weights=equal"),
         ((), "bs_power_mw=5"),
         ((), "power_exponent=1"),
