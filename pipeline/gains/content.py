@@ -18,6 +18,8 @@ from pipeline.gains.options import GainsFile
 from pipeline.gains.units import FileProblem, either, heard, strength, to_linear
 from pipeline.limits import MAX_DROPS, MAX_FILE_BYTES, MAX_LINKS
 
+_VERTICAL = 1.6  # π/2, however it was rounded
+
 
 class Labels(NamedTuple):
     """The file's own names for what we number from 0."""
@@ -147,6 +149,11 @@ class Gains:
     def elevation_digest(self) -> str:
         """Of the angles and the elevations together."""
         elevations = self._checked("elevation", self.elevations, "elevation_spread_deg")
+        if (steepest := np.abs(elevations).max()) > _VERTICAL:
+            raise InputError(
+                f"{self.path}: its elevation_rad reaches {steepest:g}, which is beyond the "
+                "vertical: multiply degrees by π/180, or take a zenith angle from π/2"
+            )
         digest = hashlib.sha256(self._checked("angle", self.angles, "elevation_spread_deg").data)
         digest.update(elevations.data)
         return digest.hexdigest()[:12]

@@ -53,6 +53,8 @@ def test_only_their_own_digest_depends_on_elevations():
         ({"elevation_rad": None}, "no elevations.*elevation_spread_deg"),
         ({"angle_rad": None}, "no angles.*elevation_spread_deg"),
         ({"elevation_rad": GAIN / 4}, "elevation_rad .* degrees"),
+        ({"elevation_rad": GAIN / -20}, "beyond the vertical.*degrees"),
+        ({"elevation_rad": np.pi / 2 - GAIN / 200}, "beyond the vertical.*zenith"),
         ({"elevation_rad": GAIN.T / 200}, r"elevation_rad has the shape \(8, 3, 2\)"),
         ({"elevation_rad": GAIN * np.nan}, "elevation_rad from bs 0 .* not a finite"),
     ],
