@@ -13,6 +13,7 @@ from pilotcore.arrays import Indices, Mask
 from pipeline.driver.pools import MEMORY, NODE, Capacity, Lost
 from pipeline.driver.stored_pilots import StoredPilots
 from pipeline.study.drops import take_drop
+from pipeline.study.memory import kept_bytes
 from pipeline.study.plan import Request
 from pipeline.worker.tasks import Batch, Designed, Outcome, Work
 
@@ -184,7 +185,8 @@ class Scheduler:
 def _memory(requests: list[Request]) -> int:
     """Round the most memory up to a power of two, as Ray leases workers anew for each amount."""
     most = max(request.memory for request in requests)
-    return max(1 << (most - 1).bit_length(), _LEAST_MEMORY)
+    kept = kept_bytes([request.config for request in requests])
+    return max(1 << (most - 1).bit_length(), _LEAST_MEMORY) + kept
 
 
 def _only(values: Mapping, key: object) -> dict:  # type: ignore[type-arg]

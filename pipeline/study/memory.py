@@ -1,6 +1,10 @@
 """The memory that one drop needs, and refusing a drop that needs too much."""
 
+from collections.abc import Sequence
+
 from pilotcore.links.fadings import is_simulated
+from pilotcore.links.moments import KEPT_BYTES
+from pilotcore.links.power_control import POWER_RULES
 from pipeline.errors import InputError
 from pipeline.limits import MAX_DROP_BYTES, MAX_SCATTERING_ANTENNAS
 from pipeline.study.settings import Config
@@ -32,6 +36,19 @@ def drop_bytes(config: Config, users: int, fullest: int) -> int:
             4 * pairs * side**2 + 6 * cells * users * side + 2 * (serving * side) ** 2 + 2**23
         )
     return 16 * numbers
+
+
+def kept_bytes(configs: Sequence[Config]) -> int:
+    """Return the most that a worker keeps of draws, for further links or rounds of a power rule."""
+    simulated = [
+        config.link
+        for config in configs
+        if config.network.spread_deg and is_simulated(config.link, config.network.fading)
+    ]
+    shares_pilots = len({config.pilots_id for config in configs}) < len(configs)
+    if any(shares_pilots or link.power_control in POWER_RULES for link in simulated):
+        return KEPT_BYTES
+    return 0
 
 
 def checked_drop_bytes(config: Config, users: int, fullest: int) -> int:

@@ -10,6 +10,7 @@ import pytest
 from ray import exceptions
 from support import SMALL
 
+from pilotcore.links.moments import KEPT_BYTES
 from pipeline.driver.pools import CRASH, MEMORY, NODE, Capacity, cluster, host
 from pipeline.driver.pools.choice import PoolChoice
 from pipeline.driver.scheduler import Scheduler
@@ -85,3 +86,22 @@ def test_the_scheduler_passes_over_any_number_of_points_done_meanwhile(command, 
     missing.side_effect = lambda request: np.array([request is requests[-1]])
     assert [work.config for work in scheduler.next_batch(1).work] == [requests[-1].config]
     assert (scheduler.next_batch(1), scheduler.has_more) == (None, False)
+
+
+@pytest.mark.parametrize(
+    ("keys", "keeps"),
+    [
+        (("receiver=mmse",), False),
+        (("receiver=mr", "power_control=full,max_min"), False),
+        (("receiver=mmse,rzf",), True),
+        (("receiver=mmse", "power_control=max_min"), True),
+    ],
+)
+def test_a_batch_asks_for_the_memory_of_the_draws_that_it_keeps(command, monkeypatch, keys, keeps):
+    planned = []
+    monkeypatch.setattr(PoolChoice, "start", lambda self: planned.extend(self._plan.requests))
+    small = ("C=2", "N=2", "tau=2", "M=4", "drops=1", "realizations=2", "designs=[random]")
+    command("run", *small, "fading=scattering", *keys, "-m")
+    missing, stored = Mock(return_value=np.ones(1, bool)), Mock(**{"take.return_value": {}})
+    requests = {request.config.id: request for request in planned}.values()  # it may start twice
+    assert (Scheduler(requests, missing, stored).next_batch(1).memory > KEPT_BYTES) == keeps
