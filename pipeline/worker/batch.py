@@ -111,6 +111,8 @@ class _Run:
             and isinstance(result := self._designed.get((config.pilots_id, number)), Designed)
         ]
         at_once = max(_SCORING_BYTES // max(one.memory for one in works), 1)
+        if config.link.clusters == "per_pilot":
+            at_once = 1  # sums over clusters padded to another drop's size would round differently
         pieces: dict[str, list[dict[str, tables.Rows]]] = defaultdict(list)
         for _, alike in groupby(ready, lambda pair: len(pair[0].network.cell_of)):
             pairs = list(alike)

@@ -147,3 +147,13 @@ def test_the_command_that_repeats_a_failure_keeps_an_optional_key_at_zero(comman
     alone = said.split("to reproduce: python -m pipeline")[1].splitlines()[0]
     (se,) = pipeline.load(drop=1)["se"]
     assert f"SE {se:.6g}" in command(*shlex.split(alone)).out
+
+
+def test_clusters_of_other_sizes_in_a_batch_change_no_digit(command, monkeypatch):
+    run = ("run", "network=cellfree", "C=30", "K=12", "tau=4", "clusters=per_pilot", "drops=8")
+    with monkeypatch.context() as patch:
+        patch.setattr("pipeline.driver.scheduler.Scheduler._size", lambda *_: 8)
+        command(*run, "designs=[random]")
+    monkeypatch.setattr("pipeline.worker.batch._SCORING_BYTES", 0)
+    command(*run, "designs=[random]", "out=apart")
+    assert_same_results("results", "apart")
