@@ -297,7 +297,10 @@ def _simulated(configs: list[Config]) -> str:
     for key in dict.fromkeys([*_MAIN_KEYS, *keys.SYSTEM, *keys.DRAWN]):
         values: set[Any] = {config.columns.get(key) for config in configs} - {None}
         if values and (key in _MAIN_KEYS or values != {keys.as_column(keys.RULES[key].initial)}):
-            texts = [str(value).removesuffix(".0") for value in sorted(values)]
+            texts = [
+                f"[{value}]" if keys.kind(key) is tuple else str(value).removesuffix(".0")
+                for value in sorted(values)
+            ]
             shown = texts if len(texts) <= 4 else [texts[0], "...", texts[-1]]
             words.append(f"{key}={','.join(shown)}")
     return f"Simulating {' '.join(words)}"

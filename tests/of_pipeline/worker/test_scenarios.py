@@ -157,3 +157,8 @@ def test_clusters_of_other_sizes_in_a_batch_change_no_digit(command, monkeypatch
     monkeypatch.setattr("pipeline.worker.batch._SCORING_BYTES", 0)
     command(*run, "designs=[random]", "out=apart")
     assert_same_results("results", "apart")
+
+
+def test_a_sweep_of_lists_is_announced_as_it_was_typed(command):
+    sweep = "network.breakpoints_km=[],[0.01,0.05]"
+    assert sweep in command(*TINY, sweep, "-m").err
