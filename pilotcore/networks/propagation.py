@@ -39,7 +39,8 @@ class Propagation(Options):
     )
     breakpoints_km: tuple[float, ...] = option(
         (),
-        "two distances for the three-slope path loss: flat under the first, and 20 dB a decade up to the second",
+        "two distances for the three-slope path loss: flat under the first, and 20 dB a decade up "
+        "to the second",
         between=(1e-4, 1e3),
         items=float,
     )
@@ -93,7 +94,8 @@ def draw_network(
 
     With `total_users` that many fall anywhere instead, and each joins its strongest BS. The shape
     `cellfree` needs it, and scatters the BSs too. With `spread_deg` the same drop has local
-    scattering, and with `elevation_spread_deg` that uses each link's elevation too. Further keywords are the `network.*` settings, such as `cell_km`.
+    scattering, and with `elevation_spread_deg` that uses each link's elevation too. Further
+    keywords are the `network.*` settings, such as `cell_km`.
 
     >>> draw_network(7, 5, shape="hex", cell_km=1.0, rng=0).gain.shape
     (7, 7, 5)
@@ -120,7 +122,7 @@ def draw(
     spreads_deg: tuple[float | None, float | None],
     rng: Seed,
 ) -> Network:
-    """Do what `draw_network` does, for checked settings. The spreads are in azimuth and elevation."""
+    """Do what `draw_network` does, for checked settings and spreads in azimuth and elevation."""
     spread_deg, elevation_spread_deg = spreads_deg
     generator, cell_free = np.random.default_rng(rng), shape == CELL_FREE
     count = total_users or cells * (users or 0)
@@ -176,5 +178,5 @@ def path_gain_db(distance_km: Real, model: Propagation) -> Real:
 
 
 def _deviation_db(distance_km: Real, model: Propagation) -> Real:
-    """Return each link's shadowing. With three slopes, only links beyond both breakpoints have any."""
+    """Return each link's shadowing. With three slopes, only links beyond both breaks have any."""
     return np.asarray(model.shadowing_db * (distance_km > max(model.breakpoints_km, default=-1)))

@@ -11,7 +11,7 @@ _CONDITIONAL_DRAWS = 200
 
 
 class Shadowing(NamedTuple):
-    """Gains in dB are [bs, user]. A user that has a `home` is redrawn until that BS is strongest."""
+    """Gains in dB are [bs, user]. A user with a `home` is redrawn until that BS is strongest."""
 
     median_db: Real
     deviation_db: Real

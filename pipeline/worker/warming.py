@@ -28,7 +28,7 @@ def warm_link(config: Config) -> None:
 
 
 def link_kernels(config: Config) -> tuple[bool, bool, bool]:
-    """Return whether scoring needs the kernels for scattering, for MMSE, and for centralised MMSE."""
+    """Return whether scoring needs the kernels for scattering, MMSE, and centralised MMSE."""
     link = config.link
     is_small = is_small_array(link.antennas, config.design.pilot_length)
     solves = RECEIVERS[link.receiver].reads_powers
