@@ -113,9 +113,8 @@ def centralised() -> list[Target]:
     show("A drop of demir2021: seconds", ("BSs, users", "100, 40", "200, 80", "400, 160"), rows)
     seconds, (ours,) = columns[0], _score(_cell_free(0), _CENTRAL)
     plain = _plain_central_mmse(*_cell_free(0))
-    print(
-        f"  The plain simulation takes {seconds['plain']:.1f} s, for a mean SE of {plain.mean():.2f} against {ours.mean():.2f}."
-    )
+    means = f"a mean SE of {plain.mean():.2f} against {ours.mean():.2f}"
+    print(f"  The plain simulation takes {seconds['plain']:.1f} s, for {means}.")
     few, many = (
         peak_bytes(partial(drop, replace(_CENTRAL, realizations=count), 100, 0))
         for count in (200, 2000)
