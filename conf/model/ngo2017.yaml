@@ -10,3 +10,6 @@ data_power_mw: 100.0
 receiver: mr
 clusters: all
 weights: equal
+power_control: ${by_link:full,fractional}
+power_exponent: ${by_link:null,1.0}
+bs_power_mw: ${by_link:null,200.0}

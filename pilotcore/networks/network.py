@@ -13,6 +13,7 @@ from pilotcore.networks import fading
 from pilotcore.networks.geometry import Basis, ways
 from pilotcore.parameters import ANTENNAS, ELEVATION_SPREAD_DEG, SPREAD_DEG
 
+VERTICAL_RAD = 1.6  # π/2, however it was rounded
 _PADDED = {"gain": "link_gain", "angle_rad": "link_angle", "elevation_rad": "link_elevation"}
 
 
@@ -149,6 +150,11 @@ class Network:
             ELEVATION_SPREAD_DEG.check("elevation_spread_deg", self.elevation_spread_deg)
             if angles is None or not np.isfinite(elevations).all():
                 raise ValueError("elevation_rad must be finite, and needs angle_rad beside it")
+            if (steepest := np.abs(elevations).max()) > VERTICAL_RAD:
+                raise ValueError(
+                    f"elevation_rad reaches {steepest:g}, which is beyond the vertical: multiply "
+                    "degrees by π/180, or take a zenith angle from π/2"
+                )
         vars(self).update(
             link_elevation=None if elevations is None else _read_only(elevations),
             present=_read_only(present),

@@ -51,7 +51,7 @@ def run_study(
         return None
     points = sweep.points()
     try:
-        plan = make_plan(points, functions)
+        plan = make_plan(points, functions, sweep.preset_keys)
     except InputError as error:
         raise InputError(". ".join([str(error), *sweep.origins(str(error))])) from None
     if flags.baseline:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotcore.arrays import Indices, Real
+from pilotcore.networks.network import VERTICAL_RAD
 from pilotcore.options import suggest
 from pilotcore.parameters import CELLS
 from pipeline.errors import InputError
@@ -18,7 +19,11 @@ from pipeline.gains.options import GainsFile
 from pipeline.gains.units import FileProblem, either, heard, strength, to_linear
 from pipeline.limits import MAX_DROPS, MAX_FILE_BYTES, MAX_LINKS
 
-_VERTICAL = 1.6  # π/2, however it was rounded
+# The setting that needs each direction of a link, and how to do without it.
+_NEEDED_FOR = {
+    "angle": "fading=scattering, or use fading=uncorrelated",
+    "elevation": "elevation_spread_deg, or use elevation_spread_deg=null",
+}
 
 
 class Labels(NamedTuple):
@@ -142,27 +147,28 @@ class Gains:
 
     @cached_property
     def angle_digest(self) -> str:
-        angles = self._checked("angle", self.angles, "fading=scattering")
+        angles = self._checked("angle", self.angles)
         return hashlib.sha256(angles.data).hexdigest()[:12]
 
     @cached_property
     def elevation_digest(self) -> str:
         """Of the angles and the elevations together."""
-        elevations = self._checked("elevation", self.elevations, "elevation_spread_deg")
-        if (steepest := np.abs(elevations).max()) > _VERTICAL:
+        digest = hashlib.sha256(self._checked("angle", self.angles).data)
+        elevations = self._checked("elevation", self.elevations)
+        if (steepest := np.abs(elevations).max()) > VERTICAL_RAD:
             raise InputError(
                 f"{self.path}: its elevation_rad reaches {steepest:g}, which is beyond the "
                 "vertical: multiply degrees by π/180, or take a zenith angle from π/2"
             )
-        digest = hashlib.sha256(self._checked("angle", self.angles, "elevation_spread_deg").data)
         digest.update(elevations.data)
         return digest.hexdigest()[:12]
 
-    def _checked(self, name: str, radians: Real | None, needed_for: str) -> Real:
+    def _checked(self, name: str, radians: Real | None) -> Real:
         """Return angles or elevations as they are hashed, or refuse them."""
         if radians is None:
             lack = f"it has no {name}s: add a column or an array {name}_rad, with one for each gain"
-            raise InputError(f"{self.path}: {self.misshapen.get(name, lack)}, for {needed_for}")
+            problem = self.misshapen.get(name, lack)
+            raise InputError(f"{self.path}: {problem}, for {_NEEDED_FOR[name]}")
         if len(wrong := np.argwhere(~np.isfinite(radians))):
             bs, position = wrong[0]
             names = (

@@ -15,6 +15,7 @@ from pipeline.texts import decode
 
 # Groups whose files set top-level keys, whether or not they say so.
 GLOBAL_GROUPS = ("model", "experiment")
+SHIPPED, USERS_OWN = "main", "command-line"  # Hydra's names for who provides a file
 
 
 class _UsersFiles(FileConfigSource):
@@ -48,7 +49,7 @@ def search_path(config_dir: Path | None) -> ConfigSearchPathImpl:
             raise InputError(f"--config-dir {config_dir} is not a folder")
         SourcesRegistry.instance().register(_UsersFiles)
         # Ahead of ours. Hydra would put it behind, and ignore a file that has a shipped one's name.
-        path.append("command-line", f"{_UsersFiles.scheme()}://{config_dir.resolve()}")
-    path.append("main", f"file://{shipped}")
+        path.append(USERS_OWN, f"{_UsersFiles.scheme()}://{config_dir.resolve()}")
+    path.append(SHIPPED, f"file://{shipped}")
     path.append("schema", "structured://")
     return path

@@ -84,7 +84,10 @@ COMMAND = {
     "ray.address": Rule("", "HOST:PORT or `auto` joins a cluster; else RAY_ADDRESS, else local"),
     "ray.num_cpus": Rule(0, "the most tasks at once; 0 means all usable cores", (0, 1_000_000)),
 }
-RULES: dict[str, Rule] = SYSTEM | DRAWN | FILE | DESIGN | EXTENT | COMMAND
+RULES: dict[str, Rule] = {
+    key: replace(rule, meaning=f"{rule.meaning}; `null` unsets it") if rule.optional else rule
+    for key, rule in (SYSTEM | DRAWN | FILE | DESIGN | EXTENT | COMMAND).items()
+}
 
 # A gains file fills these in where they are null.
 FILLED_BY_FILE = ("C", "N", "drops")

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -27,11 +27,11 @@ from pipeline.study import keys
 from pipeline.study.drops import describe_sampling, drop_from, settle, study_drops
 from pipeline.study.keys import section
 from pipeline.study.memory import checked_drop_bytes
+from pipeline.study.notes import overlong_lengths, simulated, without_effect
 from pipeline.study.revision import Revision
 from pipeline.study.settings import Config, DesignSettings, NetworkSettings, link_from_columns
 
 _DROPS_LOOKED_AT = 1000  # where a check depends on which users a drop happens to have
-_MAIN_KEYS = ("network", "C", "N", "K", "M", "tau", "fading", "link", "receiver", "power_control")
 _WEAK_PILOTS = 0.1  # of the power limit
 _MOST_NAMED = 8  # points, of those that are skipped for one reason
 
@@ -73,8 +73,16 @@ class Plan:
         return {each.config.id: each.drops for each in self.requests}
 
 
-def make_plan(sweep: list[dict[str, Any]], functions: Mapping[str, Callable[..., Any]]) -> Plan:
-    """Computes and writes nothing. `functions` are designs that were passed as objects, by name."""
+def make_plan(
+    sweep: list[dict[str, Any]],
+    functions: Mapping[str, Callable[..., Any]],
+    preset: Container[str] = (),
+) -> Plan:
+    """Check a sweep and list its work. This computes and writes nothing.
+
+    `functions` are designs that were passed as objects, by name. `preset` has the keys that only a
+    shipped model or network sets.
+    """
     command = {key: _only_value(key, sweep) for key in keys.COMMAND}
     planner = _Planner(functions)
     valid, asked, skipped = _valid_points(sweep, planner, command["skip_invalid"])
@@ -92,7 +100,8 @@ def make_plan(sweep: list[dict[str, Any]], functions: Mapping[str, Callable[...,
     if sum(each.drops for each in requests.values()) > limits.MAX_RESULTS:
         raise InputError(f"the sweep has over {limits.MAX_RESULTS:,} results: lower drops")
     configs = [request.config for request in requests.values()]
-    notes = [_simulated(configs), *skipped, *planner.notes, *_without_effect(valid, configs)]
+    notes = [simulated(valid, configs), *skipped, *planner.notes, *overlong_lengths(configs)]
+    notes += without_effect(valid, configs, preset)
     if not command["precision"] and command["max_drops"] != keys.RULES["max_drops"].default:
         notes.append("note: max_drops has no effect without precision")
     return Plan(
@@ -289,41 +298,6 @@ def _only_value(key: str, sweep: list[dict[str, Any]]) -> Any:
     if any(values[key] != sweep[0][key] for values in sweep):
         raise InputError(f"{key} cannot be swept: one value serves the whole command")
     return sweep[0][key]
-
-
-def _simulated(configs: list[Config]) -> str:
-    """Say what is simulated: the main keys, and the point's other keys where they are changed."""
-    words = []
-    for key in dict.fromkeys([*_MAIN_KEYS, *keys.SYSTEM, *keys.DRAWN]):
-        values: set[Any] = {config.columns.get(key) for config in configs} - {None}
-        if values and (key in _MAIN_KEYS or values != {keys.as_column(keys.RULES[key].initial)}):
-            texts = [
-                f"[{value}]" if keys.kind(key) is tuple else str(value).removesuffix(".0")
-                for value in sorted(values)
-            ]
-            shown = texts if len(texts) <= 4 else [texts[0], "...", texts[-1]]
-            words.append(f"{key}={','.join(shown)}")
-    return f"Simulating {' '.join(words)}"
-
-
-def _without_effect(sweep: list[dict[str, Any]], configs: list[Config]) -> list[str]:
-    used = {key for config in configs for key in config.columns}
-    # A key that a link does not read is stored at its default.
-    for key in keys.LINK.keys() - {"capacity_bound"}:
-        if all(config.columns.get(key) == keys.LINK[key].initial for config in configs):
-            used.discard(key)
-    if all(config.link.clusters != keys.LINK["clusters"].default for config in configs):
-        used.discard("serving")
-    unused = [
-        key
-        for key, rule in (keys.SYSTEM | keys.DRAWN | keys.FILE | keys.DESIGN).items()
-        if key not in used and any(values[key] != rule.initial for values in sweep)
-    ]
-    if "network.path" in unused:
-        raise InputError("network.path is set, but the network is drawn: add network=file")
-    idle = {name for values in sweep for name in values[CUSTOM]}
-    unused += [f"{CUSTOM}.{name}" for name in sorted(idle - {each.design.name for each in configs})]
-    return [f"note: {key} has no effect with these designs, network and link" for key in unused]
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from decimal import Decimal
 from functools import cache
 from pathlib import Path
 from types import GenericAlias
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.config_store import ConfigStore
@@ -37,7 +37,7 @@ from pipeline.custom import CUSTOM
 from pipeline.errors import InputError, first_line
 from pipeline.limits import MAX_POINTS
 from pipeline.study import keys
-from pipeline.study.config_files import GLOBAL_GROUPS, search_path
+from pipeline.study.config_files import GLOBAL_GROUPS, SHIPPED, USERS_OWN, search_path
 from pipeline.study.keys import RULES
 
 # `network` names a config group, so its own value needs a key inside the group's node.
@@ -79,6 +79,8 @@ class Sweep:
         self.choices = cache(self._loader.get_group_options)  # a config group's files
         self._usual_choices = cache(lambda: self._load({}).hydra.runtime.choices)
         self._config_name, self._multirun = config_name, multirun
+        self._preset: set[str] = set()  # keys that a shipped model or network sets
+        self._asked: set[str] = set()  # and those that an override or any other file sets
         given = itertools.starmap(_Setting, (values or {}).items())
         self._settings = self._checked([*map(self._parse, overrides), *given])
 
@@ -95,6 +97,11 @@ class Sweep:
             if point["K"] and point["N"] == RULES["N"].default and "N" not in typed:
                 point["N"] = None
         return points
+
+    @property
+    def preset_keys(self) -> set[str]:
+        """The keys of `points()` that nothing sets but a shipped model or network."""
+        return self._preset - self._asked
 
     def as_yaml(self, part: str, resolve: bool) -> str:
         """Return what Hydra's `--cfg job|hydra|all` shows, for the first point."""
@@ -178,8 +185,12 @@ class Sweep:
             typed = {setting.key for setting in settings}
             if further := [new for new in map(self._parse, from_files) if new.key not in typed]:
                 yield from self._grids([*self._checked(further), *chosen, *others])
-            else:
-                yield config, axes
+                continue
+            self._asked |= typed
+            if any(axis.key == "serving" and _DELETED not in axis.values for axis in axes):
+                # It replaces a file's `clusters`. A typed one comes later, and so stays.
+                axes = [_Setting("clusters", [RULES["clusters"].default]), *axes]
+            yield config, axes
 
     def _compose(self, chosen: list[_Setting]) -> DictConfig:
         """Compose the chosen files. Where Hydra would keep the last of a group, they combine."""
@@ -196,6 +207,7 @@ class Sweep:
                     own = files[group] if group in GLOBAL_GROUPS else [files[group]]
                     files[group] = [brought, *own]
         config, models = self._load(files), files.get("model") or []
+        self._note_keys(files)
         # Hydra puts a later model's network beneath an earlier model, so set its keys again.
         for first in range(1, len(models)):
             later, plain = (self._load(files | {"model": some}) for some in (models[first:], None))
@@ -206,14 +218,23 @@ class Sweep:
         return config
 
     def _load(self, files: Mapping[str, Any]) -> DictConfig:
-        lines = []
-        for key, names in files.items():
-            if key in _SHIPPED_GROUPS and isinstance(names, list):  # Hydra refuses a repeated one
-                names = list(dict.fromkeys(reversed(names)))[::-1]
-                names = names if len(names) > 1 else names[0]
-            lines.append(f"{key}={literal(names)}" if names else f"~{key.lstrip('+')}")
+        lines = _as_overrides(files)
         with warnings.catch_warnings(action="ignore"):  # Hydra's advice on upgrading from 1.0
             return self._loader.load_configuration(self._config_name, lines, RunMode.RUN, False)
+
+    def _note_keys(self, files: Mapping[str, Any]) -> None:
+        """Note which keys these files set, and the files that they bring."""
+        lines = _as_overrides(files)
+        with warnings.catch_warnings(action="ignore"):
+            parts = self._loader.compute_defaults_list(self._config_name, lines, RunMode.RUN)
+        for part in parts.defaults:
+            path = str(part.config_path)
+            file = self._loader.repository.load_config(path)
+            if file and file.provider in (SHIPPED, USERS_OWN):
+                is_preset = file.provider == SHIPPED and path.startswith(("model/", "network/"))
+                values = _flat(cast(DictConfig, file.config), resolve=False)
+                noted = self._preset if is_preset else self._asked
+                noted.update(keys.prefixed(part.package, values) if part.package else values)
 
     def origins(self, refusal: str) -> list[str]:
         """Say which chosen file set each `key=value` that a refusal blames and nobody typed."""
@@ -227,6 +248,17 @@ class Sweep:
                     if str(OmegaConf.select(config, key)) == blamed[key] != str(RULES[key].default):
                         found[key] = f"{key}={blamed[key]} comes from {group}={name}"
         return list(found.values())
+
+
+def _as_overrides(files: Mapping[str, Any]) -> list[str]:
+    """Return the overrides that choose these files of each group."""
+    lines = []
+    for key, names in files.items():
+        if key in _SHIPPED_GROUPS and isinstance(names, list):  # Hydra refuses a repeated one
+            names = list(dict.fromkeys(reversed(names)))[::-1]
+            names = names if len(names) > 1 else names[0]
+        lines.append(f"{key}={literal(names)}" if names else f"~{key.lstrip('+')}")
+    return lines
 
 
 def _by_link(in_uplink: Any, in_downlink: Any, *, _root_: DictConfig) -> Any:

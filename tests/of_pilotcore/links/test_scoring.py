@@ -159,3 +159,18 @@ def test_drops_score_together_as_each_does_alone_to_the_bit(seed):
         alone = Scoring(networks[drop : drop + 1], pilots[drop : drop + 1], link)
         for one, all_ in zip((alone.nmse(), *alone.se_and_powers([drop])), scores, strict=True):
             assert np.array_equal(one[0], all_[drop])
+
+
+@pytest.mark.parametrize(
+    ("score", "keys", "message"),
+    [
+        ("nmse", {"clusters": "all", "serving": 2}, "both say who serves whom"),
+        ("uplink_se", {"clusters": "all", "serving": 2}, "both say who serves whom"),
+        ("downlink_se", {"clusters": "per_pilot", "serving": 4}, "both say who serves whom"),
+        ("uplink_se", {"power_exponent": 0.5}, "power_control='fractional'"),
+        ("downlink_se", {"power_exponent": 0, "serving": np.ones((4, 4, 2))}, "no effect"),
+    ],
+)
+def test_a_keyword_that_the_others_leave_unread_is_refused(score, keys, message):
+    with pytest.raises(ValueError, match=message):
+        getattr(pilotcore, score)(pilotcore.draw_network(4, 2, rng=0), np.ones((4, 2, 2)), **keys)

@@ -98,3 +98,12 @@ def test_a_users_own_bs_stays_its_strongest(keys):
 def test_bad_settings_are_named(keys, message):
     with pytest.raises(ValueError, match=message):
         pilotcore.draw_network(**keys)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_elevations_end_at_the_vertical(sign):
+    ones = np.ones((1, 1, 2))
+    keys = {"angle_rad": ones, "elevation_spread_deg": 5}
+    pilotcore.Network(ones, 1.0, elevation_rad=sign * np.pi / 2 * ones, **keys)
+    with pytest.raises(ValueError, match="beyond the vertical"):
+        pilotcore.Network(ones, 1.0, elevation_rad=sign * 2 * ones, **keys)

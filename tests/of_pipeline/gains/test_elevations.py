@@ -50,8 +50,9 @@ def test_only_their_own_digest_depends_on_elevations():
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"elevation_rad": None}, "no elevations.*elevation_spread_deg"),
-        ({"angle_rad": None}, "no angles.*elevation_spread_deg"),
+        ({"elevation_rad": None}, "no elevations.*elevation_spread_deg=null"),
+        ({"angle_rad": None}, "no angles.*fading=uncorrelated"),
+        ({"angle_rad": None, "elevation_rad": None}, "no angles.*fading=uncorrelated"),
         ({"elevation_rad": GAIN / 4}, "elevation_rad .* degrees"),
         ({"elevation_rad": GAIN / -20}, "beyond the vertical.*degrees"),
         ({"elevation_rad": np.pi / 2 - GAIN / 200}, "beyond the vertical.*zenith"),

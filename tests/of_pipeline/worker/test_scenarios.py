@@ -37,7 +37,9 @@ def test_any_design_runs_in_a_scenario_and_the_library_gives_its_rows(command, m
     assert row["capacity_bound"] == (
         "uatf" if link == "downlink" or model == "ngo2017" else "instantaneous"
     )
-    assert (row["power_control"] == "fractional") == ((model, link) == ("demir2021", "downlink"))
+    assert (row["power_control"] == "fractional") == (
+        link == "downlink" and model != "bjornson2017"
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,100 @@
+"""What a run says about its settings before any work."""
+
+import math
+from collections.abc import Container
+from typing import Any
+
+import numpy as np
+
+from pilotcore.networks.propagation import CELL_FREE
+from pipeline.custom import CUSTOM
+from pipeline.errors import InputError
+from pipeline.study import keys
+from pipeline.study.settings import Config
+
+_MAIN_KEYS = ("network", "C", "N", "K", "M", "tau", "fading", "link", "receiver", "power_control")
+_LENGTHS = ("network.height_km", "network.decorrelation_km", "network.breakpoints_km")
+
+
+def simulated(sweep: list[dict[str, Any]], configs: list[Config]) -> str:
+    """Say what is simulated: the main keys, and the point's other keys where they are changed."""
+    main = [*_MAIN_KEYS, "serving", "operation"] if _lost_to_one_bs(sweep) else _MAIN_KEYS
+    words = []
+    for key in dict.fromkeys([*main, *keys.SYSTEM, *keys.DRAWN]):
+        held: set[Any] = {config.columns.get(key) for config in configs}
+        rule, values = keys.RULES[key], held - {None}
+        if values and (key in main or values != {keys.as_column(rule.initial)}):
+            texts = ["null"] if rule.optional and None in held else []
+            texts += [
+                f"[{value}]" if keys.kind(key) is tuple else str(value).removesuffix(".0")
+                for value in sorted(values)
+            ]
+            shown = texts if len(texts) <= 4 else [texts[0], "...", texts[-1]]
+            words.append(f"{key}={','.join(shown)}")
+    return f"Simulating {' '.join(words)}"
+
+
+def without_effect(
+    sweep: list[dict[str, Any]], configs: list[Config], preset: Container[str]
+) -> list[str]:
+    """Name the keys that the user set and no row reads. The user did not set those in `preset`."""
+    used = {key for config in configs for key in config.columns}
+    # A key that a link does not read is stored at its default.
+    for key in keys.LINK.keys() - {"capacity_bound"}:
+        if all(config.columns.get(key) == keys.LINK[key].initial for config in configs):
+            used.discard(key)
+    causes = {}
+    clusters = {config.link.clusters for config in configs}
+    if "strongest" not in clusters:
+        used.discard("serving")
+        causes["serving"] = f"clusters={','.join(sorted(clusters))}: use clusters=strongest"
+    unused = [
+        key
+        for key, rule in (keys.SYSTEM | keys.DRAWN | keys.FILE | keys.DESIGN).items()
+        if key not in used and any(values[key] != rule.initial for values in sweep)
+    ]
+    if "network.path" in unused:
+        raise InputError("network.path is set, but the network is drawn: add network=file")
+    idle = {name for values in sweep for name in values[CUSTOM]}
+    idle -= {config.design.name for config in configs}
+    unused += [f"{CUSTOM}.{name}" for name in sorted(idle)]
+    return [
+        f"note: {key} has no effect with {causes.get(key, 'these designs, network and link')}"
+        for key in unused
+        if key not in preset
+    ] + [
+        f"note: at serving=1 a user has one serving BS, so the model's {key}={value} is dropped: "
+        "raise serving to keep it"
+        for key, value in _lost_to_one_bs(sweep).items()
+        if key in preset
+    ]
+
+
+def _lost_to_one_bs(sweep: list[dict[str, Any]]) -> dict[str, str]:
+    """Return the settings for several serving BSs that are set at a point with only one."""
+    return {
+        key: values[key]
+        for values in sweep
+        for key in ("operation", "weights")
+        if (values["clusters"], values["serving"]) == ("strongest", 1)
+        and values[key] != keys.LINK[key].default
+    }
+
+
+def overlong_lengths(configs: list[Config]) -> list[str]:
+    """Warn of lengths that exceed their network, as metres do where kilometres are meant."""
+    warnings = {}
+    for network in dict.fromkeys(config.network for config in configs):
+        if not (model := network.propagation):
+            continue
+        is_cell_free = network.kind == CELL_FREE
+        size_km = model.side_km if is_cell_free else model.cell_km * math.sqrt(network.cells)
+        columns = network.columns()
+        for key in _LENGTHS:
+            longest = np.max(keys.from_column(key, columns.get(key, 0)), initial=0)
+            if longest > size_km:
+                warnings[key] = (
+                    f"warning: {key} reaches {longest:g} km, but the network is only "
+                    f"{size_km:.3g} km across: if you meant metres, divide by 1000"
+                )
+    return list(warnings.values())
