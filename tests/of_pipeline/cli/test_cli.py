@@ -118,7 +118,7 @@ def test_help_and_cfg_show_the_settings_and_write_nothing(command):
             "link=downlink capacity_bound=instantaneous",
             "instantaneous cannot be combined with link",
         ),
-        ("network=cellfree link=downlink", "serving=10 cannot be combined with link=downlink"),
+        ("network=cellfree receiver=zf", "receiver=zf cannot be combined with serving=10"),
         ("serving=2 receiver=mr,zf -m", "receiver=zf cannot be combined with serving=2"),
         ("estimator=despread fading=scattering", "despread cannot be combined with fading"),
         ("receiver=zf M=10", "receiver=zf needs more antennas than the 10 dimensions"),
