@@ -24,8 +24,6 @@ from pipeline.analysis.samples import BOUNDS, Pools, Samples
 from pipeline.errors import InputError
 from pipeline.study import keys
 
-__all__ = ["SCORES", "Summary", "block_keys", "summarize", "summarize_results"]
-
 
 class Summary(NamedTuple):
     table: pd.DataFrame

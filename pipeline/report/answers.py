@@ -7,7 +7,7 @@ import pandas as pd
 from pipeline.analysis import labels, leaders, wording
 from pipeline.analysis.baselines import Baseline
 from pipeline.analysis.comparison import gain_cell, nmse_cell, with_interval
-from pipeline.analysis.summary import SCORES
+from pipeline.analysis.gains import SCORES
 from pipeline.plots.view import View
 from pipeline.report.export import Table
 
