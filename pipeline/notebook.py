@@ -15,8 +15,9 @@ import pandas as pd
 from pilotcore import Network
 from pilotcore.designs import BUILT_IN
 from pipeline.analysis.baselines import Baseline, Choice, check_planned
+from pipeline.analysis.comparison import baseline_among
 from pipeline.analysis.results import Results
-from pipeline.analysis.summary import summarize_results
+from pipeline.analysis.summary import summary_frame
 from pipeline.custom import CUSTOM, PASSED, TARGET, WATCH
 from pipeline.driver.command import run_study
 from pipeline.errors import InputError, RunError
@@ -34,7 +35,8 @@ def run(*overrides: str, baseline: Choice | None = None, **settings: Any) -> pd.
     Strings are the command's overrides and flags. Keywords are keys, and a list sweeps one. A key
     with a dot is written `**{"joint.objective": "se"}`, or `joint={"objective": "se"}`. `designs`
     holds names and functions, or is a dict from names to functions. `baseline` is that of
-    `summarize`, and must be among what is asked for.
+    `summarize`, and must be among what is asked for. By default it is `orthogonal`, or without that
+    the design that the commands take. The column `baseline_id` names it.
 
     Bad input raises a ValueError, and failed drops a RuntimeError. An interrupt stores what is
     finished.
@@ -62,7 +64,8 @@ def run(*overrides: str, baseline: Choice | None = None, **settings: Any) -> pd.
     plan, failed, first, baseline = finished
     if failed:
         raise RunError(f"{failed:,} results failed, and the rest are stored. The first was {first}")
-    return summarize_results(Results(plan.out, plan.extent), baseline=baseline).table
+    results = Results(plan.out, plan.extent)
+    return summary_frame(results, {}, baseline or baseline_among(results, {}), pool_seeds=False)
 
 
 def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[Network]:

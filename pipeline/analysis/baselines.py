@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, Self
 
 import pandas as pd
@@ -24,6 +25,9 @@ Choice = str | Mapping[str, Any]  # a design's name, text such as `tau=20`, or k
 # With the seed, these make a drop. All other keys only change what is done on it.
 DROP_KEYS = ["network", "C", "N", "K", *keys.DRAWN, keys.DIGEST]
 _SET_BY_A_FILE = {"C", "N", "K", keys.DIGEST, keys.ANGLE_DIGEST}
+# `capacity_bound=textbook` and an unset exponent are stored as what the other keys make of them.
+_RESOLVED = ("capacity_bound", "power_exponent")
+_RESOLVING = {"link", "operation", "clusters", "serving"}
 _BETWEEN_KEYS = re.compile(r",(?=[\w.-]+=)")
 
 
@@ -40,7 +44,8 @@ class Baseline:
         pairs = _typed(choice) if isinstance(choice, str) else _given(choice)
         settings: dict[str, str] = {}
         for key, value in pairs:
-            named = [("design" if key == "designs" else key, value)]
+            spellings = keys.RULES[key].spellings if key in keys.RULES else {}
+            named = [("design" if key == "designs" else key, spellings.get(value, value))]
             if owner := labels.owner(key):  # a design's own key names that design too
                 named.append(("design", owner))
             for name, text in named:
@@ -95,10 +100,46 @@ class Baseline:
     def match(
         self, rows: pd.DataFrame, candidates: pd.DataFrame, pool_seeds: bool
     ) -> dict[str, list[str]]:
-        """Return each row's baselines, by `config_id`, from candidates that have its settings."""
+        """Return each row's baselines, by `config_id`, from candidates that have its settings.
+
+        A row without an exact match takes one that differs only in keys that follow these settings.
+        """
         ignored = set(self.settings) | ({"seed"} if pool_seeds else set())
+        found = self._match(rows, candidates, ignored)
+        for count in range(1, len(self._following) + 1):
+            for keys_left_out in combinations(self._following, count):
+                if not all(found.values()):
+                    near = self._match(rows, candidates, ignored | set(keys_left_out))
+                    found = {identity: found[identity] or near[identity] for identity in found}
+        return found
+
+    @property
+    def _following(self) -> list[str]:
+        """The keys whose stored values may change with its settings, though nobody swept them."""
+        follows = _RESOLVING & self.settings.keys()
+        return [key for key in _RESOLVED if follows and key not in self.settings]
+
+    def also_differing(self, summary: pd.DataFrame, configs: pd.DataFrame) -> list[str]:
+        """Return the further keys in which rows of a summary differ from their baselines."""
+        rows = summary[summary["baseline_id"].isin(configs.index)]
+        pairs = list(zip(rows["config_id"], rows["baseline_id"], strict=True))
+        return [
+            key
+            for key in self._following
+            if any(configs[key][list(pair)].nunique() > 1 for pair in pairs)
+        ]
+
+    def caveat(self, summary: pd.DataFrame, configs: pd.DataFrame) -> str:
+        """Return a sentence on what else the gains of a summary include, if anything."""
+        if further := self.also_differing(summary, configs):
+            return f"Some gains include a change of {' and '.join(further)} too."
+        return ""
+
+    def _match(
+        self, rows: pd.DataFrame, candidates: pd.DataFrame, ignored: set[str]
+    ) -> dict[str, list[str]]:
         if ignored & {*keys.FILE, keys.DIGEST}:
-            ignored |= _SET_BY_A_FILE
+            ignored = ignored | _SET_BY_A_FILE
         compared = [*labels.IDENTITY]
         if not self.design:
             compared += ["design", CUSTOM, *keys.DESIGN, keys.REVISION]

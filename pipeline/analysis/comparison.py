@@ -8,12 +8,15 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
+import pandas as pd
+
 from pilotcore.designs import BASELINE, PLAINEST_FIRST
 from pipeline.analysis import labels
 from pipeline.analysis.baselines import Baseline, Choice
 from pipeline.analysis.results import Results
 from pipeline.analysis.samples import UNSERVED_SE
 from pipeline.analysis.summary import block_keys, summarize_results
+from pipeline.analysis.terms import CHOICES
 from pipeline.study.keys import REVISION
 
 HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")
@@ -82,9 +85,7 @@ class Comparison:
     ) -> None:
         self.results, self.filters, self.pool_seeds = results, filters, pool_seeds
         # Its name, such as `greedy` or `tau=20`, which serves as a `baseline` too.
-        self.baseline = (
-            str(Baseline.of(baseline)) if baseline else _baseline_among(results, filters)
-        )
+        self.baseline = str(Baseline.of(baseline)) if baseline else baseline_among(results, filters)
         self._reference = Baseline.of(self.baseline or BASELINE)
         found = summarize_results(results, filters, self.baseline, pool_seeds, newest_only=True)
         self.summary, self.pools, self.drops = found
@@ -92,7 +93,6 @@ class Comparison:
     @cached_property
     def blocks(self) -> list[Block]:
         summary = self.summary
-        keys = labels.point_keys(summary.assign(seed=0) if self.pool_seeds else summary)
         points = labels.point_numbers(summary, self.pool_seeds)
         beside = block_keys(summary, self._reference)
         named = summary.assign(label=labels.design_labels(summary), point=points, block=beside)
@@ -101,10 +101,19 @@ class Comparison:
         # The summary is in reading order, so a block's rows follow each other.
         for _, group in groupby(rows, itemgetter("point", "block")):
             records = list(group)
-            named_by = dict.fromkeys(["tau", *labels.worth_naming(records[0], keys)])
-            point = labels.describe(records[0], named_by)
-            blocks.append(Block(point, records, self._remark(records)))
+            blocks.append(Block(self.typed_point(records[0]), records, self._remark(records)))
         return blocks
+
+    def typed_point(self, row: Mapping[Any, Any]) -> str:
+        """Name a row's point by its settings, as they are typed."""
+        named = labels.worth_naming(row, *self._heading_keys)
+        return labels.describe(row, dict.fromkeys(["tau", *named]))
+
+    @cached_property
+    def _heading_keys(self) -> tuple[list[str], list[str]]:
+        """The keys that tell the points apart, and those of them that follow from no others."""
+        keys = labels.point_keys(self.summary.assign(seed=0) if self.pool_seeds else self.summary)
+        return keys, labels.leading_keys(self.summary, labels.choices_first(keys), CHOICES)
 
     def _remark(self, records: list[dict[Any, Any]]) -> str:
         """Say what a block's gains are over if several rows fit, and if they are unpaired."""
@@ -115,16 +124,27 @@ class Comparison:
             return "no baseline"
         facts, configs = [], self.results.configs
         rivals = self.summary["baseline_id"][self.summary["config_id"] == row["config_id"]]
+        telling = self._reference.also_differing(pd.DataFrame(records), configs)
         if len(rivals) > 1:
-            theirs = configs.loc[rivals]
-            telling = [*labels.point_keys(theirs), *labels.option_keys(theirs)] or [REVISION]
+            telling += self._telling_keys(rivals)
+        if telling:
             facts.append(f"over {labels.describe(dict(configs.loc[row['baseline_id']]), telling)}")
         if any(record["paired"] is False for record in records):
             facts.append("unpaired")
         return ", ".join(facts)
 
+    def _telling_keys(self, baselines: "pd.Series[Any]") -> list[str]:
+        """Return the keys that tell a row's several baselines apart."""
+        theirs = self.results.configs.loc[baselines]
+        return [*labels.point_keys(theirs), *labels.option_keys(theirs)] or [REVISION]
+
     @property
     def about_gains(self) -> str:
+        caveat = self._reference.caveat(self.summary, self.results.configs)
+        return f"{self._about_pairing} {caveat}".strip()
+
+    @property
+    def _about_pairing(self) -> str:
         if self.baseline is None:
             return f"There are no gains without {BASELINE}, or a design named by --baseline."
         over = self.baseline if self._reference.design else f"the same design at {self.baseline}"
@@ -159,7 +179,7 @@ class Comparison:
         ]
 
 
-def _baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
+def baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
     """Return the usual baseline if it was run at the points shown, and else another design.
 
     That is the plainest of those at most points that have no variants. A lone design has none.

@@ -9,8 +9,19 @@ import pandas as pd
 
 from pilotcore.designs import BUILT_IN
 from pilotcore.networks.propagation import CELL_FREE
+from pipeline.analysis.terms import CHOICES
 from pipeline.custom import CUSTOM
-from pipeline.study.keys import ANGLE_DIGEST, DESIGN, DIGEST, DRAWN, FILE, REVISION, SYSTEM
+from pipeline.study.keys import (
+    ANGLE_DIGEST,
+    DESIGN,
+    DIGEST,
+    DRAWN,
+    FILE,
+    REVISION,
+    SYSTEM,
+    as_column,
+    kind,
+)
 from pipeline.study.revision import Revision
 
 # What designs must share to be compared. A file counts by its content, as in `config_id`.
@@ -83,12 +94,15 @@ def leading_keys(configs: pd.DataFrame, keys: Sequence[str], choices: Sequence[s
     leading: list[str] = []
     for key in keys:
         chosen = [other for other in leading if other in choices]
-        in_step = any(
-            _settles(configs, [other], key) and _settles(configs, [key], other) for other in leading
-        )
-        if not in_step and not (chosen and _settles(configs, chosen, key)):
+        follows = any(in_step(configs, key, other) for other in leading)
+        if not follows and not (chosen and _settles(configs, chosen, key)):
             leading.append(key)
     return leading
+
+
+def in_step(configs: pd.DataFrame, key: str, other: str) -> bool:
+    """Say whether two keys only ever change together."""
+    return _settles(configs, [other], key) and _settles(configs, [key], other)
 
 
 def _settles(configs: pd.DataFrame, causes: list[str], key: str) -> bool:
@@ -110,22 +124,34 @@ def text(value: Any) -> str:
 
 
 def describe(row: Mapping[Any, Any], keys: Iterable[str]) -> str:
-    return " ".join(f"{key}={text(row[key])}" for key in keys if pd.notna(row[key]))
+    values = {key: text(row[key]) for key in keys if pd.notna(row[key])}
+    return " ".join(
+        f"{key}={'[]' if kind(key) is tuple and not value else value}"
+        for key, value in values.items()
+    )
 
 
-def worth_naming(row: Mapping[Any, Any], keys: Sequence[str]) -> list[str]:
-    """Of very many keys, only those that are away from the defaults of the row's network."""
+def choices_first(keys: Sequence[str]) -> list[str]:
+    """Return the keys as τ, then choices, then what may follow them."""
+    return [key for key in dict.fromkeys(["tau", *CHOICES, *keys]) if key in keys]
+
+
+def worth_naming(row: Mapping[Any, Any], keys: Sequence[str], leading: Sequence[str]) -> list[str]:
+    """Of very many keys, only the leading ones and those away from their network's defaults."""
     if len(keys) <= _MOST_KEYS:
         return list(keys)
-    usual = _defaults_of(row["network"] if "network" in keys else SYSTEM["network"].default)
-    return [key for key in keys if key == "tau" or key not in usual or row[key] != usual[key]]
+    usual = settings_of(row["network"] if "network" in keys else SYSTEM["network"].default)
+    usual = usual | {"network": SYSTEM["network"].default}
+    return [key for key in keys if key in leading or key not in usual or row[key] != usual[key]]
 
 
 @cache
-def _defaults_of(network: str) -> dict[str, Any]:
+def settings_of(network: str) -> dict[str, Any]:
+    """Return the settings that `network=NAME` gives, as columns hold them."""
     from pipeline.study.sweep import Sweep  # slow to import, and rarely needed
 
-    return Sweep([f"network={network}"]).points()[0] | {"network": SYSTEM["network"].default}
+    point = Sweep([f"network={network}"]).points()[0]
+    return {key: as_column(value) for key, value in point.items()}
 
 
 def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Series[str]":

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -100,7 +101,7 @@ class Results:
         for key, wanted in filters.items():
             if key not in configs:
                 raise InputError(f"there is no column {key}: {suggest(key, configs.columns)}")
-            passing = configs[key].isin(values := as_list(wanted))
+            passing = configs[key].isin(values := _as_stored(key, wanted))
             passing |= configs[key].isna() & (None in values)
             if narrowing and (owner := labels.owner(key)):
                 passing |= (configs["design"] != owner) & bool(everything[key].isin(values).any())
@@ -241,12 +242,33 @@ def differing(configs: pd.DataFrame) -> list[str]:
     """The settings to choose between these configs by."""
     found = [str(key) for key in configs if key != CUSTOM and configs[key].nunique() > 1]
     found = [key for key in found if key != keys.REVISION or "design" not in found]
-    return found or ["config_id"] * (len(configs) > 1)
+    if found or len(configs) < 2:
+        return found
+    # An optional key may be unset in one config and set in another.
+    partly_set = [str(key) for key in configs if configs[key].nunique(dropna=False) > 1]
+    return partly_set or ["config_id"]
 
 
 def as_list(wanted: Any) -> list[Any]:
     several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
     return list(wanted) if several else [wanted]
+
+
+def _as_stored(key: str, wanted: Any) -> list[Any]:
+    """Return a filter's values as their column holds them."""
+    values = as_list(wanted)
+    if key not in keys.RULES:
+        return values
+    rule = keys.RULES[key]
+    if keys.kind(key) is tuple:  # the filter is one list, or several
+        lists = [values, *(as_list(value) for value in values)]
+        values = [value for value in values if value is None or isinstance(value, str)]
+        for items in lists:
+            with suppress(ValueError):
+                values.append(keys.as_column(rule.check(key, items)))
+    return [
+        rule.spellings.get(value, value) if isinstance(value, str) else value for value in values
+    ]
 
 
 def settings_table(settings: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:

@@ -22,6 +22,7 @@ from pipeline.analysis.resampling import half_width
 from pipeline.analysis.results import Location, Results
 from pipeline.analysis.samples import BOUNDS, Pools, Samples
 from pipeline.errors import InputError
+from pipeline.messages import say
 from pipeline.study import keys
 
 
@@ -46,7 +47,17 @@ def summarize(
     design has a row for each: see `baseline_id`. `pool_seeds` counts further seeds as further
     drops. Filters are those of `load`, but a design's key narrows it alone.
     """
-    return summarize_results(Results(folder), filters, baseline, pool_seeds).table
+    return summary_frame(Results(folder), filters, baseline, pool_seeds)
+
+
+def summary_frame(
+    results: Results, filters: Mapping[str, Any], baseline: Choice | None, pool_seeds: bool
+) -> pd.DataFrame:
+    """Return the summary's table, and say if its gains include more than the baseline names."""
+    table = summarize_results(results, filters, baseline, pool_seeds).table
+    if baseline and (caveat := Baseline.of(baseline).caveat(table, results.configs)):
+        say(f"note: {caveat}")
+    return table
 
 
 def summarize_results(

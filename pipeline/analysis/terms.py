@@ -102,11 +102,14 @@ TOPICS: dict[str, dict[str, Term]] = {
                 "rzf": ("RZF", "regularised zero-forcing (RZF) combining"),
             },
             where={
+                ("operation", "distributed"): {
+                    "mmse": ("L-MMSE", "local MMSE (L-MMSE) combining"),
+                },
                 ("operation", "centralised"): {
                     "mmse": ("MMSE", "MMSE combining"),
                     "partial_mmse": ("P-MMSE", "partial MMSE (P-MMSE) combining"),
                     "rzf": ("P-RZF", "partial regularised zero-forcing (P-RZF) combining"),
-                }
+                },
             },
         ),
         "clusters": Term(
@@ -140,7 +143,7 @@ TOPICS: dict[str, dict[str, Term]] = {
         ),
         "power_exponent": Term("power-control exponent"),
         "data_power_mw": Term("data power", "{} mW a user", unit="mW"),
-        "bs_power_mw": Term("BS power", "{} mW a BS", unit="mW"),
+        "bs_power_mw": Term("BS power", "at most {} mW from each BS", unit="mW"),
     },
     "SE": {
         "capacity_bound": Term(
@@ -156,7 +159,8 @@ TOPICS: dict[str, dict[str, Term]] = {
 TERMS = {key: term for topic in TOPICS.values() for key, term in topic.items()}
 
 # Choices of the scenario get a panel each. Those of the processing may share one, as lines.
-SCENARIO = ("network", "fading", "link")
+SCENARIO_NAME = "scenario"  # no setting, but a name for many that change together
+SCENARIO = (SCENARIO_NAME, "network", "fading", "link")
 PROCESSING = (
     *("operation", "receiver", "clusters", "weights"),
     *("power_control", "estimator", "capacity_bound"),

@@ -11,7 +11,8 @@ from pilotcore.designs import BASELINE, BUILT_IN
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pipeline.analysis import labels
-from pipeline.analysis.terms import CHOICES, OPTIONS, SCORES, TERMS, TOPICS, Term
+from pipeline.analysis.results import as_list
+from pipeline.analysis.terms import CHOICES, OPTIONS, SCENARIO_NAME, SCORES, TERMS, TOPICS, Term
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
 from pipeline.study import keys
@@ -36,7 +37,7 @@ def term(key: str) -> Term:
 
 def score_names(y: str | Sequence[str], among: Iterable[str] = SCORES) -> list[str]:
     """Return the argument `y` as a list of scores, or refuse it."""
-    names, known = list(y) if isinstance(y, Iterable) and not isinstance(y, str) else [y], [*among]
+    names, known = as_list(y), [*among]
     for name in names or [""]:
         if name not in known:
             raise InputError(f"y={name} is not a score here: choose from {', '.join(known)}")
@@ -57,12 +58,18 @@ def capital(text: str) -> str:
 
 def quantity(key: str) -> str:
     """Name a setting in a sentence: `the pilot length τ`."""
-    return f"the {term(key).name} {term(key).symbol}".strip() if key in TERMS else term(key).name
+    return (
+        f"the {term(key).name} {term(key).symbol}".strip()
+        if key in (*TERMS, SCENARIO_NAME)
+        else term(key).name
+    )
 
 
 def axis_label(key: str) -> str:
     words = term(key)
-    name = capital(words.name) if key in (*TERMS, *SCORES, *keys.DESIGN) else words.name
+    name = (
+        capital(words.name) if key in (*TERMS, *SCORES, *keys.DESIGN, SCENARIO_NAME) else words.name
+    )
     label = f"{name} {words.symbol}".strip()
     return f"{label} ({words.unit})" if words.unit else label
 
@@ -71,13 +78,15 @@ def value_name(key: str, row: Row) -> str:
     """Name a row's value where its key is named already, as on an axis: `MR`, `10`."""
     if words := _value_words(key, row):
         return words[0]
+    if keys.kind(key) is tuple and not row[key]:
+        return "none"
     return _option_words(labels.text(row[key])) if key in keys.DESIGN else labels.text(row[key])
 
 
 def setting(key: str, row: Row) -> str:
     """Name a row's value by itself: `MR`, `τ = 10`, `noise power -96 dBm`."""
     words, value = term(key), value_name(key, row)
-    if _value_words(key, row):
+    if key == SCENARIO_NAME or _value_words(key, row):
         return value
     if words.symbol or key not in TERMS:
         return f"{words.symbol or words.name} = {value}"
@@ -96,6 +105,8 @@ def design_name(design: str, label: str, renamed: Mapping[str, str]) -> str:
 
 def check_labels(renamed: Mapping[str, str], configs: pd.DataFrame) -> None:
     """Refuse a label for nothing that is stored, and one that two things would share."""
+    if not isinstance(renamed, Mapping):
+        raise InputError(f"labels={renamed!r} is not valid: give a dict, as in {{'joint': 'Ours'}}")
     designs = [*configs["design"], *labels.design_labels(configs)]
     values = (value for key in CHOICES if key in configs for value in configs[key].dropna())
     known = dict.fromkeys([*designs, *values])
@@ -157,6 +168,8 @@ def _as_read(configs: pd.DataFrame) -> pd.DataFrame:
 
 def _value_words(key: str, row: Row) -> tuple[str, str] | None:
     values = dict(term(key).values)
+    if row.get("serving") == 1:  # a lone serving BS has no operation to choose
+        row = {**row, "operation": None}
     for (other, value), special in term(key).where.items():
         if row.get(other) == value:
             values |= special
@@ -171,10 +184,12 @@ def _phrase(rows: pd.DataFrame, key: str) -> str:
     words = term(key)
     if not words.values:
         values = _values(rows, key)
+        if key == "data_power_mw" and (rows["link"] == "downlink").all():
+            return _downlink_power(rows, values)
         if words.phrase:
             return words.phrase.format(values)
         return f"{words.name} {_with_unit(values, words.unit)}"
-    context = [other for other, _ in words.where if other in rows]
+    context = [other for other in ("operation", "serving", "link") if other != key]
     phrases = []
     for row in rows[[key, *context]].dropna(subset=key).drop_duplicates().to_dict("records"):
         known = _value_words(key, row)
@@ -182,6 +197,13 @@ def _phrase(rows: pd.DataFrame, key: str) -> str:
     phrase = listed(dict.fromkeys(phrases))
     is_downlink = (rows["link"] == "downlink").all()
     return phrase.replace("combining", "precoding") if is_downlink else phrase
+
+
+def _downlink_power(rows: pd.DataFrame, values: str) -> str:
+    """Say what `data_power_mw` does in the downlink, where it caps no user's power."""
+    if rows["bs_power_mw"].notna().all():
+        return f"precoders computed for an uplink power of {values} mW"
+    return f"a power budget of {values} mW times the number of users"
 
 
 def _options(rows: pd.DataFrame, options: list[str]) -> str:
@@ -203,6 +225,8 @@ def _option_words(text: str) -> str:
 def _values(rows: pd.DataFrame, key: str) -> str:
     """List a key's values. Of many numbers, it gives the ends."""
     found = rows[key].dropna().unique()
+    if keys.kind(key) is tuple:
+        return listed(value or "none" for value in sorted(found))
     if not pd.api.types.is_numeric_dtype(rows[key]):
         return listed(found)
     if len(found) > _MOST_LISTED:
@@ -211,4 +235,6 @@ def _values(rows: pd.DataFrame, key: str) -> str:
 
 
 def _with_unit(value: str, unit: str) -> str:
+    if value == "none":
+        return value
     return f"{value}{unit}" if unit in ("", "°") else f"{value} {unit}"

@@ -82,6 +82,10 @@ def drop_map(
         panel.grid(False)
         figure.colorbar(dots, label="Gain to the user's own BS (dB)")
     figure.brief = f"Drop {drop} ({title})." if title else f"Drop {drop}."
+    if config["serving"] != 1 and len(links) < 2:
+        serving = "All BSs serve" if config["clusters"] == "all" else "Several BSs may serve"
+        drawn = "only the link to its own BS is" if links else "no link is"
+        figure.brief += f" {serving} each user, but {drawn} drawn."
     if links:
         figure.brief += " A line that leaves the map goes to a BS's wrapped copy."
     model = wording.model(view.results.configs.loc[[identity]], {})

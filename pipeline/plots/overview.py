@@ -10,8 +10,7 @@ from pipeline.analysis import wording
 from pipeline.analysis.results import Location
 from pipeline.analysis.terms import CHOICES
 from pipeline.plots import style
-from pipeline.plots.view import Labels, NothingToPlotError, Slice, View, few_values
-from pipeline.study.keys import RULES
+from pipeline.plots.view import Labels, NothingToPlotError, Slice, View, few_values, is_usual_choice
 
 _MOST_MODELS = 12
 _ROW_CHARACTERS = 110  # that fit across the page, in the rows' names and above the columns
@@ -105,6 +104,6 @@ def _colour(panel: Axes, table: pd.DataFrame, number: str, lower_is_better: bool
 
 def _model_name(view: View, row: wording.Row) -> str:
     """Name a row by its receiver, the choices that are not the defaults, and other swept keys."""
-    usual = [key for key in CHOICES if key in row and row[key] == RULES[key].default]
+    usual = [key for key in CHOICES if is_usual_choice(key, row)]
     others = view.point_name(row, without=["tau", "receiver", *usual])
     return ", ".join(filter(None, [view.setting("receiver", row), others]))

@@ -80,7 +80,7 @@ def gains(
     """The gains over the baseline, against τ or the setting `by`, in a panel for each of `y`."""
     scores = wording.score_names(y, among=_GAINS)
     view = View.of(folder, filters, labels)
-    shown = view.along(by or view.main_key(lines) or "design", lines)
+    shown = view.along(by or view.gains_key(lines) or "design", lines, needing="nmse_gain")
     if shown.configs[["nmse_gain", "se_gain"]].isna().all(axis=None):
         raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
     quantities = {f"{score}_gain": _GAINS[score] for score in scores}

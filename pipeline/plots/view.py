@@ -17,8 +17,9 @@ from pipeline.analysis import labels, wording
 from pipeline.analysis.baselines import Choice
 from pipeline.analysis.comparison import Comparison
 from pipeline.analysis.gains import NO_GAINS
-from pipeline.analysis.results import Location, Results
-from pipeline.analysis.terms import CHOICES, PROCESSING, SCENARIO, TERMS
+from pipeline.analysis.results import Location, Results, as_list
+from pipeline.analysis.scenarios import scenario_names
+from pipeline.analysis.terms import CHOICES, PROCESSING, SCENARIO, SCENARIO_NAME, TERMS
 from pipeline.errors import InputError
 from pipeline.plots import style
 from pipeline.study.keys import RULES
@@ -149,9 +150,11 @@ class View(Comparison):
         renamed: Labels = None,
     ) -> None:
         super().__init__(results, filters, baseline, pool_seeds)
+        if (scenarios := scenario_names(self.summary)) is not None:
+            self.summary = self.summary.assign(**{SCENARIO_NAME: scenarios})
+        if renamed:
+            wording.check_labels(renamed, results.configs)
         self.renamed = dict(renamed or {})
-        if self.renamed:
-            wording.check_labels(self.renamed, results.configs)
         stored = self.summary[self.summary["drops"] > 0]
         configs = stored.drop_duplicates("config_id").set_index("config_id")
         self.configs = configs.assign(
@@ -173,19 +176,26 @@ class View(Comparison):
         """The settings that tell the points apart: τ, then choices, then what may follow them."""
         keys = labels.point_keys(self.summary)
         keys = [key for key in keys if key != "seed" or not self.pool_seeds]
-        return [key for key in dict.fromkeys(["tau", *CHOICES, *keys]) if key in keys]
+        return labels.choices_first(
+            [*keys, SCENARIO_NAME] if SCENARIO_NAME in self.summary else keys
+        )
 
     @cached_property
     def swept_keys(self) -> list[str]:
         """The points' settings that follow from no other, and the designs' own that vary."""
-        stored = labels.point_keys(self.configs)
+        stored = [SCENARIO_NAME, *labels.point_keys(self.configs)]
         keys = (key for key in self._naming_keys if key in stored)
         return [*keys, *labels.option_keys(self.configs)]
 
     def main_key(self, lines: Keys = ()) -> str:
         """Return the first swept setting that is not among the lines, and else τ, or nothing."""
-        keys = (key for key in [*self.swept_keys, "tau"] if key not in _as_list(lines))
+        keys = (key for key in [*self.swept_keys, "tau"] if key not in as_list(lines))
         return next((key for key in keys if not labels.owner(key)), "")
+
+    def gains_key(self, lines: Keys = ()) -> str:
+        """Return the axis for gains: a swept setting that the baseline names, or the main one."""
+        named = (key for key in self._reference.point_keys if key in self.swept_keys)
+        return next((key for key in named if key not in as_list(lines)), self.main_key(lines))
 
     @cached_property
     def usual_lines(self) -> list[str]:
@@ -218,7 +228,7 @@ class View(Comparison):
         """Where many choices are swept, leave out those at their defaults, but for the receiver."""
         if sum(key in CHOICES for key in self._naming_keys) <= _MOST_NAMED:
             return keys
-        usual = (key for key in keys if key in CHOICES and row[key] == RULES[key].default)
+        usual = (key for key in keys if is_usual_choice(key, row))
         unnamed = set(usual) - {"receiver"}
         return [key for key in keys if key not in unnamed]
 
@@ -230,31 +240,45 @@ class View(Comparison):
 
     @property
     def baseline_name(self) -> str:
-        """The baseline in words, whether it is a design or settings such as `tau=20`."""
-        text = self.baseline or ""
-        if text in set(self.results.configs["design"]):
-            return wording.design_name(text, text, self.renamed)
+        """The baseline in words. Where several fit a row, it names the first, which figures use."""
+        kept: dict[str, None] = {}
+        several = self.summary[self.summary.duplicated("config_id", keep=False)]
+        for _, baselines in several.groupby("config_id", sort=False)["baseline_id"]:
+            first = self.results.configs.loc[baselines.iloc[0]].to_dict()
+            keys = (key for key in self._telling_keys(baselines) if pd.notna(first[key]))
+            kept[", ".join(self.setting(key, first) for key in keys) or "the first that fits"] = (
+                None
+            )
+        return f"{self._baseline_words} ({' or '.join(kept)})" if kept else self._baseline_words
 
-        def in_words(pair: re.Match[str]) -> str:
-            key, value = pair.groups()
-            return self.setting(key, {key: value}) if key in TERMS else pair[0]
-
-        return re.sub(r"([\w.]+)=([^\s,]+)", in_words, text)
+    @property
+    def _baseline_words(self) -> str:
+        """The baseline as it was asked for, whether a design or settings such as `tau=20`."""
+        if not self.baseline:
+            return ""
+        design = self._reference.design
+        settings = ", ".join(
+            self.setting(key, {key: value}) if key in TERMS else f"{key}={value}"
+            for key, value in self._reference.settings.items()
+            if key != "design"
+        )
+        name = wording.design_name(design, design, self.renamed) if design else ""
+        return " at ".join(filter(None, [name, settings]))
 
     @property
     def about_gains(self) -> str:
         if not self.baseline:
             return super().about_gains
         name = rf"(?:(?<=over )|(?<= at )){re.escape(self.baseline)}"
-        return re.sub(name, lambda _: self.baseline_name, super().about_gains, count=1)
+        return re.sub(name, lambda _: self._baseline_words, super().about_gains, count=1)
 
-    def along(self, key: str, lines: Keys = (), by: str = "") -> Slice:
+    def along(self, key: str, lines: Keys = (), by: str = "", needing: str = "drops") -> Slice:
         """Return the fullest set of points that differ only in `key`, `lines` and `by`.
 
         `key` is for the axis, and `by` for the panels. Of equally full sets, it is the nearest to
-        the defaults.
+        the defaults. A set without a value in the column `needing` comes last.
         """
-        lines = list(dict.fromkeys(_as_list(lines)))
+        lines = list(dict.fromkeys(map(str, as_list(lines or ()))))
         settings = [name for name in lines if name != "design"]
         free = [name for name in (key, by, *settings) if name]
         self._check_settings(free)
@@ -272,7 +296,8 @@ class View(Comparison):
 
         def merit(group: pd.DataFrame) -> tuple[int, ...]:
             matches = sum(group[name].iloc[0] == value for name, value in typical.items())
-            return *(group[name].nunique() for name in free), len(group), matches
+            sizes = (group[name].nunique() for name in free)
+            return bool(group[needing].notna().any()), *sizes, len(group), matches
 
         chosen = max((group for _, group in groups), key=merit)
         named = self._worth_naming(chosen.iloc[0].to_dict(), held)
@@ -302,9 +327,12 @@ class View(Comparison):
         return few_values(shown, shown.key) if shown.key else shown
 
     def _check_settings(self, keys: list[str]) -> None:
+        known = [*self.results.configs, *self.point_keys]
         for key in keys:
-            if key not in self.results.configs or self.summary[key].isna().all():
-                hint = suggest(key, ["design", *self.point_keys, *labels.option_keys(self.summary)])
+            if key not in known or self.summary[key].isna().all():
+                hint = suggest(
+                    str(key), ["design", *self.point_keys, *labels.option_keys(self.summary)]
+                )
                 raise InputError(f"there is no setting {key} here: {hint}")
             if keys.count(key) > 1:
                 raise InputError(f"{key} is given twice: use it for the axis, `by` or `lines`")
@@ -356,6 +384,10 @@ def _varies_within(configs: pd.DataFrame, key: str, equal: list[str]) -> bool:
     return bool(configs[key].groupby(labels.group_numbers(configs[equal])).nunique().max() > 1)
 
 
+def is_usual_choice(key: str, row: wording.Row) -> bool:
+    return key in CHOICES and key in RULES and row[key] == RULES[key].default
+
+
 def is_cell_free(configs: pd.DataFrame) -> "pd.Series[bool]":
     return (configs["network"] == CELL_FREE) | (configs["serving"] != 1)
 
@@ -395,10 +427,6 @@ def panels_of(
         axes[-1].set_xlabel(x_label)
         figure.brief, figure.caption = shown.brief(subject), shown.caption(subject)
         yield figure, list(zip(axes, groups, strict=True))
-
-
-def _as_list(keys: Keys | None) -> list[str]:
-    return [keys] if isinstance(keys, str) else list(keys or ())
 
 
 def _typical(key: str, column: "pd.Series[Any]") -> Any:

@@ -56,7 +56,9 @@ def write_report(view: View, db: bool) -> Path:
     tables = contents.tables(view)
     behind = [member for row in view.summary["config_id"].unique() for member in view.pools[row]]
     try:
-        earlier = _linked_files(root)
+        # The page does not link a table without rows, but its files stay.
+        written = {root / "tables" / f"{name}.{kind}" for name in tables for kind in ("csv", "tex")}
+        earlier = _linked_files(root) - written
         for subfolder in ("figures", "tables"):
             (root / subfolder).mkdir(parents=True, exist_ok=True)
         for name, table in tables.items():
@@ -68,7 +70,7 @@ def write_report(view: View, db: bool) -> Path:
             has_papers=PAPERS in set(view.configs["design"]),
             missing=int(view.summary.drop_duplicates("config_id")["missing"].sum()),
             pictures=[_draw(view, root / "figures", *entry) for entry in figures(view, db)],
-            tables=tables,
+            tables={name: table for name, table in tables.items() if table.rows},
         )
         (root / "index.html").write_text(page, "utf-8", errors="backslashreplace")
         for stale in earlier - _linked_files(root):

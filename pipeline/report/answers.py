@@ -34,28 +34,30 @@ class Leader(NamedTuple):
 
 
 def best_designs(view: View) -> Table:
-    """Return a row for each point with several designs, with its `Leader` for each score."""
+    """Return a row for each point with several designs, with its `Leader` for each score.
+
+    Programs read the CSV, so that has the points with one design too.
+    """
     # A gain over other settings says nothing of how the designs at a point compare.
     baseline = Baseline.of(view.baseline) if view.baseline else None
     has_gains = bool(baseline and baseline.design and not baseline.point_keys)
     configs = view.configs.assign(name=view.names(view.configs))
-    keys = list(dict.fromkeys(["tau", *view.point_keys]))
     rows, records = [], []
     for _, point in configs.groupby(labels.point_numbers(configs, view.pool_seeds)):
-        if len(point) == 1:
-            continue
         first = point.iloc[0].to_dict()
         rankings = {score: leaders.rank(view, list(point.index), score) for score in SCORES}
         best = {score: _leader(point, score, rankings[score], has_gains) for score in SCORES}
         shared = rankings["se"].drops if rankings["se"] else 0
         fewer = f" (shared drops: {shared:,})" if shared < point["drops"].max() else ""
-        rows.append([view.point_name(first) + fewer, *best.values()])
+        if len(point) > 1:
+            rows.append([view.point_name(first) + fewer, *best.values()])
+        no_lead = "tie" if len(point) > 1 else ""
         records.append(
-            {"point": labels.describe(first, labels.worth_naming(first, keys)) + fewer}
+            {"point": view.typed_point(first) + fewer}
             | {_HEADINGS[score]: best[score].without_lead for score in best}
-            | {f"{_HEADINGS[score]}: leads": best[score].lead or "tie" for score in best}
+            | {f"{_HEADINGS[score]}: leads": best[score].lead or no_lead for score in best}
         )
-    gains = f"Beside it is its gain. {view.about_gains} " if has_gains else ""
+    gains = f"Beside it is its gain over {view.baseline_name}. " if has_gains else ""
     caption = (
         f"The best design is found on the drops that a point's designs share. {gains}"
         "Its lead over the runner-up, and the weakest user's gain, are differences in NMSE or in "

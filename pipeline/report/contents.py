@@ -11,7 +11,9 @@ from pilotcore.designs import PAPERS
 from pipeline.analysis import comparison, labels, wording
 from pipeline.analysis.results import Location
 from pipeline.analysis.summary import summarize_results
+from pipeline.analysis.terms import SCENARIO_NAME
 from pipeline.custom import CUSTOM
+from pipeline.errors import InputError
 from pipeline.plots.view import Labels, NothingToPlotError, View, few_values, value_names
 from pipeline.report import answers
 from pipeline.report.export import Best, Table, as_latex
@@ -35,11 +37,13 @@ def latex_table(
     `pool_seeds` are those of `summarize`, and `labels` gives designs other names.
     """
     score = wording.score_name(y)
+    if by == "design":
+        raise InputError("by=design is not valid, as designs are the rows: name a setting")
     return as_latex(_scores(View.of(folder, filters, labels), score, by))
 
 
 def tables(view: View) -> dict[str, Table]:
-    """Return the tables that have rows, by file name."""
+    """Return the tables that have rows or numbers, by file name."""
     found = {"answer": answers.best_designs(view), "best-tau": answers.best_lengths(view)}
     with suppress(NothingToPlotError):
         found |= {"mean-se": _scores(view, "se"), "likely-se": _scores(view, "se_p5")}
@@ -50,7 +54,7 @@ def tables(view: View) -> dict[str, Table]:
         "settings": _settings(view),
         "provenance": _provenance(view),
     }
-    return {name: table for name, table in found.items() if table.rows}
+    return {name: table for name, table in found.items() if table.rows or table.numbers is not None}
 
 
 def _scores(view: View, score: str, by: str = "") -> Table:
@@ -117,7 +121,7 @@ def _results(view: View) -> Table:
         for *cells, limit in (*zip(*columns.values(), strict=True), *block.bounds):
             rows.append((*cells, limit.replace("_", "-")))
         rows += [(note,) for note in block.notes]
-    numbers = view.summary
+    numbers = view.summary.drop(columns=SCENARIO_NAME, errors="ignore")
     if view.pool_seeds or view.notes:  # programs read the CSV, so it keeps every seed and version
         numbers = summarize_results(view.results, view.filters, view.baseline).table
     caption = view.legend.replace("per_user", "per-user") + " The best entries are bold."

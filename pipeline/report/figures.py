@@ -25,7 +25,7 @@ def figures(view: View, db: bool) -> Iterator[Entry]:
     yield "se-cdf", "SE of a user", partial(plots.se_cdf, lines=lines)
     yield from _against_sizes(view, lines)
     if view.baseline:
-        gains = partial(plots.gains, lines=[key for key in lines if key != view.main_key()])
+        gains = partial(plots.gains, lines=[key for key in lines if key != view.gains_key()])
         yield "gains", f"Gains over {view.baseline_name}", gains
     yield from _against_keys(view, lines, db)
     if PAPERS in set(view.configs["design"]):

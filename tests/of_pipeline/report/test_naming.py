@@ -1,0 +1,97 @@
+"""Points, baselines and settings are named as what they are."""
+
+import pandas as pd
+import pytest
+from support import SMALL
+
+import pipeline
+from pipeline import plots
+from pipeline.plots.view import View
+from pipeline.report import write_report
+from pipeline.report.figures import figures
+
+TINY = ("C=4", "K=3", "tau=2", "drops=2", "realizations=2")
+ONE = (*SMALL, "designs=[reuse]")
+
+
+def test_scenarios_have_their_names_and_no_trend_of_one_key(command):
+    designs = "designs=[random_assignment,worst_first]"
+    command("run", "model=ngo2017,demir2021", "link=uplink,downlink", designs, *TINY, "-m")
+    view = View.of("results", {}, None)
+    drawn = {name: plot(view) for name, _, plot in figures(view, db=False)}
+    assert not {"against-fading", "against-receiver", "against-scenario"} & drawn.keys()
+    titles = [panel.get_title() for panel in drawn["se-cdf"].axes]
+    assert titles == ["ngo2017, uplink", "demir2021, uplink"]
+    assert "against the scenario" in drawn["gains"].brief
+    assert "breakpoints none or 0.01,0.05 km" in drawn["se-cdf"].caption
+    assert "ngo2017" in pipeline.latex_table()
+    assert "All BSs serve each user, but only" in plots.drop_map(clusters="all").caption
+    assert "mW a user" not in plots.se_cdf(link="downlink").caption
+    for wanted, loss in (
+        ([0.01, 0.05], {140.715}),
+        ([], {140.6}),
+        ([[], [0.01, 0.05]], {140.6, 140.715}),
+    ):
+        rows = pipeline.load(**{"network.breakpoints_km": wanted})
+        assert set(rows["network.path_loss_db"]) == loss
+
+
+def test_operations_are_named_and_compared_though_their_bounds_differ(command, capsys):
+    sweep = ("link=uplink,downlink", "operation=centralised,distributed", "receiver=mr,mmse", "-m")
+    out = command("run", "model=demir2021", "designs=[greedy]", *TINY, *sweep).out
+    assert "tau=2 receiver=mr link=uplink operation=distributed (" in out
+    out = " ".join(command("summary", "--baseline", "operation=distributed").out.split())
+    assert "no baseline" not in out
+    assert "over capacity_bound=uatf" in out
+    assert "over power_exponent=0.5" in out
+    summary = pipeline.summarize(baseline={"operation": "centralized"})
+    assert "capacity_bound and power_exponent" in capsys.readouterr().err
+    se = summary.pivot_table("se", ["link", "receiver"], "operation")
+    gains = summary.dropna(subset="se_gain").set_index(["link", "receiver"])["se_gain"]
+    assert gains.to_dict() == pytest.approx((se["distributed"] / se["centralised"] - 1).to_dict())
+    assert command("summary", "operation=centralized").out.count("greedy") == 4
+    assert "(L-MMSE)" in plots.se_cdf(operation="distributed").caption
+
+
+def test_run_falls_back_to_the_commands_baseline(command):
+    summary = pipeline.run(*TINY, "network=cellfree", designs=["worst_first", "random_assignment"])
+    rows = summary.set_index("design")
+    assert set(rows["baseline_id"]) == {rows["config_id"]["random_assignment"]}
+    assert pd.notna(rows["se_gain"]["worst_first"])
+
+
+def test_gains_name_the_baseline_that_they_keep(command):
+    command("run", *ONE, "M=4", "fading=uncorrelated,scattering", "spread_deg=5,20", "-m")
+    brief = plots.gains(baseline={"fading": "scattering"}).brief
+    assert "over local scattering (angular spread 5°)" in brief
+
+
+def test_gains_are_drawn_where_there_are_some_and_bad_arguments_are_refused(command):
+    command("run", *ONE, "tau=2,3", "M=100,500", "receiver=mmse", "realizations=2", "-m")
+    assert "against the number of antennas" in plots.gains(baseline={"M": 500}).brief
+    figure = plots.gains(baseline={"M": 500}, by="tau")
+    assert "M = 100" in figure.brief
+    assert "multi-cell MMSE" in figure.caption
+    assert "over reuse at τ = 3" in plots.gains(baseline="reuse tau=3").brief
+    for bad in ({"y": None}, {"lines": 3}, {"labels": "abc"}, {"by": 3}, {"by": ["M"]}):
+        for draw in (plots.gains, lambda **given: plots.against("tau", **given)):
+            with pytest.raises(pipeline.errors.InputError):
+                draw(**bad)
+    with pytest.raises(ValueError, match="designs are the rows"):
+        pipeline.latex_table(by="design")
+
+
+def test_a_lone_design_keeps_its_answer_file(command, monkeypatch):
+    monkeypatch.setattr("pipeline.report.figures", lambda *_: [])
+    command("run", *SMALL, "designs=[reuse,random]")
+    for filters in ({}, {"design": "reuse"}):
+        page = write_report(View.of("results", filters, None), db=False)
+    assert "Best designs" not in page.read_text("utf-8")
+    answer = pd.read_csv(page.parent / "tables" / "answer.csv")
+    assert list(answer)[:4] == ["point", "lowest NMSE", "highest mean SE", "best for the weakest"]
+    assert list(answer["point"]) == ["tau=2"]
+
+
+def test_export_names_an_unset_key_that_tells_rows_apart(command, refusal):
+    command("run", *ONE, "link=downlink", "bs_power_mw=null,200", "-m")
+    assert "choose by bs_power_mw" in refusal("export", "results", "a.npz")
