@@ -25,10 +25,13 @@ def scenario_names(configs: pd.DataFrame) -> "pd.Series[str] | None":
     numbers = labels.group_numbers(configs[together])
     names = numbers.map(lambda number: f"scenario {number + 1}")
     has_published = False
+    # A scenario keeps its name in a smaller area, and under a key that is swept besides.
+    apart = {"network.side_km", *labels.varying(configs, DRAWN)} - set(together)
+    telling = configs[[key for key in ("network", *DRAWN) if key not in apart]]
     for name in _PUBLISHED:
         settings = labels.settings_of(name)
-        own = pd.Series({key: settings[key] for key in together})
-        is_own = (configs[together].eq(own) | configs[together].isna()).all(axis=1)
+        own = pd.Series({key: settings[str(key)] for key in telling})
+        is_own = (telling.eq(own) | telling.isna()).all(axis=1)
         if numbers[is_own].nunique() == 1:
             names, has_published = names.mask(is_own, name), True
     # A number says less than the kind of network, or than the keys themselves. It is only better

@@ -36,6 +36,12 @@ def test_scenarios_have_their_names_and_no_trend_of_one_key(command):
         assert set(rows["network.path_loss_db"]) == loss
 
 
+def test_a_scenario_that_only_resembles_a_published_one_gets_a_number(command):
+    command("run", "model=ngo2017,cellfree", "designs=[greedy]", "serving=1", *TINY, "-m")
+    names = set(View.of("results", {}, None).configs["scenario"])
+    assert names - {"scenario 1", "scenario 2"} == {"ngo2017"}
+
+
 def test_operations_are_named_and_compared_though_their_bounds_differ(command, capsys):
     sweep = ("link=uplink,downlink", "operation=centralised,distributed", "receiver=mr,mmse", "-m")
     out = command("run", "model=demir2021", "designs=[greedy]", *TINY, *sweep).out
