@@ -85,7 +85,9 @@ def design_pilots(
     if design not in BUILT_IN:
         raise ValueError(f"unknown design {design}: {suggest(design, BUILT_IN)}")
     keywords = {name: settings.pop(key) for key, name in _LINK_KEYWORDS.items() if key in settings}
-    link = replace(link, **keywords).resolved(network.cells)
+    link = replace(link, **keywords)
+    link.check_all_read(network.cells)
+    link = link.resolved(network.cells)
     link.check_combination("uncorrelated")
     options = BUILT_IN[design].Settings.from_mapping(settings)
     return run_design(design, options, Problem(network, length, power_limit, link), rng)

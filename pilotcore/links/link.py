@@ -116,6 +116,21 @@ class Link(Options):
             changes["bs_power_mw"] = None
         return replace(link, **changes)
 
+    def check_all_read(self, cells: int) -> None:
+        """Refuse a `serving` or a `power_exponent` that the other keywords would leave unread."""
+        read = self.resolved(cells)
+        # A stored row of clusters=all has the number of BSs for `serving`, which is no conflict.
+        if self.clusters != Link.clusters and self.serving not in (Link.serving, read.serving):
+            raise ValueError(
+                f"clusters={self.clusters} and serving={self.serving} both say who serves whom: "
+                "pass one"
+            )
+        if self.power_exponent is not None and read.power_exponent is None:
+            raise ValueError(
+                f"power_exponent has no effect with power_control={self.power_control}: pass "
+                "power_control='fractional', or leave it out"
+            )
+
     def check_combination(self, fading: str) -> None:
         """Refuse a resolved link that has no meaning, or no formula here."""
         several, alone = f"serving={self.serving}", "serving=1"

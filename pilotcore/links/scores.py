@@ -132,7 +132,7 @@ def _scoring(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike
     everyone = network.side_by_side(checked_pilots(network, pilots))[None]
     if np.ndim(serving) == 0:
         link = replace(link, serving=serving)  # type: ignore[arg-type]
-        _refuse_unread(link, network.cells)
+        link.check_all_read(network.cells)
         return Scoring([network], everyone, link)
     marks, shape = np.asarray(serving), (network.cells, *network.present.shape)
     if marks.shape != shape or not np.isin(marks, (0, 1)).all():
@@ -143,21 +143,5 @@ def _scoring(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike
         raise ValueError(
             f"clusters={link.clusters} and an array for serving both say who serves whom: pass one"
         )
-    _refuse_unread(link, network.cells)
+    link.check_all_read(network.cells)
     return Scoring([network], everyone, link, serves[None])
-
-
-def _refuse_unread(link: Link, cells: int) -> None:
-    """Refuse a `serving` or a `power_exponent` that the other keywords would leave unread."""
-    read = link.resolved(cells)
-    # A stored row of clusters=all has the number of BSs for `serving`, which is no conflict.
-    if link.clusters != _DEFAULT.clusters and link.serving not in (_DEFAULT.serving, read.serving):
-        raise ValueError(
-            f"clusters={link.clusters} and serving={link.serving} both say who serves whom: "
-            "pass one"
-        )
-    if link.power_exponent is not None and read.power_exponent is None:
-        raise ValueError(
-            f"power_exponent has no effect with power_control={link.power_control}: pass "
-            "power_control='fractional', or leave it out"
-        )
