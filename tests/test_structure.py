@@ -13,7 +13,13 @@ from pipeline.study.keys import DESIGN
 ORDER = [
     *("pilotcore.arrays", "pilotcore.array_files", "pilotcore.options", "pilotcore.parameters"),
     *("pilotcore.power", "pilotcore.complexity", "pilotcore.networks", "pilotcore.kernels"),
-    *("pilotcore.links", "pilotcore.solvers", "pilotcore.designs", "pilotcore"),
+    *(
+        "pilotcore.links",
+        "pilotcore.objectives",
+        "pilotcore.solvers",
+        "pilotcore.designs",
+        "pilotcore",
+    ),
     *(
         "pipeline.errors",
         "pipeline.messages",

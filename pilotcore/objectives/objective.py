@@ -1,0 +1,172 @@
+"""The cost of pilots on a run's own link: its stand-in, its data powers, and its real scorer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Real, ratio
+from pilotcore.links import fractional
+from pilotcore.links.clusters import clusters_of
+from pilotcore.links.fadings import is_simulated
+from pilotcore.links.link import Link
+from pilotcore.links.power_control import POWER_RULES
+from pilotcore.links.scoring import Scoring
+from pilotcore.networks import fading
+from pilotcore.networks.network import Network
+from pilotcore.objectives import tape
+from pilotcore.objectives.stand_in import TINY, Evaluated, StandIn
+from pilotcore.objectives.tape import Array
+
+OBJECTIVES = ("nmse", "se", "fair", "weakest")
+MEANING = "total NMSE, total SE, the sum of log SE, or the lowest SE"
+SHARPEST = 50  # the exponent with which a sum of SINRs stands for the lowest
+
+_JUDGING_DRAWS = 30
+_LOAD_SHARPNESS = 40
+
+
+def reads(objective: str, link: Link, fading: str) -> set[str]:
+    """Return the fields of `Link` that an objective depends on, and `fading` for the angles."""
+    if objective == "nmse":
+        return {"serving", "clusters", "fading"} | (
+            set() if fading == "uncorrelated" else {"antennas"}
+        )
+    return {"fading", *Link.rules()} - {"coherence", "realizations"}
+
+
+class Objective:
+    """What a design lowers on one drop. Pilots are [symbol, user], in √mW.
+
+    Clusters that depend on the pilots are those of `start`.
+    """
+
+    def __init__(
+        self, network: Network, link: Link, name: str, start: Complex, rng: np.random.Generator
+    ) -> None:
+        self.name = "weakest" if link.power_control == "max_min" and name != "nmse" else name
+        self._network, self._link = network, replace(link, realizations=_JUDGING_DRAWS)
+        self._seed = int(rng.integers(2**63))  # the result is scored on other draws
+        serves = clusters_of(network, link, start)
+        self._busy, self._budgets = serves.any(axis=1), fractional.bs_budgets(link, serves)
+        snr, antennas = network.link_snr[:, None], np.full(1, float(link.antennas))
+        if network.link_angle is not None:
+            levels, widths = fading.sectors(network.correlation(link.antennas))
+            snr, antennas = snr * levels.swapaxes(1, 2), link.antennas * widths
+        split = fractional.in_distributed_downlink(
+            network.link_snr, serves, link.power_exponent or 0, self._budgets
+        )
+        snr, serves, shares = (
+            snr[self._busy],
+            serves[self._busy],
+            ratio(split, split.sum(axis=0))[self._busy],
+        )
+        self.stand_in = StandIn(
+            link, len(start), snr, antennas[:, None], serves, shares, serves.sum(axis=1)
+        )
+        self.counted = np.asarray(
+            (snr * serves[:, None]).any(axis=(0, 1))
+        )  # no pilot helps the others
+        self.powers = np.full(len(self.counted), link.data_power_mw)
+        self.refresh(start)
+
+    @property
+    def frees_powers(self) -> bool:
+        """Whether the power rule raises this very objective, so that both are one problem."""
+        return (self._link.power_control, self.name) in (("max_min", "weakest"), ("max_sum", "se"))
+
+    @property
+    def holds_anything(self) -> bool:
+        """Whether `refresh` changes the cost."""
+        return self.name != "nmse" and (self.stand_in.is_pooled or self._asks_for_powers)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the cost is the scorer's own, so that nothing is left for `best_of` to judge."""
+        link, is_uncorrelated = self._link, self._network.link_angle is None
+        if link.clusters == "per_pilot" or not is_uncorrelated:
+            return False
+        is_simple = link.power_control not in POWER_RULES and not self._asks_for_powers
+        return self.name == "nmse" or (is_simple and not is_simulated(link, "uncorrelated"))
+
+    @property
+    def _asks_for_powers(self) -> bool:
+        """Whether the data powers depend on the pilots, and must be held between refreshes."""
+        link = self._link
+        if link.is_downlink and self.stand_in.is_pooled:
+            return False
+        if link.power_control in POWER_RULES:
+            return not self.frees_powers
+        return link.is_downlink and link.is_centralised
+
+    def refresh(self, pilots: Complex, powers: Real | None = None) -> None:
+        """Fit to these pilots what the cost holds fixed: data powers, shares and array gains."""
+        link, stand_in = self._link, self.stand_in
+        if self.name == "nmse":
+            return
+        has_formula = link.power_control == "fractional" or (
+            link.is_downlink and link.power_control == "full"
+        )
+        if (self._asks_for_powers or has_formula) and link.is_downlink == stand_in.is_downlink:
+            self.powers = self._scoring(pilots).se_and_powers([self._seed])[1][0]
+        if link.is_centralised and stand_in.is_downlink:
+            spread = stand_in.evaluate(pilots, np.ones(len(self.counted))).spread.sum(axis=1)
+            stand_in = replace(stand_in, shares=spread)
+        self.stand_in = stand_in.with_gains(pilots, self.powers if powers is None else powers)
+
+    def powers_of(self, free: Array) -> Array:
+        """Return data powers within their limits, for any numbers [user]."""
+        levels = tape.exp(tape.squared_magnitude(free) * -1.0)
+        if not self.stand_in.is_downlink:
+            return levels * self._link.data_power_mw
+        loads = self._loads(levels, self.stand_in) + TINY
+        top = tape.plain(loads).max()
+        return levels * (((loads / top) ** _LOAD_SHARPNESS).sum(-1) ** (-1 / _LOAD_SHARPNESS) / top)
+
+    def at_limit(self, powers: Real, stand_in: StandIn) -> Real:
+        """Scale the powers of a drop, or of each in a batch, until the tightest limit is met."""
+        loads = (
+            self._loads(powers, stand_in)
+            if stand_in.is_downlink
+            else powers / self._link.data_power_mw
+        )
+        return np.asarray(powers / (loads.max(axis=-1, keepdims=True) + TINY))
+
+    def _loads(self, powers: Array, stand_in: StandIn) -> Array:
+        shares = stand_in.shares / self._budgets[self._busy, None]
+        return (powers.reshape(*powers.shape[:-1], 1, -1) * shares).sum(-1)
+
+    def terms(
+        self, sinr: Array, counted: Any, sharpness: float = SHARPEST, level: Any = 1.0
+    ) -> Array:
+        """Return each user's part in the cost. Those of `weakest` are (`level`/SINR)^sharpness."""
+        sinr = sinr + (TINY + ~counted * level)
+        if self.name == "weakest":
+            return (level / sinr) ** sharpness * counted
+        rates = tape.log1p(sinr)
+        return (rates if self.name == "se" else tape.log(rates)) * (-1.0 * counted)
+
+    def cost(self, evaluated: Evaluated, sharpness: float = SHARPEST) -> Array:
+        """Return the cost of the drop, or of each in a batch: a mean, or log(Σ SINR^−s)/s."""
+        sinr, counted = evaluated.sinr, self.counted
+        if self.name != "weakest":
+            return self.terms(sinr, counted).sum(-1) / len(counted)
+        lowest = np.where(counted, tape.plain(sinr), np.inf).min(axis=-1, keepdims=True) + TINY
+        total = self.terms(sinr, counted, sharpness, lowest).sum(-1)
+        return tape.log(total) / sharpness - np.log(lowest[..., 0])
+
+    def best_of(self, finalists: Sequence[Complex]) -> int:
+        """Return which pilots the real scorer finds best."""
+        return int(np.argmin([self.scored(pilots) for pilots in finalists]))
+
+    def scored(self, pilots: Complex) -> float:
+        """Return the real scorer's counterpart of the cost."""
+        if self.name == "nmse":
+            return float(self._scoring(pilots).nmse().mean())
+        se = self._scoring(pilots).se_and_powers([self._seed])[0][0][self.counted] + TINY
+        return -float({"se": se.mean(), "fair": np.log(se).mean(), "weakest": se.min()}[self.name])
+
+    def _scoring(self, pilots: Complex) -> Scoring:
+        link = replace(self._link, coherence=2 * len(pilots))
+        return Scoring([self._network], np.asarray(pilots, complex)[None], link)
