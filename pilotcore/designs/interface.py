@@ -65,6 +65,10 @@ class DesignOptions(Options):
         """Read what it takes from a file. `shape` is (C, τ, N), with None for unequal loads."""
         return None
 
+    def revision(self, link: Link, fading: str) -> int | None:
+        """Return its revision on this link, if that is not its module's `REVISION`."""
+        return None
+
     def toy(self) -> Self | None:
         """Settings for a quick run that loads all the code that these need."""
         return replace(self, **{"max_iterations": 1} if hasattr(self, "max_iterations") else {})

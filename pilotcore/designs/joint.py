@@ -5,19 +5,20 @@ below full power.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pilotcore.arrays import Complex, Real, complex_normal, ratio
-from pilotcore.designs import greedy, matching
+from pilotcore.designs import greedy, joint_link, matching
 from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
 from pilotcore.designs.starts import cell_starts
 from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.links.link import Link
 from pilotcore.links.receivers import RECEIVERS
 from pilotcore.networks import fading
+from pilotcore.objectives import objective as objectives
 from pilotcore.options import option
 from pilotcore.power import CONSTRAINT
 
@@ -25,10 +26,12 @@ if TYPE_CHECKING:
     from pilotcore.kernels.joint.goals import Goal
 
 REVISION = 1
+_REVISION_ON_OTHER_LINKS = 2  # where `se` and `fair` once optimised a simpler link
 
 # Several starts run a short heat, and only the best one goes on.
 _STARTS = 4
 _HEAT = 30
+_NMSE_START = 60  # iterations, where the result of `nmse` is only a start
 # At full power the map onto the limit's set is flat, and no user could learn to be quieter.
 _START_SCALE = 0.5
 _NOISE = 0.05  # moves a start off an assignment, which is a stationary point
@@ -41,18 +44,25 @@ _STOP_REASONS = (StopReason.MAX_ITERATIONS, StopReason.CONVERGED, StopReason.STA
 class Settings(DesignOptions):
     is_compiled = True
 
-    objective: str = option(
-        "nmse", "total NMSE, total SE, or the sum of log SE", choices=_OBJECTIVES
-    )
+    objective: str = option("nmse", objectives.MEANING, choices=objectives.OBJECTIVES)
     constraint: str = option("spectral", "the power limit", choices=CONSTRAINT.choices)
     max_iterations: int = option(200, "stop after this many iterations", between=(0, 100_000))
 
     def reads(self, link: Link, fading: str) -> set[str]:
-        if self.objective == "nmse":
-            return {"serving", "clusters", "fading"} | (
-                set() if fading == "uncorrelated" else {"antennas"}
-            )
-        return {"antennas", "data_power_mw", "estimator", "receiver"}
+        if self.objective != "nmse" and self.has_kernel(link, fading):
+            return {"antennas", "data_power_mw", "estimator", "receiver"}
+        return objectives.reads(self.objective, link, fading)
+
+    def revision(self, link: Link, fading: str) -> int | None:
+        return None if self.has_kernel(link, fading) else _REVISION_ON_OTHER_LINKS
+
+    def has_kernel(self, link: Link, fading: str) -> bool:
+        """Return whether the compiled objective is the right one for this link."""
+        if self.objective not in ("se", "fair"):
+            return self.objective == "nmse"
+        is_full_uplink = not link.is_downlink and link.power_control == "full"
+        is_one_bs = not link.is_cooperative and not RECEIVERS[link.receiver].is_partial
+        return fading == "uncorrelated" and is_full_uplink and is_one_bs
 
 
 class _Descent(NamedTuple):
@@ -64,7 +74,23 @@ class _Descent(NamedTuple):
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """Returns the best iterate. That is the last one, because every step lowers the cost."""
+    network = problem.network
+    if settings.has_kernel(problem.link, network.fading):
+        return _by_kernel(problem, settings, rng)
+    is_cooperative, rivals = problem.link.is_cooperative, []
+    if is_cooperative or network.link_angle is not None:
+        # No assignment knows of several stations, but the NMSE does.
+        iterations = min(settings.max_iterations, _NMSE_START)
+        for_nmse = replace(settings, objective="nmse", max_iterations=iterations)
+        rivals.append(_by_kernel(problem, for_nmse, rng))
+    if is_cooperative or not rivals:
+        rivals.append(matching.design(problem, matching.Settings(), rng))
+    keys = settings.objective, settings.constraint, settings.max_iterations
+    return joint_link.descend(problem, *keys, rivals, rng)
+
+
+def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    """Return the best iterate. That is the last one, because every step lowers the cost."""
     from pilotcore.kernels.algebra import covariance
     from pilotcore.kernels.joint import descent, goals
 
@@ -126,9 +152,8 @@ def make_goal(problem: Problem, settings: Settings) -> "Goal":
     network, link, power = problem.network, problem.link, problem.power_limit
     for_nmse = settings.objective == "nmse"
     serves = strongest(network, 1)
-    if (
-        for_nmse and link.is_cooperative
-    ):  # clusters that depend on the pilots are those of the start
+    if for_nmse and link.is_cooperative:
+        # Clusters that depend on the pilots are those of the start.
         start = greedy.design(problem, greedy.Settings(), np.random.default_rng(0))
         serves = clusters_of(network, link, network.side_by_side(start.pilots))
     busy = serves.any(axis=1)
@@ -164,7 +189,7 @@ def _receiver(problem: Problem) -> int:
     from pilotcore.kernels.joint import goals
 
     link, length = problem.link, problem.pilot_length
-    if RECEIVERS[link.receiver].reads_powers and link.antennas > length:
+    if link.receiver == "mmse" and link.antennas > length:
         return goals.MMSE
     if link.receiver == "zf" and link.antennas > min(length, problem.network.users):
         return goals.ZF

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pilotcore.arrays import Complex, Real
+from pilotcore.designs import BUILT_IN
 from pilotcore.options import suggest
 from pipeline.analysis import labels
 from pipeline.custom import CUSTOM
@@ -76,19 +77,24 @@ class Results:
     def superseded(self) -> set[str]:
         """The configs of a design's older versions: of its code, or of the files that it reads."""
         times = ledgers.last_run(self._catalog)
+        corrected = {key: _corrected_revision(config) for key, config in self.settings.items()}
         older: set[str] = set()
         for family_of, version_of in (
             (_code_family, _code_version),
             (_input_family, parts.version_of),
         ):
-            newest: dict[Any, tuple[str, str]] = {}
-            for each in self.settings.values():
-                own = times.get(parts.version_of(each), ""), version_of(each)
-                newest[family_of(each)] = max(own, newest.get(family_of(each), own))
+            families = {
+                key: (family_of(config), corrected[key]) for key, config in self.settings.items()
+            }
+            newest: dict[Any, tuple[bool, str, str]] = {}
+            for key, config in self.settings.items():
+                is_corrected = Revision.parse(config[keys.REVISION]).code == corrected[key]
+                rank = is_corrected, times.get(parts.version_of(config), ""), version_of(config)
+                newest[families[key]] = max(rank, newest.get(families[key], rank))
             older |= {
                 key
-                for key, each in self.settings.items()
-                if version_of(each) != newest[family_of(each)][1]
+                for key, config in self.settings.items()
+                if version_of(config) != newest[families[key]][-1]
             }
         return older
 
@@ -283,6 +289,19 @@ def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:
         plain = json.dumps(value) if isinstance(value, list | dict) or value is None else value
         row |= keys.prefixed(f"{CUSTOM}.{settings['design']}", {key: plain})
     return row
+
+
+def _corrected_revision(settings: Mapping[str, Any]) -> str | None:
+    """Return the revision of a built-in design that was corrected on some links only, as this."""
+    name = settings["design"]
+    if settings.get(CUSTOM) or name not in BUILT_IN:
+        return None
+    with suppress(ValueError):  # a later release may have stored settings that are unknown here
+        options = BUILT_IN[name].Settings.from_mapping(keys.section(name, settings))
+        link = link_from_columns(settings).resolved(settings["C"])
+        if revision := options.revision(link, settings["fading"]):
+            return str(revision)
+    return None
 
 
 def _code_family(settings: Mapping[str, Any]) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 from pilotcore.designs import BUILT_IN
 from pilotcore.designs.interface import DesignOptions, Given
 from pilotcore.links.fadings import FADINGS
+from pilotcore.links.link import Link
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pilotcore.parameters import check_room_for_data
@@ -182,7 +183,7 @@ class _Planner:
             raise InputError(f"designs=[] is empty: name at least one, as in designs=[{example}]")
         users, fullest = self._loads(network, gains, 0)
         for name in values["designs"]:
-            design, given = self._design(name, values, network, gains, drops)
+            design, given = self._design(name, values, network, link, gains, drops)
             config = Config(network, design, link)
             with _as_combination_error():
                 memory = checked_drop_bytes(config, users, fullest)
@@ -243,7 +244,13 @@ class _Planner:
         return network, gains, drops
 
     def _design(
-        self, name: str, values: Values, network: NetworkSettings, gains: Gains | None, drops: int
+        self,
+        name: str,
+        values: Values,
+        network: NetworkSettings,
+        link: Link,
+        gains: Gains | None,
+        drops: int,
     ) -> tuple[DesignSettings, Given | None]:
         sizes = name, values["tau"], values["pilot_power_mw"]
         if name in values[CUSTOM]:
@@ -262,7 +269,8 @@ class _Planner:
             options.check_machine()
             given = self._given(options, values["tau"], network, gains, drops)
         digest, energy = (given.digest, given.energy) if given else ("", None)
-        revision = Revision.current(BUILT_IN[name].REVISION)._replace(inputs=digest)
+        code = options.revision(link, network.fading) or BUILT_IN[name].REVISION
+        revision = Revision.current(code)._replace(inputs=digest)
         design = DesignSettings(*sizes, revision, options)
         if energy is not None and energy < _WEAK_PILOTS * (limit := design.power_limit):
             weak = f"the strongest pilot of {name} has only {energy / limit:.2g} of the power limit"

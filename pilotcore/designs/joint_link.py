@@ -1,0 +1,151 @@
+"""`joint` on any link: L-BFGS on the stand-in of `objectives`, with the scorer as last judge."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Real, complex_normal
+from pilotcore.designs.interface import Design, Problem, StopReason
+from pilotcore.objectives import tape
+from pilotcore.objectives.objective import SHARPEST, Objective
+from pilotcore.objectives.tape import Array, Traced
+from pilotcore.power import meets
+
+_SHARPNESS = (2, 10, SHARPEST)  # of `weakest`, in turn
+_HELD_ITERATIONS = 30
+_MEMORY = 30  # steps that L-BFGS remembers
+_PATIENCE, _LEAST_GAIN = 10, 3e-4  # it has converged when so many steps gain so little, in nats
+# At full power the map onto the limit's set is flat, and no user could learn to be quieter.
+_START_SCALE, _START_POWER = 0.5, 0.7
+_NOISE = 0.05  # moves a start off an assignment, which is a stationary point
+
+
+class _Point(NamedTuple):
+    pilots: Complex
+    nmse: float
+    cost: float
+
+
+def within_limit(free: Array, problem: Problem, constraint: str) -> Array:
+    """Return 2√P V (I + VᴴV)⁻¹: pilots [symbol, user] that meet the power limit, for any V."""
+    scale, cells = 2 * math.sqrt(problem.power_limit), problem.network.cell_of
+    if constraint == "per_user":
+        return free * (scale / (tape.squared_magnitude(free).sum(0) + 1))
+    turned = free.conj().swapaxes(0, 1)
+    gram = (turned @ free) * (cells[:, None] == cells) + np.eye(len(cells))
+    return tape.solve(gram, turned).conj().swapaxes(0, 1) * scale
+
+
+class _Descent:
+    """The variables are V, and then those of the data powers where these are free."""
+
+    def __init__(
+        self, problem: Problem, objective: Objective, constraint: str, free: Complex
+    ) -> None:
+        self._problem, self._objective, self._constraint, self._shape = (
+            problem,
+            objective,
+            constraint,
+            free.shape,
+        )
+        levels = np.full(free.shape[1] * objective.frees_powers, _START_POWER)
+        self._variables = np.concatenate([free.ravel().view(float), levels])
+        self.path: list[_Point] = []
+
+    def run(self, iterations: int, sharpness: float) -> bool:
+        """Refresh what the objective holds, and descend. True if it ended before its time."""
+        from scipy.optimize import minimize  # slow to import
+
+        pilots, powers = self._decoded(*self._split(self._variables))
+        if self._objective.holds_anything:
+            self._objective.refresh(pilots, powers if self._objective.frees_powers else None)
+        if not self.path:
+            self.cost_and_gradient(self._variables, sharpness)
+            self.path.append(self._last)
+        if not iterations:
+            return False
+        first = len(self.path)
+
+        def record(_: Real) -> None:
+            self.path.append(self._last)
+            recent = self.path[first:][-1 - _PATIENCE :]
+            if len(recent) > _PATIENCE and recent[0].cost - recent[-1].cost < _LEAST_GAIN:
+                raise StopIteration
+
+        result = minimize(
+            self.cost_and_gradient,
+            self._variables,
+            (sharpness,),
+            "L-BFGS-B",
+            jac=True,
+            callback=record,
+            options={"maxiter": iterations, "maxcor": _MEMORY, "ftol": 1e-9, "gtol": 1e-9},
+        )
+        self._variables = result.x
+        return bool(result.nit < iterations)
+
+    def cost_and_gradient(self, variables: Real, sharpness: float) -> tuple[float, Real]:
+        free, levels = map(Traced, self._split(variables))
+        pilots, powers = self._decoded(free, levels)
+        stand_in = self._objective.stand_in
+        evaluated = stand_in.evaluate(pilots, powers)
+        cost = self._objective.cost(evaluated, sharpness)
+        nmse = stand_in.nmse(tape.plain(evaluated.errors)).mean()
+        self._last = _Point(pilots.value, nmse, float(cost.value))
+        in_free, in_levels = tape.gradients(cost, free, levels)
+        return float(cost.value), np.concatenate([in_free.ravel().view(float), in_levels])
+
+    def _split(self, variables: Real) -> tuple[Any, Any]:
+        size = 2 * math.prod(self._shape)
+        return variables[:size].view(complex).reshape(self._shape), variables[size:]
+
+    def _decoded(self, free: Array, levels: Array) -> tuple[Array, Array]:
+        objective = self._objective
+        powers = objective.powers_of(levels) if objective.frees_powers else objective.powers
+        return within_limit(free, self._problem, self._constraint), powers
+
+
+def descend(
+    problem: Problem,
+    name: str,
+    constraint: str,
+    iterations: int,
+    rivals: list[Design],
+    rng: np.random.Generator,
+) -> Design:
+    """Descend from near the first of the `rivals`, and return the best of it and those that fit."""
+    network, amplitude = problem.network, math.sqrt(problem.power_limit)
+    start = network.side_by_side(rivals[0].pilots)
+    objective = Objective(network, problem.link, name, start, rng)
+    if not objective.counted.any():
+        return Design(0 * rivals[0].pilots, constraint=constraint)
+    noise = _NOISE / math.sqrt(len(start)) * complex_normal(rng, *start.shape)
+    descent = _Descent(problem, objective, constraint, _START_SCALE / amplitude * start + noise)
+    stages = _SHARPNESS if objective.name == "weakest" else (SHARPEST,)
+    runs = max(iterations // (len(stages) * _HELD_ITERATIONS), 1) if objective.holds_anything else 1
+    for sharpness, stage in zip(
+        stages, np.array_split(range(iterations), len(stages)), strict=True
+    ):
+        for steps in np.array_split(stage, runs):
+            if has_ended := descent.run(len(steps), sharpness):
+                break
+    path = np.array([point.pilots for point in descent.path])
+    moved = np.sqrt(
+        tape.squared_magnitude(np.diff(path, axis=0)).sum(axis=1)
+        @ np.eye(network.cells)[network.cell_of]
+    )
+    result = Design(
+        network.by_cell(path[-1]),
+        StopReason.CONVERGED if has_ended else StopReason.MAX_ITERATIONS,
+        np.array([point.nmse for point in descent.path]),
+        np.r_[0, moved.sum(axis=1)],
+        constraint,
+    )
+    finalists = [
+        result,
+        *(one for one in rivals if meets(one.pilots, problem.power_limit, constraint)),
+    ]
+    best = finalists[objective.best_of([network.side_by_side(one.pilots) for one in finalists])]
+    return replace(best, constraint=constraint)
