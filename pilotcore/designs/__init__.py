@@ -22,7 +22,7 @@ from pilotcore.parameters import ANTENNAS, DATA_POWER_MW, PILOT_LENGTH, PILOT_PO
 
 _NAMES = (
     *("orthogonal", "successive", "joint", "fp", "matching", "smart", "random"),
-    *("reuse", "greedy", "file", "random_assignment", "worst_first", "colouring"),
+    *("reuse", "greedy", "file", "random_assignment", "worst_first", "colouring", "search"),
 )
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
 BASELINE, PAPERS = _NAMES[:2]

@@ -1,0 +1,106 @@
+"""The best assignment of orthogonal pilots that a local search finds, for the run's objective."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pilotcore.arrays import Indices
+from pilotcore.designs import matching
+from pilotcore.designs.assignment import assigned, fourier_basis
+from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
+from pilotcore.links.link import Link
+from pilotcore.objectives import objective as objectives
+from pilotcore.objectives.assignments import Assignments
+from pilotcore.objectives.objective import Objective
+from pilotcore.options import option
+
+REVISION = 1
+
+MOST_TRIED = 20_000  # with no more distinct assignments than this, it tries them all
+_MAX_SWEEPS = 20
+_LEAST_GAIN = 1e-9
+_FINALISTS = 8
+
+
+@dataclass(frozen=True)
+class Settings(DesignOptions):
+    objective: str = option("nmse", objectives.MEANING, choices=objectives.OBJECTIVES)
+
+    def reads(self, link: Link, fading: str) -> set[str]:
+        return objectives.reads(self.objective, link, fading)
+
+
+def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    """Start from `matching`. Where the objective is not exact, the scorer has the last word."""
+    network, length = problem.network, problem.pilot_length
+    first = network.side_by_side(matching.design(problem, matching.Settings(), rng).pilots)
+    start = np.abs(fourier_basis(length).conj().T @ first).argmax(axis=0)
+    objective = Objective(network, problem.link, settings.objective, first, rng)
+    if not objective.counted.any():
+        return assigned(problem, network.padded(start))
+    assignments, reason = Assignments(objective, length, problem.power_limit), StopReason.DIRECT
+    if count_assignments(len(start), length) <= MOST_TRIED:
+        every = all_assignments(len(start), length)
+        finalists = list(every[assignments.costs(every).argsort(kind="stable")[:_FINALISTS]])
+    else:
+        found, reason = local_search(assignments, start)
+        finalists = [found]
+    if not objective.is_exact:
+        finalists.append(start)
+        finalists = [finalists[objective.best_of(assignments.pilots(np.array(finalists)))]]
+    return Design(assigned(problem, network.padded(finalists[0])).pilots, reason)
+
+
+def local_search(assignments: Assignments, start: Indices) -> tuple[Indices, StopReason]:
+    """Move single users and swap pairs while that helps, and return the best assignment met.
+
+    A change touches two pilots only, so a sweep first scores all of them on those pilots' users.
+    """
+    current, cost = start, assignments.settle(start)
+    best, least, visited = current, cost, {start.tobytes()}
+    for _ in range(_MAX_SWEEPS):
+        changes, gains = assignments.neighbours(current)
+        before, touched = current, set[int]()
+        # Those gains are estimates, so the whole objective also judges some that seem to lose.
+        promising = max((gains > 0).sum(), assignments.length)
+        for change in gains.argsort(kind="stable")[::-1][:promising]:
+            user, partner, pilot = changes[change]
+            if not touched.isdisjoint((before[user], pilot)):
+                continue
+            trial = current.copy()
+            trial[[user, partner]] = pilot, before[user] if partner != user else pilot
+            if trial.tobytes() in visited:
+                continue
+            (trial_cost,) = assignments.costs(trial[None])
+            # Under max-min power only the worst pilot shows in the cost, but the next must follow.
+            if trial_cost < cost - _LEAST_GAIN or (assignments.equalises and gains[change] > 0):
+                current, cost = trial, trial_cost
+                touched |= {before[user], pilot}
+                visited.add(trial.tobytes())
+                if cost < least:
+                    best, least = current, cost
+        if not touched:
+            return best, StopReason.CONVERGED
+        cost = assignments.settle(current)
+        least = float(assignments.costs(best[None])[0])
+    return best, StopReason.MAX_ITERATIONS
+
+
+def count_assignments(users: int, pilots: int) -> float:
+    """Return in how many ways so many users fall into at most so many groups, or infinity."""
+    ways = [1] + [0] * min(pilots, users)  # by the number of groups
+    for _ in range(users):
+        ways = [0] + [groups * ways[groups] + ways[groups - 1] for groups in range(1, len(ways))]
+        if sum(ways) > MOST_TRIED:
+            return math.inf
+    return sum(ways)
+
+
+def all_assignments(users: int, pilots: int) -> Indices:
+    """Return [assignment, user], where each user takes a pilot in use or the first free one."""
+    rows = np.zeros((1, 1), np.intp)
+    for _ in range(1, users):
+        row, pilot = np.nonzero(np.arange(pilots) <= rows.max(axis=1, keepdims=True) + 1)
+        rows = np.column_stack([rows[row], pilot])
+    return rows

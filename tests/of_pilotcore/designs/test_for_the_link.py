@@ -1,0 +1,88 @@
+"""`joint` and `search` on the run's own link, judged by the scorer."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import pilotcore
+from pilotcore.designs import search
+
+CENTRAL = {"operation": "centralised", "clusters": "per_pilot", "capacity_bound": "instantaneous"}
+LINKS = [
+    {"receiver": "mmse", "power_control": "max_min"},
+    {"receiver": "zf", "link": "downlink"},
+    {"link": "downlink", "power_control": "max_product"},
+    {"serving": 2, "weights": "equal"},
+    {"serving": 2, "link": "downlink", "power_control": "fractional"},
+    {"receiver": "partial_mmse", "antennas": 2} | CENTRAL,
+    {"spread_deg": 10, "receiver": "mmse"},
+]
+MEASURES = {"se": np.nanmean, "weakest": np.nanmin, "fair": lambda se: np.nanmean(np.log(se))}
+
+
+def se_of(network, pilots, link):
+    link = dict(link)
+    score = pilotcore.downlink_se if link.pop("link", None) else pilotcore.uplink_se
+    return score(network, pilots, rng=0, **link)
+
+
+@pytest.mark.parametrize(
+    ("objective", "keys"),
+    [
+        *itertools.product(["se", "weakest"], LINKS),
+        ("se", {"serving": 2, "power_control": "max_sum"}),  # which silences the weakest user
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("design", ["joint", "search"])
+def test_they_beat_the_assignment_that_they_start_from(design, objective, keys):
+    link, ours, theirs = {"antennas": 24} | keys, 0, 0
+    spread = link.pop("spread_deg", None)
+    own = {"constraint": "per_user", "max_iterations": 90} if design == "joint" else {}
+    for seed in range(2):
+        network = pilotcore.draw_network(3, 4, spread_deg=spread, cell_km=0.2, rng=seed)
+        start = pilotcore.design_pilots("matching", network, 3, rng=seed)
+        found = pilotcore.design_pilots(
+            design, network, 3, rng=seed, objective=objective, **own, **link
+        )
+        ours += MEASURES[objective](se_of(network, found.pilots, link))
+        theirs += MEASURES[objective](se_of(network, start.pilots, link))
+    assert ours > theirs
+
+
+@pytest.mark.parametrize("link", [{}, {"link": "downlink"}, {"serving": 2}], ids=str)
+@pytest.mark.parametrize("objective", MEASURES)
+def test_search_finds_what_scoring_every_assignment_finds(objective, link):
+    network, link = pilotcore.draw_network(2, 3, rng=4), {"antennas": 16} | link
+    pilots = np.sqrt(400) * np.eye(2)
+    best = max(
+        MEASURES[objective](se_of(network, network.by_cell(pilots[:, [0, *rest]]), link))
+        for rest in itertools.product(range(2), repeat=5)
+    )
+    found = pilotcore.design_pilots("search", network, 2, rng=0, objective=objective, **link)
+    # A sum of powers stands for the lowest SINR, and may prefer a near tie.
+    tolerance = 0.01 if objective == "weakest" else 1e-9
+    assert MEASURES[objective](se_of(network, found.pilots, link)) == pytest.approx(best, tolerance)
+
+
+@pytest.mark.parametrize(("users", "pilots"), [(1, 3), (4, 2), (5, 3), (4, 9)])
+def test_each_way_to_share_the_pilots_is_listed_once(users, pilots):
+    def sharing(row):
+        return tuple(first == second for first in row for second in row)
+
+    listed = search.all_assignments(users, pilots)
+    every = set(map(sharing, itertools.product(range(pilots), repeat=users)))
+    assert set(map(sharing, listed)) == every
+    assert len(listed) == len(every) == search.count_assignments(users, pilots)
+
+
+def test_under_max_min_every_se_objective_is_the_weakest_user():
+    network = pilotcore.draw_network(2, 3, rng=1)
+    keys = {"rng": 0, "power_control": "max_min", "max_iterations": 20}
+    se, fair, weakest = (
+        pilotcore.design_pilots("joint", network, 2, objective=name, **keys).pilots
+        for name in MEASURES
+    )
+    assert np.array_equal(se, fair)
+    assert np.array_equal(se, weakest)
