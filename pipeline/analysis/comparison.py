@@ -17,9 +17,11 @@ from pipeline.analysis.results import Results
 from pipeline.analysis.samples import UNSERVED_SE
 from pipeline.analysis.summary import block_keys, summarize_results
 from pipeline.analysis.terms import CHOICES
-from pipeline.study.keys import REVISION
+from pipeline.study.keys import DESIGN, REVISION
 
 HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")
+_FOR_WEAKEST = ("se", "fair", "weakest")  # under max-min control these objectives are one
+_STARVED = 0.01  # the share of unserved users that is worth a note
 
 
 @dataclass(frozen=True)
@@ -176,6 +178,22 @@ class Comparison:
             f"Older versions of {design} are stored, and not shown. The filter "
             f"{REVISION}={','.join(own[REVISION].unique())} shows them."
             for design, own in older.groupby("design")
+        ] + self._silenced_under_max_min()
+
+    def _silenced_under_max_min(self) -> list[str]:
+        """Name the designs that leave a user so weak that max-min control takes all SE away."""
+        summary = self.summary
+        objectives = [key for key in DESIGN if key.endswith(".objective")]
+        is_for_weakest = summary[objectives].isin(_FOR_WEAKEST)
+        starved = (summary["power_control"] == "max_min") & (summary["unserved"] >= _STARVED)
+        starved &= ~is_for_weakest.any(axis=1)
+        if not starved.any():
+            return []
+        names = ", ".join(labels.design_labels(summary)[starved].unique())
+        return [
+            f"Under power_control=max_min, users are left with no SE by {names}: one user with a "
+            "poor pilot takes all others down with it. Design for that user, with designs=[joint] "
+            "joint.objective=weakest."
         ]
 
 

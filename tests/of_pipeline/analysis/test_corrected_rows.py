@@ -1,0 +1,32 @@
+"""`joint` has a revision of its own on the links where it once optimised a simpler one."""
+
+import pipeline
+from pilotcore.designs import joint
+
+RUN = ("run", "-m", "N=3", "M=16", "tau=2", "drops=2", "designs=[joint]", "joint.max_iterations=5")
+BOTH_WAYS = (*RUN, "joint.objective=se", "link=uplink,downlink")
+
+
+def test_only_corrected_rows_replace_the_old_ones(command, monkeypatch):
+    with monkeypatch.context() as before:
+        before.setattr(joint.Settings, "has_kernel", lambda *_: True)
+        command(*BOTH_WAYS)
+    assert "2 reused, 2 to compute" in command(*BOTH_WAYS).err
+    command(*RUN, "joint.objective=nmse")  # the old revision is now the one that ran last
+    shown = pipeline.summarize(**{"joint.objective": "se"})
+    assert dict(zip(shown["link"], shown["revision"], strict=True)) == {
+        "uplink": "1.1",
+        "downlink": "1.2",
+    }
+    assert len(pipeline.load(link="downlink", revision="1.1")) == 2
+    table, _, notes = command("summary").out.partition("Older versions")
+    assert "revision" not in table
+    assert "revision=1.1" in notes
+
+
+def test_a_design_that_starves_max_min_control_is_named_with_the_remedy(command):
+    run = ("run", "model=max_min", "tau=6", "drops=2", "realizations=5", "designs=[joint]")
+    said = " ".join(command(*run).out.split())
+    assert "left with no SE by joint" in said
+    assert "joint.objective=weakest" in said
+    assert "no SE" not in command(*run, "joint.objective=weakest").out
