@@ -4,7 +4,17 @@ import sys
 
 import llvmlite.binding
 
-from benchmarks import cluster, designs, files, growth, links, peers, scenarios, sweeps
+from benchmarks import (
+    cluster,
+    designs,
+    files,
+    growth,
+    link_designs,
+    links,
+    peers,
+    scenarios,
+    sweeps,
+)
 from benchmarks.reporting import Target
 from pipeline.driver.pools.private import usable_cpus
 
@@ -14,6 +24,8 @@ PARTS = {
     "users": growth.with_users,
     "cells": growth.with_cells,
     "designs": designs.measure,
+    "link-designs": link_designs.cost,
+    "optimum": link_designs.against_the_optimum,
     "links": links.receivers_and_rules,
     "realizations": links.realizations,
     "cellfree": links.cell_free,

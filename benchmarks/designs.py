@@ -10,8 +10,9 @@ from pilotcore import design_pilots, draw_network
 from pilotcore.designs import BUILT_IN
 
 _DROPS = 40
+_ELSEWHERE = ("joint", "search", "file")
 _JOINT = {f"joint {each}": ("joint", {"objective": each}) for each in ("nmse", "se", "fair")}
-_VARIANTS = {name: (name, {}) for name in BUILT_IN if name not in ("joint", "file")} | _JOINT
+_VARIANTS = {name: (name, {}) for name in BUILT_IN if name not in _ELSEWHERE} | _JOINT
 
 
 def measure() -> list[Target]:

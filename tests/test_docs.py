@@ -23,7 +23,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [page for page in PAGES if re.search("```(sh|python)", page.read_text())]
 FEWER_POINTS = {
     "experiment=sensitivity": ["network.cell_km=1", "tau=6"],
-    "experiment=models": ["tau=6", "joint.objective=nmse", "realizations=2"],
+    "experiment=models": [
+        *("C=4", "K=8", "tau=6", "realizations=2"),
+        *("joint.objective=nmse", "search.objective=nmse"),
+    ],
     "experiment=bjornson2017": ["tau=10", "M=10,12", "realizations=2"],
     "experiment=demir2021": ["C=10", "K=12", "realizations=2"],
 }

@@ -1,13 +1,15 @@
 # @package _global_
 # Every design on the same drops, under each model and the per-user power limit.
-designs: [orthogonal, reuse, greedy, smart, matching, random, successive, fp, joint]
-drops: 100
+designs: [orthogonal, random_assignment, reuse, greedy, worst_first, colouring, smart, matching,
+          search, random, successive, fp, joint]
+drops: 15  # `make models` adds more where they are cheap
 joint:
   constraint: per_user
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      model: mr,zf,mmse,downlink,max_min,scattering,cellfree
+      model: mr,zf,mmse,downlink,max_min,scattering,cellfree,demir2021
       tau: 6,10,16
-      joint.objective: nmse,se,fair
+      joint.objective: nmse,se,fair,weakest
+      search.objective: nmse,se,weakest
