@@ -48,7 +48,7 @@ def cost() -> list[Target]:
     unit = f"{1e3 * seconds['successive']:.1f} ms"
     show(f"A drop at τ=10, in default drops of successive ({unit})", ("", "joint", "search"), rows)
     limits = [
-        ("joint", "in cells", _IN_CELLS, 50),
+        ("joint", "in cells", _IN_CELLS, 80),
         ("joint", "elsewhere", _LARGER, 100),
         ("search", "in cells", _IN_CELLS, 50),
         ("search", "elsewhere", _LARGER, 150),

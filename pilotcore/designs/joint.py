@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pilotcore.arrays import Complex, Real, complex_normal, ratio
-from pilotcore.designs import greedy, joint_link, matching
+from pilotcore.designs import greedy, joint_link, matching, search
 from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
 from pilotcore.designs.starts import cell_starts
 from pilotcore.links.clusters import clusters_of, strongest
@@ -83,6 +83,9 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         iterations = min(settings.max_iterations, _NMSE_START)
         for_nmse = replace(settings, objective="nmse", max_iterations=iterations)
         rivals.append(_by_kernel(problem, for_nmse, rng))
+    if not rivals and (settings.objective == "weakest" or problem.link.power_control == "max_min"):
+        # The weakest user depends on who shares its pilot, which a descent seldom changes.
+        rivals.append(search.design(problem, search.Settings("weakest"), rng))
     if is_cooperative or not rivals:
         rivals.append(matching.design(problem, matching.Settings(), rng))
     keys = settings.objective, settings.constraint, settings.max_iterations
