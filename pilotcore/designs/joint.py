@@ -77,8 +77,8 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     network = problem.network
     if settings.has_kernel(problem.link, network.fading):
         return _by_kernel(problem, settings, rng)
-    is_cooperative, rivals = problem.link.is_cooperative, []
-    if is_cooperative or network.link_angle is not None:
+    rivals = []
+    if problem.link.is_cooperative or network.link_angle is not None:
         # No assignment knows of several stations, but the NMSE does.
         iterations = min(settings.max_iterations, _NMSE_START)
         for_nmse = replace(settings, objective="nmse", max_iterations=iterations)
@@ -86,8 +86,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     if not rivals and (settings.objective == "weakest" or problem.link.power_control == "max_min"):
         # The weakest user depends on who shares its pilot, which a descent seldom changes.
         rivals.append(search.design(problem, search.Settings("weakest"), rng))
-    if is_cooperative or not rivals:
-        rivals.append(matching.design(problem, matching.Settings(), rng))
+    rivals.append(matching.design(problem, matching.Settings(), rng))
     keys = settings.objective, settings.constraint, settings.max_iterations
     return joint_link.descend(problem, *keys, rivals, rng)
 

@@ -86,3 +86,14 @@ def test_under_max_min_every_se_objective_is_the_weakest_user():
     )
     assert np.array_equal(se, fair)
     assert np.array_equal(se, weakest)
+
+
+def test_matching_competes_where_the_stand_in_misleads():
+    """The pooled form knows neither of zero forcing nor of the downlink."""
+    network = pilotcore.draw_network(3, 4, spread_deg=10, rng=1)
+    link = {"antennas": 16, "receiver": "zf", "link": "downlink"}
+    own = {"objective": "weakest", "constraint": "per_user", "max_iterations": 60}
+    found = pilotcore.design_pilots("joint", network, 4, rng=1, **own, **link)
+    start = pilotcore.design_pilots("matching", network, 4, rng=1)
+    ours, theirs = (se_of(network, one.pilots, link).min() for one in (found, start))
+    assert ours > 0.95 * theirs
