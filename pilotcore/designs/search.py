@@ -20,7 +20,6 @@ REVISION = 1
 MOST_TRIED = 20_000  # with no more distinct assignments than this, it tries them all
 _MAX_SWEEPS = 20
 _LEAST_GAIN = 1e-9
-_FINALISTS = 8
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Settings(DesignOptions):
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """Start from `matching`. Where the objective is not exact, the scorer has the last word."""
+    """Start from `matching`, and let the real scorer have the last word."""
     network, length = problem.network, problem.pilot_length
     first = network.side_by_side(matching.design(problem, matching.Settings(), rng).pilots)
     start = np.abs(fourier_basis(length).conj().T @ first).argmax(axis=0)
@@ -41,15 +40,11 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         return assigned(problem, network.padded(start))
     assignments, reason = Assignments(objective, length, problem.power_limit), StopReason.DIRECT
     if count_assignments(len(start), length) <= MOST_TRIED:
-        every = all_assignments(len(start), length)
-        finalists = list(every[assignments.costs(every).argsort(kind="stable")[:_FINALISTS]])
+        found = assignments.best_of(all_assignments(len(start), length))
     else:
         found, reason = local_search(assignments, start)
-        finalists = [found]
-    if not objective.is_exact:
-        finalists.append(start)
-        finalists = [finalists[objective.best_of(assignments.pilots(np.array(finalists)))]]
-    return Design(assigned(problem, network.padded(finalists[0])).pilots, reason)
+    best = assignments.best_of(np.array([found, start]))
+    return Design(assigned(problem, network.padded(best)).pilots, reason)
 
 
 def local_search(assignments: Assignments, start: Indices) -> tuple[Indices, StopReason]:

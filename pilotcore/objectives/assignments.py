@@ -40,6 +40,20 @@ class Assignments:
                 )
         return np.concatenate(found)
 
+    def best_of(self, assignments: Indices) -> Indices:
+        """Return the one of [assignment, user] that the real scorer finds best.
+
+        Where that is slow, it sees only those that the objective ranks first.
+        """
+        objective, most = self._objective, self._objective.most_finalists
+        if most and len(assignments) > most:
+            assignments = assignments[self.costs(assignments).argsort(kind="stable")[:most]]
+        if most:
+            return np.asarray(assignments[objective.best_of(self.pilots(assignments))])
+        batches = self._in_batches(assignments, self.length * assignments.shape[1])
+        costs = np.concatenate([objective.scored(self.pilots(some)) for some in batches])
+        return np.asarray(assignments[costs.argmin()])
+
     def settle(self, assignment: Indices) -> float:
         """Take this assignment as the one whose `neighbours` are asked for, and return its cost."""
         objective, pilots = self._objective, self.pilots(assignment)

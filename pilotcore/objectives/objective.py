@@ -24,6 +24,7 @@ MEANING = "total NMSE, total SE, the sum of log SE, or the lowest SE"
 SHARPEST = 50  # the exponent with which a sum of SINRs stands for the lowest
 
 _JUDGING_DRAWS = 30
+_SIMULATED_FINALISTS, _CONTROLLED_FINALISTS = 32, 512
 _LOAD_SHARPNESS = 40
 
 
@@ -82,13 +83,14 @@ class Objective:
         return self.name != "nmse" and (self.stand_in.is_pooled or self._asks_for_powers)
 
     @property
-    def is_exact(self) -> bool:
-        """Whether the cost is the scorer's own, so that nothing is left for `best_of` to judge."""
-        link, is_uncorrelated = self._link, self._network.link_angle is None
-        if link.clusters == "per_pilot" or not is_uncorrelated:
-            return False
-        is_simple = link.power_control not in POWER_RULES and not self._asks_for_powers
-        return self.name == "nmse" or (is_simple and not is_simulated(link, "uncorrelated"))
+    def most_finalists(self) -> int | None:
+        """How many pilots the real scorer can judge in about a second, or None for any number."""
+        link, fading = self._link, self._network.fading
+        if fading != "uncorrelated" or (self.name != "nmse" and is_simulated(link, fading)):
+            return _SIMULATED_FINALISTS
+        if self.name != "nmse" and link.power_control in POWER_RULES:
+            return _CONTROLLED_FINALISTS
+        return None
 
     @property
     def _asks_for_powers(self) -> bool:
@@ -109,7 +111,7 @@ class Objective:
             link.is_downlink and link.power_control == "full"
         )
         if (self._asks_for_powers or has_formula) and link.is_downlink == stand_in.is_downlink:
-            self.powers = self._scoring(pilots).se_and_powers([self._seed])[1][0]
+            self.powers = self._scoring([pilots]).se_and_powers([self._seed])[1][0]
         if link.is_centralised and stand_in.is_downlink:
             spread = stand_in.evaluate(pilots, np.ones(len(self.counted))).spread.sum(axis=1)
             stand_in = replace(stand_in, shares=spread)
@@ -158,15 +160,18 @@ class Objective:
 
     def best_of(self, finalists: Sequence[Complex]) -> int:
         """Return which pilots the real scorer finds best."""
-        return int(np.argmin([self.scored(pilots) for pilots in finalists]))
+        return int(np.argmin([self.scored([pilots]) for pilots in finalists]))
 
-    def scored(self, pilots: Complex) -> float:
-        """Return the real scorer's counterpart of the cost."""
+    def scored(self, finalists: Sequence[Complex]) -> Real:
+        """Return the real scorer's counterpart of the cost, for each of these pilots."""
         if self.name == "nmse":
-            return float(self._scoring(pilots).nmse().mean())
-        se = self._scoring(pilots).se_and_powers([self._seed])[0][0][self.counted] + TINY
-        return -float({"se": se.mean(), "fair": np.log(se).mean(), "weakest": se.min()}[self.name])
+            return np.asarray(self._scoring(finalists).nmse().mean(axis=1))
+        se = self._scoring(finalists).se_and_powers([self._seed] * len(finalists))[0]
+        se = se[:, self.counted] + TINY
+        if self.name == "weakest":
+            return np.asarray(-se.min(axis=1))
+        return np.asarray(-(se if self.name == "se" else np.log(se)).mean(axis=1))
 
-    def _scoring(self, pilots: Complex) -> Scoring:
-        link = replace(self._link, coherence=2 * len(pilots))
-        return Scoring([self._network], np.asarray(pilots, complex)[None], link)
+    def _scoring(self, pilots: Sequence[Complex]) -> Scoring:
+        link = replace(self._link, coherence=2 * len(pilots[0]))
+        return Scoring([self._network] * len(pilots), np.asarray(pilots, complex), link)

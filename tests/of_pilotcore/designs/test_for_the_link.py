@@ -51,7 +51,18 @@ def test_they_beat_the_assignment_that_they_start_from(design, objective, keys):
     assert ours > theirs
 
 
-@pytest.mark.parametrize("link", [{}, {"link": "downlink"}, {"serving": 2}], ids=str)
+@pytest.mark.parametrize(
+    "link",
+    [
+        {},
+        {"link": "downlink"},
+        {"serving": 2},
+        {"receiver": "zf"},
+        {"power_control": "max_product"},
+        {"link": "downlink", "clusters": "per_pilot"},
+    ],
+    ids=str,
+)
 @pytest.mark.parametrize("objective", MEASURES)
 def test_search_finds_what_scoring_every_assignment_finds(objective, link):
     network, link = pilotcore.draw_network(2, 3, rng=4), {"antennas": 16} | link
@@ -61,9 +72,7 @@ def test_search_finds_what_scoring_every_assignment_finds(objective, link):
         for rest in itertools.product(range(2), repeat=5)
     )
     found = pilotcore.design_pilots("search", network, 2, rng=0, objective=objective, **link)
-    # A sum of powers stands for the lowest SINR, and may prefer a near tie.
-    tolerance = 0.01 if objective == "weakest" else 1e-9
-    assert MEASURES[objective](se_of(network, found.pilots, link)) == pytest.approx(best, tolerance)
+    assert MEASURES[objective](se_of(network, found.pilots, link)) == pytest.approx(best)
 
 
 @pytest.mark.parametrize(("users", "pilots"), [(1, 3), (4, 2), (5, 3), (4, 9)])
