@@ -38,22 +38,30 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     objective = Objective(network, problem.link, settings.objective, first, rng)
     if not objective.counted.any():
         return assigned(problem, network.padded(start))
-    assignments, reason = Assignments(objective, length, problem.power_limit), StopReason.DIRECT
+    assignments = Assignments(objective, length, problem.power_limit)
     if count_assignments(len(start), length) <= MOST_TRIED:
         found = assignments.best_of(all_assignments(len(start), length))
-    else:
-        found, reason = local_search(assignments, start)
-    best = assignments.best_of(np.array([found, start]))
-    return Design(assigned(problem, network.padded(best)).pilots, reason)
+        return assigned(problem, network.padded(assignments.best_of(np.array([found, start]))))
+    path, reason = local_search(assignments, start)
+    path[-1] = assignments.best_of(np.array([path[-1], start]))
+    moved = (np.diff(path, axis=0) != 0) @ np.eye(network.cells)[network.cell_of]
+    return Design(
+        assigned(problem, network.padded(path[-1])).pilots,
+        reason,
+        assignments.nmse(path),
+        np.r_[0, np.sqrt(2 * problem.power_limit * moved).sum(axis=1)],
+    )
 
 
 def local_search(assignments: Assignments, start: Indices) -> tuple[Indices, StopReason]:
-    """Move single users and swap pairs while that helps, and return the best assignment met.
+    """Move single users and swap pairs while that helps.
 
+    Return the start, and the best assignment met after each sweep, as [sweep, user].
     A change touches two pilots only, so a sweep first scores all of them on those pilots' users.
     """
     current, cost = start, assignments.settle(start)
     best, least, visited = current, cost, {start.tobytes()}
+    path = [start]
     for _ in range(_MAX_SWEEPS):
         changes, gains = assignments.neighbours(current)
         before, touched = current, set[int]()
@@ -75,11 +83,12 @@ def local_search(assignments: Assignments, start: Indices) -> tuple[Indices, Sto
                 visited.add(trial.tobytes())
                 if cost < least:
                     best, least = current, cost
+        path.append(best)
         if not touched:
-            return best, StopReason.CONVERGED
+            return np.array(path), StopReason.CONVERGED
         cost = assignments.settle(current)
         least = float(assignments.costs(best[None])[0])
-    return best, StopReason.MAX_ITERATIONS
+    return np.array(path), StopReason.MAX_ITERATIONS
 
 
 def count_assignments(users: int, pilots: int) -> float:

@@ -29,15 +29,21 @@ class Assignments:
     def costs(self, assignments: Indices) -> Real:
         """Return the objective for each of [assignment, user]."""
         objective, found = self._objective, []
+        if objective.name == "nmse":
+            return self.nmse(assignments)
         for some in self._in_batches(assignments, self.length * assignments.shape[1]):
             stand_in, pilots = objective.stand_in.repeated(len(some)), self.pilots(some)
-            if objective.name == "nmse":
-                found.append(stand_in.nmse(stand_in.errors(pilots)).mean(axis=-1))
-            else:
-                powers = np.tile(self._powers, (len(some), 1))
-                found.append(
-                    objective.cost(self._evaluated(stand_in, pilots, powers, objective.counted)[0])
-                )
+            powers = np.tile(self._powers, (len(some), 1))
+            evaluated, _ = self._evaluated(stand_in, pilots, powers, objective.counted)
+            found.append(objective.cost(evaluated))
+        return np.concatenate(found)
+
+    def nmse(self, assignments: Indices) -> Real:
+        """Return the mean NMSE for each of [assignment, user]."""
+        found = []
+        for some in self._in_batches(assignments, self.length * assignments.shape[1]):
+            stand_in = self._objective.stand_in.repeated(len(some))
+            found.append(stand_in.nmse(stand_in.errors(self.pilots(some))).mean(axis=-1))
         return np.concatenate(found)
 
     def best_of(self, assignments: Indices) -> Indices:
