@@ -38,6 +38,8 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     objective = Objective(network, problem.link, settings.objective, first, rng)
     if not objective.counted.any():
         return assigned(problem, network.padded(start))
+    if length > len(start):  # further pilots would stay idle, and only cost time
+        length, start = len(start), np.unique(start, return_inverse=True)[1]
     assignments = Assignments(objective, length, problem.power_limit)
     if count_assignments(len(start), length) <= MOST_TRIED:
         found = assignments.best_of(all_assignments(len(start), length))

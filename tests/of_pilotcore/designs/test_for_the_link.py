@@ -106,3 +106,11 @@ def test_matching_competes_where_the_stand_in_misleads():
     start = pilotcore.design_pilots("matching", network, 4, rng=1)
     ours, theirs = (se_of(network, one.pilots, link).min() for one in (found, start))
     assert ours > 0.95 * theirs
+
+
+@pytest.mark.parametrize("users", [3, 5])  # it tries all assignments of the first network only
+def test_with_pilots_to_spare_search_gives_each_user_its_own(users):
+    network = pilotcore.draw_network(2, users, rng=0)
+    found = pilotcore.design_pilots("search", network, 64, rng=0)
+    pilots = network.side_by_side(found.pilots)
+    assert np.allclose(pilots.conj().T @ pilots, 64 * 200 * np.eye(2 * users))
