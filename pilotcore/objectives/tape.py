@@ -15,6 +15,7 @@ from pilotcore import arrays
 Array = Any  # a NumPy array, or a `Traced` one
 Pullback = Callable[[Any], Any]  # from the gradient of a result to that of one of its inputs
 
+_LOADING = 1e-13  # of a diagonal, as a share of itself
 _serials = count()
 
 
@@ -160,7 +161,12 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def _solved(square: Any, right: Any) -> Any:
-    return right / square if square.shape[-1] == 1 else np.linalg.solve(square, right)
+    if square.shape[-1] == 1:
+        return right / square
+    try:
+        return np.linalg.solve(square, right)
+    except np.linalg.LinAlgError:  # at huge SNRs the noise on the diagonal is lost in rounding
+        return np.linalg.solve(square * (1 + _LOADING * np.eye(square.shape[-1])), right)
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -114,3 +114,13 @@ def test_with_pilots_to_spare_search_gives_each_user_its_own(users):
     found = pilotcore.design_pilots("search", network, 64, rng=0)
     pilots = network.side_by_side(found.pilots)
     assert np.allclose(pilots.conj().T @ pilots, 64 * 200 * np.eye(2 * users))
+
+
+@pytest.mark.parametrize("receiver", ["zf", "rzf", "partial_mmse"])
+def test_snrs_that_swamp_the_noise_in_rounding_do_no_harm(receiver):
+    link = {"antennas": 16, "receiver": receiver, "link": "downlink"}
+    own = {"objective": "weakest", "constraint": "per_user", "max_iterations": 15}
+    for seed, gains in enumerate([[1e8], [1e8, 1e-9, 1e-9]] * 2):
+        network = pilotcore.Network.from_links([gains], 1.0)
+        found = pilotcore.design_pilots("joint", network, 2, rng=seed, **own, **link)
+        assert se_of(network, found.pilots, link).max() > 1
