@@ -116,8 +116,10 @@ def gradients(cost: Traced, *variables: Traced) -> list[Any]:
     nodes, found = {cost.serial: cost}, {cost.serial: np.ones(cost.shape)}
     while nodes:
         node = nodes.pop(max(nodes))  # every use of a result is younger than the result
+        # Only the variables' gradients are kept, which saves much of the memory.
+        incoming = found.pop(node.serial) if node.inputs else None
         for source, pullback in node.inputs:
-            gradient = _fitted(pullback(found[node.serial]), source.value)
+            gradient = _fitted(pullback(incoming), source.value)
             found[source.serial] = (
                 found[source.serial] + gradient if source.serial in nodes else gradient
             )
