@@ -24,7 +24,7 @@ _LARGER = {
     "cellfree, se": (_CELL_FREE, _SMALL_BSS | {"serving": 10}),
 }
 _MEASURES = {"se": np.nanmean, "weakest": np.nanmin}
-_SMALL_DROPS = 50
+_SMALL_DROPS = 30
 
 
 def _design(name: str, network: dict[str, Any], keys: dict[str, Any], seed: int) -> object:

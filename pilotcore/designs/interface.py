@@ -69,6 +69,10 @@ class DesignOptions(Options):
         """Return its revision on this link, if that is not its module's `REVISION`."""
         return None
 
+    def uses_objective(self, link: Link, fading: str) -> bool:
+        """Return whether it runs on `pilotcore.objectives`, which needs memory of its own."""
+        return False
+
     def toy(self) -> Self | None:
         """Settings for a quick run that loads all the code that these need."""
         return replace(self, **{"max_iterations": 1} if hasattr(self, "max_iterations") else {})

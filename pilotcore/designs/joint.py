@@ -56,6 +56,9 @@ class Settings(DesignOptions):
     def revision(self, link: Link, fading: str) -> int | None:
         return None if self.has_kernel(link, fading) else _REVISION_ON_OTHER_LINKS
 
+    def uses_objective(self, link: Link, fading: str) -> bool:
+        return not self.has_kernel(link, fading)
+
     def has_kernel(self, link: Link, fading: str) -> bool:
         """Return whether the compiled objective is the right one for this link."""
         if self.objective not in ("se", "fair"):

@@ -29,6 +29,9 @@ class Settings(DesignOptions):
     def reads(self, link: Link, fading: str) -> set[str]:
         return objectives.reads(self.objective, link, fading)
 
+    def uses_objective(self, link: Link, fading: str) -> bool:
+        return True
+
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
     """Start from `matching`, and let the real scorer have the last word."""

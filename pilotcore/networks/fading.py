@@ -10,7 +10,7 @@ import numpy as np
 
 from pilotcore.arrays import Complex, Real
 
-_SECTORS = 16  # four times as many lower the designed NMSE by only 1% more
+SECTORS = 16  # four times as many lower the designed NMSE by only 1% more
 
 
 def local_scattering(angle_rad: Real, spread_deg: float, antennas: int) -> Complex:
@@ -106,6 +106,6 @@ def sectors(first_rows: Complex) -> tuple[Real, Real]:
     antennas = first_rows.shape[-1]
     tapered = first_rows * (1 - np.arange(antennas) / antennas)
     diagonal = np.maximum(2 * np.fft.fft(tapered).real - first_rows[..., :1].real, 0)
-    edges = np.linspace(0, antennas, min(_SECTORS, antennas) + 1).round().astype(int)
+    edges = np.linspace(0, antennas, min(SECTORS, antennas) + 1).round().astype(int)
     widths = np.diff(edges)
     return np.add.reduceat(diagonal, edges[:-1], axis=-1) / widths, widths / antennas

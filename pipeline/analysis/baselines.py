@@ -147,6 +147,13 @@ class Baseline:
         loose = [key for key in compared if self._may_switch_off(key)]
         both = _comparable(pd.concat([rows, candidates]))
         strict = both[[key for key in compared if key not in loose]]
+        if keys.REVISION in strict and ignored & set(labels.REVISED_BY):
+            # A built-in design's revision may follow the link.
+            apart_from_code = both[keys.REVISION].map(
+                lambda text: str(Revision.parse(text)._replace(code=""))
+            )
+            revisions = apart_from_code.where(both[CUSTOM].isna(), both[keys.REVISION])
+            strict = strict.assign(**{keys.REVISION: revisions})
         model = both[keys.REVISION].map(lambda text: Revision.parse(text).model)
         numbers = labels.group_numbers(strict.assign(model=model)).tolist()
         loose = labels.varying(both, loose)

@@ -27,7 +27,7 @@ from pipeline.study.revision import Revision
 # What designs must share to be compared. A file counts by its content, as in `config_id`.
 IDENTITY = [*SYSTEM, *DRAWN, DIGEST, ANGLE_DIGEST]
 _MODEL = ("fading", "power_control", "link", "capacity_bound", "receiver")
-_REVISED_BY = ("fading", "link", "power_control", "receiver", "serving", "clusters")
+REVISED_BY = ("fading", "link", "power_control", "receiver", "serving", "clusters")
 _MOST_KEYS = 5
 
 
@@ -163,7 +163,7 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
     keys = [key for key in option_keys(configs) if key not in hidden]
     variants = group_numbers(configs[["design", CUSTOM, *DESIGN]]).to_numpy()
     # A built-in design may have a revision of its own for some links. That is no variant of it.
-    links = group_numbers(configs[list(_REVISED_BY)]).to_numpy() * configs[CUSTOM].isna().to_numpy()
+    links = group_numbers(configs[list(REVISED_BY)]).to_numpy() * configs[CUSTOM].isna().to_numpy()
     several_revisions = configs[REVISION].groupby([variants, links]).transform("nunique") > 1
     names = []
     for row, show_revision in zip(configs.to_dict("records"), several_revisions, strict=True):

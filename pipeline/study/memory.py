@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pilotcore.links.fadings import is_simulated
 from pilotcore.links.moments import KEPT_BYTES
 from pilotcore.links.power_control import POWER_RULES
+from pilotcore.networks.fading import SECTORS
 from pipeline.errors import InputError
 from pipeline.limits import MAX_DROP_BYTES, MAX_SCATTERING_ANTENNAS
 from pipeline.study.settings import Config
@@ -35,6 +36,12 @@ def drop_bytes(config: Config, users: int, fullest: int) -> int:
         numbers += (
             4 * pairs * side**2 + 6 * cells * users * side + 2 * (serving * side) ** 2 + 2**23
         )
+    options = config.design.options
+    if options and options.uses_objective(link, config.network.fading):
+        sectors = min(link.antennas, SECTORS) if config.network.spread_deg else 1
+        with_moments = pairs if link.receiver == "mr" else users  # the pooled form has none
+        numbers += users * (20 * users + 10 * with_moments * sectors) + users**3 // 4
+        numbers += 10 * cells * sectors * length * max(users, length)
     return 16 * numbers
 
 

@@ -13,14 +13,16 @@ def test_only_corrected_rows_replace_the_old_ones(command, monkeypatch):
         command(*BOTH_WAYS)
     assert "2 reused, 2 to compute" in command(*BOTH_WAYS).err
     command(*RUN, "joint.objective=nmse")  # the old revision is now the one that ran last
-    shown = pipeline.summarize(**{"joint.objective": "se"})
-    assert dict(zip(shown["link"], shown["revision"], strict=True)) == {
-        "uplink": "1.1",
-        "downlink": "1.2",
-    }
+    stored = pipeline.summarize(**{"joint.objective": "se"})
+    assert sorted(zip(stored["link"], stored["revision"], strict=True)) == [
+        ("downlink", "1.1"),
+        ("downlink", "1.2"),
+        ("uplink", "1.1"),
+    ]
     assert len(pipeline.load(link="downlink", revision="1.1")) == 2
     table, _, notes = command("summary").out.partition("Older versions")
     assert "revision" not in table
+    assert table.count("joint se") == 2
     assert "revision=1.1" in notes
 
 
@@ -30,3 +32,8 @@ def test_a_design_that_starves_max_min_control_is_named_with_the_remedy(command)
     assert "left with no SE by joint" in said
     assert "joint.objective=weakest" in said
     assert "no SE" not in command(*run, "joint.objective=weakest").out
+
+
+def test_one_direction_can_be_the_baseline_of_the_other(command):
+    command(*BOTH_WAYS)
+    assert pipeline.summarize(baseline="link=uplink", link="downlink")["se_gain"].notna().all()
