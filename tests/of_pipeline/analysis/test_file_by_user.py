@@ -156,7 +156,9 @@ def test_a_bad_index_in_a_drop_that_precision_may_add_is_refused(refusal):
     indices = np.zeros((30, 4), int)
     indices[20, 1] = 7
     np.savez("p.npz", pilots=indices, drop=np.arange(30))
-    assert "in drop 20" in refusal(*DRAWN, "designs=[file]", "file.path=p.npz", "precision=1e-4")
+    assert "drop 20 has the pilot index 7" in refusal(
+        *DRAWN, "designs=[file]", "file.path=p.npz", "precision=1e-4"
+    )
 
 
 def test_a_bad_index_of_a_user_that_is_sampled_later_is_refused(refusal):

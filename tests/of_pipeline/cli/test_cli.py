@@ -38,7 +38,7 @@ def test_ranges_are_exact_and_interpolation_follows_the_sweep():
 
 @pytest.mark.parametrize(
     ("name", "configs"),
-    [("paper", 38), ("compare", 27), ("sensitivity", 420), ("models", 231), ("cellfree", 14)],
+    [("paper", 38), ("compare", 27), ("sensitivity", 420), ("models", 432), ("cellfree", 14)],
 )
 def test_experiments(name, configs):
     assert len(make_plan(Sweep([f"experiment={name}"]).points(), {}).requests) == configs

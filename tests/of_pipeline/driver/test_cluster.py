@@ -129,7 +129,8 @@ def test_the_tasks_at_once_can_be_capped_and_a_file_that_was_not_shipped_is_name
         start(tmp_path, "run", *SMALL, *own, RAY_ADDRESS=cluster.address, **cluster.environment)
     )
     assert finished.status == 1
-    assert finished.err.count("'absent.mat'. Only the modules that a design imports") == 4
+    assert finished.err.count("'absent.mat'. Only the modules that a design imports") == 1
+    assert "4 results failed" in finished.err
 
 
 HOLDS_ON = """

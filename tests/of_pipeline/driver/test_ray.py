@@ -216,7 +216,7 @@ def test_a_raylet_that_dies_is_one_error(command, slow_design):
     finished = finish(process)
     said = re.sub(r" *\d+%.*\n", "", finished.err).splitlines()
     assert (finished.status, len(said)) == (1, 3), said
-    assert "To go on, run: python -m pipeline run" in said[1]
+    assert "To go on, run: python -m pipeline run" in said[2]
     assert_all_ended(descendants)
 
 

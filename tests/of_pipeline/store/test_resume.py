@@ -131,11 +131,11 @@ def test_a_drop_that_cannot_be_scored_fails_alone(command, monkeypatch):
 def test_pilots_are_designed_once_for_all_links(command, designed):
     sweep = (*SMALL, "designs=[successive,joint]", "joint.objective=se", "joint.max_iterations=5")
     command("run", *sweep, "M=20,40", "power_control=full,max_min", "-m")
-    assert Counter(name for name, _ in designed) == {"successive": 4, "joint": 8}
+    assert Counter(name for name, _ in designed) == {"successive": 4, "joint": 16}
     designed.clear()
     later = ("M=40", "link=downlink", "fading=uncorrelated,scattering", "-m")
     command("run", *sweep, *later, "drops=5")
-    assert sorted(designed) == [("joint", 4), ("successive", 4)]
+    assert Counter(name for name, _ in designed) == {"successive": 1, "joint": 10}
     command("run", *sweep, "M=20,40", "power_control=full,max_min", "-m", "out=apart")
     for fading in ("uncorrelated", "scattering"):
         command(
