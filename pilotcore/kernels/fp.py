@@ -53,22 +53,24 @@ def make_memory(cells: int, length: int, rows: int) -> Memory:
 
 @kernel
 def update_filters(pilots: Complex, snr: Real, edges: Indices, memory: Memory) -> float:
-    """μ_k = √β_k Ω⁻¹ z_k at each user's own BS. Returns the mean NMSE of `pilots`."""
+    """Set each user's filter μ_k = √β_k Ω⁻¹ z_k, and return the mean NMSE of `pilots`."""
     inverse = memory.square[0]
     wanted, scratch = memory.stacked[0], memory.stacked[1]
     for bs in range(len(snr)):
-        own = slice(edges[bs], edges[bs + 1])
+        cell_rows = slice(edges[bs], edges[bs + 1])
         if not inverse_covariance(inverse, pilots, snr[bs], scratch, memory.spare):
             return math.inf
-        multiply(scratch[own], pilots[own], inverse)
-        scale_rows(wanted[own], snr[bs][own], scratch[own])
-        multiply_adjoint(memory.listening[bs], scratch[own], wanted[own])
+        multiply(scratch[cell_rows], pilots[cell_rows], inverse)
+        scale_rows(wanted[cell_rows], snr[bs][cell_rows], scratch[cell_rows])
+        multiply_adjoint(memory.listening[bs], scratch[cell_rows], wanted[cell_rows])
     return 1 - inner(wanted, pilots) / len(pilots)
 
 
 @kernel
 def refine(pilot: Complex, inverse: Complex, least: float, rows: Complex) -> float:
-    """From z = H·w with H = (A + ηI)⁻¹ to the z of norm 1 for a nearby η + h, h ≥ `least`.
+    """Correct a pilot to norm 1 in place, without inverting a matrix again.
+
+    From z = H·w with H = (A + ηI)⁻¹ to the z of norm 1 for a nearby η + h, h ≥ `least`.
 
     That z is the fixed point of z = H·w − h·H·z, so it needs no second inversion. Returns h.
     """
@@ -92,7 +94,10 @@ def refine(pilot: Complex, inverse: Complex, least: float, rows: Complex) -> flo
 def best_pilot(
     pilot: Complex, harm: Complex, wanted: Complex, penalty: float, memory: Memory
 ) -> float:
-    """z = (A + ηI)⁻¹w with the least η ≥ 0 for which ‖z‖ ≤ 1. A is `harm`. Returns η."""
+    """Write the best pilot for one user, given all filters, into `pilot`.
+
+    z = (A + ηI)⁻¹w with the least η ≥ 0 for which ‖z‖ ≤ 1. A is `harm`. Returns η.
+    """
     inverse, slope = memory.square[1], memory.rows[1]
     if not inner(wanted, wanted) > 1e-200:
         clear(pilot)
@@ -120,7 +125,7 @@ def best_pilot(
 def fp_iteration(
     updated: Complex, pilots: Complex, snr: Real, edges: Indices, memory: Memory
 ) -> tuple[float, float]:
-    """From the stacked `pilots` to `updated`. Returns the mean NMSE of `pilots`, and the step."""
+    """Write the next pilots into `updated`. Return the mean NMSE of `pilots`, and the step."""
     error = update_filters(pilots, snr, edges, memory)
     cells, harm = len(snr), memory.square[0]
     listening = simd.reshaped(memory.listening, cells, harm.size)

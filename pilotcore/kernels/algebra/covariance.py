@@ -52,11 +52,11 @@ def stack_adjoints(stacked: Complex, pilots: Complex, loads: Indices) -> None:
 
 @kernel
 def total_step(stacked: Complex, before: Complex, edges: Indices) -> float:
-    """Σ_c ‖Z_c − Z′_c‖_F."""
+    """Return how far all cells' pilots moved: Σ_c ‖Z_c − Z′_c‖_F."""
     total = 0.0
     for cell in range(len(edges) - 1):
-        own = slice(edges[cell], edges[cell + 1])
-        total += distance(stacked[own], before[own])
+        cell_rows = slice(edges[cell], edges[cell + 1])
+        total += distance(stacked[cell_rows], before[cell_rows])
     return total
 
 

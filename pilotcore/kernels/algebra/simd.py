@@ -179,8 +179,10 @@ def _dot(typing_context: Any, left: Any, right: Any) -> Any:
         odd = cgutils.alloca_once_value(builder, narrow(None))
         for start, width in emit.panels(builder.mul(rows, columns)):
             stretches = (emit.load(emit.offset(data, start), width) for data in (first, second))
-            for total, one, other in zip(sums if width > 1 else [odd], *stretches, strict=False):
-                builder.store(emit.multiply_add(one, other, builder.load(total)), total)
+            for total, left_part, right_part in zip(
+                sums if width > 1 else [odd], *stretches, strict=False
+            ):
+                builder.store(emit.multiply_add(left_part, right_part, builder.load(total)), total)
         four = reduce(builder.fadd, map(builder.load, sums))
         halves = [emit.shuffle(four, [0, 1]), emit.shuffle(four, [2, 3]), builder.load(odd)]
         two = reduce(builder.fadd, halves)

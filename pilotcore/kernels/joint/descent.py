@@ -13,8 +13,8 @@ from pilotcore.arrays import Complex, Real
 from pilotcore.kernels.algebra.covariance import total_step
 from pilotcore.kernels.algebra.matrices import assign, blend, inner
 from pilotcore.kernels.compilation import Entry, kernel, workspace
+from pilotcore.kernels.joint.cost import cost_and_gradient
 from pilotcore.kernels.joint.goals import Goal, Memory
-from pilotcore.kernels.joint.objective import cost_and_gradient
 
 _REMEMBERED = 6
 _MAX_HALVINGS = 25
@@ -45,7 +45,7 @@ def make_history(rows: int, length: int) -> History:
 
 @kernel
 def search_direction(out: Complex, gradient: Complex, pairs: int, history: History) -> None:
-    """−H·gradient by the two-loop recursion, after `pairs` calls of `remember`."""
+    """Write −H·gradient into `out` by the two-loop recursion, after `pairs` calls of `remember`."""
     oldest = max(pairs - _REMEMBERED, 0)
     assign(out, -1.0, gradient)
     for pair in range(pairs - 1, oldest - 1, -1):

@@ -10,7 +10,9 @@ DESPREAD, MR, ZF, MMSE = range(4)
 
 
 class Goal(NamedTuple):
-    """A station is a BS that serves someone, or one of its sectors.
+    """The network and the objective, as arrays that a kernel can read.
+
+    A station is a BS that serves someone, or one of its sectors.
 
     For a rate it serves the users of its cell, so stations and cells then run alike.
     """
@@ -29,7 +31,10 @@ class Goal(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """Where a side is `n`, a cell's or a station's matrix is a view of the start."""
+    """The cost's scratch space. `n` is the most users of any cell or station.
+
+    A matrix for fewer users is a view of the start of its array.
+    """
 
     stacked: Complex  # [5, real user, τ]: the pilots, the gradient in them, and scratch
     shrink: Complex  # [Σ n²]: each cell's (I + VᴴV)⁻¹

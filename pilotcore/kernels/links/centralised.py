@@ -47,7 +47,10 @@ class _Work(NamedTuple):
 def stacked_mmse(
     estimates: Complex, serves: Mask, counted: Mask, powers: Real, noise: Complex, by_pair: bool
 ) -> tuple[Complex, Complex]:
-    """Return what `links.centralised.stacked` does. `noise` is `by_pair`, or else by BS."""
+    """Return the responses and combiners of centralised MMSE, as `links.centralised.stacked` does.
+
+    `noise` has one matrix for each pair of a user and its BS if `by_pair`, or else one for each BS.
+    """
     count, stations, users, antennas = estimates.shape
     station = np.nonzero(serves)[1].copy()
     order = np.where(np.eye(users, dtype=bool), -1, ~counted).argsort(axis=1, kind="stable")
@@ -78,10 +81,8 @@ def whitened_combiner(user: int, whiteners: Complex, layout: _Layout, work: _Wor
     """Write a user's combiner, before Wᴴ, into `work.whitened`. False if precision is lost."""
     first, antennas, size = layout.edges[user], len(work.block), layout.sizes[user]
     height = (layout.edges[user + 1] - first) * antennas
-    stacked, out = (
-        simd.reshaped(work.stacked, height, size),
-        simd.reshaped(work.whitened, height, 1),
-    )
+    stacked = simd.reshaped(work.stacked, height, size)
+    out = simd.reshaped(work.whitened, height, 1)
     for top in range(0, height, antennas):
         pair = first + top // antennas
         multiply(work.block, whiteners[layout.whitener[pair]], work.channels[layout.station[pair]])
@@ -93,10 +94,8 @@ def whitened_combiner(user: int, whiteners: Complex, layout: _Layout, work: _Wor
                 )
             out[top + antenna, 0] = work.block[antenna, user]
     if height <= size:
-        turned, system = (
-            simd.reshaped(work.turned, size, height),
-            simd.reshaped(work.system, height, height),
-        )
+        turned = simd.reshaped(work.turned, size, height)
+        system = simd.reshaped(work.system, height, height)
         write_adjoint(turned, stacked)
         multiply_adjoint(system, turned, turned)
         add_to_diagonal(system, 1.0)

@@ -12,9 +12,9 @@ def mmse_combiners(estimates: Complex, served: Indices, powers: Real, noise: Com
     """Return the combiners (Σ_j p_j ĥ_j ĥ_jᴴ + Z)⁻¹ ĥ_k, from rows ĥ_jᴴ [draw, user, antenna]."""
     count, users, antennas = estimates.shape
     combiners = workspace(count, antennas, len(served))
-    given = (np.require(array, None, ["C", "W"]) for array in (estimates, served, powers, noise))
+    inputs = (np.require(array, None, ["C", "W"]) for array in (estimates, served, powers, noise))
     scratch = workspace(users, antennas), workspace(antennas, antennas), workspace(2, antennas)
-    check_precision(_combine(combiners, *given, *scratch))
+    check_precision(_combine(combiners, *inputs, *scratch))
     return combiners
 
 

@@ -35,9 +35,11 @@ class _Work(NamedTuple):
 
 
 def recurse(blocks: Complex, white: Complex) -> tuple[Complex, Complex] | None:
-    """From Γ [lag, τ, τ]: the last whitened predictors [2, M·τ, τ], and U · `white` [M·τ, draw].
+    """Return the last whitened predictors [2, M·τ, τ], and U · `white` [M·τ, draw].
 
-    None if Ψ is not positive definite to working precision.
+    `blocks` is Γ: [lag, τ, τ].
+
+    The result is None if Ψ is not positive definite to working precision.
     """
     lags, length, _ = blocks.shape
     predictors, coloured = workspace(2, lags * length, length), workspace(*white.shape)
@@ -49,8 +51,8 @@ def recurse(blocks: Complex, white: Complex) -> tuple[Complex, Complex] | None:
         workspace(2, max(_ROWS, length), white.shape[1]),
         workspace(2, length),
     )
-    given = column.reshape(-1, length), np.ascontiguousarray(white)
-    return (predictors, coloured) if _recurse(predictors, coloured, *given, work) else None
+    inputs = column.reshape(-1, length), np.ascontiguousarray(white)
+    return (predictors, coloured) if _recurse(predictors, coloured, *inputs, work) else None
 
 
 @kernel
@@ -86,8 +88,10 @@ def block_levinson(
     assign(backward_error, 1.0, column[:length])
     write_adjoint(mismatch, column[length : 2 * length])
     for reach in range(length, size + 1, length):
-        own = white[reach - length : reach]
-        if own.size and not colour(coloured, backward[size - reach :], backward_error, own, work):
+        white_block = white[reach - length : reach]
+        if white_block.size and not colour(
+            coloured, backward[size - reach :], backward_error, white_block, work
+        ):
             return False
         if reach == size:
             break

@@ -25,7 +25,10 @@ FACTORS_SIZE = 5
 def hessian_product(
     out: Complex, model: Complex, turn: Complex, strength: Real, scratch: Complex
 ) -> None:
-    """out = skew(Y E S + ΛΞ), with E = −2 herm(T⁻¹ herm(S Ξ Y) W) and Ξ = `turn`."""
+    """Multiply the Hessian by a direction.
+
+    out = skew(Y E S + ΛΞ), with E = −2 herm(T⁻¹ herm(S Ξ Y) W) and Ξ = `turn`.
+    """
     first, second = scratch[0], scratch[1]
     multiply(first, turn, model[Y])
     scale_rows(first, strength, first)
@@ -100,8 +103,10 @@ def preconditioner(out: Real, model: Complex, strength: Real) -> None:
             through_w += energy(value)
             through_error += (value * model[Y, j, column].conjugate()).real
         for i in range(size):
-            own = model[ERROR, i, i].real * through_w + model[W, i, i].real * through_error
-            out[j, i] = 0.25 * strength[i] ** 2 * own + 0.5 * abs(model[MULTIPLIER, j, j].real)
+            quadratic = model[ERROR, i, i].real * through_w + model[W, i, i].real * through_error
+            out[j, i] = 0.25 * strength[i] ** 2 * quadratic + 0.5 * abs(
+                model[MULTIPLIER, j, j].real
+            )
     for i in range(size):
         for j in range(i + 1):
             out[i, j] = out[j, i] = 1 / (out[i, j] + out[j, i])

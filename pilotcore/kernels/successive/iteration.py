@@ -38,7 +38,7 @@ def successive_iteration(
     cells: Cells,
     work: Work,
 ) -> tuple[float, float]:
-    """From `pilots` Z′ to `updated` Z, both [cell, symbol, user], in these cells.
+    """Update these cells' `pilots` Z′ into `updated` Z. Both are [cell, symbol, user].
 
     `other_snr` is Pβ[bs, real user] with zeros for own users. `steps[cell]` becomes ‖Z − Z′‖_F,
     or NaN where the answer was not certified. Returns the total NMSE of Z′, and the steps' sum.

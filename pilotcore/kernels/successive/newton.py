@@ -176,7 +176,7 @@ def descend(unitary: Complex, reduced: Complex, strength: Real, work: Work) -> b
 
 @kernel
 def safe_start(unitary: Complex, reduced: Complex, strength: Real) -> None:
-    """R S⁻¹, scaled for `orthonormalise_rows`. Its polar factor always has T ≻ 0."""
+    """Write the start R S⁻¹, scaled for `orthonormalise_rows`. Its polar factor has T ≻ 0."""
     for row in range(unitary.shape[0]):
         for user in range(unitary.shape[1]):
             factor = 1 / strength[user] if strength[user] > 0 else 0.0

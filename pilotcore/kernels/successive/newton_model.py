@@ -89,7 +89,9 @@ def definite_multiplier(model: Complex, shift: float, scratch: Complex) -> None:
 
 @kernel
 def gap_bound(model: Complex, scratch: Complex, spare: Complex) -> float:
-    """½ tr((K − Π)ᴴ Π⁻¹ (K − Π)), which is at least ‖K‖_* − Re tr K, and so at least f − f*.
+    """Return a bound on how far f is above its optimum.
+
+    ½ tr((K − Π)ᴴ Π⁻¹ (K − Π)), which is at least ‖K‖_* − Re tr K, and so at least f − f*.
 
     Destroys Π.
     """

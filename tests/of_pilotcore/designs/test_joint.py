@@ -8,7 +8,7 @@ from pilotcore.designs import joint as joint_design
 from pilotcore.designs.interface import Problem
 from pilotcore.kernels.algebra import covariance
 from pilotcore.kernels.joint import descent, goals
-from pilotcore.kernels.joint.objective import cost_and_gradient
+from pilotcore.kernels.joint.cost import cost_and_gradient
 from pilotcore.links.link import Link
 
 

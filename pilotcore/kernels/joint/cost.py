@@ -26,7 +26,7 @@ from pilotcore.kernels.algebra.matrices import (
 )
 from pilotcore.kernels.compilation import kernel
 from pilotcore.kernels.joint.goals import DESPREAD, FAIR, MR, NMSE, Goal, Memory
-from pilotcore.kernels.joint.receivers import add_whitened_station, utility
+from pilotcore.kernels.joint.whitened import add_whitened_station, utility
 
 
 @kernel
@@ -43,40 +43,40 @@ def cross_products(out: Complex, left: Complex, right: Complex, goal: Goal, memo
 
 @kernel
 def constrain(free: Complex, goal: Goal, memory: Memory) -> None:
-    """Z = 2V(I + VᴴV)⁻¹ in every cell, which maps any V onto the power limit's set."""
+    """Map any V onto pilots within the power limit: Z = 2V(I + VᴴV)⁻¹ in every cell."""
     used = 0
     for cell in range(len(goal.edges) - 1):
-        own = slice(goal.edges[cell], goal.edges[cell + 1])
-        users = own.stop - own.start
+        cell_rows = slice(goal.edges[cell], goal.edges[cell + 1])
+        users = cell_rows.stop - cell_rows.start
         shrink = simd.reshaped(memory.shrink[used:], users, users)
         used += users * users
-        cross_products(shrink, free[own], free[own], goal, memory)
+        cross_products(shrink, free[cell_rows], free[cell_rows], goal, memory)
         add_to_diagonal(shrink, 1.0)
         invert(shrink, memory.spare)
         assign(shrink, 2.0, shrink)
-        multiply(memory.stacked[0][own], shrink, free[own])
+        multiply(memory.stacked[0][cell_rows], shrink, free[cell_rows])
 
 
 @kernel
 def pull_back(gradient: Complex, free: Complex, goal: Goal, memory: Memory) -> None:
-    """The chain rule through `constrain`: from the gradient in Z to that in V."""
+    """Turn the gradient in Z into that in V, by the chain rule through `constrain`."""
     used = 0
     for cell in range(len(goal.edges) - 1):
-        own = slice(goal.edges[cell], goal.edges[cell + 1])
-        users = own.stop - own.start
+        cell_rows = slice(goal.edges[cell], goal.edges[cell + 1])
+        users = cell_rows.stop - cell_rows.start
         shrink = simd.reshaped(memory.shrink[used:], users, users)
         used += users * users
         coupling, term = simd.reshaped(memory.small, users, users), memory.rows[2][:users]
-        multiply(gradient[own], shrink, memory.stacked[1][own])
-        cross_products(coupling, gradient[own], memory.stacked[0][own], goal, memory)
+        multiply(gradient[cell_rows], shrink, memory.stacked[1][cell_rows])
+        cross_products(coupling, gradient[cell_rows], memory.stacked[0][cell_rows], goal, memory)
         symmetrise(coupling, 1.0)
-        multiply(term, coupling, free[own])
-        blend(gradient[own], 1.0, -1.0, term)
+        multiply(term, coupling, free[cell_rows])
+        blend(gradient[cell_rows], 1.0, -1.0, term)
 
 
 @kernel
 def rate_cost(leakage: Complex, station: int, goal: Goal) -> float:
-    """Minus the utility of one BS's users, under maximum ratio.
+    """Return minus the utility of one BS's users, under maximum ratio.
 
     `leakage[j, k]` comes in as z_jᴴ a_k, and leaves as the cost's gradient in it.
     """
@@ -85,25 +85,25 @@ def rate_cost(leakage: Complex, station: int, goal: Goal) -> float:
     spread = noise if goal.receiver == DESPREAD else 0.0
     cost = 0.0
     for user in range(leakage.shape[1]):
-        own = goal.edges[station] + user
-        match = leakage[own, user].real
-        leakage[own, user] = 0
-        disturbance = (noise + spread * snr[own] * match) * match
+        row = goal.edges[station] + user
+        match = leakage[row, user].real
+        leakage[row, user] = 0
+        disturbance = (noise + spread * snr[row] * match) * match
         for other in range(len(snr)):
             disturbance += (snr[other] + spread) * snr[other] * energy(leakage[other, user])
-        sinr = (snr[own] * match) ** 2 / disturbance if disturbance > 0 else 0.0
+        sinr = (snr[row] * match) ** 2 / disturbance if disturbance > 0 else 0.0
         slope = own_slope = 0.0
         if sinr > 0:
             gain, pull = utility(sinr, goal.objective)
             cost -= gain
             slope = pull / disturbance
-            own_slope = slope * (noise + 2 * spread * snr[own] * match) - 2 * pull / match
-        elif goal.objective == FAIR and snr[own] > 0:
+            own_slope = slope * (noise + 2 * spread * snr[row] * match) - 2 * pull / match
+        elif goal.objective == FAIR and snr[row] > 0:
             return math.inf
         for other in range(len(snr)):
             weight = 2 * slope * (snr[other] + spread) * snr[other]
             leakage[other, user] = scaled(weight, leakage[other, user])
-        leakage[own, user] = own_slope
+        leakage[row, user] = own_slope
     return cost
 
 
@@ -116,7 +116,7 @@ def add_station(station: int, goal: Goal, memory: Memory) -> tuple[float, float]
     served, weights = goal.served[links], goal.weights[links]
     users, length = len(served), len(inverse)
     filters, pull = memory.rows[0][:users], memory.rows[1][:users]
-    unfiltered, own = memory.rows[2][:users], memory.rows[3][:users]
+    unfiltered, served_pilots = memory.rows[2][:users], memory.rows[3][:users]
     if not inverse_covariance(inverse, pilots, snr, term, memory.spare):
         return math.inf, math.inf
     error = 0.0
@@ -124,10 +124,10 @@ def add_station(station: int, goal: Goal, memory: Memory) -> tuple[float, float]
         error += weights[user]
         memory.factors[user] = weights[user] * snr[served[user]]
         for symbol in range(length):
-            own[user, symbol] = pilots[served[user], symbol]
-    multiply(filters, own, inverse)
+            served_pilots[user, symbol] = pilots[served[user], symbol]
+    multiply(filters, served_pilots, inverse)
     scale_rows(pull, memory.factors, filters)
-    error -= inner(pull, own)
+    error -= inner(pull, served_pilots)
     if goal.objective == NMSE:
         cost = error
         assign(pull, -1.0, pull)
@@ -136,7 +136,7 @@ def add_station(station: int, goal: Goal, memory: Memory) -> tuple[float, float]
                 gradient[served[user], symbol] += scaled(2.0, pull[user, symbol])
     else:
         if goal.receiver == DESPREAD:
-            assign(filters, 1.0, own)
+            assign(filters, 1.0, served_pilots)
             clear(inverse)
             add_to_diagonal(inverse, 1.0)
         columns = simd.reshaped(memory.rows[4], length, users)
@@ -162,16 +162,19 @@ def add_station(station: int, goal: Goal, memory: Memory) -> tuple[float, float]
 def cost_and_gradient(
     gradient: Complex, free: Complex, goal: Goal, memory: Memory
 ) -> tuple[float, float]:
-    """The cost and the mean NMSE at `free` = [V_1 … V_C]ᴴ. Leaves the pilots in `stacked[0]`."""
+    """Return the cost and the mean NMSE at `free` = [V_1 … V_C]ᴴ, and write the `gradient`.
+
+    The pilots are left in `memory.stacked[0]`.
+    """
     constrain(free, goal, memory)
     clear(memory.stacked[1])
     cost = error = 0.0
     for station in range(len(goal.snr)):
         if goal.objective == NMSE or goal.receiver <= MR:
-            own_cost, own_error = add_station(station, goal, memory)
+            station_cost, station_error = add_station(station, goal, memory)
         else:
-            own_cost, own_error = add_whitened_station(station, goal, memory)
-        cost += own_cost
-        error += own_error
+            station_cost, station_error = add_whitened_station(station, goal, memory)
+        cost += station_cost
+        error += station_error
     pull_back(gradient, free, goal, memory)
     return cost, error / len(free)

@@ -37,7 +37,7 @@ _RIDGE = 1e-12  # keeps zero forcing defined where own users' estimates become d
 
 @kernel
 def utility(sinr: float, objective: int) -> tuple[float, float]:
-    """log(1 + SINR), or its logarithm for `fair`; and the derivative of that in log SINR."""
+    """Return log(1 + SINR), or its logarithm for `fair`, and its derivative in log SINR."""
     rate = math.log1p(sinr)
     if objective == FAIR:
         return math.log(rate), sinr / (1 + sinr) / rate
@@ -46,7 +46,7 @@ def utility(sinr: float, objective: int) -> tuple[float, float]:
 
 @kernel
 def whiten(station: int, goal: Goal, memory: Memory) -> bool:
-    """Leave L⁻¹ in `square[0]`, and the rows t_jᴴ in `stacked[3]`."""
+    """Whiten a BS's estimates. Leave L⁻¹ in `square[0]`, and the rows t_jᴴ in `stacked[3]`."""
     pilots, rows, snr = memory.stacked[0], memory.stacked[3], goal.snr[station]
     inverse, received = memory.square[0], memory.square[1]
     received_covariance(received, pilots, snr, memory.stacked[2])
@@ -58,32 +58,35 @@ def whiten(station: int, goal: Goal, memory: Memory) -> bool:
 
 
 @kernel
-def zero_force(filters: Complex, own: Complex, own_rows: Complex, memory: Memory) -> bool:
-    """A = (O⁺)ᴴ. Leaves Π in `square[2]`, and J = (OᴴO)⁻¹ or (OOᴴ)⁻¹ for `pull_through_inverse`."""
-    length, users = own.shape
+def zero_force(filters: Complex, served: Complex, served_rows: Complex, memory: Memory) -> bool:
+    """Write the zero-forcing filters for the served users' estimates O into `filters`.
+
+    A = (O⁺)ᴴ. Leaves Π in `square[2]`, and J = (OᴴO)⁻¹ or (OOᴴ)⁻¹ for `pull_through_inverse`.
+    """
+    length, users = served.shape
     gram = simd.reshaped(memory.small, min(length, users), min(length, users))
     if length >= users:
-        multiply(gram, own_rows, own)
+        multiply(gram, served_rows, served)
     else:
-        multiply(gram, own, own_rows)
+        multiply(gram, served, served_rows)
     for step in range(len(gram)):
         gram[step, step] = gram[step, step].real * (1 + _RIDGE) + 1e-100
     if not invert(gram, memory.spare):
         return False
     if length >= users:
-        multiply(filters, own, gram)
+        multiply(filters, served, gram)
     else:
-        multiply(filters, gram, own)
-    multiply(memory.square[2], filters, own_rows)
+        multiply(filters, gram, served)
+    multiply(memory.square[2], filters, served_rows)
     return True
 
 
 @kernel
 def pull_through_inverse(
-    pull: Complex, filters: Complex, own: Complex, removed_slope: float, memory: Memory
+    pull: Complex, filters: Complex, served: Complex, removed_slope: float, memory: Memory
 ) -> None:
-    """From the gradient in A, and the cost's slope in tr ΠTTᴴ, to the gradient in O. In place."""
-    length, users = own.shape
+    """Turn the gradient in A, and the cost's slope in tr ΠTTᴴ, into the gradient in O, in place."""
+    length, users = served.shape
     inverse = simd.reshaped(memory.small, min(length, users), min(length, users))
     first = simd.reshaped(memory.rows[4], length, users)
     second = simd.reshaped(memory.rows[5], length, users)
@@ -102,7 +105,7 @@ def pull_through_inverse(
         multiply(first, inverse, pull)
         multiply(square, first, filter_rows)
         symmetrise(square, 1.0)
-        multiply(pull, square, own)
+        multiply(pull, square, served)
         blend(pull, -2.0, 1.0, first)
 
 
@@ -110,16 +113,16 @@ def pull_through_inverse(
 def rates(
     leakage: Complex, filters: Complex, noise: float, station: int, goal: Goal, memory: Memory
 ) -> tuple[float, float]:
-    """The cost, and its slope in ν.
+    """Return the cost of one BS's users, and its slope in ν.
 
     `leakage[j, k]` comes in as t_jᴴa_k and leaves as the gradient in it. `factors[k]` becomes
     twice the slope in ‖a_k‖².
     """
     cost = noise_slope = 0.0
     for user in range(leakage.shape[1]):
-        own = goal.edges[station] + user
-        match = leakage[own, user]
-        leakage[own, user] = 0
+        row = goal.edges[station] + user
+        match = leakage[row, user]
+        leakage[row, user] = 0
         size = disturbance = 0.0
         for symbol in range(len(filters)):
             size += energy(filters[symbol, user])
@@ -132,11 +135,11 @@ def rates(
             gain, pull = utility(sinr, goal.objective)
             cost -= gain
             slope, own_slope = pull / disturbance, -pull / energy(match)
-        elif goal.objective == FAIR and goal.snr[station, own] > 0:
+        elif goal.objective == FAIR and goal.snr[station, row] > 0:
             return math.inf, 0.0
         for other in range(len(leakage)):
             leakage[other, user] = scaled(2 * slope, leakage[other, user])
-        leakage[own, user] = scaled(2 * own_slope, match)
+        leakage[row, user] = scaled(2 * own_slope, match)
         memory.factors[user] = 2 * slope * noise
         noise_slope += slope * size
     return cost, noise_slope
@@ -151,14 +154,14 @@ def add_whitened_station(station: int, goal: Goal, memory: Memory) -> tuple[floa
     scatter, projection, square = memory.square[1], memory.square[2], memory.square[3]
     cell = slice(goal.edges[station], goal.edges[station + 1])
     snr, length, users = goal.snr[station], len(scatter), cell.stop - cell.start
-    own = simd.reshaped(memory.rows[0], length, users)
+    served = simd.reshaped(memory.rows[0], length, users)
     filters = simd.reshaped(memory.rows[1], length, users)
     filter_rows, leakage = memory.rows[3][:users], simd.reshaped(memory.leakage, len(rows), users)
     error = float(users)
     for user in range(cell.start, cell.stop):
         if snr[user] > 0:
             error -= inner(rows[user : user + 1], rows[user : user + 1]) / snr[user]
-    write_adjoint(own, rows[cell])
+    write_adjoint(served, rows[cell])
     multiply_adjoint(scatter, rows, rows)
     heard = 1 / goal.data_power
     for user in range(len(snr)):
@@ -168,11 +171,11 @@ def add_whitened_station(station: int, goal: Goal, memory: Memory) -> tuple[floa
         noise = max(heard - inner(rows, rows), 1 / goal.data_power) / spare_antennas
         assign(square, 1.0, scatter)
         add_to_diagonal(square, noise)
-        assign(filters, 1.0, own)
+        assign(filters, 1.0, served)
         solved = solve_definite(square, filters, memory.spare)
     else:
         spare_antennas = goal.antennas - min(length, users)
-        solved = zero_force(filters, own, rows[cell], memory)
+        solved = zero_force(filters, served, rows[cell], memory)
         noise = max(heard - inner(projection, scatter), 1 / goal.data_power) / spare_antennas
     if not solved:
         return math.inf, error
@@ -189,7 +192,7 @@ def add_whitened_station(station: int, goal: Goal, memory: Memory) -> tuple[floa
         multiply_adjoint(pull, rows, leakage)
         scale_columns(scaled_filters, filters, memory.factors)
         blend(pull, 1.0, 1.0, scaled_filters)
-        pull_through_inverse(pull, filters, own, removed_slope, memory)
+        pull_through_inverse(pull, filters, served, removed_slope, memory)
         write_adjoint(filter_rows, pull)
         blend(in_rows[cell], 1.0, 1.0, filter_rows)
     else:  # the MMSE filter maximises the SINR, so a change in it does not count
