@@ -24,6 +24,8 @@ _CACHED_NUMBERS = 2**16  # transforms of this many run in the processor's cache
 
 
 class Assignment(NamedTuple):
+    """Pilots written as multiples of a few orthonormal ones."""
+
     basis: Complex  # the pilots in use, of length 1: [symbol, pilot]
     pilot_of: Indices  # [user]
     amplitudes: Complex  # x_j = amplitudes[j] · basis[:, pilot_of[j]]
@@ -49,7 +51,10 @@ def as_assignment(pilots: Complex) -> Assignment | None:
 
 
 class Assigned(Scattering):
-    """The BSs of one drop. `rows` is R_j[0, :]: [station, user, antenna]."""
+    """The estimates of some BSs of one drop, whose users share orthogonal pilots.
+
+    `rows` is R_j[0, :]: [station, user, antenna].
+    """
 
     def __init__(self, stations: Stations, rows: Complex, assignment: Assignment) -> None:
         super().__init__(stations, rows)
@@ -63,9 +68,8 @@ class Assigned(Scattering):
         for at in range(len(rows)):
             factors = inverse_factors(self._received[at])
             self._backward[at] = factors[..., -1]
-            self._first_solutions[at] = self._solve(
-                at, factors, rows[at].conj() * amplitudes[:, None]
-            )
+            first_antennas = rows[at].conj() * amplitudes[:, None]
+            self._first_solutions[at] = self._solve(at, factors, first_antennas)
         # Ψb must vanish before its last entry.
         spectra = spectrum(self._received.conj(), self._received)
         check_accuracy(np.abs(times(spectra, self._backward)[..., :-1]))
@@ -91,14 +95,12 @@ class Assigned(Scattering):
         solved = (factors @ white.reshape(len(factors), antennas, count)).transpose(2, 0, 1)
         filters = self._spectra[at] * adjoint(self._pilots[at])
         step = max(_CACHED_NUMBERS // filters.size, 1)
-        for some in np.array_split(
-            solved, min(count * users * antennas // _NUMBERS_AT_ONCE + 1, count)
-        ):
-            estimates = np.empty((len(some), users, antennas), complex)
-            for first in range(0, len(some), step):
-                transformed = fft.fft(some[first : first + step], filters.shape[1])[
-                    :, self._pilot_of
-                ]
+        pieces = min(count * users * antennas // _NUMBERS_AT_ONCE + 1, count)
+        for piece in np.array_split(solved, pieces):
+            estimates = np.empty((len(piece), users, antennas), complex)
+            for first in range(0, len(piece), step):
+                by_pilot = fft.fft(piece[first : first + step], filters.shape[1])
+                transformed = by_pilot[:, self._pilot_of]
                 transformed *= filters
                 filtered = fft.ifft(transformed, overwrite_x=True)[..., :antennas]
                 np.conjugate(filtered, out=estimates[first : first + step])

@@ -28,7 +28,9 @@ def nmse_bound(
     pilot_power_mw: float = PILOT_POWER_MW.default,
     constraint: str = CONSTRAINT.default,
 ) -> Real:
-    """The least mean NMSE of each cell's users at their own BS, under uncorrelated fading: [cell].
+    """Return the least mean NMSE that any pilots can give each cell's users: [cell].
+
+    The bound is for the estimates at the users' own BS, under uncorrelated fading.
 
     No user gets under 1/(1 + Pβ). Under the `spectral` limit a cell has only τ dimensions of
     energy P each, so all but its τ strongest users count as 1. An empty cell has NaN.
@@ -39,7 +41,8 @@ def nmse_bound(
     pilot_snr = _pilot_snr(network, pilot_length, pilot_power_mw)[network.present]
     spectral = CONSTRAINT.check("constraint", constraint) == "spectral"
     least = _least_nmse(pilot_snr, network.cell_of, pilot_length if spectral else network.users)
-    counted = np.where(network.loads * (network.fading == "uncorrelated"), network.loads, np.nan)
+    is_proved = (network.loads > 0) & (network.fading == "uncorrelated")
+    counted = np.where(is_proved, network.loads, np.nan)
     return np.asarray(np.bincount(network.cell_of, least, network.cells) / counted)
 
 
@@ -51,9 +54,12 @@ def se_bound(
     data_power_mw: float = DATA_POWER_MW.default,
     coherence: int = COHERENCE.default,
 ) -> Real:
-    """The highest SE of each user on the default link, under either estimator: [cell, user].
+    """Return the highest SE that any pilots can give each user: [cell, user].
 
-    Its SINR is M p β (1 − 1/(1 + Pβ)) / (p Σ_j β_j + 1).
+    The bound is for the uplink with maximum ratio, full power, one serving BS and uncorrelated
+    fading, under either estimator.
+
+    The SINR is then M p β (1 − 1/(1 + Pβ)) / (p Σ_j β_j + 1).
     """
     pilot_snr = _pilot_snr(network, pilot_length, pilot_power_mw)
     link = Link(antennas, data_power_mw, coherence)
@@ -70,41 +76,44 @@ def mean_bounds(
     pilot_power_mw: float,
     constraints: Sequence[str],
 ) -> tuple[Real, Real]:
-    """The bounds on the mean NMSE and the mean SE of drops with equally many users: [drop]."""
+    """Return the bounds on the mean NMSE and SE of drops with equally many users: [drop]."""
     nmse, se = np.full((2, len(networks)), np.nan)
     if link.is_cooperative or networks[0].fading != "uncorrelated":
         return nmse, se
-    snr, cell = (
-        np.array([each.link_snr for each in networks]),
-        np.array([each.cell_of for each in networks]),
-    )
-    own = np.take_along_axis(snr, cell[:, None, :], axis=1)[:, 0]
-    pilot_snr = pilot_length * pilot_power_mw * own
+    snr = np.array([network.link_snr for network in networks])
+    cell = np.array([network.cell_of for network in networks])
+    own_snr = np.take_along_axis(snr, cell[:, None, :], axis=1)[:, 0]
+    pilot_snr = pilot_length * pilot_power_mw * own_snr
     spectral = np.array(constraints)[:, None] == "spectral"
-    nmse = _least_nmse(pilot_snr, cell, np.where(spectral, pilot_length, own.shape[1])).mean(axis=1)
+    dimensions = np.where(spectral, pilot_length, own_snr.shape[1])
+    nmse = _least_nmse(pilot_snr, cell, dimensions).mean(axis=1)
     proved = (link.receiver, link.direction, link.power_control, link.capacity_bound)
     if proved == ("mr", "uplink", "full", "uatf"):
         heard = np.take_along_axis(snr.sum(axis=2), cell, axis=1)
-        se = _most_se(own, pilot_snr, heard, pilot_length, link).mean(axis=1)
+        se = _most_se(own_snr, pilot_snr, heard, pilot_length, link).mean(axis=1)
     return nmse, se
 
 
 def _least_nmse(pilot_snr: Real, cell: Indices, dimensions: ArrayLike) -> Real:
-    """By cell, and there from the strongest user down. Those beyond its `dimensions` have 1."""
+    """Return each user's least NMSE, sorted by cell and then from the strongest user down.
+
+    A cell's users beyond its `dimensions` have an NMSE of 1.
+    """
     ordered = np.take_along_axis(pilot_snr, np.lexsort((-pilot_snr, cell)), axis=-1)
     index = np.arange(cell.shape[-1])
     first = np.maximum.accumulate(index * (np.diff(cell, prepend=-1) > 0), axis=-1)
     return np.where(index - first < np.asarray(dimensions), 1 / (1 + ordered), 1.0)
 
 
-def _most_se(own: Real, pilot_snr: Real, heard: Real, pilot_length: int, link: Link) -> Real:
+def _most_se(own_snr: Real, pilot_snr: Real, heard: Real, pilot_length: int, link: Link) -> Real:
+    """Return the formula of `se_bound`. `heard` is Σ_j β_j at each user's BS."""
     noise = (link.data_power_mw * heard + 1) / (link.antennas * link.data_power_mw)
-    sinr = own * pilot_snr / (1 + pilot_snr) / noise
+    sinr = own_snr * pilot_snr / (1 + pilot_snr) / noise
     return np.asarray((1 - pilot_length / link.coherence) * np.log1p(sinr) / np.log(2))
 
 
 def _pilot_snr(network: Network, pilot_length: int, pilot_power_mw: float) -> Real:
-    """Pβ: [cell, user]."""
+    """Return Pβ at each user's own BS: [cell, user]."""
     length = PILOT_LENGTH.check("pilot_length", pilot_length)
     power = PILOT_POWER_MW.check("pilot_power_mw", pilot_power_mw)
     return np.asarray(length * power * network.own_snr)

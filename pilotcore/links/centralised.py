@@ -35,9 +35,8 @@ def combine_centrally(
         pairs = zip(pair_user, [group[place] for place in pair_station.tolist()], strict=True)
         noise = np.array([source.noise(at, powers * counted[user]) for user, (source, at) in pairs])
     else:
-        noise = np.array(
-            [source.noise(at, powers * receiver.counts_errors) for source, at in group]
-        )
+        error_powers = powers if receiver.counts_errors else np.zeros_like(powers)
+        noise = np.array([source.noise(at, error_powers) for source, at in group])
     pairs_of = [np.flatnonzero(pair_station == place) for place in range(len(group))]
     for estimates in _estimates(group, link, seed, store, (len(powers), noise.shape[1])):
         if receiver.reads_powers:
@@ -45,15 +44,10 @@ def combine_centrally(
 
             response, vectors = stacked_mmse(estimates, serves, counted, powers, noise, by_pair)
         else:
-            response, vectors = stacked(
-                receiver,
-                estimates,
-                serves,
-                counted,
-                powers,
-                noise if by_pair else noise[pair_station],
-            )
-        yield Combined(response[:, :, users], [vectors[:, own].swapaxes(1, 2) for own in pairs_of])
+            pair_noise = noise if by_pair else noise[pair_station]
+            response, vectors = stacked(receiver, estimates, serves, counted, powers, pair_noise)
+        combiners = [vectors[:, columns].swapaxes(1, 2) for columns in pairs_of]
+        yield Combined(response[:, :, users], combiners)
 
 
 def has_shortcut(group: Sequence[Station], link: Link) -> bool:
@@ -122,9 +116,8 @@ def stacked(
         pairs = slice(*edges[user : user + 2])
         rows = estimates.swapaxes(1, 2)[:, :, serves[user]].reshape(count, users, -1)
         blocks = np.einsum("bc,bmn->bmcn", np.eye(pairs.stop - pairs.start), noise[pairs])
-        draws = Draws(
-            rows, np.array([user]), powers * counted[user], blocks.reshape(rows.shape[2], -1)
-        )
+        block_diagonal = blocks.reshape(rows.shape[2], -1)
+        draws = Draws(rows, np.array([user]), powers * counted[user], block_diagonal)
         combiner = receiver.combine(draws)
         response[:, :, user] = (rows @ combiner)[:, :, 0]
         vectors[:, pairs] = combiner.reshape(count, -1, antennas)

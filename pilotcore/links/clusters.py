@@ -17,12 +17,12 @@ def clusters_of(network: Network, link: Link, pilots: Complex) -> Mask:
 
 def strongest(network: Network, serving: int) -> Mask:
     """Mark each user's own BS, and then the strongest others: [bs, user]."""
-    own = np.arange(network.cells)[:, None] == network.cell_of
+    serves = np.arange(network.cells)[:, None] == network.cell_of
     if serving == 1:
-        return np.asarray(own)
-    order = np.where(own, -np.inf, -network.link_gain).argsort(axis=0, kind="stable")
-    np.put_along_axis(own, order[:serving], True, axis=0)
-    return np.asarray(own)
+        return np.asarray(serves)
+    order = np.where(serves, -np.inf, -network.link_gain).argsort(axis=0, kind="stable")
+    np.put_along_axis(serves, order[:serving], True, axis=0)
+    return np.asarray(serves)
 
 
 def per_pilot(network: Network, pilots: Complex) -> Mask:

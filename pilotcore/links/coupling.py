@@ -9,7 +9,10 @@ from pilotcore.links.moments import Moments
 
 
 class Coupling(NamedTuple):
-    """SINR = p · signal / (cross p + 1), under the use-and-then-forget bound."""
+    """The signal and interference terms of the use-and-then-forget bound.
+
+    SINR = p · signal / (cross p + 1), for data powers p.
+    """
 
     signal: Real  # [..., user]
     cross: Real  # [..., user, user]
@@ -18,7 +21,7 @@ class Coupling(NamedTuple):
         return np.asarray(powers * self.signal / ((self.cross @ powers[..., None])[..., 0] + 1))
 
     def transposed(self) -> "Coupling":
-        """The downlink's, where the combiners serve as precoders."""
+        """Return the downlink's coupling, where the combiners serve as precoders."""
         return Coupling(self.signal, self.cross.swapaxes(-1, -2))
 
 
@@ -35,15 +38,18 @@ def couple(moments: Moments, powers: Real, shares: Real | None = None) -> Coupli
         combined = (adjoint(weights) @ mean)[:, :, 0]
         spread = (squared_magnitude(weights).swapaxes(2, 3) @ variance)[:, :, 0]
     cross = squared_magnitude(combined)
-    own = np.einsum("dkk->dk", cross)
-    signal = own.copy()
-    own[:] = 0  # a view into `cross`: this leaves j ≠ k without a subtraction
+    diagonal = np.einsum("dkk->dk", cross)
+    signal = diagonal.copy()
+    diagonal[:] = 0  # a view into `cross`: this leaves j ≠ k without a subtraction
     cross += spread
     return Coupling(signal, cross)
 
 
 def optimal_weights(moments: Moments, powers: Real) -> Complex:
-    """w ∝ (Σ_{j≠k} p_j g_j g_jᴴ + diag(Σ_j p_j variance + 1))⁻¹ g_k: [drop, user, BS, 1]."""
+    """Return the weights of large-scale fading decoding (LSFD): [drop, user, BS, 1].
+
+    w ∝ (Σ_{j≠k} p_j g_j g_jᴴ + diag(Σ_j p_j variance + 1))⁻¹ g_k, where g is the mean.
+    """
     mean, variance, _ = moments
     others = powers[:, None, None, :] * (1 - np.eye(powers.shape[1]))[:, None, :]
     disturbance = mean * others @ adjoint(mean)

@@ -26,6 +26,7 @@ def _uncorrelated(
 
 
 def is_small_array(antennas: int, pilot_length: int) -> bool:
+    """Return whether dense matrices are the quickest way to the estimates under scattering."""
     return antennas <= _SMALL_ARRAY and antennas * pilot_length <= _SMALL_SIGNAL
 
 
@@ -47,15 +48,15 @@ def _scattering(
             rows = network.correlation(antennas)[stations.bs] * stations.snr[..., None]
             if is_small:
                 yield SmallArrays(stations, rows)
+            elif assignment:
+                yield Assigned(stations, rows, assignment)
             else:
-                yield (
-                    Assigned(stations, rows, assignment)
-                    if assignment
-                    else Scattering(stations, rows)
-                )
+                yield Scattering(stations, rows)
 
 
 class Fading(NamedTuple):
+    """What scoring needs to know of a fading model."""
+
     # From drops, their pilots [drop, symbol, user], who serves whom [drop, bs, user], and M.
     estimates: Callable[[Sequence[Network], Complex, Mask, int], Iterator[Estimates]]
     closed_forms: tuple[str, ...]  # the receivers whose moments are exact

@@ -20,7 +20,11 @@ def bs_budgets(link: Link, serves: Mask) -> Real:
 
 
 def in_uplink(snr: Real, serves: Mask, exponent: float) -> Real:
-    """Return p_k / p_max = s_k^υ / max s_j^υ, over the users j that share a BS with k."""
+    """Return each user's uplink power as a share of the limit.
+
+    p_k / p_max = s_k^υ / max s_j^υ, over the users j that share a BS with k. Here s_k is the sum of
+    the gains from user k to its serving BSs, and υ is the `exponent`.
+    """
     claims = _raised((snr * serves).sum(axis=0), exponent)
     at_bs = (claims * serves).max(axis=1, keepdims=True)
     return ratio(claims, (at_bs * serves).max(axis=0))
@@ -35,7 +39,10 @@ def in_distributed_downlink(snr: Real, serves: Mask, exponent: float, budgets: R
 def in_centralised_downlink(
     snr: Real, serves: Mask, exponent: float, budgets: Real, shares: Real
 ) -> Real:
-    """Return p_k = ρ s_k^υ ω_k^−½ / max_b Σ_j s_j^υ ω_j^½, where ω_k is k's largest share."""
+    """Return each user's total power in the centralised downlink, in mW.
+
+    p_k = ρ s_k^υ ω_k^−½ / max_b Σ_j s_j^υ ω_j^½, where ω_k is the largest of user k's `shares`.
+    """
     claims, roots = _raised((snr * serves).sum(axis=0), exponent), np.sqrt(shares.max(axis=0))
     loads = ratio(serves @ (claims * roots), budgets)
     return ratio(claims, roots * (loads[:, None] * serves).max(axis=0))
@@ -43,6 +50,5 @@ def in_centralised_downlink(
 
 def _raised(gains: Real, exponent: float) -> Real:
     """Return gains to a power. What is not heard gets nothing, unless all get the same."""
-    return np.asarray(
-        np.power(gains, exponent, out=np.zeros_like(gains), where=(gains > 0) | (exponent == 0))
-    )
+    has_claim = (gains > 0) | (exponent == 0)
+    return np.asarray(np.power(gains, exponent, out=np.zeros_like(gains), where=has_claim))

@@ -11,6 +11,8 @@ from pilotcore.parameters import ANTENNAS, CELLS, COHERENCE, DATA_POWER_MW
 
 @dataclass(frozen=True)
 class Link(Options):
+    """How data is sent and received: the array, the receiver, the powers and who serves whom."""
+
     antennas: int = ruled(ANTENNAS)
     data_power_mw: float = ruled(DATA_POWER_MW)
     coherence: int = ruled(COHERENCE)
@@ -98,9 +100,8 @@ class Link(Options):
         adds_outputs = link.is_cooperative and not link.is_centralised
         changes: dict[str, Any] = {}
         if link.capacity_bound == "textbook":
-            changes["capacity_bound"] = (
-                "uatf" if link.is_downlink or adds_outputs else "instantaneous"
-            )
+            needs_uatf = link.is_downlink or adds_outputs
+            changes["capacity_bound"] = "uatf" if needs_uatf else "instantaneous"
         # In the distributed downlink the other rules keep the shares that `fractional` gives.
         keeps_shares = link.is_downlink and adds_outputs and link.power_control != "full"
         if link.power_control != "fractional" and not keeps_shares:

@@ -14,14 +14,15 @@ from pilotcore.links.link import Link
 from pilotcore.links.receivers import RECEIVERS, Draws
 from pilotcore.links.stations import Stations
 
-Drawn = tuple[
-    Complex, Complex
-]  # ĥ_jᴴ [draw, user, antenna], and what the combiners see in its place
+# The estimates ĥ_jᴴ [draw, user, antenna], and what the combiners see in their place.
+Drawn = tuple[Complex, Complex]
 KEPT_BYTES = 448 * 2**20  # of draws. The rest are made again, so memory is flat in `realizations`
 DRAWS_AT_ONCE = 100  # and each such block has a seed of its own
 
 
 class Moments(NamedTuple):
+    """The mean and variance of every user's channel, as seen through every combiner."""
+
     mean: Complex  # [..., served user, user]
     variance: Real  # the same, or what broadcasts to it
     energy: Real  # E‖v_k‖² before the scaling: [..., served user]
@@ -135,11 +136,9 @@ def simulated_moments(group: Sequence[Station], draws: Iterable[Combined]) -> Mo
         response -= centre
         count, total = count + len(response), total + response.sum(axis=0)
         scatter = scatter + _energies(response).T
-        for row, ((source, at), own, vectors) in enumerate(
-            zip(group, columns, combiners, strict=True)
-        ):
-            scatter[own] += source.error(at, vectors)
-            energy[row, own] += _energies(vectors).sum(axis=0)
+        for row, (source, at) in enumerate(group):
+            scatter[columns[row]] += source.error(at, combiners[row])
+            energy[row, columns[row]] += _energies(combiners[row]).sum(axis=0)
     scale = ratio(np.full(1, float(count)), energy.sum(axis=0))[:, None]
     shift = np.asarray(total).T / count
     mean = (np.asarray(centre).T + shift).conj() * np.sqrt(scale)
@@ -148,7 +147,10 @@ def simulated_moments(group: Sequence[Station], draws: Iterable[Combined]) -> Mo
 
 
 def instantaneous_rates(group: Sequence[Station], draws: Iterable[Combined], powers: Real) -> Real:
-    """Return E log(1 + p_k|vᴴĥ_k|² / (Σ_{j≠k} p_j|vᴴĥ_j|² + vᴴZv)), in nats: [served user]."""
+    """Return each served user's mean rate given the estimates, in nats.
+
+    That is E log(1 + p_k|vᴴĥ_k|² / (Σ_{j≠k} p_j|vᴴĥ_j|² + vᴴZv)).
+    """
     users, columns = _served_by(group)
     noises = [source.noise(at, powers) for source, at in group]
     count, total, diagonal = 0, np.zeros(len(users)), (slice(None), users, np.arange(len(users)))
@@ -156,8 +158,8 @@ def instantaneous_rates(group: Sequence[Station], draws: Iterable[Combined], pow
         heard = powers[:, None] * squared_magnitude(response)
         signal, heard[diagonal] = heard[diagonal], 0
         disturbance = heard.sum(axis=1)
-        for noise, own, vectors in zip(noises, columns, combiners, strict=True):
-            disturbance[:, own] += (vectors.conj() * (noise @ vectors)).real.sum(axis=1)
+        for noise, served, vectors in zip(noises, columns, combiners, strict=True):
+            disturbance[:, served] += (vectors.conj() * (noise @ vectors)).real.sum(axis=1)
         count += len(response)
         total += np.log1p(ratio(signal, disturbance)).sum(axis=0)
     return total / count

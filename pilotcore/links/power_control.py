@@ -15,7 +15,10 @@ _SUM_STEPS, _PRICE_STEPS = 60, 10
 
 
 class Allocation(NamedTuple):
-    """SINR = p · signal / (cross p + 1), with every signal above 0, and p in units of the limit."""
+    """A problem of power control: the SINRs, and the budgets that the powers draw on.
+
+    SINR = p · signal / (cross p + 1), with every signal above 0, and p in units of the limit.
+    """
 
     signal: Real
     cross: Real
@@ -27,7 +30,7 @@ class Allocation(NamedTuple):
         return self.shares @ powers / self.budget
 
     def at_limit(self, powers: Real) -> Real:
-        """Scaled until the tightest budget is met. Scaling up raises every SINR."""
+        """Scale the powers until the tightest budget is met. Scaling up raises every SINR."""
         return np.asarray(powers / self.load(powers).max())
 
     def sinr(self, powers: Real) -> Real:
@@ -35,7 +38,10 @@ class Allocation(NamedTuple):
 
 
 def max_min(problem: Allocation) -> Real:
-    """Bisection on the common SINR γ, which the powers (I/γ − cross/signal)⁻¹(1/signal) give all.
+    """Return the powers that maximise the lowest SINR.
+
+    It bisects on the common SINR γ, which the powers (I/γ − cross/signal)⁻¹(1/signal) give all
+    users.
 
     Any powers at the limit bracket the optimum between their least and greatest SINR.
     """
@@ -64,7 +70,11 @@ def max_min(problem: Allocation) -> Real:
 
 
 def max_product(problem: Allocation) -> Real:
-    """A primal-dual interior-point method on Σ log(cross p + 1) − Σ log p, convex in log p."""
+    """Return the powers that maximise the product of the SINRs.
+
+    This is a primal-dual interior-point method on Σ log(cross p + 1) − Σ log p, which is convex in
+    log p.
+    """
     cross, powers = problem.cross, np.full(len(problem.signal), 0.5)
     powers /= max(problem.load(2 * powers).max(), 1)
     prices, barrier = np.ones(len(problem.budget)), 1.0
@@ -102,12 +112,20 @@ def max_product(problem: Allocation) -> Real:
 
 
 def max_sum(problem: Allocation) -> Real:
-    """A local optimum, from full power: p ← u/(crossᵀ(u/d) + price), with u = SINR/(1 + SINR)."""
+    """Return powers at a local maximum of the sum SE.
+
+    From full power it repeats p ← u/(crossᵀ(u/d) + price), where u = SINR/(1 + SINR) and d is the
+    SINR's denominator.
+    """
     shares, pays = problem.shares, problem.shares > 0
     best = powers = problem.at_limit(np.ones(len(problem.signal)))
     most, prices = -np.inf, np.zeros(len(shares))
-    # Budgets that overlap need several steps a round to agree on their prices.
-    price_steps = _PRICE_STEPS if pays.sum(axis=0).max() > 1 else int(pays.sum(axis=1).max() > 1)
+    if pays.sum(axis=0).max() > 1:
+        price_steps = _PRICE_STEPS  # budgets that overlap need several to agree on their prices
+    elif pays.sum(axis=1).max() > 1:
+        price_steps = 1
+    else:
+        price_steps = 0  # each user has a budget to itself, which only caps its power
     for _ in range(_SUM_STEPS):
         disturbance = problem.cross @ powers + 1
         sinr = powers * problem.signal / disturbance
@@ -125,9 +143,8 @@ def max_sum(problem: Allocation) -> Real:
             slope = problem.load(wanted / cost**2) + 1e-300
             prices = np.maximum(prices + load * (load - 1) / slope, 0)
         powers = wanted / (harm + prices @ shares)
-        powers = problem.at_limit(
-            powers / np.maximum((problem.load(powers)[:, None] * pays).max(axis=0), 1)
-        )
+        overload = np.maximum((problem.load(powers)[:, None] * pays).max(axis=0), 1)
+        powers = problem.at_limit(powers / overload)
     return best
 
 

@@ -16,6 +16,8 @@ _RANK_TOLERANCE = 1e-7
 
 
 class Draws(NamedTuple):
+    """What a receiver forms its combiners from."""
+
     estimates: Complex  # ĥ_jᴴ: [draw, user, antenna]
     served: Indices  # the users to combine
     powers: Real  # p: [user]
@@ -23,17 +25,17 @@ class Draws(NamedTuple):
 
 
 def maximum_ratio(draws: Draws) -> Complex:
-    """v_k = ĥ_k. Like every receiver it returns [draw, antenna, served user]."""
+    """Return the combiners v_k = ĥ_k. Every receiver returns [draw, antenna, served user]."""
     return adjoint(draws.estimates[:, draws.served])
 
 
 def zero_forcing(draws: Draws) -> Complex:
-    """The pseudo-inverse of the served users' estimates."""
+    """Return the pseudo-inverse of the served users' estimates."""
     return pseudo_inverse(maximum_ratio(draws))[0]
 
 
 def multi_cell_mmse(draws: Draws) -> Complex:
-    """v_k = (Σ_j p_j ĥ_j ĥ_jᴴ + Z)⁻¹ ĥ_k."""
+    """Return the combiners v_k = (Σ_j p_j ĥ_j ĥ_jᴴ + Z)⁻¹ ĥ_k."""
     estimates, served, powers, noise = draws
     _, users, antennas = estimates.shape
     if antennas <= users:
@@ -69,7 +71,7 @@ RECEIVERS = {
 
 
 def pseudo_inverse(matrices: Complex) -> tuple[Complex, Complex, Indices]:
-    """(A⁺)ᴴ, an orthonormal basis of A's columns that is padded with zeros, and A's rank.
+    """Return (A⁺)ᴴ, an orthonormal basis of A's columns that is padded with zeros, and A's rank.
 
     Columns are scaled to one length first, or a weak user would be taken for rounding.
     """

@@ -40,7 +40,10 @@ class _Generators(NamedTuple):
 
 
 class Scattering:
-    """`rows` is R_j[0, :]: [station, user, antenna]."""
+    """The estimates of some BSs of one drop under local scattering, for any pilots.
+
+    `rows` is R_j[0, :]: [station, user, antenna]. `moments.Estimates` describes the methods.
+    """
 
     def __init__(self, stations: Stations, rows: Complex) -> None:
         self.stations, self._rows, self._antennas = stations, rows, rows.shape[2]
@@ -58,7 +61,7 @@ class Scattering:
         return BlockToeplitz(blocks)
 
     def nmse(self) -> Real:
-        """1 − tr A / tr R."""
+        """Return each served user's NMSE, 1 − tr A / tr R."""
         known = self._diagonal_sums[..., 0].real
         return 1 - ratio(known, self._antennas * self.stations.served_snr)
 
@@ -68,43 +71,41 @@ class Scattering:
         return np.asarray(self._through(self.stations.served, solved)[:, :, 0] * scale)
 
     def exact(self, link: Link) -> Moments:
-        """For v = ĥ_k: the mean is tr E ĥ_j ĥ_kᴴ, and the variance is tr R_j A_k."""
+        """Return the moments of maximum ratio: mean tr E ĥ_j ĥ_kᴴ, and variance tr R_j A_k."""
         count, antennas = len(self._rows), self._antennas
-        own, sums = self._served, self._diagonal_sums
+        served, sums = self._served, self._diagonal_sums
         entering, leaving = self._steps(self._everyone)
         remaining = antennas - np.arange(antennas)
 
         def overlap(first: Complex, second: Complex) -> Complex:
             weighted = (first * remaining).reshape(count, first.shape[1], -1)
-            return np.asarray(
-                weighted.conj() @ second.reshape(count, second.shape[1], -1).swapaxes(1, 2)
-            )
+            flat = second.reshape(count, second.shape[1], -1)
+            return np.asarray(weighted.conj() @ flat.swapaxes(1, 2))
 
         # E ĥ_j[0] ĥ_k[0]*
-        corner = self._served_solutions.reshape(count, -1, own.column.shape[1]).swapaxes(1, 2)
-        corner = (
-            corner @ self._first_antennas(self._everyone).reshape(count, corner.shape[2], -1).conj()
-        )
-        mean = antennas * corner + overlap(own.entering, entering) - overlap(own.leaving, leaving)
+        filters = self._served_solutions.reshape(count, -1, served.column.shape[1]).swapaxes(1, 2)
+        first_antennas = self._first_antennas(self._everyone).reshape(count, filters.shape[2], -1)
+        corner = filters @ first_antennas.conj()
+        mean = antennas * corner + overlap(served.entering, entering)
+        mean = mean - overlap(served.leaving, leaving)
         both_sides = np.where(np.arange(antennas), 2, 1)
         variance = np.maximum((sums * both_sides @ self._rows.swapaxes(1, 2)).real, 0)
         scale = ratio(np.ones(1), sums[..., :1].real)
         return Moments(mean * np.sqrt(scale), variance * scale, sums[..., 0].real)
 
     def draws(self, at: int, link: Link, seed: Sequence[int], count: int) -> Iterator[Drawn]:
-        """ĥ_j = R_j(x_jᴴw) with w = Ψ⁻¹y, which is U times white noise."""
+        """Draw the estimates ĥ_j = R_j(x_jᴴw), where w = Ψ⁻¹y is U times white noise."""
         _, length, users = self._pilots.shape
-        solved = self._covariance.colour(
-            at, white_noise(tuple(seed), self._antennas * length, count)
-        )
+        white = white_noise(tuple(seed), self._antennas * length, count)
+        solved = self._covariance.colour(at, white)
         pieces = min(count * users * self._antennas // _NUMBERS_AT_ONCE + 1, count)
-        for some in np.array_split(solved.T.reshape(count, -1, length), pieces):
-            despread = adjoint(self._pilots[at]) @ np.ascontiguousarray(some).swapaxes(1, 2)
+        for piece in np.array_split(solved.T.reshape(count, -1, length), pieces):
+            despread = adjoint(self._pilots[at]) @ np.ascontiguousarray(piece).swapaxes(1, 2)
             estimates = times(self._spectra[at], despread).conj()
             yield estimates, estimates
 
     def noise(self, at: int, powers: Real) -> Complex:
-        left, right = (each[at] for each in self._error_factors)
+        left, right = (factor[at] for factor in self._error_factors)
         antennas = self._antennas
         weighted = (left * powers[:, None, None]).reshape(-1, antennas)
         noise = weighted.T @ right.reshape(-1, antennas)
@@ -112,8 +113,8 @@ class Scattering:
         return np.asarray(noise + np.eye(antennas))
 
     def error(self, at: int, combiners: Complex) -> Real:
-        """tr(C_j Σ vvᴴ). The sums along C_j's diagonals are moved onto the other matrix."""
-        left, right = (each[at] for each in self._error_factors)
+        """Return tr(C_j Σ vvᴴ). The sums along C_j's diagonals are moved onto the other matrix."""
+        left, right = (factor[at] for factor in self._error_factors)
         vectors = np.ascontiguousarray(combiners.transpose(2, 1, 0))
         scatter = vectors @ adjoint(vectors)
         sum_diagonals(scatter[:, ::-1, ::-1])
@@ -127,7 +128,10 @@ class Scattering:
 
     @cached_property
     def _error_factors(self) -> tuple[Complex, Complex]:
-        """C_j = R_j − A_j is leftᵀ·right, summed along diagonals: [station, user, 2τ + 2, M]."""
+        """Two factors of the error covariance C_j = R_j − A_j: [station, user, 2τ + 2, M].
+
+        C_j is leftᵀ·right, summed along diagonals.
+        """
         known = self._generators(self._everyone, self._solutions(self._everyone))
         column = (self._rows.conj() - known.column)[:, :, None]
         column[..., 0] /= 2
@@ -147,21 +151,21 @@ class Scattering:
     @cached_property
     def _diagonal_sums(self) -> Complex:
         """Σ_m A_k[m + d, m]: [station, served user, d]."""
-        own, antennas, size = self._served, self._antennas, self._spectra.shape[-1]
+        served, antennas, size = self._served, self._antennas, self._spectra.shape[-1]
         remaining = antennas - np.arange(antennas)
         entering, leaving = (
-            (fft.fft(each * remaining, size) * fft.fft(each, size).conj()).sum(axis=2)
-            for each in (own.entering, own.leaving)
+            (fft.fft(steps * remaining, size) * fft.fft(steps, size).conj()).sum(axis=2)
+            for steps in (served.entering, served.leaving)
         )
-        return np.asarray(remaining * own.column + fft.ifft(entering - leaving)[..., :antennas])
+        return np.asarray(remaining * served.column + fft.ifft(entering - leaving)[..., :antennas])
 
     def _first_antennas(self, users: Indices) -> Complex:
-        """E y h_j[0]*: [station, M, τ, user]."""
+        """Return E y h_j[0]*, for each user's first antenna: [station, M, τ, user]."""
         rows, pilots = self._of(users, self._rows), self._pilots_of(users)
         return np.asarray(rows.conj().swapaxes(1, 2)[:, :, None] * pilots.swapaxes(1, 2)[:, None])
 
     def _solutions(self, users: Indices) -> Complex:
-        """The filters that estimate each user's first antenna."""
+        """Return the filters that estimate each user's first antenna."""
         return self._covariance.solve(self._first_antennas(users))
 
     def _generators(self, users: Indices, solutions: Complex) -> _Generators:
@@ -170,6 +174,7 @@ class Scattering:
         return _Generators(column, *self._steps(users))
 
     def _steps(self, users: Indices) -> tuple[Complex, Complex]:
+        """Return the `entering` and `leaving` of `_Generators`."""
         entering, leaving = self._through_predictors(users)
         leaving = np.roll(leaving, 1, axis=-1)
         entering[..., 0] = leaving[..., 0] = 0
@@ -180,7 +185,7 @@ class Scattering:
         return self._through(users, covariance.forward), self._through(users, covariance.backward)
 
     def _through(self, users: Indices, vectors: Complex) -> Complex:
-        """R_j(x_jᴴw): from [station, M, τ, vector] to [station, user, vector, M]."""
+        """Return R_j(x_jᴴw) [station, user, vector, M], for vectors w [station, M, τ, vector]."""
         count, antennas, length, columns = vectors.shape
         by_symbol = np.ascontiguousarray(vectors.transpose(0, 2, 3, 1)).reshape(count, length, -1)
         despread = (self._pilots_of(users).conj() @ by_symbol).reshape(count, -1, columns, antennas)
@@ -191,4 +196,5 @@ class Scattering:
 
     @staticmethod
     def _of(users: Indices, values: Complex) -> Complex:
+        """Pick `users` [station, chosen user] from `values` [station, user, ...]."""
         return values[np.arange(len(users))[:, None], users]

@@ -25,22 +25,22 @@ def nmse(
     *,
     clusters: str = _DEFAULT.clusters,
 ) -> Real:
-    """Each user's normalised error of the MMSE estimate. `antennas` matters under scattering.
+    """Return the normalised error (NMSE) of each user's MMSE channel estimate.
 
-    `serving` is the number of BSs that serve a user, or a boolean array [bs, cell, user]. Their
-    errors are weighted by their gains. The mean over a cell's users is the paper's f/(MN).
+    `antennas` matters only under local scattering. `serving` is the number of BSs that serve a
+    user, or a boolean array [bs, cell, user]. The errors at those BSs are weighted by their gains.
+    The mean over a cell's users is the paper's f/(MN).
 
     >>> lone_user = Network(np.ones((1, 1, 1)), noise_mw=1.0)
     >>> nmse(lone_user, np.ones((1, 3, 1))).round(6)
     array([[0.25]])
     """
-    return network.padded(
-        _scoring(network, pilots, Link(antennas, clusters=clusters), serving).nmse()[0], np.nan
-    )
+    scoring = _scoring(network, pilots, Link(antennas, clusters=clusters), serving)
+    return network.padded(scoring.nmse()[0], np.nan)
 
 
 def mmse_estimate(network: Network, pilots: ArrayLike, received: ArrayLike) -> Complex:
-    """Each BS's estimate of its own users' unit-variance fading: [cell, user, antenna].
+    """Return each BS's estimate of its own users' unit-variance fading: [cell, user, antenna].
 
     `received` is [bs, symbol, antenna], in √mW. Under uncorrelated fading this is D^½ Xᴴ Ω⁻¹ Y.
     """
@@ -55,9 +55,9 @@ def mmse_estimate(network: Network, pilots: ArrayLike, received: ArrayLike) -> C
     # Under uncorrelated fading the last axis may as well hold many draws.
     link = _DEFAULT if network.fading == "uncorrelated" else Link(antennas)
     estimates = np.zeros((*network.present.shape, antennas), complex)
-    for each in _scoring(network, checked, link, 1).estimates:
-        cells, served = each.stations.bs, each.stations.served.shape[1]
-        estimates[cells, :served] = each.estimate(signal[cells])
+    for source in _scoring(network, checked, link, 1).estimates:
+        cells, served = source.stations.bs, source.stations.served.shape[1]
+        estimates[cells, :served] = source.estimate(signal[cells])
     return estimates
 
 
@@ -81,7 +81,7 @@ def uplink_se(
     power_exponent: float | None = None,
     bs_power_mw: float | None = None,
 ) -> Real:
-    """Each user's uplink SE in bit/s/Hz. The keywords are the config keys of the same names.
+    """Return each user's uplink SE in bit/s/Hz. The keywords are the config keys of these names.
 
     Where the SE is simulated, equal `rng` gives all pilots the same draws.
 
@@ -112,7 +112,7 @@ def downlink_se(
     power_exponent: float | None = None,
     bs_power_mw: float | None = None,
 ) -> Real:
-    """Each user's downlink SE in bit/s/Hz, with the arguments of `uplink_se`.
+    """Return each user's downlink SE in bit/s/Hz. The arguments are those of `uplink_se`.
 
     The precoders are the combiners at full uplink power.
     """
@@ -129,6 +129,7 @@ def _se(
 
 
 def _scoring(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike) -> Scoring:
+    """Check a user's arguments, and return the scoring of the one drop."""
     everyone = network.side_by_side(checked_pilots(network, pilots))[None]
     if np.ndim(serving) == 0:
         link = replace(link, serving=serving)  # type: ignore[arg-type]

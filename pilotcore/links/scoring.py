@@ -39,7 +39,9 @@ _MARGIN = 1 - 1e-14  # a hair under a BS's budget, so that no rounding of a sum 
 
 
 class Scoring:
-    """Drops with one fading and equally many BSs and users. Arrays are [drop, real user].
+    """Scores the pilots of drops that have one fading model and equally many BSs and users.
+
+    Results are [drop, real user].
 
     `pilots` is [drop, symbol, real user]. A drop's scores do not depend on the others beside it.
     `serves` [drop, bs, real user] replaces the link's clusters. `keep_draws` spends memory to
@@ -59,7 +61,7 @@ class Scoring:
         self._length, users = pilots.shape[1:]
         if serves is None:
             pairs = zip(networks, pilots, strict=True)
-            serves = np.array([clusters_of(network, self._link, own) for network, own in pairs])
+            serves = np.array([clusters_of(network, self._link, sent) for network, sent in pairs])
         self._serves, self._shape = serves, (len(networks), users)
         self.estimates = list(self._fading.estimates(networks, pilots, serves, link.antennas))
         is_reused = keep_draws or link.power_control in POWER_RULES
@@ -72,7 +74,7 @@ class Scoring:
         return other
 
     def nmse(self) -> Real:
-        """Return Σ_b β_b NMSE_b / Σ_b β_b over a user's serving BSs, and 1 if none hears it."""
+        """Return each user's NMSE: Σ_b β_b NMSE_b / Σ_b β_b over its BSs, or 1 if none hears it."""
         # By serving BS, so that the order of the sum does not depend on the other drops.
         errors, gains = np.zeros((2, *self._shape, self._most_serving))
         for source in self.estimates:
@@ -121,7 +123,7 @@ class Scoring:
         return coupling.transposed(), by_bs
 
     def _moments(self, powers: Real, seeds: Sequence[int]) -> Moments:
-        """Return them as [drop, user, its BS, user]. A central combiner counts as one BS.
+        """Return the moments as [drop, user, its BS, user]. A central combiner counts as one BS.
 
         Central maximum ratio is no more than the BSs' own with equal weights, and so is exact.
         """
@@ -130,10 +132,12 @@ class Scoring:
         shape = (*self._shape, outputs, self._shape[1])
         mean, variance = np.zeros(shape, complex), np.zeros(shape)
         energy = np.zeros((*self._shape, self._most_serving))
-        for source in self.estimates if is_exact else ():
-            places = self._places(*source.stations[:3])
-            mean[places], variance[places], energy[places] = source.exact(link)
-        for drop, group, draws in () if is_exact else self._simulations(powers, seeds):
+        if is_exact:
+            for source in self.estimates:
+                places = self._places(*source.stations[:3])
+                mean[places], variance[places], energy[places] = source.exact(link)
+            return Moments(mean, variance, energy)
+        for drop, group, draws in self._simulations(powers, seeds):
             found, users = simulated_moments(group, draws), served_users(group)
             ranks = self._ranks[drop][[station.bs for station in group]][:, users]
             place = drop, users, 0 if link.is_centralised else ranks[0]
@@ -146,13 +150,13 @@ class Scoring:
     ) -> Iterator[tuple[int, list[Station], Iterator[Combined]]]:
         """Yield each group of BSs that combine as one, with its drop and its draws."""
         link, store = self._link, self._store
-        for drop, (own, seed) in enumerate(zip(powers, seeds, strict=True)):
+        for drop, (drop_powers, seed) in enumerate(zip(powers, seeds, strict=True)):
             group = self._stations[drop]
             if link.is_centralised:
-                yield drop, group, combine_centrally(group, link, own, seed, store)
+                yield drop, group, combine_centrally(group, link, drop_powers, seed, store)
             else:
                 for station in group:
-                    yield drop, [station], combine_locally(station, link, own, seed, store)
+                    yield drop, [station], combine_locally(station, link, drop_powers, seed, store)
 
     def _rates(self, coupling: Coupling | None, powers: Real, seeds: Sequence[int]) -> Real:
         """Return each user's rate in nats."""
@@ -169,38 +173,31 @@ class Scoring:
     def _powers_by_formula(self, shares: Real | None) -> Real:
         """Return the powers of `full` or `fractional`, from which the other rules start."""
         link, exponent = self._link, self._link.power_exponent or 0.0
-        if not exponent and not (link.is_downlink and (link.is_cooperative or link.bs_power_mw)):
+        has_bs_budgets = link.is_downlink and (link.is_cooperative or link.bs_power_mw)
+        if not exponent and not has_bs_budgets:
             return np.full(self._shape, link.data_power_mw)
-        drops = [
-            (network.link_snr, serves)
-            for network, serves in zip(self._networks, self._serves, strict=True)
-        ]
+        drops = list(
+            zip([network.link_snr for network in self._networks], self._serves, strict=True)
+        )
         if shares is None:
-            return link.data_power_mw * np.array(
-                [fractional.in_uplink(*drop, exponent) for drop in drops]
-            )
+            fractions = [fractional.in_uplink(snr, serves, exponent) for snr, serves in drops]
+            return link.data_power_mw * np.array(fractions)
         if not link.is_centralised:
             return np.asarray(_MARGIN * self._downlink_split().sum(axis=1))
-        return _MARGIN * np.array(
-            [
-                fractional.in_centralised_downlink(
-                    *drop, exponent, fractional.bs_budgets(link, drop[1]), own
-                )
-                for drop, own in zip(drops, shares, strict=True)
-            ]
-        )
+        powers = []
+        for (snr, serves), split in zip(drops, shares, strict=True):
+            budgets = fractional.bs_budgets(link, serves)
+            powers.append(fractional.in_centralised_downlink(snr, serves, exponent, budgets, split))
+        return _MARGIN * np.array(powers)
 
     def _downlink_split(self) -> Real:
         """Return each BS's power for each user in the distributed downlink: [drop, bs, user]."""
         link, exponent = self._link, self._link.power_exponent or 0.0
-        return np.array(
-            [
-                fractional.in_distributed_downlink(
-                    network.link_snr, serves, exponent, fractional.bs_budgets(link, serves)
-                )
-                for network, serves in zip(self._networks, self._serves, strict=True)
-            ]
-        )
+        powers = []
+        for network, serves in zip(self._networks, self._serves, strict=True):
+            snr, budgets = network.link_snr, fractional.bs_budgets(link, serves)
+            powers.append(fractional.in_distributed_downlink(snr, serves, exponent, budgets))
+        return np.array(powers)
 
     def _controlled(
         self, coupling: Coupling | None, shares: Real | None, powers: Real, seeds: Sequence[int]
@@ -217,18 +214,20 @@ class Scoring:
         best_powers = powers * heard  # silencing the rest raises the others' SINRs
         best_rates = self._rates(coupling, best_powers, seeds)
         for _ in range(_ROUNDS if adapts else 1):
-            powers = np.array(
-                [self._allocate(drop, coupling, shares, own) for drop, own in enumerate(heard)]
-            )
+            powers = np.zeros(self._shape)
+            for drop in range(len(powers)):
+                powers[drop] = self._allocate(drop, coupling, shares, heard[drop])
             coupling = self.coupling(powers, seeds)[0] if adapts else coupling
             rates = self._rates(coupling, powers, seeds)
-            for drop in np.flatnonzero(heard.any(axis=1)):
-                new, old = (np.expm1(some[drop, heard[drop]]) for some in (rates, best_rates))
-                if rule.objective(new) >= rule.objective(old):
+            for drop in np.flatnonzero(heard.any(axis=1)).tolist():
+                new_sinr = np.expm1(rates[drop, heard[drop]])
+                best_sinr = np.expm1(best_rates[drop, heard[drop]])
+                if rule.objective(new_sinr) >= rule.objective(best_sinr):
                     best_rates[drop], best_powers[drop] = rates[drop], powers[drop]
         return best_rates, best_powers
 
     def _allocate(self, drop: int, coupling: Coupling, shares: Real | None, heard: Mask) -> Real:
+        """Return one drop's powers in mW by the link's rule. Only `heard` users get any."""
         link, powers = self._link, np.zeros(len(heard))
         users = np.flatnonzero(heard & (coupling.signal[drop] > 0))
         if not len(users):

@@ -18,7 +18,10 @@ from pilotcore.networks.fading import toeplitz
 
 
 class SmallArrays:
-    """`rows` is R_j[0, :]: [station, user, antenna]."""
+    """The estimates of some BSs of one drop, from their whole covariance matrices.
+
+    `rows` is R_j[0, :]: [station, user, antenna]. `moments.Estimates` describes the methods.
+    """
 
     def __init__(self, stations: Stations, rows: Complex) -> None:
         self.stations, pilots = stations, stations.pilots
@@ -46,12 +49,11 @@ class SmallArrays:
     def estimate(self, received: Complex) -> Complex:
         white = self._inverse @ received.swapaxes(1, 2).reshape(len(received), -1, 1)
         scale = ratio(np.ones(1), np.sqrt(self.stations.served_snr))[..., None]
-        return np.asarray(
-            (adjoint(self._of_served(self._by_user)) @ white[:, None])[..., 0] * scale
-        )
+        estimates = adjoint(self._of_served(self._by_user)) @ white[:, None]
+        return np.asarray(estimates[..., 0] * scale)
 
     def exact(self, link: Link) -> Moments:
-        """For v = ĥ_k: the mean is tr T_jᴴT_k, and the variance is tr R_j T_kᴴT_k."""
+        """Return the moments of maximum ratio: mean tr T_jᴴT_k, and variance tr R_j T_kᴴT_k."""
         known = self._of_served(self._known)
         mean = _flat(self._of_served(self._by_user)) @ adjoint(_flat(self._by_user))
         variance = np.maximum((_flat(known) @ adjoint(_flat(self._covariances))).real, 0)
@@ -75,7 +77,7 @@ class SmallArrays:
 
     @cached_property
     def _errors(self) -> Complex:
-        """C_j: [station, user, antenna · antenna]."""
+        """The error covariances C_j, flattened: [station, user, antenna · antenna]."""
         return _flat(self._covariances - self._known)
 
     def _of_served(self, values: Complex) -> Complex:

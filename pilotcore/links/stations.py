@@ -19,7 +19,7 @@ class Stations(NamedTuple):
     pilots: Complex  # [station, symbol, user]
 
     def of_served(self, values: Complex) -> Complex:
-        """From [station, row, user] to [station, row, served user]."""
+        """Pick the served users from [station, row, user], as [station, row, served user]."""
         return np.take_along_axis(values, self.served[:, None, :], axis=2)
 
     @property
@@ -32,7 +32,7 @@ def group_stations(
 ) -> Iterator[Stations]:
     """Yield the BSs in groups of `at_once`. `serves` is [drop, bs, user]."""
     at_once = max(at_once, 1)
-    snr, counts = np.array([each.link_snr for each in networks]), serves.sum(axis=2)
+    snr, counts = np.array([network.link_snr for network in networks]), serves.sum(axis=2)
     for count in sorted(set(counts.ravel().tolist()) - {0}):
         drops, stations = np.nonzero(counts == count)
         for first in range(0, len(drops), at_once):

@@ -10,7 +10,7 @@ _TOLERANCE = 1e-3
 
 
 def spectrum(column: Complex, row: Complex) -> Complex:
-    """The eigenvalues of a circulant matrix whose corner is the Toeplitz matrix."""
+    """Return the eigenvalues of a circulant matrix whose corner is this Toeplitz matrix."""
     size = column.shape[-1]
     ring = np.zeros((*column.shape[:-1], fft.next_fast_len(2 * size - 1)), complex)
     ring[..., :size], ring[..., :-size:-1] = column, row[..., 1:]
@@ -18,14 +18,14 @@ def spectrum(column: Complex, row: Complex) -> Complex:
 
 
 def times(spectra: Complex, vectors: Complex) -> Complex:
-    """Toeplitz matrices times vectors along the last axis."""
+    """Multiply Toeplitz matrices, given as their `spectrum`, by vectors along the last axis."""
     transformed = fft.fft(vectors, spectra.shape[-1])
     transformed *= spectra
     return np.asarray(fft.ifft(transformed, overwrite_x=True)[..., : vectors.shape[-1]])
 
 
 def sum_diagonals(matrices: Complex) -> None:
-    """Running sums down every diagonal, in place."""
+    """Replace every diagonal by its running sums, in place."""
     for row in range(1, matrices.shape[-1]):
         matrices[..., row, 1:] += matrices[..., row - 1, :-1]
 
@@ -38,7 +38,7 @@ class BlockToeplitz:
 
     def __init__(self, blocks: Complex) -> None:
         self._blocks, self._lags = blocks, blocks.shape[1]
-        sides = (np.moveaxis(each, 1, -1) for each in (adjoint(blocks), blocks))
+        sides = (np.moveaxis(side, 1, -1) for side in (adjoint(blocks), blocks))
         self._spectra = np.ascontiguousarray(np.moveaxis(spectrum(*sides), -1, 1))
         no_draws = np.empty((self._lags * blocks.shape[2], 0), complex)
         found = np.array([self._recurse(at, no_draws)[0] for at in range(len(blocks))])
@@ -54,12 +54,15 @@ class BlockToeplitz:
         return self._restored(self._spectra @ self._transformed(vectors))
 
     def solve(self, vectors: Complex) -> Complex:
-        """By the Gohberg–Semencul formula. One refinement wins back the digits that it cancels."""
+        """Return Ψ⁻¹ times the vectors, by the Gohberg–Semencul formula.
+
+        One refinement wins back the digits that the formula cancels.
+        """
         first = self._inverse_times(vectors)
         return first + self._inverse_times(vectors - self.times(first))
 
     def colour(self, at: int, white: Complex) -> Complex:
-        """From white noise [M·τ, draw] to draws with the covariance Ψ⁻¹ of one of the matrices."""
+        """Turn white noise [M·τ, draw] into draws with the covariance Ψ⁻¹ of the matrix `at`."""
         return self._recurse(at, white)[1]
 
     def _inverse_times(self, vectors: Complex) -> Complex:

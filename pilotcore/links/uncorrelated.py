@@ -20,22 +20,32 @@ _NUMBERS_AT_ONCE = 2**21
 
 
 def covariance(snr: Real, pilots: Complex) -> Complex:
-    """I + Σ_j β_j x_j x_jᴴ, from β [..., user] and pilots [..., symbol, user]."""
+    """Return the covariance of a BS's pilot signal, I + Σ_j β_j x_j x_jᴴ.
+
+    `snr` is β [..., user], and `pilots` is [..., symbol, user].
+    """
     return np.asarray(pilots * snr[..., None, :] @ adjoint(pilots) + np.eye(pilots.shape[-2]))
 
 
 class Uncorrelated:
+    """The estimates of some BSs. `moments.Estimates` describes the methods."""
+
     def __init__(self, stations: Stations, antennas: int) -> None:
         self.stations, self._antennas = stations, antennas
         others = stations.snr.copy()
         np.put_along_axis(others, stations.served, 0, axis=1)
         # F is summed by itself, as taking strong served users out of Ω would cancel digits.
         self._interference = covariance(others, stations.pilots)
-        self._own = stations.of_served(stations.pilots) * np.sqrt(stations.served_snr)[:, None, :]
+        self._served_pilots = (
+            stations.of_served(stations.pilots) * np.sqrt(stations.served_snr)[:, None, :]
+        )
 
     def nmse(self) -> Real:
-        """diag (I + D^½ Xᴴ F⁻¹ X D^½)⁻¹ keeps its digits where 1 − β xᴴΩ⁻¹x rounds to zero."""
-        whitened = np.linalg.solve(np.linalg.cholesky(self._interference), self._own)
+        """Return each served user's NMSE, as diag (I + D^½ Xᴴ F⁻¹ X D^½)⁻¹.
+
+        This form keeps its digits where 1 − β xᴴΩ⁻¹x rounds to zero.
+        """
+        whitened = np.linalg.solve(np.linalg.cholesky(self._interference), self._served_pilots)
         count, _, served = whitened.shape
         # The QR factor of [V; I] is the Cholesky factor of I + VᴴV, found without squaring V.
         identity = np.broadcast_to(np.eye(served), (count, served, served))
@@ -43,12 +53,14 @@ class Uncorrelated:
         return np.asarray(squared_magnitude(np.linalg.inv(factor)).sum(axis=-1))
 
     def estimate(self, received: Complex) -> Complex:
-        return np.asarray(adjoint(self._inverse @ self._own) @ self._inverse @ received)
+        filters = adjoint(self._inverse @ self._served_pilots) @ self._inverse
+        return np.asarray(filters @ received)
 
     @cached_property
     def _factor(self) -> Complex:
-        """L."""
-        return np.asarray(np.linalg.cholesky(self._interference + self._own @ adjoint(self._own)))
+        """The Cholesky factor L of Ω."""
+        served = self._served_pilots
+        return np.asarray(np.linalg.cholesky(self._interference + served @ adjoint(served)))
 
     @cached_property
     def _inverse(self) -> Complex:
@@ -56,7 +68,7 @@ class Uncorrelated:
 
     @cached_property
     def _whitened(self) -> Complex:
-        """t_j: [station, symbol, user]."""
+        """The whitened pilots t_j: [station, symbol, user]."""
         stations = self.stations
         return np.asarray(self._inverse @ stations.pilots * stations.snr[:, None, :])
 
@@ -66,10 +78,14 @@ class Uncorrelated:
         return np.asarray(adjoint(self._factor) @ self.stations.pilots)
 
     def exact(self, link: Link) -> Moments:
-        """mean[k, j] = √(M − r) aᴴt_j for a unit vector a, where zero forcing spends r antennas."""
+        """Return the moments of maximum ratio or zero forcing, in closed form.
+
+        mean[k, j] = √(M − r) aᴴt_j for a unit vector a, where zero forcing spends r antennas.
+        """
         stations = self.stations
         variance, spent = stations.snr, np.zeros(len(stations.snr))
-        directions = self._inverse @ self._own * np.sqrt(stations.served_snr)[:, None, :]
+        amplitudes = np.sqrt(stations.served_snr)[:, None, :]
+        directions = self._inverse @ self._served_pilots * amplitudes
         if link.estimator == "despread":
             directions = stations.of_served(self._despread)
         if link.receiver == "zf":
@@ -82,22 +98,23 @@ class Uncorrelated:
         mean = adjoint(directions) * scale @ self._inverse @ stations.pilots
         mean *= stations.snr[:, None, :]
         # Without a combiner the downlink has nothing to send along.
-        return Moments(
-            mean, variance[:, None, :] * (energies > 0), link.antennas * energies[..., 0]
-        )
+        variance = variance[:, None, :] * (energies > 0)
+        return Moments(mean, variance, link.antennas * energies[..., 0])
 
     def draws(self, at: int, link: Link, seed: Sequence[int], count: int) -> Iterator[Drawn]:
         length, users = self._whitened.shape[1:]
         if link.receiver == "zf":
-            own = self._whitened[at][None, :, self.stations.served[at]]
-            link.check_antennas(int(pseudo_inverse(own)[2][0]))
+            served = self._whitened[at][None, :, self.stations.served[at]]
+            link.check_antennas(int(pseudo_inverse(served)[2][0]))
         widest = max(length, self.stations.served.shape[1]) * max(users, length)
         rows = np.ascontiguousarray(adjoint(self._whitened[at]))
         factors = _factors(tuple(seed), count, self._antennas, length)
-        for some in np.array_split(factors, min(count * widest // _NUMBERS_AT_ONCE + 1, count)):
-            estimates = rows @ some
-            is_despread = link.estimator == "despread"
-            yield estimates, adjoint(self._despread[at]) @ some if is_despread else estimates
+        for piece in np.array_split(factors, min(count * widest // _NUMBERS_AT_ONCE + 1, count)):
+            estimates = rows @ piece
+            if link.estimator == "despread":
+                yield estimates, adjoint(self._despread[at]) @ piece
+            else:
+                yield estimates, estimates
 
     def noise(self, at: int, powers: Real) -> Complex:
         size = min(self._antennas, self._whitened.shape[1])
@@ -114,7 +131,9 @@ class Uncorrelated:
 
 @lru_cache(maxsize=1)
 def _factors(seed: tuple[int, ...], count: int, antennas: int, length: int) -> Complex:
-    """Draws of Wᴴ: [draw, symbol, min(M, τ)]. Only WᴴW matters, so for M ≥ τ its Bartlett factor.
+    """Draw Wᴴ: [draw, symbol, min(M, τ)].
+
+    Only WᴴW matters, so for M ≥ τ its Bartlett factor is drawn in its place.
 
     BSs that combine alone share them. Their moments depend on their own draws alone, so that
     biases nothing, and no score depends on how the BSs are numbered.
