@@ -15,7 +15,10 @@ _SCREENING_SHARPNESS = 10
 
 
 class Assignments:
-    """An assignment [user] gives each user's pilot, which it sends at full power."""
+    """Scores assignments of orthogonal pilots.
+
+    An assignment [user] gives each user's pilot, which it sends at full power.
+    """
 
     def __init__(self, objective: Objective, length: int, power_limit: float) -> None:
         self._objective, self.length, self._amplitude = objective, length, math.sqrt(power_limit)
@@ -31,9 +34,9 @@ class Assignments:
         objective, found = self._objective, []
         if objective.name == "nmse":
             return self.nmse(assignments)
-        for some in self._in_batches(assignments, self.length * assignments.shape[1]):
-            stand_in, pilots = objective.stand_in.repeated(len(some)), self.pilots(some)
-            powers = np.tile(self._powers, (len(some), 1))
+        for batch in self._in_batches(assignments, self.length * assignments.shape[1]):
+            stand_in, pilots = objective.stand_in.repeated(len(batch)), self.pilots(batch)
+            powers = np.tile(self._powers, (len(batch), 1))
             evaluated, _ = self._evaluated(stand_in, pilots, powers, objective.counted)
             found.append(objective.cost(evaluated))
         return np.concatenate(found)
@@ -41,9 +44,9 @@ class Assignments:
     def nmse(self, assignments: Indices) -> Real:
         """Return the mean NMSE for each of [assignment, user]."""
         found = []
-        for some in self._in_batches(assignments, self.length * assignments.shape[1]):
-            stand_in = self._objective.stand_in.repeated(len(some))
-            found.append(stand_in.nmse(stand_in.errors(self.pilots(some))).mean(axis=-1))
+        for batch in self._in_batches(assignments, self.length * assignments.shape[1]):
+            stand_in = self._objective.stand_in.repeated(len(batch))
+            found.append(stand_in.nmse(stand_in.errors(self.pilots(batch))).mean(axis=-1))
         return np.concatenate(found)
 
     def best_of(self, assignments: Indices) -> Indices:
@@ -57,11 +60,11 @@ class Assignments:
         if most:
             return np.asarray(assignments[objective.best_of(self.pilots(assignments))])
         batches = self._in_batches(assignments, self.length * assignments.shape[1])
-        costs = np.concatenate([objective.scored(self.pilots(some)) for some in batches])
+        costs = np.concatenate([objective.scored(self.pilots(batch)) for batch in batches])
         return np.asarray(assignments[costs.argmin()])
 
     def settle(self, assignment: Indices) -> float:
-        """Take this assignment as the one whose `neighbours` are asked for, and return its cost."""
+        """Make this the assignment whose `neighbours` are asked for, and return its cost."""
         objective, pilots = self._objective, self.pilots(assignment)
         if objective.name == "nmse":
             self._spread = 0 * objective.stand_in.snr
@@ -83,33 +86,30 @@ class Assignments:
         users, on_pilot = len(assignment), assignment == np.arange(self.length)[:, None]
         mover, pilot = np.nonzero(~on_pilot.T)
         first, second = np.nonzero(assignment[:, None] < assignment)
-        changes = np.column_stack(
-            [np.r_[mover, first], np.r_[mover, second], np.r_[pilot, assignment[second]]]
-        )
-        user, partner, pilot = changes.T
+        user, partner = np.r_[mover, first], np.r_[mover, second]
+        pilot = np.r_[pilot, assignment[second]]
+        changes = np.column_stack([user, partner, pilot])
         alone = np.eye(users, dtype=bool)
         flipped = alone[user] | alone[partner]
-        groups = np.concatenate(
-            [on_pilot, on_pilot[assignment[user]] ^ flipped, on_pilot[pilot] ^ flipped]
-        )
-        now, left, joined = np.split(
-            self._group_costs(groups), [self.length, self.length + len(changes)]
-        )
+        old_groups, new_groups = on_pilot[assignment[user]] ^ flipped, on_pilot[pilot] ^ flipped
+        costs = self._group_costs(np.concatenate([on_pilot, old_groups, new_groups]))
+        now, left, joined = np.split(costs, [self.length, self.length + len(changes)])
         return changes, now[assignment[user]] + now[pilot] - left - joined
 
     def _group_costs(self, groups: Mask) -> Real:
         """Return the summed terms of the users in each of [group, user], if they share a pilot."""
         packed = np.ascontiguousarray(np.packbits(groups, axis=1))
-        _, distinct, inverse = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], True, True)
+        keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+        _, distinct, inverse = np.unique(keys, return_index=True, return_inverse=True)
         costs, sizes = np.zeros(len(distinct)), groups[distinct].sum(axis=1)
         for size in set(sizes.tolist()) - {0}:
             members = np.nonzero(groups[distinct[sizes == size]])[1].reshape(-1, size)
-            costs[sizes == size] = np.concatenate(
-                list(map(self._of_members, self._in_batches(members, size)))
-            )
+            batches = self._in_batches(members, size)
+            costs[sizes == size] = np.concatenate([self._of_members(batch) for batch in batches])
         return costs[inverse]
 
     def _of_members(self, members: Indices) -> Real:
+        """Return the summed terms of groups of one size, given as users [group, member]."""
         objective = self._objective
         stand_in = objective.stand_in.of_groups(members, self._spread)
         pilots = np.full((len(members), 1, members.shape[1]), self._amplitude)
@@ -118,9 +118,8 @@ class Assignments:
         counted = objective.counted[members]
         sinr = self._evaluated(stand_in, pilots, self._powers[members], counted)[0].sinr
         sinr = np.maximum(sinr, 1e-20 * self._level)
-        return np.asarray(
-            objective.terms(sinr, counted, _SCREENING_SHARPNESS, self._level).sum(axis=-1)
-        )
+        terms = objective.terms(sinr, counted, _SCREENING_SHARPNESS, self._level)
+        return np.asarray(terms.sum(axis=-1))
 
     def _evaluated(
         self, stand_in: StandIn, pilots: Real, powers: Real, counted: Mask

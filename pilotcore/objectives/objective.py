@@ -30,11 +30,10 @@ _LOAD_SHARPNESS = 40
 
 def reads(objective: str, link: Link, fading: str) -> set[str]:
     """Return the fields of `Link` that an objective depends on, and `fading` for the angles."""
-    if objective == "nmse":
-        return {"serving", "clusters", "fading"} | (
-            set() if fading == "uncorrelated" else {"antennas"}
-        )
-    return {"fading", *Link.rules()} - {"coherence", "realizations"}
+    if objective != "nmse":
+        return {"fading", *Link.rules()} - {"coherence", "realizations"}
+    fields = {"serving", "clusters", "fading"}
+    return fields if fading == "uncorrelated" else fields | {"antennas"}
 
 
 class Objective:
@@ -58,17 +57,12 @@ class Objective:
         split = fractional.in_distributed_downlink(
             network.link_snr, serves, link.power_exponent or 0, self._budgets
         )
-        snr, serves, shares = (
-            snr[self._busy],
-            serves[self._busy],
-            ratio(split, split.sum(axis=0))[self._busy],
-        )
-        self.stand_in = StandIn(
-            link, len(start), snr, antennas[:, None], serves, shares, serves.sum(axis=1)
-        )
-        self.counted = np.asarray(
-            (snr * serves[:, None]).any(axis=(0, 1))
-        )  # no pilot helps the others
+        snr, serves = snr[self._busy], serves[self._busy]
+        shares = ratio(split, split.sum(axis=0))[self._busy]
+        loads = serves.sum(axis=1)
+        self.stand_in = StandIn(link, len(start), snr, antennas[:, None], serves, shares, loads)
+        # No pilot helps a user that none of its BSs hears, so the cost leaves it out.
+        self.counted = np.asarray((snr * serves[:, None]).any(axis=(0, 1)))
         self.powers = np.full(len(self.counted), link.data_power_mw)
         self.refresh(start)
 
@@ -107,9 +101,8 @@ class Objective:
         link, stand_in = self._link, self.stand_in
         if self.name == "nmse":
             return
-        has_formula = link.power_control == "fractional" or (
-            link.is_downlink and link.power_control == "full"
-        )
+        is_full_downlink = link.is_downlink and link.power_control == "full"
+        has_formula = link.power_control == "fractional" or is_full_downlink
         if (self._asks_for_powers or has_formula) and link.is_downlink == stand_in.is_downlink:
             self.powers = self._scoring([pilots]).se_and_powers([self._seed])[1][0]
         if link.is_centralised and stand_in.is_downlink:
@@ -118,24 +111,26 @@ class Objective:
         self.stand_in = stand_in.with_gains(pilots, self.powers if powers is None else powers)
 
     def powers_of(self, free: Array) -> Array:
-        """Return data powers within their limits, for any numbers [user]."""
+        """Map unconstrained numbers [user] onto data powers within their limits."""
         levels = tape.exp(tape.squared_magnitude(free) * -1.0)
         if not self.stand_in.is_downlink:
             return levels * self._link.data_power_mw
         loads = self._loads(levels, self.stand_in) + TINY
         top = tape.plain(loads).max()
-        return levels * (((loads / top) ** _LOAD_SHARPNESS).sum(-1) ** (-1 / _LOAD_SHARPNESS) / top)
+        # A norm of high order stands for the largest load, and is smooth.
+        total = ((loads / top) ** _LOAD_SHARPNESS).sum(-1)
+        return levels * (total ** (-1 / _LOAD_SHARPNESS) / top)
 
     def at_limit(self, powers: Real, stand_in: StandIn) -> Real:
         """Scale the powers of a drop, or of each in a batch, until the tightest limit is met."""
-        loads = (
-            self._loads(powers, stand_in)
-            if stand_in.is_downlink
-            else powers / self._link.data_power_mw
-        )
+        if stand_in.is_downlink:
+            loads = self._loads(powers, stand_in)
+        else:
+            loads = powers / self._link.data_power_mw
         return np.asarray(powers / (loads.max(axis=-1, keepdims=True) + TINY))
 
     def _loads(self, powers: Array, stand_in: StandIn) -> Array:
+        """Return the share of each BS's downlink budget that these powers spend."""
         shares = stand_in.shares / self._budgets[self._busy, None]
         return (powers.reshape(*powers.shape[:-1], 1, -1) * shares).sum(-1)
 

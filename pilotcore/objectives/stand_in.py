@@ -24,6 +24,8 @@ _POOLING_ROUNDS = 12
 
 
 class Evaluated(NamedTuple):
+    """What a stand-in finds for some pilots and powers."""
+
     sinr: Array  # [user]
     errors: Array  # the variance of each estimate's error: [bs, sector, user]
     spread: Array  # what each user adds to the `background` of others: [bs, sector, user]
@@ -32,7 +34,10 @@ class Evaluated(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StandIn:
-    """A link on one drop, or on groups of its users."""
+    """A differentiable model of a link, which stands in for the real scorer.
+
+    It covers one drop, or a batch of groups of its users.
+    """
 
     link: Link
     pilot_length: int
@@ -55,7 +60,7 @@ class StandIn:
 
     @property
     def is_downlink(self) -> bool:
-        """The pooled form is one of the uplink, and stands in for the downlink too."""
+        """Whether it models the downlink. The pooled form models the uplink in its place."""
         return self.link.is_downlink and not self.is_pooled
 
     def evaluate(self, pilots: Array, powers: Array) -> Evaluated:
@@ -74,8 +79,8 @@ class StandIn:
         # Each user's combiner or precoder at each station, with ‖v‖² = 1 in all.
         spread = self._by_station(energy * squared_magnitude(weights).reshape(*weights.shape, 1))
         diffuse = _flat(spread).swapaxes(-1, -2) @ _flat(variance + 0 * self.snr)
-        own = np.eye(heard.shape[-1])
-        signal, cross = (heard * own).sum(-1), heard * (1 - own) + diffuse
+        identity = np.eye(heard.shape[-1])
+        signal, cross = (heard * identity).sum(-1), heard * (1 - identity) + diffuse
         if self.is_downlink:
             outside = (variance * self.background).sum((-3, -2))
             cross, spread = cross.swapaxes(-1, -2), spread * p
@@ -113,17 +118,19 @@ class StandIn:
             known = errors if self.is_downlink else plain(errors)
             noise = (1 + (known * powers).sum(-1, keepdims=True)) / (self.antennas - length)
             return _filters(x, snr + snr**2 * powers / noise), errors, length
-        own, loads = self.serves[..., None, :], self.loads[:, None, None]
+        served, loads = self.serves[..., None, :], self.loads[:, None, None]
         spent = np.minimum(loads, length)
         if receiver.reads_powers:
-            noise = 1 + (errors * own * powers).sum(-1, keepdims=True) * receiver.counts_errors
-            weights = snr**2 * own * powers * np.maximum(self.antennas - spent, 1) / noise
+            served_errors = (errors * served * powers).sum(-1, keepdims=True)
+            noise = 1 + served_errors * receiver.counts_errors
+            weights = snr**2 * served * powers * np.maximum(self.antennas - spent, 1) / noise
         else:
             # With more users than symbols the pseudo-inverse weighs them by their gains.
-            sizes = np.where(loads > length, snr**2, 1.0) * own
-            least = np.sort(sizes)[..., ::-1][..., np.minimum(length, sizes.shape[-1]) - 1, None]
+            sizes = np.where(loads > length, snr**2, 1.0) * served
+            last = np.minimum(length, sizes.shape[-1]) - 1
+            least = np.sort(sizes)[..., ::-1][..., last, None]
             energy = squared_magnitude(plain(x)).sum(-2).max(-1, keepdims=True) + TINY
-            level = 1 / energy + (snr * ~own).sum(-1, keepdims=True)
+            level = 1 / energy + (snr * ~served).sum(-1, keepdims=True)
             weights = _NULLING * level * sizes / np.where((loads > length) & (least > 0), least, 1)
         filters = _filters(x, snr + weights)
         return filters, errors + _known(x, filters, snr), np.minimum(spent, self.antennas - 1)
@@ -146,9 +153,8 @@ class StandIn:
         if self.is_downlink:
             return total**-0.5 * np.sqrt(self.shares[(*self._pairs[:-3], self._pairs[-1])])
         # Large-scale fading decoding is optimal, so the change of its weights does not count.
-        disturbed = (
-            plain(energy) * (plain(noise) + 0 * self.snr[..., :1])[self._pairs[:-3]][..., 0]
-        ).sum(-1)
+        pair_noise = (plain(noise) + 0 * self.snr[..., :1])[self._pairs[:-3]][..., 0]
+        disturbed = (plain(energy) * pair_noise).sum(-1)
         scale = (disturbed + TINY) ** -0.5
         whitened = (plain(mean) * scale[..., None]).reshape(-1, *mean.shape[-3:])
         moments = Moments(whitened, np.zeros(whitened.shape), scale)
@@ -157,27 +163,29 @@ class StandIn:
         return (total * np.abs(weights) ** 2 + TINY).sum(-1, keepdims=True) ** -0.5 * weights
 
     def _pooled(self, x: Array, filters: Array, errors: Array, p: Array) -> Evaluated:
-        """1/(1 + SINR_k) = Θ_kk, with Θ = (I + Σ_b m_b S_bᴴS_b)⁻¹ over the stations of a pool."""
+        """Evaluate the large-system limit of MMSE combining.
+
+        1/(1 + SINR_k) = Θ_kk, with Θ = (I + Σ_b m_b S_bᴴS_b)⁻¹ over the stations of a pool.
+        """
         left, right = self._pool_factors(x, filters, errors, p)
         assert self.gains is not None
-        gram = self._in_pools(left * self.gains[..., None]).conj().swapaxes(
-            -1, -2
-        ) @ self._in_pools(right)
+        weighted = self._in_pools(left * self.gains[..., None])
+        gram = weighted.conj().swapaxes(-1, -2) @ self._in_pools(right)
         identity = np.eye(gram.shape[-1])
         # 1 − Θ_kk is taken as (ΘG)_kk, which keeps its digits for a weak user.
         explained = (solve(gram + identity, gram).real * identity).sum(-1)
-        explained = (explained * (True if self.link.is_cooperative else self.serves)).sum(-2)
+        counts = True if self.link.is_cooperative else self.serves  # [pool, user]
+        explained = (explained * counts).sum(-2)
         return Evaluated(explained / (1 - explained), errors, errors * p)
 
     def with_gains(self, pilots: Array, powers: Real) -> Self:
-        """Return it with the array gains that fit these pilots: m_b = M_b / (1 + tr S_b Θ S_bᴴ)."""
+        """Return a copy whose array gains fit these pilots: m_b = M_b / (1 + tr S_b Θ S_bᴴ)."""
         if not self.is_pooled:
             return self
         x = _at_stations(pilots, 2)
         filters = _filters(x, self.snr)
-        left, right = self._pool_factors(
-            x, filters, self.snr - _known(x, filters, self.snr), _at_stations(powers, 1)
-        )
+        errors = self.snr - _known(x, filters, self.snr)
+        left, right = self._pool_factors(x, filters, errors, _at_stations(powers, 1))
         gains = self.antennas / 2 + 0 * self.snr[..., :1] if self.gains is None else self.gains
         for _ in range(_POOLING_ROUNDS if self.gains is None else _POOLING_ROUNDS // 4):
             gram = adjoint(self._in_pools(left * gains[..., None])) @ self._in_pools(right)
@@ -206,9 +214,8 @@ class StandIn:
         def copies(values: Any) -> Any:
             return np.broadcast_to(values, (count, *values.shape))
 
-        return replace(
-            self, snr=copies(self.snr), serves=copies(self.serves), shares=copies(self.shares)
-        )
+        snr, serves, shares = copies(self.snr), copies(self.serves), copies(self.shares)
+        return replace(self, snr=snr, serves=serves, shares=shares)
 
     def _pool_factors(
         self, x: Array, filters: Array, errors: Array, p: Array
@@ -235,6 +242,7 @@ class StandIn:
 
     @cached_property
     def _pair_snr(self) -> Real:
+        """Every user's β at each user's stations: [user k, its BS, sector, user j]."""
         return np.asarray(self.snr[self._pairs[:-3]])
 
     @cached_property
@@ -257,14 +265,15 @@ def _filters(x: Array, weights: Array) -> Array:
 
 
 def _known(x: Array, filters: Array, snr: Real) -> Array:
-    """Return β_j² x_jᴴ filters_j."""
+    """Return the variance of each estimate, β_j² x_jᴴ filters_j."""
     return (x.conj() * filters).sum(-2).real * snr**2
 
 
-def _at_stations(array: Array, own_axes: int) -> Array:
-    """Give an array axes for the BS and the sector, before its last `own_axes`."""
-    return array.reshape(*array.shape[:-own_axes], 1, 1, *array.shape[-own_axes:])
+def _at_stations(array: Array, kept_axes: int) -> Array:
+    """Give an array axes for the BS and the sector, before its last `kept_axes`."""
+    return array.reshape(*array.shape[:-kept_axes], 1, 1, *array.shape[-kept_axes:])
 
 
 def _flat(array: Array) -> Array:
+    """Merge the axes of BSs and sectors into one of stations."""
     return array.reshape(*array.shape[:-3], -1, array.shape[-1])

@@ -43,9 +43,9 @@ class Traced:
 
     def __mul__(self, other: Array) -> Array:
         ours, theirs = self.value, plain(other)
-        return traced(
-            ours * theirs, (self, lambda g: g * _conj(theirs)), (other, lambda g: g * _conj(ours))
-        )
+        to_self = self, lambda g: g * _conj(theirs)
+        to_other = other, lambda g: g * _conj(ours)
+        return traced(ours * theirs, to_self, to_other)
 
     def __truediv__(self, other: Array) -> Array:
         return self * other**-1.0
@@ -82,18 +82,15 @@ class Traced:
     def sum(self, axis: Any, keepdims: bool = False) -> Array:
         total = self.value.sum(axis, keepdims=True)
         zeros = np.zeros(self.shape)
-        return traced(
-            total if keepdims else total.squeeze(axis),
-            (self, lambda g: g.reshape(total.shape) + zeros),
-        )
+        result = total if keepdims else total.squeeze(axis)
+        return traced(result, (self, lambda g: g.reshape(total.shape) + zeros))
 
     def conj(self) -> Array:
         return traced(self.value.conj(), (self, np.conj))
 
     def swapaxes(self, first: int, second: int) -> Array:
-        return traced(
-            self.value.swapaxes(first, second), (self, lambda g: g.swapaxes(first, second))
-        )
+        result = self.value.swapaxes(first, second)
+        return traced(result, (self, lambda g: g.swapaxes(first, second)))
 
     @property
     def real(self) -> Array:
@@ -120,9 +117,9 @@ def gradients(cost: Traced, *variables: Traced) -> list[Any]:
         incoming = found.pop(node.serial) if node.inputs else None
         for source, pullback in node.inputs:
             gradient = _fitted(pullback(incoming), source.value)
-            found[source.serial] = (
-                found[source.serial] + gradient if source.serial in nodes else gradient
-            )
+            if source.serial in nodes:
+                gradient = found[source.serial] + gradient
+            found[source.serial] = gradient
             nodes[source.serial] = source
     return [found.get(variable.serial, np.zeros(variable.shape)) for variable in variables]
 
@@ -157,9 +154,10 @@ def solve(matrix: Array, right: Array) -> Array:
             back.append(_solved(square, gradient))
         return back[0]
 
-    return traced(
-        result, (right, to_right), (matrix, lambda g: -to_right(g) @ arrays.adjoint(result))
-    )
+    def to_matrix(gradient: Any) -> Any:
+        return -to_right(gradient) @ arrays.adjoint(result)
+
+    return traced(result, (right, to_right), (matrix, to_matrix))
 
 
 def _solved(square: Any, right: Any) -> Any:
@@ -187,9 +185,8 @@ def _fitted(gradient: Any, value: Any) -> Any:
     if gradient.shape == value.shape:
         return gradient
     sizes = (1,) * (gradient.ndim - value.ndim) + value.shape
-    return gradient.sum(tuple(axis for axis, size in enumerate(sizes) if size == 1)).reshape(
-        value.shape
-    )
+    broadcast_axes = tuple(axis for axis, size in enumerate(sizes) if size == 1)
+    return gradient.sum(broadcast_axes).reshape(value.shape)
 
 
 def _same(gradient: Any) -> Any:
