@@ -14,7 +14,9 @@ SECTORS = 16  # four times as many lower the designed NMSE by only 1% more
 
 
 def local_scattering(angle_rad: Real, spread_deg: float, antennas: int) -> Complex:
-    """r[d] = E exp(iπd sin(θ + δ)), for a normal δ: [..., antenna].
+    """Return the first row of the covariance at each angle θ: [..., antenna].
+
+    It is r[d] = E exp(iπd sin(θ + δ)), for a normal δ.
 
     By the Jacobi–Anger expansion the integral is Σ_n J_n(πd) exp(inθ − n²σ²/2), which holds at
     endfire and for any spread. Even orders make the real part, and odd ones the imaginary part.
@@ -35,7 +37,9 @@ def with_elevation(
     elevation_spread_deg: float,
     antennas: int,
 ) -> Complex:
-    """Return r[d] = E exp(iπd sin(φ + δ) cos(θ + ε)), for independent normal δ and ε.
+    """Return the first row of the covariance, with a spread in elevation too: [..., antenna].
+
+    It is r[d] = E exp(iπd sin(φ + δ) cos(θ + ε)), for independent normal δ and ε.
 
     The exponent is the mean of two such as in `local_scattering`, at the angles φ ± θ. Their series
     multiply to Σ J_m(πd/2) J_n(πd/2) exp(ipφ + iqθ), with p = m + n and q = m − n.
@@ -44,10 +48,8 @@ def with_elevation(
     >>> bool(np.allclose(flat, local_scattering(np.array(0.3), 10, 4)))
     True
     """
-    in_azimuth, in_elevation = (
-        _damping(spread_deg, antennas),
-        _damping(elevation_spread_deg, antennas),
-    )
+    in_azimuth = _damping(spread_deg, antennas)
+    in_elevation = _damping(elevation_spread_deg, antennas)
     bessel = _bessel((len(in_azimuth) + len(in_elevation)) // 2, antennas, math.pi / 2)
     rows = np.zeros((angle_rad.size, antennas), complex)
     for parity, wave, unit in ((0, np.cos, 1), (1, np.sin, 1j)):
@@ -85,13 +87,12 @@ def _bessel(orders: int, antennas: int, scale: float) -> Real:
     """Return J_n(scale · d): [n, d]. As Fourier coefficients they take 1% of SciPy's time."""
     points = 2 ** math.ceil(math.log2(_reach(antennas) + orders))
     wave = 1j * scale * np.sin(2 * math.pi * np.arange(points) / points)
-    return np.transpose(
-        [np.fft.fft(np.exp(lag * wave))[:orders].real / points for lag in range(antennas)]
-    )
+    by_lag = [np.fft.fft(np.exp(lag * wave))[:orders].real / points for lag in range(antennas)]
+    return np.transpose(by_lag)
 
 
 def toeplitz(first_row: Complex) -> Complex:
-    """The Hermitian matrix with R[m, n] = first_row[n − m]."""
+    """Return the Hermitian matrix with R[m, n] = first_row[n − m]."""
     index = np.arange(first_row.shape[-1])
     lags = index - index[:, None]
     entries = first_row[..., np.abs(lags)]
@@ -99,9 +100,10 @@ def toeplitz(first_row: Complex) -> Complex:
 
 
 def sectors(first_rows: Complex) -> tuple[Real, Real]:
-    """The DFT nearly diagonalises a Toeplitz matrix. This is that diagonal, in a few sectors.
+    """Split an array into angular sectors, each of which is nearly an uncorrelated array.
 
-    Returns its mean in each, [..., sector], and each one's share of the array, [sector].
+    The DFT nearly diagonalises a Toeplitz matrix. Return that diagonal's mean in each sector,
+    [..., sector], and each sector's share of the array, [sector].
     """
     antennas = first_rows.shape[-1]
     tapered = first_rows * (1 - np.arange(antennas) / antennas)

@@ -27,11 +27,11 @@ class Torus:
     sites: Complex
 
     def distances(self, points: Complex) -> Real:
-        """[bs, ...]: the shortest way from every BS to each of `points`."""
+        """Return the shortest distance from every BS to each of `points`: [bs, ...]."""
         return np.abs(ways(self.sites, points, self.periods))
 
     def draw_offsets(self, count: int, keep_out: float, rng: np.random.Generator) -> Complex:
-        """`count` points, uniform over the cell at the origin outside the radius `keep_out`."""
+        """Draw `count` points, uniform over the cell at the origin, beyond `keep_out` from it."""
         kept = np.empty(0, np.complex128)
         while len(kept) < count:
             # A lattice's parallelogram folds onto its cell one to one, whatever the shape.
@@ -43,7 +43,7 @@ class Torus:
 
 @lru_cache(maxsize=64)
 def wrap(shape: str, cells: int) -> Torus:
-    """The lattice of `shape`, wrapped on its most compact sublattice of index `cells`.
+    """Return the lattice of `shape`, wrapped on its most compact sublattice of index `cells`.
 
     Every such sublattice has one basis (columns, shift + rows·w) with columns·rows = cells and
     0 ≤ shift < columns, its Hermite normal form. So all of them can be tried.
@@ -61,12 +61,15 @@ def wrap(shape: str, cells: int) -> Torus:
 
 
 def ways(sites: Complex, points: Complex, periods: Basis) -> Complex:
-    """[bs, ...]: from every BS to the nearest wrapped copy of each point."""
+    """Return the vector from every BS to the nearest wrapped copy of each point: [bs, ...]."""
     return -fold(np.subtract.outer(sites, points), periods)
 
 
 def fold(points: Complex, basis: Basis) -> Complex:
-    """Each point less its nearest lattice point. `basis` must be reduced, with an acute angle."""
+    """Return each point minus its nearest lattice point.
+
+    `basis` must be reduced, with an acute angle.
+    """
     first, second = basis
     area = (first.conjugate() * second).imag
     along_first = np.floor((points.conj() * second).imag / area)
@@ -79,7 +82,7 @@ def fold(points: Complex, basis: Basis) -> Complex:
 
 
 def _gathered(sites: Complex, periods: Basis, slant: complex) -> Complex:
-    """One copy of each site, around a BS or a cell's corner, so that a map of them is compact."""
+    """Pick one copy of each site, around a BS or a cell's corner, so that their map is compact."""
     nudge = 1e-3 + 2e-3j  # breaks ties
     middles = (nudge, nudge + (1 + slant) / 2, nudge + (1 + slant) / 3)
     layouts = (middle + fold(sites - middle, periods) for middle in middles)
@@ -87,7 +90,7 @@ def _gathered(sites: Complex, periods: Basis, slant: complex) -> Complex:
 
 
 def _reduce(first: complex, second: complex) -> Basis:
-    """The two shortest vectors that span the same lattice (Lagrange's reduction)."""
+    """Return the two shortest vectors that span the same lattice (Lagrange's reduction)."""
     while True:
         second -= round((second / first).real) * first
         if abs(second) >= abs(first) - 1e-9:
@@ -96,7 +99,7 @@ def _reduce(first: complex, second: complex) -> Basis:
 
 
 def _sprawl(periods: Basis, slant: complex) -> float:
-    """The squared distances to the neighbouring copies of the network, summed.
+    """Return the sum of the squared distances to the neighbouring copies of the network.
 
     A square has neighbours in two directions and a hexagon in three. For a given area the sum is
     least when the copies are arranged as the cells are: 2 × 2 squares, or the 7-hexagon cluster.

@@ -24,7 +24,9 @@ def _optional() -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Linear gains `gain[bs, cell, user]`, and the noise power in mW. BS `c` serves cell `c`.
+    """One drop of users, as linear gains `gain[bs, cell, user]` and the noise power in mW.
+
+    BS `c` serves cell `c`. In a cell-free network, a BS is an access point (AP).
 
     With unequal loads cells are padded to the fullest one, and `present[cell, user]` marks the
     real users, who come first. With `angle_rad[bs, cell, user]` the fading is local scattering of
@@ -60,7 +62,7 @@ class Network:
     else:
 
         def __getattr__(self, name: str) -> Any:
-            """The padded arrays are made only for those who ask, as nothing built in does."""
+            """Make a padded array when it is first asked for. Nothing built in needs them."""
             if name not in _PADDED:
                 raise AttributeError(f"a Network has no attribute {name!r}")
             links = getattr(self, _PADDED[name])
@@ -74,8 +76,8 @@ class Network:
                 f"gain must be [bs, cell, user] with one BS a cell, not {gain.shape}: for "
                 "gain[bs, user], use Network.from_links"
             )
-        given: Any = self.present
-        present = np.ones(gain.shape[1:], bool) if given is None else np.array(given, bool)
+        marks: Any = self.present
+        present = np.ones(gain.shape[1:], bool) if marks is None else np.array(marks, bool)
         if present.shape != gain.shape[1:] or (present[:, 1:] > present[:, :-1]).any():
             raise ValueError("present must be [cell, user], with each cell's real users first")
         links = [
@@ -98,7 +100,9 @@ class Network:
         elevation_rad: ArrayLike | None = None,
         elevation_spread_deg: float | None = None,
     ) -> Self:
-        """From `gain[bs, user]`. Each user joins its strongest BS, or the one in `cell[user]`.
+        """Make a network from `gain[bs, user]`.
+
+        Each user joins its strongest BS, or the BS that `cell[user]` names.
 
         The network lists its users cell after cell, and within a cell they keep their order.
         `angle_rad` is [bs, user], and `user_km` is [user].
@@ -119,25 +123,24 @@ class Network:
         )
         vars(self)["elevation_spread_deg"] = elevation_spread_deg
         present = np.arange(loads.max()) < loads[:, None]
-        given = zip(_PADDED, (links, angle_rad, elevation_rad), strict=True)
-        self._fill(
-            present, *(_like_gain(name, values, links, np.s_[:, order]) for name, values in given)
-        )
+        arrays = zip(_PADDED, (links, angle_rad, elevation_rad), strict=True)
+        ordered = [_like_gain(name, values, links, np.s_[:, order]) for name, values in arrays]
+        self._fill(present, *ordered)
         vars(self)["user_km"] = None if user_km is None else self.padded(user_km[order], np.nan)
         return self
 
     def _fill(
         self, present: Mask, gain: Real, angles: Real | None, elevations: Real | None
     ) -> None:
+        """Check the arrays [bs, real user] and the other fields, and store them."""
         if not (gain.size and gain.min() >= 0 and gain.max() < math.inf):
             raise ValueError("gain must be linear, finite and not negative: from dB, 10**(dB/10)")
         if not 0 < self.noise_mw < math.inf:
             raise ValueError(f"noise_mw={self.noise_mw} must be positive: from dBm, 10**(dBm/10)")
         spread = self.spread_deg
         if angles is not None:
-            spread = SPREAD_DEG.check(
-                "spread_deg", SPREAD_DEG.default if spread is None else spread
-            )
+            spread = SPREAD_DEG.default if spread is None else spread
+            spread = SPREAD_DEG.check("spread_deg", spread)
             if not np.isfinite(angles).all():
                 raise ValueError("angle_rad must be finite, but holds NaN or infinity")
         elif spread is not None:
@@ -179,7 +182,7 @@ class Network:
 
     @cached_property
     def loads(self) -> Indices:
-        """The real users of each cell."""
+        """The number of real users in each cell."""
         return _read_only(self.present.sum(axis=1))
 
     @cached_property
@@ -200,14 +203,20 @@ class Network:
 
     @cached_property
     def distance_km(self) -> Real | None:
-        """From each BS to each real user, along the ground and wrapped. None without positions."""
+        """The distance from each BS to each real user, along the ground and wrapped.
+
+        It is None for a network without positions.
+        """
         if self.bs_km is None or self.user_km is None:
             return None
         return _read_only(self._distances(self.bs_km, np.asarray(self.user_km)[self.present]))
 
     @cached_property
     def user_distance_km(self) -> Real | None:
-        """Between each two real users, along the ground and wrapped. None without positions."""
+        """The distance between each two real users, along the ground and wrapped.
+
+        It is None for a network without positions.
+        """
         if self.user_km is None:
             return None
         places = np.asarray(self.user_km)[self.present]
@@ -240,11 +249,11 @@ class Network:
         return _read_only(self.padded(self.other_link_snr))
 
     def at_own_bs(self, links: Real) -> Real:
-        """From [bs, real user] to [real user]."""
+        """Pick each user's entry at its own BS, from [bs, real user] to [real user]."""
         return links[self.cell_of, np.arange(links.shape[1])]
 
     def padded(self, values: NDArray[Any], empty: float = 0) -> NDArray[Any]:
-        """From [..., real user] to [..., cell, user]."""
+        """Turn [..., real user] into [..., cell, user], with `empty` in the empty places."""
         shape = (*values.shape[:-1], *self.present.shape)
         if values.shape[-1] == self.present.size:
             return values.reshape(shape)
@@ -270,7 +279,7 @@ class Network:
         return np.ascontiguousarray(self.padded(pilots).swapaxes(0, 1), np.complex128)
 
     def correlation(self, antennas: int) -> Complex:
-        """The first row of every link's covariance, without its gain: [bs, real user, antenna]."""
+        """Return the first row of every covariance, without its gain: [bs, real user, antenna]."""
         known = vars(self)["_correlations"]  # all designs on a drop share it
         if ANTENNAS.check("antennas", antennas) not in known:
             known.clear()
@@ -278,7 +287,7 @@ class Network:
         return np.asarray(known[antennas])
 
     def covariance(self, bs: int, cell: int, user: int, antennas: int) -> Complex:
-        """R = E hhᴴ of one link, its gain included: [antenna, antenna].
+        """Return R = E hhᴴ between one BS and one user, its gain included: [antenna, antenna].
 
         >>> Network(np.full((1, 1, 1), 2.0), 1.0).covariance(0, 0, 0, antennas=2).real.tolist()
         [[2.0, 0.0], [0.0, 2.0]]
@@ -294,14 +303,13 @@ class Network:
             return np.tile(np.eye(1, antennas, dtype=complex)[0], (*self.link_gain[links].shape, 1))
         if self.link_elevation is not None and self.elevation_spread_deg is not None:
             angles = self.link_angle[links], self.link_elevation[links]
-            return fading.with_elevation(
-                *angles, self.spread_deg, self.elevation_spread_deg, antennas
-            )
+            spreads = self.spread_deg, self.elevation_spread_deg
+            return fading.with_elevation(*angles, *spreads, antennas)
         return fading.local_scattering(self.link_angle[links], self.spread_deg, antennas)
 
 
 def checked_pilots(network: Network, pilots: ArrayLike) -> Complex:
-    """`pilots` as a finite complex array [cell, symbol, user], with zeros in the empty places."""
+    """Return `pilots` as a finite complex array [cell, symbol, user], zero in empty places."""
     array = np.asarray(pilots, dtype=np.complex128)
     if array.ndim != 3 or array.shape[::2] != network.present.shape or array.size == 0:
         raise ValueError(

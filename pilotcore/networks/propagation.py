@@ -18,6 +18,8 @@ SHAPE = Rule("square", "shape of a cell", choices=(*geometry.SHAPES, CELL_FREE))
 
 @dataclass(frozen=True)
 class Propagation(Options):
+    """The `network.*` settings: the distances, the path loss and the shadowing."""
+
     cell_km: float = option(0.5, "distance between neighbouring BSs, km", between=(1e-3, 1e3))
     min_distance_km: float = option(
         0.035, "least distance from a user to a BS, km; below half of `cell_km`", between=(0, 500)
@@ -47,11 +49,10 @@ class Propagation(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.breakpoints_km and (
-            len(self.breakpoints_km) != 2 or np.diff(self.breakpoints_km) < 0
-        ):
+        breakpoints = self.breakpoints_km
+        if breakpoints and (len(breakpoints) != 2 or np.diff(breakpoints) < 0):
             raise ValueError(
-                f"breakpoints_km={list(self.breakpoints_km)} is not valid: give two distances, the "
+                f"breakpoints_km={list(breakpoints)} is not valid: give two distances, the "
                 "shorter first, as in [0.01,0.05]"
             )
         if self.min_distance_km >= self.cell_km / 2:
@@ -61,9 +62,10 @@ class Propagation(Options):
             )
 
     def in_use(self, shape: str, equal_loads: bool) -> dict[str, Any]:
-        """The settings that such a network reads."""
+        """Return the settings that a network of this kind reads."""
         unread = {"cell_km", "min_distance_km"} if shape == CELL_FREE else {"side_km", "height_km"}
-        unread |= set() if equal_loads else {"association"}
+        if not equal_loads:
+            unread.add("association")
         return {name: value for name, value in self.as_dict().items() if name not in unread}
 
 
@@ -138,14 +140,12 @@ def draw(
     ways = geometry.ways(layout.sites, layout.users, layout.periods)
     ground_km, height_km = np.abs(ways) * layout.unit_km, model.height_km if cell_free else 0
     distance_km = np.hypot(ground_km, height_km)
-    shadowing = Shadowing(
-        path_gain_db(distance_km, model), _deviation_db(distance_km, model), generator
-    )
+    median_db = path_gain_db(distance_km, model)
+    shadowing = Shadowing(median_db, _deviation_db(distance_km, model), generator)
     strongest = homes if model.association == "strongest" and model.shadowing_db else None
     if model.decorrelation_km:
-        apart_km = (
-            np.abs(geometry.ways(layout.users, layout.users, layout.periods)) * layout.unit_km
-        )
+        between_users = geometry.ways(layout.users, layout.users, layout.periods)
+        apart_km = np.abs(between_users) * layout.unit_km
         gain_db = shadowing.correlated(2 ** (-apart_km / model.decorrelation_km), strongest)
     else:
         gain_db = shadowing.independent(strongest)

@@ -11,7 +11,10 @@ _CONDITIONAL_DRAWS = 200
 
 
 class Shadowing(NamedTuple):
-    """Gains in dB are [bs, user]. A user with a `home` is redrawn until that BS is strongest."""
+    """Draws gains in dB, [bs, user], around their medians.
+
+    Where `homes` [user] is given, a user is redrawn until that BS is its strongest.
+    """
 
     median_db: Real
     deviation_db: Real
@@ -23,10 +26,12 @@ class Shadowing(NamedTuple):
         waiting = np.arange(gains.shape[1])
         for _ in range(_MOST_REDRAWS):
             normal = self.rng.standard_normal((len(gains), len(waiting)))
-            gains[:, waiting] = drawn = (
-                self.median_db[:, waiting] + self.deviation_db[:, waiting] * normal
-            )
-            if homes is None or not len(waiting := waiting[~_is_strongest(drawn, homes[waiting])]):
+            drawn = self.median_db[:, waiting] + self.deviation_db[:, waiting] * normal
+            gains[:, waiting] = drawn
+            if homes is None:
+                return gains
+            waiting = waiting[~_is_strongest(drawn, homes[waiting])]
+            if not len(waiting):
                 return gains
         raise ValueError("a user's own BS is hardly ever its strongest: set association=geometric")
 
@@ -41,16 +46,15 @@ class Shadowing(NamedTuple):
             return self.median_db + self.deviation_db * (normal @ factor.T)
         gains = np.empty_like(self.median_db)
         for user, home in enumerate(homes):  # each given those before it
-            own = self._replace(
-                median_db=self.median_db[:, [user]], deviation_db=self.deviation_db[:, [user]]
-            )
+            median_db, deviation_db = self.median_db[:, [user]], self.deviation_db[:, [user]]
             tries = self.rng.standard_normal((len(gains), _CONDITIONAL_DRAWS))
             known = normal[:, :user] @ factor[user, :user]
-            drawn = own.median_db + own.deviation_db * (known[:, None] + factor[user, user] * tries)
+            drawn = median_db + deviation_db * (known[:, None] + factor[user, user] * tries)
             if (fits := _is_strongest(drawn, np.full(_CONDITIONAL_DRAWS, home))).any():
                 gains[:, user], normal[:, user] = drawn[:, fits.argmax()], tries[:, fits.argmax()]
             else:  # a neighbour just across the cell's border may leave it no chance
-                gains[:, [user]], normal[:, user] = own.independent(homes[[user]]), 0
+                alone = Shadowing(median_db, deviation_db, self.rng)
+                gains[:, [user]], normal[:, user] = alone.independent(homes[[user]]), 0
         return gains
 
 
