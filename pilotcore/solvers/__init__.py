@@ -13,6 +13,8 @@ SOLVERS = ("newton", "clarabel", "scs", "mosek")
 
 
 class Update(NamedTuple):
+    """The result of one iteration of Algorithm 1."""
+
     unit_pilots: Complex  # Z = X/√P: [cell, symbol, user]
     nmse_before: float  # the mean NMSE of the pilots that the update started from
     step: float  # Σ_c ‖Z_c − Z′_c‖_F
@@ -25,6 +27,7 @@ class Solver(Protocol):
 
 
 def make_solver(name: str, network: Network, pilot_length: int, power_limit: float) -> Solver:
+    """Return the solver of this name, set up for one network."""
     if name == "newton":
         from pilotcore.solvers.newton import NewtonSolver
 

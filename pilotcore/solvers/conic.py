@@ -63,13 +63,18 @@ def solve(subproblem: Subproblem, solver: str) -> Solution:
 
 
 def _clipped(unit_pilots: Complex) -> Complex:
-    """The nearest Z with ‖Z‖₂ ≤ 1. Solvers overstep it by their tolerance, SCS by about 1e-5."""
+    """Return the nearest Z with ‖Z‖₂ ≤ 1.
+
+    Solvers overstep that limit by their tolerance, SCS by about 1e-5.
+    """
     left, singular, right = np.linalg.svd(unit_pilots, full_matrices=False)
     return np.asarray(left * np.minimum(singular, 1) @ right)
 
 
 @dataclass(frozen=True)
 class ConicSolver:
+    """Solves one cell's subproblem after another, with the cvxpy solver `name`."""
+
     network: Network
     power_limit: float
     name: str

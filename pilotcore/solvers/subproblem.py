@@ -21,12 +21,12 @@ class Subproblem:
     filters: Complex  # B: [symbol, user]
 
     def information(self, unit_pilots: Complex) -> Complex:
-        """T."""
+        """Return the matrix T for these pilots Z."""
         product = self.strength[:, None] * (adjoint(unit_pilots) @ self.filters)
         return np.asarray(np.eye(len(product)) + (product + adjoint(product)) / 2)
 
     def objective(self, unit_pilots: Complex) -> float:
-        """tr T⁻¹, and infinity where T is not positive definite."""
+        """Return tr T⁻¹, or infinity where T is not positive definite."""
         try:
             factor = np.linalg.cholesky(self.information(unit_pilots))
         except np.linalg.LinAlgError:
@@ -34,16 +34,17 @@ class Subproblem:
         return float(np.linalg.norm(np.linalg.inv(factor)) ** 2)
 
     def gap(self, unit_pilots: Complex) -> float:
-        """‖G‖_* − Re tr(ZᴴG) with G = B T⁻² S, which bounds the distance to the optimal value."""
+        """Return a bound on the distance to the optimal value: ‖G‖_* − Re tr(ZᴴG), G = B T⁻² S."""
         error = np.linalg.inv(self.information(unit_pilots))
         descent = self.filters @ error @ error * self.strength
         return float(np.linalg.norm(descent, "nuc") - np.vdot(unit_pilots, descent).real)
 
 
 def subproblems(network: Network, pilots: Complex, power_limit: float) -> list[Subproblem]:
-    """Every cell's subproblem, from the previous iteration's pilots X′."""
-    own = pilots * np.sqrt(network.own_snr)[:, None, :]
-    filters = np.linalg.solve(covariance(network.other_link_snr, network.side_by_side(pilots)), own)
+    """Return every cell's subproblem, from the previous iteration's pilots X′."""
+    weighted = pilots * np.sqrt(network.own_snr)[:, None, :]
+    interference = covariance(network.other_link_snr, network.side_by_side(pilots))
+    filters = np.linalg.solve(interference, weighted)
     strengths = np.sqrt(power_limit * network.own_snr)
     return [
         Subproblem(strengths[cell, :load], filters[cell, :, :load])
@@ -52,8 +53,9 @@ def subproblems(network: Network, pilots: Complex, power_limit: float) -> list[S
 
 
 def own_nmse(network: Network, pilots: Complex) -> float:
-    """The mean NMSE that Algorithm 1 sees: at the users' own BSs, and blind to angles."""
+    """Return the mean NMSE that Algorithm 1 sees: at the users' own BSs, and blind to angles."""
     busy = network.loads > 0
-    own = pilots[busy] * np.sqrt(network.own_snr[busy])[:, None, :]
+    weighted = pilots[busy] * np.sqrt(network.own_snr[busy])[:, None, :]
     received = covariance(network.link_snr[busy], network.side_by_side(pilots))
-    return float(1 - np.vdot(own, np.linalg.solve(received, own)).real / len(network.cell_of))
+    known = np.vdot(weighted, np.linalg.solve(received, weighted)).real
+    return float(1 - known / len(network.cell_of))
