@@ -25,7 +25,8 @@ _NAMES = (
     *("reuse", "greedy", "file", "random_assignment", "worst_first", "colouring", "search"),
 )
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
-BASELINE, PAPERS = _NAMES[:2]
+BASELINE = "orthogonal"
+PAPERS = "successive"  # the source paper's own design
 # Where the usual baseline was not run, gains are over the first of these that was.
 PLAINEST_FIRST = (
     "random_assignment",
@@ -81,7 +82,7 @@ def design_pilots(
     link = Link(antennas, data_power_mw, estimator=estimator)
     if callable(design):
         problem = Problem(network, length, power_limit, link)
-        return run_design(lambda *given: design(*given, **settings), None, problem, rng)
+        return run_design(lambda *arguments: design(*arguments, **settings), None, problem, rng)
     if design not in BUILT_IN:
         raise ValueError(f"unknown design {design}: {suggest(design, BUILT_IN)}")
     keywords = {name: settings.pop(key) for key, name in _LINK_KEYWORDS.items() if key in settings}
@@ -96,7 +97,10 @@ def design_pilots(
 def run_design(
     design: str | Callable[..., Any], options: DesignOptions | None, problem: Problem, rng: Seed
 ) -> Design:
-    """A built-in design with its options, or a user's function with its own bound to it."""
+    """Run a design, and check what it returns.
+
+    `design` is a built-in name with its `options`, or a user's function with its own bound to it.
+    """
     generator = np.random.default_rng(rng)
     if callable(design):
         result = design(problem.network, problem.pilot_length, problem.power_limit, generator)

@@ -12,29 +12,29 @@ from pilotcore.designs.interface import Design, Problem, StopReason
 
 
 def permuted(problem: Problem, rng: np.random.Generator) -> Indices:
-    """Each cell permutes the pilots, and user n takes entry n mod τ."""
+    """Draw an assignment in which each cell permutes the pilots, and user n takes entry n mod τ."""
     cells, length, users = problem.shape
     return rng.random((cells, length)).argsort(axis=1)[:, np.arange(users) % length]
 
 
 def fourier_basis(length: int) -> Complex:
-    """Orthonormal columns that spread their power evenly over the symbols."""
+    """Return orthonormal columns that spread their power evenly over the symbols."""
     return np.asarray(np.fft.fft(np.eye(length), norm="ortho"))
 
 
 def to_pilots(basis: Complex, assignment: Indices, power_limit: float) -> Complex:
-    """Each user's column of `basis`, at full power: [cell, symbol, user]."""
+    """Return each user's column of `basis`, at full power: [cell, symbol, user]."""
     chosen = np.sqrt(power_limit) * basis[:, assignment].transpose(1, 0, 2)
     return np.ascontiguousarray(chosen, dtype=np.complex128)
 
 
 def assigned(problem: Problem, assignment: Indices) -> Design:
-    """The direct design that gives each user its column of the Fourier basis."""
+    """Return the design that gives each user its column of the Fourier basis."""
     return Design(to_pilots(fourier_basis(problem.pilot_length), assignment, problem.power_limit))
 
 
 def occupancy(problem: Problem, assignment: Indices) -> Real:
-    """1 where a user is on a pilot, and 0 elsewhere: [real user, pilot]."""
+    """Return 1 where a user is on a pilot, and 0 elsewhere: [real user, pilot]."""
     return np.asarray(np.eye(problem.pilot_length)[assignment[problem.network.present]])
 
 
@@ -65,8 +65,8 @@ def reassign_in_rounds(
 
 
 def _mean_nmse(problem: Problem, assignment: Indices) -> float:
-    """With orthogonal pilots a user's NMSE is 1 − Pβ/(1 + the load on its pilot)."""
+    """Return an assignment's mean NMSE. A user's is 1 − Pβ/(1 + the load on its pilot)."""
     network, power = problem.network, problem.power_limit
     load = power * (network.link_snr @ occupancy(problem, assignment))
-    on_own = load[network.cell_of, assignment[network.present]]
-    return float(np.mean(1 - power * network.own_snr[network.present] / (1 + on_own)))
+    pilot_load = load[network.cell_of, assignment[network.present]]
+    return float(np.mean(1 - power * network.own_snr[network.present] / (1 + pilot_load)))

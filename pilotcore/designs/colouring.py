@@ -13,7 +13,10 @@ _BISECTIONS = 20
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """A user needs the fewest strongest BSs that hold a share θ of its gains. Bisect for θ."""
+    """Colour the densest graph of conflicts that τ pilots allow.
+
+    A user needs the fewest strongest BSs that hold a share θ of its gains. Bisection finds θ.
+    """
     snr, length = problem.network.link_snr, problem.pilot_length
     order = (-snr).argsort(axis=0, kind="stable")
     ranked = ratio(np.take_along_axis(snr, order, axis=0), snr.sum(axis=0))
@@ -27,7 +30,9 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     low, high = np.finfo(float).tiny, 1.0
     best = colours_for(low)
     for _ in range(_BISECTIONS):
-        if (colours := colours_for(middle := (low + high) / 2)).max() < length:
+        middle = (low + high) / 2
+        colours = colours_for(middle)
+        if colours.max() < length:
             low, best = middle, colours
         else:
             high = middle

@@ -121,6 +121,7 @@ def _by_user(
 
 
 def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> None:
+    """Raise unless the file has every drop of the study, and was made for those drops."""
     if len(np.unique(numbers)) < len(numbers) or (numbers != np.abs(numbers).round()).any():
         raise UnfitError("its vector drop must hold whole numbers from 0, each once: renumber it")
     if len(lacking := np.setdiff1d(np.arange(drops.total), numbers)):
@@ -156,6 +157,7 @@ def _other_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops
 
 
 def _stated_settings(file: Path, arrays: dict[str, StoredArray]) -> dict[str, Any]:
+    """Return the settings that an export wrote into the file, or its seed, or nothing."""
     from scipy.io import loadmat
 
     with suppress(Exception), file.open("rb") as stream:  # a file need not have them
@@ -168,10 +170,12 @@ def _stated_settings(file: Path, arrays: dict[str, StoredArray]) -> dict[str, An
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
     """Return the file's pilots. In the library it takes the first drop, in the network's order."""
     network, (cells, length, users) = problem.network, problem.shape
-    if (given := problem.given) is None:
+    from_file = problem.given
+    if from_file is None:
         places = np.arange(len(network.cell_of))
         alone = Drops(1, {}, lambda _: network, np.array([len(places)]), lambda _: places)
-        given = settings.load((cells, length, None), alone).of_drop(0)
-    if given.ndim == 3:  # with unequal loads, padded to the fullest cell of all the file's drops
-        return Design(given[:, :, :users])
-    return Design(network.by_cell(given) if given.ndim == 2 else given)
+        from_file = settings.load((cells, length, None), alone).of_drop(0)
+    if from_file.ndim == 3:
+        # With unequal loads, these are padded to the fullest cell of all the file's drops.
+        return Design(from_file[:, :, :users])
+    return Design(network.by_cell(from_file) if from_file.ndim == 2 else from_file)

@@ -23,6 +23,8 @@ class UnfitError(Exception):
 
 
 class Reading(NamedTuple):
+    """One way to understand a file's array."""
+
     form: str
     values: NDArray[Any]  # in NumPy's order, always with an axis of drops
     has_drops: bool  # or else its one entry serves every drop
@@ -106,6 +108,7 @@ def _is_padded(pilots: NDArray[Any]) -> bool:
 def _accepted(
     stored: NDArray[Any], matlab: bool, wanted: tuple[int, int, int | None], total: int
 ) -> str:
+    """Return the message for an array that fits no form."""
     cells, length, users = wanted
     orders = "[drop, user]", "[drop, symbol, user]", "[drop, cell, symbol, user]"
     if matlab:

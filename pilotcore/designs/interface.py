@@ -15,6 +15,8 @@ from pilotcore.options import Options
 
 @dataclass(frozen=True)
 class Problem:
+    """One drop, and the limits within which a design must find its pilots."""
+
     network: Network
     pilot_length: int
     power_limit: float  # P = τ · (power of a symbol), mW
@@ -58,7 +60,7 @@ class DesignOptions(Options):
         """Raise a ValueError that gives the fix, if these settings need what is not installed."""
 
     def reads(self, link: Link, fading: str) -> set[str]:
-        """The fields of `Link` that change its pilots, and `fading` if the angles do."""
+        """Return the fields of `Link` that change the pilots, and `fading` if the angles do."""
         return set()
 
     def load(self, shape: tuple[int, int, int | None], drops: Drops) -> Given | None:
@@ -74,11 +76,13 @@ class DesignOptions(Options):
         return False
 
     def toy(self) -> Self | None:
-        """Settings for a quick run that loads all the code that these need."""
+        """Return settings for a quick run that loads all the code that these need."""
         return replace(self, **{"max_iterations": 1} if hasattr(self, "max_iterations") else {})
 
 
 class StopReason(StrEnum):
+    """Why a design stopped."""
+
     DIRECT = "direct"  # the design does not iterate
     CONVERGED = "converged"  # its own stopping rule was met
     MAX_ITERATIONS = "max_iterations"

@@ -69,6 +69,8 @@ class Settings(DesignOptions):
 
 
 class _Descent(NamedTuple):
+    """Where one run of the compiled L-BFGS ended."""
+
     cost: float
     free: Complex  # V, stacked
     unit_pilots: Complex  # Z, stacked
@@ -77,6 +79,7 @@ class _Descent(NamedTuple):
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    """Optimise with the compiled objective where it fits the link, or else with `joint_link`."""
     network = problem.network
     if settings.has_kernel(problem.link, network.fading):
         return _by_kernel(problem, settings, rng)
@@ -95,15 +98,12 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
 
 
 def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """Return the best iterate. That is the last one, because every step lowers the cost."""
+    """Run the compiled descent from several starts, and return the best pilots."""
     from pilotcore.kernels.algebra import covariance
     from pilotcore.kernels.joint import descent, goals
 
-    network, length, amplitude = (
-        problem.network,
-        problem.pilot_length,
-        math.sqrt(problem.power_limit),
-    )
+    network, length = problem.network, problem.pilot_length
+    amplitude = math.sqrt(problem.power_limit)
     goal = make_goal(problem, settings)
     memory = goals.make_memory(goal, length)
     history = descent.make_history(len(network.cell_of), length)
@@ -151,6 +151,7 @@ def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -
 
 
 def make_goal(problem: Problem, settings: Settings) -> "Goal":
+    """Turn a problem into the arrays that the compiled objective reads."""
     from pilotcore.kernels.algebra import covariance
     from pilotcore.kernels.joint import goals
 
@@ -190,7 +191,10 @@ def make_goal(problem: Problem, settings: Settings) -> "Goal":
 
 
 def _receiver(problem: Problem) -> int:
-    """Maximum ratio stands in wherever the link's receiver has no closed form."""
+    """Return the kernel's constant for the link's receiver.
+
+    Maximum ratio stands in wherever that receiver has no closed form.
+    """
     from pilotcore.kernels.joint import goals
 
     link, length = problem.link, problem.pilot_length

@@ -22,14 +22,14 @@ _START_SCALE, _START_POWER = 0.5, 0.7
 _NOISE = 0.05  # moves a start off an assignment, which is a stationary point
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     pilots: Complex
     nmse: float
     cost: float
 
 
 def within_limit(free: Array, problem: Problem, constraint: str) -> Array:
-    """Return 2√P V (I + VᴴV)⁻¹: pilots [symbol, user] that meet the power limit, for any V."""
+    """Map any V onto pilots [symbol, user] within the power limit: 2√P V (I + VᴴV)⁻¹."""
     scale, cells = 2 * math.sqrt(problem.power_limit), problem.network.cell_of
     if constraint == "per_user":
         return free * (scale / (tape.squared_magnitude(free).sum(0) + 1))
@@ -39,20 +39,19 @@ def within_limit(free: Array, problem: Problem, constraint: str) -> Array:
 
 
 class _Descent:
-    """The variables are V, and then those of the data powers where these are free."""
+    """A run of SciPy's L-BFGS, which can be continued, and the `path` that it took.
+
+    The variables are V, and then those of the data powers where these are free.
+    """
 
     def __init__(
         self, problem: Problem, objective: Objective, constraint: str, free: Complex
     ) -> None:
-        self._problem, self._objective, self._constraint, self._shape = (
-            problem,
-            objective,
-            constraint,
-            free.shape,
-        )
-        levels = np.full(free.shape[1] * objective.frees_powers, _START_POWER)
+        self._problem, self._objective = problem, objective
+        self._constraint, self._shape = constraint, free.shape
+        levels = np.full(free.shape[1] if objective.frees_powers else 0, _START_POWER)
         self._variables = np.concatenate([free.ravel().view(float), levels])
-        self.path: list[_Point] = []
+        self.path: list[_Iterate] = []
 
     def run(self, iterations: int, sharpness: float) -> bool:
         """Refresh what the objective holds, and descend. True if it ended before its time."""
@@ -93,7 +92,7 @@ class _Descent:
         evaluated = stand_in.evaluate(pilots, powers)
         cost = self._objective.cost(evaluated, sharpness)
         nmse = stand_in.nmse(tape.plain(evaluated.errors)).mean()
-        self._last = _Point(pilots.value, nmse, float(cost.value))
+        self._last = _Iterate(pilots.value, nmse, float(cost.value))
         in_free, in_levels = tape.gradients(cost, free, levels)
         return float(cost.value), np.concatenate([in_free.ravel().view(float), in_levels])
 
@@ -125,27 +124,23 @@ def descend(
     descent = _Descent(problem, objective, constraint, _START_SCALE / amplitude * start + noise)
     stages = _SHARPNESS if objective.name == "weakest" else (SHARPEST,)
     runs = max(iterations // (len(stages) * _HELD_ITERATIONS), 1) if objective.holds_anything else 1
-    for sharpness, stage in zip(
-        stages, np.array_split(range(iterations), len(stages)), strict=True
-    ):
+    stage_iterations = np.array_split(range(iterations), len(stages))
+    for sharpness, stage in zip(stages, stage_iterations, strict=True):
         for steps in np.array_split(stage, runs):
             if has_ended := descent.run(len(steps), sharpness):
                 break
-    path = np.array([point.pilots for point in descent.path])
-    moved = np.sqrt(
-        tape.squared_magnitude(np.diff(path, axis=0)).sum(axis=1)
-        @ np.eye(network.cells)[network.cell_of]
-    )
+    path = np.array([iterate.pilots for iterate in descent.path])
+    squared_steps = tape.squared_magnitude(np.diff(path, axis=0)).sum(axis=1)  # [step, user]
+    moved = np.sqrt(squared_steps @ np.eye(network.cells)[network.cell_of])
     result = Design(
         network.by_cell(path[-1]),
         StopReason.CONVERGED if has_ended else StopReason.MAX_ITERATIONS,
-        np.array([point.nmse for point in descent.path]),
+        np.array([iterate.nmse for iterate in descent.path]),
         np.r_[0, moved.sum(axis=1)],
         constraint,
     )
-    finalists = [
-        result,
-        *(one for one in rivals if meets(one.pilots, problem.power_limit, constraint)),
-    ]
-    best = finalists[objective.best_of([network.side_by_side(one.pilots) for one in finalists])]
+    allowed = [rival for rival in rivals if meets(rival.pilots, problem.power_limit, constraint)]
+    finalists = [result, *allowed]
+    pilots = [network.side_by_side(finalist.pilots) for finalist in finalists]
+    best = finalists[objective.best_of(pilots)]
     return replace(best, constraint=constraint)

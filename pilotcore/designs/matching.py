@@ -21,6 +21,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
 
 
 def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
+    """Give one cell's users the pilots that lower the network's total NMSE most, in place."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     for group in _groups(problem, assignment[cell, : problem.network.loads[cell]]):
@@ -32,7 +33,9 @@ def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
 
 
 def _groups(problem: Problem, pilots: Indices) -> list[Indices]:
-    """Sets of users on distinct pilots. Their effects add up, which makes the matching exact.
+    """Split a cell into sets of users on distinct pilots.
+
+    The effects of such users add up, which makes the matching exact.
 
     For τ ≥ N that is the whole cell. Otherwise it is each pilot's first user, then each one's
     second, and so on; and then every user alone, so that pilots may be loaded unevenly.
@@ -46,7 +49,7 @@ def _groups(problem: Problem, pilots: Indices) -> list[Indices]:
 
 
 def _benefit(problem: Problem, assignment: Indices, cell: int, group: Indices) -> Real:
-    """How far the total NMSE falls when one user of `group` joins a pilot: [user, pilot].
+    """Return how far the total NMSE falls when a user of `group` joins a pilot: [user, pilot].
 
     The total is the number of users − Σ wanted/(1 + load), summed over every BS and pilot.
     """
@@ -56,8 +59,8 @@ def _benefit(problem: Problem, assignment: Indices, cell: int, group: Indices) -
     occupied, snr = occupancy(problem, assignment), network.link_snr[busy]
     occupied[rows] = 0
     load = 1 + power * (snr @ occupied)[:, None, :]
-    own = power * network.at_own_bs(network.link_snr)[:, None] * occupied
-    wanted = np.add.reduceat(own, first_rows[busy])[:, None, :]
+    signals = power * network.at_own_bs(network.link_snr)[:, None] * occupied
+    wanted = np.add.reduceat(signals, first_rows[busy])[:, None, :]
     joining, at = power * snr[:, rows, None], busy[:cell].sum()
     change = wanted / (load + joining) - wanted / load
     return np.asarray(change.sum(axis=0) + joining[at] / (load[at] + joining[at]))

@@ -31,7 +31,10 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
 
 
 def _nearness(network: Network) -> Real:
-    """[cell, cell]: by the distance between the BSs if it is known, or by what they hear."""
+    """Return how near each two cells are: [cell, cell].
+
+    It goes by the distance between the BSs if that is known, or else by what they hear.
+    """
     if (sites := network.bs_km) is None or network.periods_km is None:
         heard = np.zeros((network.cells, network.cells))
         np.add.at(heard, network.cell_of, network.other_link_snr.T)
@@ -44,7 +47,7 @@ def _nearness(network: Network) -> Real:
 
 @lru_cache(maxsize=8)  # every drop on a lattice asks the same
 def _split(nearness_bytes: bytes, cells: int, groups: int) -> Indices:
-    """The best of several greedy colourings, each improved by moving single cells."""
+    """Return each cell's group, from the best of several colourings."""
     nearness = np.frombuffer(nearness_bytes).reshape(cells, cells)
     rng = np.random.default_rng(0)
     splits = [_colour(nearness, groups, rng) for _ in range(_ATTEMPTS)]
@@ -52,6 +55,7 @@ def _split(nearness_bytes: bytes, cells: int, groups: int) -> Indices:
 
 
 def _colour(nearness: Real, groups: int, rng: np.random.Generator) -> Indices:
+    """Give each cell a group greedily, and then move single cells while that helps."""
     cells = len(nearness)
     group, clash = np.full(cells, -1), np.zeros((cells, groups))
     for _ in range(cells):

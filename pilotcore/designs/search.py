@@ -34,7 +34,7 @@ class Settings(DesignOptions):
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """Start from `matching`, and let the real scorer have the last word."""
+    """Search from the assignment of `matching`, and return what the real scorer finds best."""
     network, length = problem.network, problem.pilot_length
     first = network.side_by_side(matching.design(problem, matching.Settings(), rng).pilots)
     start = np.abs(fourier_basis(length).conj().T @ first).argmax(axis=0)

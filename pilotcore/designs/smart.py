@@ -20,7 +20,9 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
 
 
 def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
-    """Interference is Σβ² over a pilot's other users, as in the SINR for many antennas.
+    """Give one cell's weakest users the least interfered pilots, in place.
+
+    Interference is Σβ² over a pilot's other users, as in the SINR for many antennas.
 
     The source has τ = N. For τ < N the pilots are handed out again to the next τ weakest users,
     with those already placed counted as interference.

@@ -7,14 +7,14 @@ from pilotcore.designs.interface import Problem
 
 
 def semi_unitary(shape: tuple[int, int, int], rng: np.random.Generator, real: bool) -> Complex:
-    """For each cell an independent, uniformly drawn matrix with orthonormal rows or columns."""
+    """Draw for each cell an independent, uniform matrix with orthonormal rows or columns."""
     gaussian = rng.normal(size=shape) if real else complex_normal(rng, *shape)
     left, _, right = np.linalg.svd(gaussian, full_matrices=False)
     return np.ascontiguousarray(left @ right, dtype=np.complex128)
 
 
 def cell_starts(problem: Problem, rng: np.random.Generator, real: bool = False) -> Complex:
-    """The same over each cell's real users, with zeros in the empty places."""
+    """Draw `semi_unitary` pilots for each cell's real users, with zeros in the empty places."""
     starts = np.zeros(problem.shape, complex)
     for load, cells in problem.network.by_load:
         starts[cells, :, :load] = semi_unitary((len(cells), problem.pilot_length, load), rng, real)

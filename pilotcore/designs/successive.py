@@ -28,7 +28,7 @@ class Settings(DesignOptions):
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """Returns the last iterate, as the paper does, though it need not be the best."""
+    """Iterate, and return the last pilots. The paper does so, though they need not be the best."""
     network, amplitude = problem.network, math.sqrt(problem.power_limit)
     solver = solvers.make_solver(
         settings.solver, network, problem.pilot_length, problem.power_limit
