@@ -36,6 +36,8 @@ _UNREAD = (
 
 
 class StoredArray(NamedTuple):
+    """An array in a file: its shape, and a function that reads it."""
+
     shape: tuple[int, ...]
     read: Callable[[], Any]
 
@@ -60,9 +62,8 @@ def file_format(file: Path) -> tuple[str, str]:
     if start.startswith(b"PAR1"):
         return "parquet", ""
     # Text in UTF-16 or 32 has zeros too, but no other control codes.
-    is_binary = re.search(rb"[\x01-\x08]", start) and not re.match(
-        rb"\xff\xfe|\xfe\xff|\0\0\xfe", start
-    )
+    has_byte_order_mark = re.match(rb"\xff\xfe|\xfe\xff|\0\0\xfe", start)
+    is_binary = re.search(rb"[\x01-\x08]", start) and not has_byte_order_mark
     if _is_hdf5(file) or start.startswith(b"\x93NUMPY") or (is_matlab(file) and b"\0" in start):
         return "arrays", ""
     return ("binary data of an unknown format", _AS_TABLE) if is_binary else ("text", "")
@@ -143,6 +144,7 @@ def _unpacked_bytes(content: bytes) -> int:
 
 
 def _fields(name: str, value: Any) -> dict[str, StoredArray]:
+    """Return the numeric arrays in a MATLAB value, and in its fields if it is one struct."""
     if hasattr(value, "toarray"):
         return {name: StoredArray(value.shape, value.toarray)}
     if not isinstance(value, np.ndarray):
@@ -150,13 +152,17 @@ def _fields(name: str, value: Any) -> dict[str, StoredArray]:
     if value.dtype.kind in "biufc":
         return {name: StoredArray(value.shape, lambda: value)}
     arrays: dict[str, StoredArray] = {}
-    for field in (value.dtype.names or ()) if value.size == 1 else ():
-        arrays |= _fields(f"{name}.{field}", value[field].flat[0])
+    if value.size == 1:
+        for field in value.dtype.names or ():
+            arrays |= _fields(f"{name}.{field}", value[field].flat[0])
     return arrays
 
 
 def _matlab_variables(content: bytes) -> Iterator[bytes]:
-    """A file of its own for each variable. Each starts with its type and its length."""
+    """Yield each variable of a MATLAB file as the content of a file of its own.
+
+    A variable starts with its type and its length.
+    """
     header, start = content[:_MATLAB_HEADER], _MATLAB_HEADER
     order = {b"IM": "<", b"MI": ">"}.get(header[-2:])
     if order is None:  # version 4 has no such variables
@@ -178,7 +184,7 @@ def _hdf5_arrays(file: Path) -> dict[str, StoredArray]:
         array = array.T if matlab else array  # HDF5 lists MATLAB's axes backwards
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
-    def note(name: str, item: Any) -> None:
+    def add_if_numeric(name: str, item: Any) -> None:
         # Data that lies in other files is not this file's to give.
         if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
             return
@@ -189,7 +195,7 @@ def _hdf5_arrays(file: Path) -> dict[str, StoredArray]:
             arrays[name.replace("/", ".")] = StoredArray(shape, partial(read, name))
 
     with h5py.File(file, locking=False) as content:
-        content.visititems(note)
+        content.visititems(add_if_numeric)
     return arrays
 
 

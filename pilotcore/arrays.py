@@ -13,21 +13,21 @@ Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
 def adjoint(matrices: Complex) -> Complex:
-    """Aᴴ over the last two axes."""
+    """Return the conjugate transpose Aᴴ, over the last two axes."""
     return matrices.conj().swapaxes(-1, -2)
 
 
 def squared_magnitude(values: Complex) -> Real:
-    """|z|², without the square root that `abs` would take first."""
+    """Return |z|², without the square root that `abs` would take first."""
     return np.asarray(values.real**2 + values.imag**2)
 
 
 def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
-    """Independent CN(0, 1) entries."""
+    """Draw independent CN(0, 1) entries."""
     return rng.normal(scale=0.5**0.5, size=(*shape, 2)).view(np.complex128)[..., 0]
 
 
 def ratio(numerator: Real, denominator: Real) -> Real:
-    """The quotient, and 0 wherever the denominator is."""
+    """Return the quotient, and 0 wherever the denominator is not positive."""
     out = np.zeros(np.broadcast_shapes(numerator.shape, denominator.shape))
     return np.asarray(np.divide(numerator, denominator, out=out, where=denominator > 0))

@@ -11,7 +11,9 @@ _ACCURACY = Rule(1e-8, "the ε of an ε-solution", (1e-300, 1))
 def interior_point_cost(
     users: int, pilot_length: int, accuracy: float = _ACCURACY.default
 ) -> float:
-    """ln(1/ε) √(4N + τ) α m operations, with m = (2N + τ)N variables.
+    """Return the operations that an interior-point method may need for one subproblem.
+
+    That is ln(1/ε) √(4N + τ) α m, with m = (2N + τ)N variables.
 
     α = Σk³ + mΣk² + m² over the three LMI sizes k = N + τ, 2N and N. Expanded, it has the term
     Nτ(3τ + 2m) where the paper prints Nmτ(mτ + 2). The other terms agree.

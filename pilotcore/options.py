@@ -68,17 +68,17 @@ class Rule:
 
 
 def option(default: T, meaning: str, **limits: Any) -> T:
-    """A field of an `Options` class. `limits` are `between` or `choices`, as in `Rule`."""
+    """Make a field of an `Options` class. `limits` are further fields of `Rule`."""
     return cast(T, ruled(Rule(default, meaning, **limits)))
 
 
 def ruled(rule: Rule) -> Any:
-    """A field of an `Options` class, from a rule that serves elsewhere too."""
+    """Make a field of an `Options` class, from a rule that serves elsewhere too."""
     return field(default=rule.initial, metadata={"rule": rule})
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
-    """The nearest known name, or all of them, worded to end an error message."""
+    """Return the nearest known name, or all of them, worded to end an error message."""
     names = list(known)
     same_letters = [other for other in names if other.lower() == name.lower()]
     same_ending = [other for other in names if other.endswith("." + name)]
@@ -103,10 +103,11 @@ class Options:
     @classmethod
     @cache
     def rules(cls) -> dict[str, Rule]:
-        return {each.name: each.metadata["rule"] for each in fields(cls)}
+        return {setting.name: setting.metadata["rule"] for setting in fields(cls)}
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> Self:
+        """Make the settings from a mapping, and refuse a name that is none of them."""
         rules = cls.rules()
         for name in values:
             if name not in rules:

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-6
 
 
 def peak_energy(pilots: Complex, constraint: str) -> Real:
-    """The least P for which `pilots` [..., cell, symbol, user] meet `constraint`: [...]."""
+    """Return the least P for which `pilots` [..., cell, symbol, user] meet `constraint`: [...]."""
     if CONSTRAINT.check("constraint", constraint) == "spectral":
         tall = pilots if pilots.shape[-2] >= pilots.shape[-1] else adjoint(pilots)
         energies = np.linalg.eigvalsh(adjoint(tall) @ tall)
@@ -25,6 +25,7 @@ def peak_energy(pilots: Complex, constraint: str) -> Real:
 
 
 def meets(pilots: Complex, power_limit: float, constraint: str) -> bool:
+    """Return whether `pilots` [cell, symbol, user] meet the power limit, up to rounding."""
     limit = power_limit * (1 + _TOLERANCE)
     # Gershgorin's bound settles it for nearly orthogonal pilots, at a fifth of the cost.
     if constraint == "spectral" and np.abs(adjoint(pilots) @ pilots).sum(axis=-1).max() <= limit:
