@@ -41,7 +41,7 @@ class Baseline:
     def of(cls, choice: Choice) -> Self:
         if not isinstance(choice, str | Mapping):
             raise InputError(f"baseline={choice!r} is not valid: give a design's name, or a dict")
-        pairs = _typed(choice) if isinstance(choice, str) else _given(choice)
+        pairs = _from_text(choice) if isinstance(choice, str) else _from_mapping(choice)
         settings: dict[str, str] = {}
         for key, value in pairs:
             spellings = keys.RULES[key].spellings if key in keys.RULES else {}
@@ -89,7 +89,7 @@ class Baseline:
         for key, text in self.settings.items():
             if type(self)({key: text}).among(configs).empty:
                 known = sorted(
-                    configs[key].dropna().unique(), key=lambda one: (str(type(one)), one)
+                    configs[key].dropna().unique(), key=lambda value: (str(type(value)), value)
                 )
                 hint = suggest(text, map(labels.text, known))
                 name, kind = (text, "designs") if key == "design" else (f"{key}={text}", "values")
@@ -110,7 +110,7 @@ class Baseline:
             for keys_left_out in combinations(self._following, count):
                 if not all(found.values()):
                     near = self._match(rows, candidates, ignored | set(keys_left_out))
-                    found = {identity: found[identity] or near[identity] for identity in found}
+                    found = {config_id: found[config_id] or near[config_id] for config_id in found}
         return found
 
     @property
@@ -163,15 +163,15 @@ class Baseline:
         ]
         entries = list(zip(both.index, numbers, read, strict=True))
         alike = defaultdict(list)
-        for identity, number, theirs in entries[len(rows) :]:
-            alike[number].append((identity, theirs))
+        for config_id, number, theirs in entries[len(rows) :]:
+            alike[number].append((config_id, theirs))
         return {
-            identity: [
+            config_id: [
                 other
                 for other, theirs in alike[number]
                 if all(theirs.get(key, value) == value for key, value in ours.items())
             ]
-            for identity, number, ours in entries[: len(rows)]
+            for config_id, number, ours in entries[: len(rows)]
         }
 
     def _may_switch_off(self, key: str) -> bool:
@@ -199,7 +199,7 @@ def check_planned(plan: Plan, choice: Choice) -> None:
     Baseline.of(choice).check(settings_table(settings), "requested")
 
 
-def _typed(text: str) -> list[tuple[str, str]]:
+def _from_text(text: str) -> list[tuple[str, str]]:
     """Read `greedy`, `tau=20`, or several of those with spaces or commas between them."""
     try:
         words = shlex.split(text)
@@ -214,11 +214,11 @@ def _typed(text: str) -> list[tuple[str, str]]:
     return pairs
 
 
-def _given(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+def _from_mapping(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
     pairs = []
     for name, value in settings.items():
         if isinstance(value, Mapping):
-            pairs += _given(value, f"{prefix}{name}.")
+            pairs += _from_mapping(value, f"{prefix}{name}.")
         else:
             texts = ("null" if item is None else labels.text(item) for item in as_list(value))
             pairs.append((f"{prefix}{name}", ",".join(texts)))

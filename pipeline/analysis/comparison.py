@@ -176,8 +176,8 @@ class Comparison:
         older = chosen.drop(self.results.newest(chosen, self.filters).index)
         return [
             f"Older versions of {design} are stored, and not shown. The filter "
-            f"{REVISION}={','.join(own[REVISION].unique())} shows them."
-            for design, own in older.groupby("design")
+            f"{REVISION}={','.join(versions[REVISION].unique())} shows them."
+            for design, versions in older.groupby("design")
         ] + self._silenced_under_max_min()
 
     def _silenced_under_max_min(self) -> list[str]:

@@ -46,13 +46,13 @@ def export(
         raise InputError(
             f"{len(held)} settings match: choose by {', '.join(choices)}, as in {example}"
         )
-    ((identity, drops),) = held.items()
-    arrays, settings = _arrays(results, identity, drops, gains_file), results.settings[identity]
+    ((config_id, drops),) = held.items()
+    arrays, settings = _arrays(results, config_id, drops, gains_file), results.settings[config_id]
     scalars = {
         re.sub(r"\W", "_", key): value for key, value in settings.items() if value is not None
     }
     scalars = {f"{key}_setting" if key in arrays else key: value for key, value in scalars.items()}
-    scalars |= {"settings": json.dumps(settings), "config_id": identity}
+    scalars |= {"settings": json.dumps(settings), "config_id": config_id}
     draft = file.with_name(f".{secrets.token_hex(4)}{file.suffix}")
     try:
         with draft.open("wb") as stream:
@@ -61,14 +61,15 @@ def export(
 
                 # MATLAB's integers would round whatever they are multiplied with.
                 scalars = {
-                    key: float(each) if type(each) is int else each for key, each in scalars.items()
+                    key: float(value) if type(value) is int else value
+                    for key, value in scalars.items()
                 }
                 savemat(stream, _for_matlab(arrays) | scalars)
             else:
                 np.savez(
                     stream,
                     **arrays,
-                    **{key: each for key, each in scalars.items() if key != "file"},
+                    **{key: value for key, value in scalars.items() if key != "file"},
                 )
         draft.replace(file)
     except OSError as error:
@@ -104,24 +105,24 @@ def _user_arrays(names: list[tuple[Any, Labels | None]], present: Any) -> dict[s
     """Return the arrays that map users back to a gains file, with -1 or no text for nobody."""
     arrays = {"user_index": np.full(present.shape, -1)}
     arrays["user_index"][present] = np.concatenate([places for places, _ in names])
-    if of_drops := [own for _, own in names if own]:
-        users = np.concatenate([own.users for own in of_drops]).astype(str)
+    if of_drops := [drop_labels for _, drop_labels in names if drop_labels]:
+        users = np.concatenate([drop_labels.users for drop_labels in of_drops]).astype(str)
         arrays["user_label"] = np.zeros(present.shape, users.dtype)
         arrays["user_label"][present] = users
         arrays["cell_label"] = of_drops[0].cells.astype(str)
-        arrays["drop_label"] = np.array([own.drops[0] or "" for own in of_drops])
+        arrays["drop_label"] = np.array([drop_labels.drops[0] or "" for drop_labels in of_drops])
     return arrays
 
 
-def _arrays(results: Results, identity: str, drops: Any, gains_file: str | None) -> dict[str, Any]:
+def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None) -> dict[str, Any]:
     """Cells are padded to the fullest one of all drops."""
     networks, names, size = [], [], 0
-    for drop in drops_of(results, identity, drops.tolist(), gains_file):
+    for drop in drops_of(results, config_id, drops.tolist(), gains_file):
         network = drop.network
         networks.append(network)
         names.append(_names(drop))
         size = max(size, network.users)
-        side = max(network.cells, 2 * results.settings[identity]["tau"])
+        side = max(network.cells, 2 * results.settings[config_id]["tau"])
         if len(drops) * network.cells * side * size > MAX_LINKS:
             raise InputError(
                 f"an array would hold over {MAX_LINKS:,} numbers: choose drops, as in "
@@ -131,23 +132,26 @@ def _arrays(results: Results, identity: str, drops: Any, gains_file: str | None)
     def stacked(arrays: Any) -> Any:
         return np.array(
             [
-                np.pad(each, [(0, 0)] * (each.ndim - 1) + [(0, size - each.shape[-1])])
-                for each in arrays
+                np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, size - array.shape[-1])])
+                for array in arrays
             ]
         )
 
-    arrays = {"drop": drops, "gains": stacked(each.padded(each.link_gain) for each in networks)}
+    arrays = {
+        "drop": drops,
+        "gains": stacked(network.padded(network.link_gain) for network in networks),
+    }
     arrays |= {
-        "present": stacked(each.present for each in networks),
+        "present": stacked(network.present for network in networks),
         "noise_mw": np.array(networks[0].noise_mw),
     }
     arrays |= _user_arrays(names, arrays["present"])
     if networks[0].spread_deg is not None:
-        arrays["angle_rad"] = stacked(each.angle_rad for each in networks)
+        arrays["angle_rad"] = stacked(network.angle_rad for network in networks)
     if networks[0].elevation_spread_deg is not None:
         arrays["elevation_rad"] = stacked(network.elevation_rad for network in networks)
     users = pa.concat_tables(
-        results.scan_drops("users", ["cell", "user", *_SCORES], {identity: drops})
+        results.scan_drops("users", ["cell", "user", *_SCORES], {config_id: drops})
     )
     places = (
         drops.searchsorted(users["drop"].to_numpy()),
@@ -157,9 +161,11 @@ def _arrays(results: Results, identity: str, drops: Any, gains_file: str | None)
     for name in _SCORES:
         arrays[name] = np.full(arrays["present"].shape, np.nan)
         arrays[name][places] = users[name].to_numpy()
-    pieces = results.scan_drops("pilots", tables.SCHEMAS["pilots"].names, {identity: drops})
+    pieces = results.scan_drops("pilots", tables.SCHEMAS["pilots"].names, {config_id: drops})
     pilots = {
-        row["drop"]: tables.unpacked_pilots(row) for each in pieces for row in tables.records(each)
+        row["drop"]: tables.unpacked_pilots(row)
+        for piece in pieces
+        for row in tables.records(piece)
     }
     if len(pilots) == len(drops):
         arrays["pilots"] = stacked(pilots[drop] for drop in drops.tolist())

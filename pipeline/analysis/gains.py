@@ -32,12 +32,12 @@ def on_shared_drops(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
     return [frame.reindex(shared) for frame in frames]
 
 
-def gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
+def gains_over(scores: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
     """Return the paired gains in the mean scores, on the drops that both have."""
-    own, baseline = on_shared_drops([own, baseline])
+    scores, baseline = on_shared_drops([scores, baseline])
     gains: dict[str, float] = {}
     for score, sign in SCORES.items():
-        ours, theirs = own[score].to_numpy(), baseline[score].to_numpy()
+        ours, theirs = scores[score].to_numpy(), baseline[score].to_numpy()
         if score in _RELATIVE:
             ratio, width = ratio_interval(ours, theirs)
             gain = ratio - 1
@@ -47,17 +47,17 @@ def gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
     return gains
 
 
-def unpaired_gains_over(own: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
+def unpaired_gains_over(scores: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
     """Return the gains in the mean scores, with each side taken over all its drops.
 
     Different networks of one seed are drawn from the same random numbers, and so may go together.
     The intervals allow for that.
     """
-    shared = on_shared_drops([own, baseline])
-    overlap = len(shared[0]) / math.sqrt(len(own) * len(baseline))
+    shared = on_shared_drops([scores, baseline])
+    overlap = len(shared[0]) / math.sqrt(len(scores) * len(baseline))
     gains: dict[str, float] = {}
     for score, sign in SCORES.items():
-        ours, our_width = score_interval(score, own[score].to_numpy())
+        ours, our_width = score_interval(score, scores[score].to_numpy())
         theirs, their_width = score_interval(score, baseline[score].to_numpy())
         together = overlap * _correlation(*(frame[score].to_numpy() for frame in shared))
         gain = width = math.nan

@@ -55,15 +55,15 @@ class Histogram:
     def cdf(self) -> tuple[Real, Real]:
         """The middle of each occupied bin, and the share of values up to its end."""
         bins = np.array(sorted(self._counts), dtype=np.int64)
-        running = np.cumsum([self._counts[each] for each in bins.tolist()])
+        running = np.cumsum([self._counts[number] for number in bins.tolist()])
         middles = (2 * bins + 1) << (self._DROPPED_BITS - 1)
         return middles.view(np.float64), running / max(self._counts.total(), 1)
 
     def locate(self, share: float) -> tuple[int, int]:
         """The bin of the least value with `share` of all at or below it, and its rank there."""
         rank = max(math.ceil(share * self._counts.total() - 1e-9) - 1, 0)
-        for each in sorted(self._counts):
-            if rank < self._counts[each]:
-                return each, rank
-            rank -= self._counts[each]
+        for number in sorted(self._counts):
+            if rank < self._counts[number]:
+                return number, rank
+            rank -= self._counts[number]
         raise ValueError("the histogram is empty")

@@ -113,8 +113,10 @@ def _settles(configs: pd.DataFrame, causes: list[str], key: str) -> bool:
 def option_keys(configs: pd.DataFrame) -> list[str]:
     """The designs' own settings that take several values."""
     keys = [str(key) for key in configs if owner(str(key)) and configs[key].notna().any()]
-    own = {key: configs["design"].isin(configs["design"][configs[key].notna()]) for key in keys}
-    return [key for key in keys if configs[key][own[key]].nunique(dropna=False) > 1]
+    of_its_design = {
+        key: configs["design"].isin(configs["design"][configs[key].notna()]) for key in keys
+    }
+    return [key for key in keys if configs[key][of_its_design[key]].nunique(dropna=False) > 1]
 
 
 def text(value: Any) -> str:
@@ -184,7 +186,9 @@ def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
 
     def sortable(column: "pd.Series[Any]") -> "pd.Series[Any]":
         if order := orders.get(column.name):
-            return column.map(lambda one: f"{order.index(one):03}" if one in order else str(one))
+            return column.map(
+                lambda value: f"{order.index(value):03}" if value in order else str(value)
+            )
         return column.map(text) if column.dtype == object else column
 
     point = [key for key in dict.fromkeys([*_MODEL, *IDENTITY]) if key != "seed" or not pool_seeds]

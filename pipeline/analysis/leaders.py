@@ -77,20 +77,20 @@ def verdict(
         hint = suggest(str(design), stored)
         raise InputError(f"{design!r} is not among the stored designs: {hint}")
     versions = results.configs.index[results.configs["design"] == design]
-    if not any(len(results.held["drops"].get(identity, ())) for identity in versions):
+    if not any(len(results.held["drops"].get(config_id, ())) for config_id in versions):
         raise InputError(f"{design} has no stored drops: run it again, and mend it if it fails")
     comparison = Comparison(results, filters, design, pool_seeds)
     summary = comparison.summary
     rivals = summary[(summary["design"] != design) & summary["se_weakest_gain"].notna()]
     if rivals.empty:
         raise InputError(f"no other design shares drops with {design}: run one at its settings")
-    own = results.configs.loc[rivals["baseline_id"].unique()]
-    names = labels.design_labels(own)
-    keys = [key for key in labels.point_keys(own) if key != "seed" or not pool_seeds]
+    design_configs = results.configs.loc[rivals["baseline_id"].unique()]
+    names = labels.design_labels(design_configs)
+    keys = [key for key in labels.point_keys(design_configs) if key != "seed" or not pool_seeds]
     rivals = rivals.assign(label=labels.design_labels(rivals))
     rows = []
-    for identity, others in rivals.groupby("baseline_id", sort=False):
-        point = {key: others[key].iloc[0] for key in keys} | {"design": names[str(identity)]}
+    for config_id, others in rivals.groupby("baseline_id", sort=False):
+        point = {key: others[key].iloc[0] for key in keys} | {"design": names[str(config_id)]}
         for score in scores:
             duels = [_duel(comparison, rival, score) for rival in others.to_dict("records")]
             order = ["loses", "no interval", "level", "wins"]

@@ -32,11 +32,11 @@ def load_network(
     if not held:
         raise InputError(f"{folder} has no drop for {filters}: check the filters")
     networks = {NetworkSettings.from_columns(results.settings[key]): key for key in held}
-    drops = sorted({int(drop) for each in held.values() for drop in each[:2]})
+    drops = sorted({int(drop) for numbers in held.values() for drop in numbers[:2]})
     if len(networks) > 1 or len(drops) > 1:
-        own = {key for each in networks for key in each.columns()}
+        network_keys = {key for network in networks for key in network.columns()}
         choices = differing(
-            configs.loc[list(networks.values()), [key for key in configs if key in own]]
+            configs.loc[list(networks.values()), [key for key in configs if key in network_keys]]
         )
         choices += ["drop"] * (len(drops) > 1 or len(as_list(filters.get("drop"))) > 1)
         raise InputError(f"several drops match: add a filter on {', '.join(choices)}")
@@ -44,16 +44,16 @@ def load_network(
 
 
 def networks_of(
-    results: Results, identity: str, drops: Iterable[int], gains_file: Location | None = None
+    results: Results, config_id: str, drops: Iterable[int], gains_file: Location | None = None
 ) -> Iterator[Network]:
-    return (drop.network for drop in drops_of(results, identity, drops, gains_file))
+    return (drop.network for drop in drops_of(results, config_id, drops, gains_file))
 
 
 def drops_of(
-    results: Results, identity: str, drops: Iterable[int], gains_file: Location | None = None
+    results: Results, config_id: str, drops: Iterable[int], gains_file: Location | None = None
 ) -> Iterator[Drop]:
     """Make a config's drops again, each with what its gains file has for it."""
-    stored = results.settings[identity]
+    stored = results.settings[config_id]
     if Revision.parse(stored[keys.REVISION]).model != str(MODEL_REVISION):
         raise InputError("another release drew these drops, in another way: use that release")
     settings = NetworkSettings.from_columns(stored)
@@ -64,7 +64,7 @@ def drops_of(
         yield drop_from(gains, settings, number)
 
 
-def _find_gains(results: Results, settings: NetworkSettings, given: Location | None) -> Gains:
+def _find_gains(results: Results, settings: NetworkSettings, named_file: Location | None) -> Gains:
     """Return the gains that were scored, from the first likely place that still has them."""
     assert settings.file is not None
     root, path = results.folder.root, Path(settings.file.path).expanduser()
@@ -77,9 +77,9 @@ def _find_gains(results: Results, settings: NetworkSettings, given: Location | N
         files[:0] = [
             GainsFile(**last["keys"] | {"path": str(root / place)}) for place in last["paths"]
         ]
-    if given:
-        files = [replace(file, path=os.fspath(given)) for file in files]
-    problem = f"{given or path} is not found"
+    if named_file:
+        files = [replace(file, path=os.fspath(named_file)) for file in files]
+    problem = f"{named_file or path} is not found"
     for file in dict.fromkeys(file for file in files if Path(file.path).expanduser().exists()):
         try:
             gains = read_gains(file)

@@ -44,7 +44,9 @@ class Results:
         pending = ledgers.read(self.folder, "pending")
         for name, damage in catalog.damaged.items():
             # Part of a copy, beside the whole original, does no harm.
-            is_copy = any(name.startswith(each.removesuffix(".parquet")) for each in catalog.parts)
+            is_copy = any(
+                name.startswith(whole_name.removesuffix(".parquet")) for whole_name in catalog.parts
+            )
             if not is_copy:
                 raise damage
         if not catalog.parts and not pending:
@@ -54,16 +56,16 @@ class Results:
         self.requested = requested or {key: entry["drops"] for key, entry in pending.items()}
         found = {key: completed(entry["settings"]) for key, entry in pending.items()}
         self.settings = {
-            key: each
-            for key, each in (found | catalog.settings()).items()
+            key: columns
+            for key, columns in (found | catalog.settings()).items()
             if not requested or key in requested
         }
         self.held: dict[str, Held] = {table: {} for table in parts.COUNTED}
         for table, stored in catalog.stored.items():
-            for identity in self.settings:
-                drops = stored.drops(identity)
-                if len(drops := drops[drops < requested[identity]] if requested else drops):
-                    self.held[table][identity] = drops
+            for config_id in self.settings:
+                drops = stored.drops(config_id)
+                if len(drops := drops[drops < requested[config_id]] if requested else drops):
+                    self.held[table][config_id] = drops
         self.configs = settings_table(self.settings)
 
     @property
@@ -120,10 +122,10 @@ class Results:
             return configs
         return configs[~configs.index.isin(self.superseded)]
 
-    def missing(self, identity: str) -> int:
+    def missing(self, config_id: str) -> int:
         """Count a config's drops that were asked for and are not stored."""
-        requested = self.requested.get(identity, 0)
-        return requested - int((self.held["drops"].get(identity, np.empty(0)) < requested).sum())
+        requested = self.requested.get(config_id, 0)
+        return requested - int((self.held["drops"].get(config_id, np.empty(0)) < requested).sum())
 
     def scan(self, table: str, columns: list[str], configs: Iterable[str]) -> Iterator[pa.Table]:
         """These configs' rows, a few megabytes at a time. Reads only these columns and the keys."""
@@ -139,22 +141,24 @@ class Results:
         """Yield the rows of `scan` in pieces that each hold whole drops of one config."""
         last_drops: dict[str, pa.Table] = {}  # which may go on in the next piece
         for rows in self.scan(table, columns, configs):
-            for identity in rows["config_id"].unique().to_pylist():
-                own = rows.filter(pc.equal(rows["config_id"], identity)).drop_columns("config_id")
-                own = pa.concat_tables([last_drops.get(identity, own[:0]), own])
-                is_last = pc.equal(own["drop"], own["drop"][-1])
-                last_drops[identity] = own.filter(is_last)
-                if whole := len(own) - len(last_drops[identity]):
-                    yield identity, own[:whole]
+            for config_id in rows["config_id"].unique().to_pylist():
+                piece = rows.filter(pc.equal(rows["config_id"], config_id)).drop_columns(
+                    "config_id"
+                )
+                piece = pa.concat_tables([last_drops.get(config_id, piece[:0]), piece])
+                is_last = pc.equal(piece["drop"], piece["drop"][-1])
+                last_drops[config_id] = piece.filter(is_last)
+                if whole := len(piece) - len(last_drops[config_id]):
+                    yield config_id, piece[:whole]
         yield from last_drops.items()
 
     def group_means(
         self, column: str, by: list[str], configs: Iterable[str]
     ) -> Iterator[tuple[str, Real]]:
         """Yield the means of a column over the users of each drop, or of each cell."""
-        for identity, rows in self.by_config("users", [column, *by], configs):
+        for config_id, rows in self.by_config("users", [column, *by], configs):
             groups = rows.group_by(by, use_threads=False).aggregate([(column, "mean")])
-            yield identity, groups[f"{column}_mean"].to_numpy()
+            yield config_id, groups[f"{column}_mean"].to_numpy()
 
     def matching(self, filters: Filters, table: str = "drops") -> tuple[Held, pd.DataFrame]:
         """The results that pass filters on settings and on `drop`, and their configs."""
@@ -171,11 +175,13 @@ class Results:
         if table not in tables.SCHEMAS:
             raise InputError(f"there is no table {table}: {suggest(table, tables.SCHEMAS)}")
         schema = tables.SCHEMAS[table]
-        own = filters.keys() & set(schema.names) - {*tables.SETTINGS, "drop", "config_id"}
-        held, configs = self.matching({key: filters[key] for key in filters.keys() - own}, table)
+        table_keys = filters.keys() & set(schema.names) - {*tables.SETTINGS, "drop", "config_id"}
+        held, configs = self.matching(
+            {key: filters[key] for key in filters.keys() - table_keys}, table
+        )
         pieces = [schema.empty_table()]
         for rows in self.scan_drops(table, schema.names, held):
-            for key in own:
+            for key in table_keys:
                 rows = rows.filter(rows[key].to_pandas().isin(as_list(filters[key])).to_numpy())
             pieces.append(rows)
         return pa.concat_tables(pieces), configs

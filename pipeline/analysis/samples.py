@@ -41,18 +41,18 @@ class Samples:
         self._percentiles: dict[str, list[tuple[Complex, Percentile]]] = defaultdict(list)
         self.percentile = {first: self._percentile_on(first, names[first]) for first in pools}
         self.shared_percentiles = {}
-        for own, other in pairs:
-            shared = names[own]
+        for pool, other in pairs:
+            shared = names[pool]
             if not np.array_equal(shared, names[other]):
                 shared = np.intersect1d(shared, names[other], assume_unique=True)
-            self.shared_percentiles[own, other] = [
-                self._percentile_on(first, shared) for first in (own, other)
+            self.shared_percentiles[pool, other] = [
+                self._percentile_on(first, shared) for first in (pool, other)
             ]
         self.unserved: dict[str, float] = {}  # the share of each pool's users
         self.drops = self._per_drop(self._read_users())
 
-    def _names(self, identity: str, drops: Indices) -> Complex:
-        settings = self._results.settings[identity]
+    def _names(self, config_id: str, drops: Indices) -> Complex:
+        settings = self._results.settings[config_id]
         return np.asarray((0 if has_fixed_drops(settings) else settings["seed"]) + 1j * drops)
 
     def _stored(self, first: str) -> Complex:
@@ -73,48 +73,51 @@ class Samples:
         unserved: Counter[str] = Counter()
         users: Counter[str] = Counter()
         by_drop = defaultdict(list)
-        for identity, rows in self._results.by_config("users", ["se"], self._pool_of):
-            self._hand(identity, rows, Percentile.count)
-            users[self._pool_of[identity]] += len(rows)
-            unserved[self._pool_of[identity]] += int((rows["se"].to_numpy() < UNSERVED_SE).sum())
+        for config_id, rows in self._results.by_config("users", ["se"], self._pool_of):
+            self._hand(config_id, rows, Percentile.count)
+            users[self._pool_of[config_id]] += len(rows)
+            unserved[self._pool_of[config_id]] += int((rows["se"].to_numpy() < UNSERVED_SE).sum())
             drops = rows.group_by("drop", use_threads=False)
-            by_drop[identity].append(drops.aggregate([("se", "min"), ("se", "count")]))
-        for identity, rows in self._results.by_config("users", ["se"], by_drop):
-            self._hand(identity, rows, Percentile.collect)
+            by_drop[config_id].append(drops.aggregate([("se", "min"), ("se", "count")]))
+        for config_id, rows in self._results.by_config("users", ["se"], by_drop):
+            self._hand(config_id, rows, Percentile.collect)
         self.unserved = {first: unserved[first] / count for first, count in users.items()}
         return by_drop
 
     def _hand(
-        self, identity: str, rows: pa.Table, step: Callable[[Percentile, Real, Indices], None]
+        self, config_id: str, rows: pa.Table, step: Callable[[Percentile, Real, Indices], None]
     ) -> None:
         """Give users' rows to one step of each percentile that is taken over their drops."""
         se, drops = rows["se"].to_numpy(), rows["drop"].to_numpy()
         starts = np.flatnonzero(np.diff(drops, prepend=-1))
-        own, users = self._names(identity, drops[starts]), np.diff(starts, append=len(drops))
-        for names, percentile in self._percentiles[self._pool_of[identity]]:
+        drop_names, users = (
+            self._names(config_id, drops[starts]),
+            np.diff(starts, append=len(drops)),
+        )
+        for names, percentile in self._percentiles[self._pool_of[config_id]]:
             if len(names):
-                places = np.minimum(names.searchsorted(own), len(names) - 1)
-                counts = names[places] == own
+                places = np.minimum(names.searchsorted(drop_names), len(names) - 1)
+                counts = names[places] == drop_names
                 step(percentile, se[counts.repeat(users)], places[counts].repeat(users[counts]))
 
     def _per_drop(self, of_users: dict[str, list[pa.Table]]) -> dict[str, pd.DataFrame]:
         """Return the scores of each pool, indexed by its drops' names."""
         columns = ["drop", "nmse", "se", *BOUNDS]
         scores = defaultdict(list)
-        for identity, rows in self._results.by_config("drops", [*columns, "constraint"], of_users):
+        for config_id, rows in self._results.by_config("drops", [*columns, "constraint"], of_users):
             per_user = pc.equal(rows["constraint"], "per_user")
-            scores[identity].append(rows.select(columns).append_column("per_user", per_user))
+            scores[config_id].append(rows.select(columns).append_column("per_user", per_user))
         found = {}
         for first, members in self._pools.items():
             frames = []
-            for identity in filter(scores.__contains__, members):
+            for config_id in filter(scores.__contains__, members):
                 # Sorted, so that sums do not depend on the order in which batches finished.
-                own = pa.concat_tables(scores.pop(identity)).sort_by("drop")
-                users = pa.concat_tables(of_users.pop(identity)).sort_by("drop")
-                arrays = {name: own[name].to_numpy() for name in own.column_names}
+                drop_rows = pa.concat_tables(scores.pop(config_id)).sort_by("drop")
+                users = pa.concat_tables(of_users.pop(config_id)).sort_by("drop")
+                arrays = {name: drop_rows[name].to_numpy() for name in drop_rows.column_names}
                 arrays["se_weakest"] = users["se_min"].to_numpy()
                 arrays["sum_se"] = arrays["se"] * users["se_count"].to_numpy()
-                names = self._names(identity, arrays.pop("drop"))
+                names = self._names(config_id, arrays.pop("drop"))
                 frames.append(pd.DataFrame(arrays, pd.Index(names)))
             found[first] = frames[0] if len(frames) == 1 else pd.concat(frames or [_NO_DROPS])
             if len(frames) > 1 and has_fixed_drops(self._results.settings[first]):

@@ -18,7 +18,7 @@ def scenario_names(configs: pd.DataFrame) -> "pd.Series[str] | None":
     """
     pairs = permutations(labels.varying(configs, DRAWN), 2)
     together = list(
-        dict.fromkeys(one for one, other in pairs if labels.in_step(configs, one, other))
+        dict.fromkeys(key for key, other in pairs if labels.in_step(configs, key, other))
     )
     if not together:
         return None
@@ -30,8 +30,8 @@ def scenario_names(configs: pd.DataFrame) -> "pd.Series[str] | None":
     telling = configs[[key for key in ("network", *DRAWN) if key not in apart]]
     for name in _PUBLISHED:
         settings = labels.settings_of(name)
-        own = pd.Series({key: settings[str(key)] for key in telling})
-        is_own = (telling.eq(own) | telling.isna()).all(axis=1)
+        published = pd.Series({key: settings[str(key)] for key in telling})
+        is_own = (telling.eq(published) | telling.isna()).all(axis=1)
         if numbers[is_own].nunique() == 1:
             names, has_published = names.mask(is_own, name), True
     # A number says less than the kind of network, or than the keys themselves. It is only better

@@ -86,8 +86,8 @@ def summarize_results(
     everything = results.configs[results.configs.index.isin(needed)]
     pools, rivals = _pools(everything, pool_seeds), {}
     pool_of = {member: first for first, members in pools.items() for member in members}
-    for identity, others in matches.items():
-        first, found = pool_of[identity], sorted({pool_of[other] for other in others})
+    for config_id, others in matches.items():
+        first, found = pool_of[config_id], sorted({pool_of[other] for other in others})
         rivals[first] = [first] if first in found else found
     pairs = [(first, other) for first, others in rivals.items() for other in others]
     samples = Samples(results, pools, pairs)
@@ -97,7 +97,7 @@ def summarize_results(
     in_order = labels.in_reading_order(
         everything.reset_index().assign(baseline_id=None), pool_seeds
     )
-    places = {identity: place for place, identity in enumerate(in_order["config_id"])}
+    places = {config_id: place for place, config_id in enumerate(in_order["config_id"])}
     rows = []
     for first, others in rivals.items():
         row = {"config_id": first, "drops": len(samples.drops[first])}
@@ -170,10 +170,10 @@ def _scores(samples: Samples, first: str) -> dict[str, Any]:
 
 
 def _gains(samples: Samples, first: str, other: str, paired: bool) -> dict[str, Any]:
-    own, theirs = samples.drops[first], samples.drops[other]
-    if first == other or own.empty or theirs.empty:
+    ours, theirs = samples.drops[first], samples.drops[other]
+    if first == other or ours.empty or theirs.empty:
         return {"paired": None} | NO_GAINS
-    of_means = gains_over(own, theirs) if paired else unpaired_gains_over(own, theirs)
+    of_means = gains_over(ours, theirs) if paired else unpaired_gains_over(ours, theirs)
     whole = [samples.percentile[first], samples.percentile[other]]
     of_users = percentile_gain(whole, samples.shared_percentiles[first, other], paired)
     return {"paired": paired} | of_means | of_users
@@ -182,7 +182,7 @@ def _gains(samples: Samples, first: str, other: str, paired: bool) -> dict[str, 
 def _pools(configs: pd.DataFrame, pool_seeds: bool) -> Pools:
     """Group the configs that differ only in their seed, or else leave each alone."""
     if not pool_seeds:
-        return {identity: [identity] for identity in configs.index}
+        return {config_id: [config_id] for config_id in configs.index}
     others = [key for key in configs if key not in ("seed", *keys.FILE)]
     numbers = labels.group_numbers(configs[others])
     groups = configs["seed"].sort_values(kind="stable").groupby(numbers)

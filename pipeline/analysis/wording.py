@@ -137,10 +137,10 @@ def model(configs: pd.DataFrame, renamed: Mapping[str, str]) -> dict[str, str]:
     options = [str(key) for key in configs if labels.owner(str(key))]
     designs = []
     for design, rows in configs.groupby("design", sort=False):
-        name, own = design_name(str(design), str(design), renamed), _options(rows, options)
+        name, its_options = design_name(str(design), str(design), renamed), _options(rows, options)
         if design == BASELINE and _is_random_in_effect(rows):
-            own += "; in a cell-free network in effect a random assignment, even for τ ≥ K"
-        designs.append(f"{name} ({own})" if own else name)
+            its_options += "; in a cell-free network in effect a random assignment, even for τ ≥ K"
+        designs.append(f"{name} ({its_options})" if its_options else name)
     sentences["Designs"] = ", ".join(designs)
     said = {*TERMS, *options, "design", CUSTOM, keys.REVISION}
     sentences["Other settings"] = _phrases(configs, [key for key in configs if key not in said])
