@@ -53,7 +53,7 @@ def filters_of(words: Iterable[str]) -> dict[str, list[Any]]:
         else:
             # The whole text too, as a path or a list of axes may hold commas.
             texts = dict.fromkeys([text, text.strip("[]"), *text.strip("[]").split(",")])
-            filters[key] = [value for one in texts for value in _readings(key, one)]
+            filters[key] = [value for item in texts for value in _readings(key, item)]
     return filters
 
 
@@ -62,7 +62,7 @@ def unmatched(words: Iterable[str], results: "Results") -> Iterator[str]:
     for word in words:
         (key,) = filters_of([word])
         items = word.partition("=")[2].strip("[]").split(",")
-        absent = [one for one in items if not results.matching({key: _readings(key, one)})[0]]
+        absent = [item for item in items if not results.matching({key: _readings(key, item)})[0]]
         if len(absent) < len(items) and "range(" not in word:
             yield from (f"{key}={item}" for item in absent)
 
