@@ -63,12 +63,12 @@ class UserCode:
                     return _cached, (value.__wrapped__, value.cache_parameters())
                 return super().reducer_override(value)
 
-        own = fingerprint(self.function).by_value
-        added = own.keys() - cloudpickle.list_registry_pickle_by_value()
+        users_modules = fingerprint(self.function).by_value
+        added = users_modules.keys() - cloudpickle.list_registry_pickle_by_value()
         stream = io.BytesIO()
         try:
             for name in added:
-                cloudpickle.register_pickle_by_value(own[name])
+                cloudpickle.register_pickle_by_value(users_modules[name])
             Pickler(stream).dump(self.function)
         except Exception as error:
             raise InputError(
@@ -77,7 +77,7 @@ class UserCode:
             ) from None
         finally:
             for name in added & cloudpickle.list_registry_pickle_by_value():
-                cloudpickle.unregister_pickle_by_value(own[name])
+                cloudpickle.unregister_pickle_by_value(users_modules[name])
         if stream.tell() > MAX_CODE_BYTES:
             raise InputError(
                 f"a design has captured over {MAX_CODE_BYTES // 2**20} MiB: let it read that from "
@@ -189,7 +189,7 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
             f"note: {name} uses {hidden[0]}, which reads files unseen. A file is watched only if "
             f"the design spells out its name, or with '{CUSTOM}.{name}.{WATCH}=[FILE,FOLDER]'"
         )
-    own = function if target == PASSED else None
+    passed_function = function if target == PASSED else None
     return UserCode(
         target,
         digest.hexdigest()[:12],
@@ -197,7 +197,7 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
         frozenset(texts),
         bool(hidden),
         notes,
-        own,
+        passed_function,
         captured,
     )
 
@@ -206,7 +206,8 @@ def digest_of_listed(name: str, custom: Mapping[str, Any]) -> str:
     """Return a hash of the files that the user listed in `_watch_`, or nothing without any."""
     listed = custom.get(WATCH, [])
     paths = [
-        Path(str(each)).expanduser() for each in (listed if isinstance(listed, list) else [listed])
+        Path(str(entry)).expanduser()
+        for entry in (listed if isinstance(listed, list) else [listed])
     ]
     if absent := [path for path in paths if not path.exists()]:
         raise InputError(f"custom.{name}.{WATCH} names {absent[0]}, which does not exist: check it")
@@ -267,13 +268,13 @@ def _texts(source: bytes) -> Iterator[str]:
 def named_paths(code: UserCode, custom: Mapping[str, Any]) -> list[Path]:
     """What exists, here or beside its modules, of the texts in a design's code and settings."""
     values = [
-        each
+        item
         for value in parameters(custom).values()
-        for each in (value if isinstance(value, list) else [value])
+        for item in (value if isinstance(value, list) else [value])
     ]
     texts = {
-        each for each in (*code.texts, *values) if isinstance(each, str) and each.strip("./\\ ")
+        text for text in (*code.texts, *values) if isinstance(text, str) and text.strip("./\\ ")
     }
-    places = {Path.cwd(), *(Path(each).parent for each in code.sources.origins.values())}
+    places = {Path.cwd(), *(Path(origin).parent for origin in code.sources.origins.values())}
     paths = (place / text for text in sorted(texts) if len(text) < 300 for place in places)
     return [path for path in paths if os.path.exists(path)]  # noqa: PTH110

@@ -84,24 +84,24 @@ class _Walk:
 
     def visit(self, value: Any) -> None:
         if type(value) in _PLAIN or isinstance(value, PurePath):
-            self._note(repr(value))
+            self._hash_text(repr(value))
             if isinstance(value, str | PurePath):
                 self.found.texts.add(str(value))
         elif id(value) in self._open:
-            self._note(f"cycle {self._open.index(id(value))}")
+            self._hash_text(f"cycle {self._open.index(id(value))}")
         elif id(value) in self._done:
-            self._note(f"again {list(self._done).index(id(value))}")
+            self._hash_text(f"again {list(self._done).index(id(value))}")
         else:
             if isinstance(value, FunctionType | type):
                 self._done[id(value)] = value
             self._open.append(id(value))
-            self._note(type(value).__qualname__)
+            self._hash_text(type(value).__qualname__)
             for part in self.parts(value):
                 self.visit(part)
-            self._note("end")
+            self._hash_text("end")
             self._open.pop()
 
-    def _note(self, text: str) -> None:
+    def _hash_text(self, text: str) -> None:
         self.hash.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
 
     def parts(self, value: Any) -> Iterator[Any]:
@@ -111,8 +111,8 @@ class _Walk:
             yield from value.items()
         elif type(value) in (set, frozenset):
             members = list(map(fingerprint, value))
-            self.found.unknown = max([self.found.unknown, *(each.unknown for each in members)])
-            yield from sorted(each.digest for each in members)
+            self.found.unknown = max([self.found.unknown, *(member.unknown for member in members)])
+            yield from sorted(member.digest for member in members)
         elif type(value) is np.ndarray and not value.dtype.hasobject:
             yield from (str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest())
         elif isinstance(value, ModuleType):
@@ -157,7 +157,7 @@ class _Walk:
             yield from (value.__module__, value.__qualname__)
         elif not is_function:
             yield value.__bases__
-            yield {name: each for name, each in vars(value).items() if name not in _BOOKKEEPING}
+            yield {name: member for name, member in vars(value).items() if name not in _BOOKKEEPING}
         if is_function and (not installed or "<locals>" in value.__code__.co_qualname):
             yield from (value.__defaults__, value.__kwdefaults__, vars(value))
             yield from self._captured(value, with_globals=not installed)
@@ -170,21 +170,25 @@ class _Walk:
                 values.append(cell.cell_contents)
         if with_globals:
             yield function.__code__
-            names = {each.argval for each in steps if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+            names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
             values += _present(function.__globals__, names)
             imported = {
-                each.argval.partition(".")[0] for each in steps if each.opname == "IMPORT_NAME"
+                step.argval.partition(".")[0] for step in steps if step.opname == "IMPORT_NAME"
             }
             self.found.modules |= imported
             self.found.imports |= imported
             if names & {"globals", "eval", "exec"}:
                 self.found.unknown = "globals(), eval or exec"
         # A module's file may have changed since it was imported, or its values by assignment.
-        attributes = {each.argval for each in steps if each.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+        attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
         for value in values:
             if isinstance(value, ModuleType) and is_users(value):
                 further = _present(vars(value), attributes)
-                values += [each for each in further if not any(each is other for other in values)]
+                values += [
+                    attribute
+                    for attribute in further
+                    if not any(attribute is other for other in values)
+                ]
             yield value
 
     def _state(self, value: Any) -> Iterator[Any]:

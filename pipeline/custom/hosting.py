@@ -28,7 +28,7 @@ class DesignHost:
     def __init__(self, code: Mapping[str, UserCode], remote: bool) -> None:
         self._code, self._remote = code, remote
         self._loaded: dict[str, tuple[Callable[..., Any], list[Any]]] = {}  # with its generators
-        self._watches = {key: Watch(own) for key, own in code.items()}
+        self._watches = {key: Watch(user_code) for key, user_code in code.items()}
         self.notes: dict[str, None] = {}
 
     def inputs(self, name: str, custom: str) -> dict[str, Any]:

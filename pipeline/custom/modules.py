@@ -56,7 +56,9 @@ def gather(names: Iterable[str], owner: str) -> Sources:
         files |= {relative: path.read_bytes() for relative, path in found.items()}
         if sum(map(len, files.values())) > MAX_CODE_BYTES:
             raise InputError(f"{owner} comes with too much code to ship: install it instead")
-        waiting |= {each for relative in found for each in imported_names(files[relative])} - seen
+        waiting |= {
+            imported for relative in found for imported in imported_names(files[relative])
+        } - seen
     return Sources(files, {relative: str(path.absolute()) for relative, path in origins.items()})
 
 
@@ -111,7 +113,9 @@ def isolated(snapshots: Iterable[Sources]) -> Iterator[None]:
     """
     finder = _Finder(list(snapshots))
     tops = {Path(relative).parts[0].partition(".")[0] for relative in finder.origins}
-    hidden = {name: each for name, each in sys.modules.items() if name.partition(".")[0] in tops}
+    hidden = {
+        name: module for name, module in sys.modules.items() if name.partition(".")[0] in tops
+    }
     for name in hidden:
         del sys.modules[name]
     before, path, usual = set(sys.modules), list(sys.path), sys.dont_write_bytecode
@@ -122,15 +126,19 @@ def isolated(snapshots: Iterable[Sources]) -> Iterator[None]:
     finally:
         sys.meta_path.remove(finder)
         sys.path[:], sys.dont_write_bytecode = path, usual
-        for name in [each for each in set(sys.modules) - before if is_users(sys.modules[each])]:
+        for name in [
+            loaded for loaded in set(sys.modules) - before if is_users(sys.modules[loaded])
+        ]:
             del sys.modules[name]
         sys.modules.update(hidden)
 
 
 class _Finder:
     def __init__(self, snapshots: list[Sources]) -> None:
-        self.files = {name: code for each in snapshots for name, code in each.files.items()}
-        self.origins = {name: path for each in snapshots for name, path in each.origins.items()}
+        self.files = {name: code for snapshot in snapshots for name, code in snapshot.files.items()}
+        self.origins = {
+            name: path for snapshot in snapshots for name, path in snapshot.origins.items()
+        }
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         stem = name.replace(".", "/")

@@ -23,7 +23,7 @@ def own_generators(function: Any) -> list[Any]:
 
     Stored rows rest on the order, in which those that its own body names come first.
     """
-    found = [one for one in reachable(function) if type(one) in _KINDS]
+    found = [value for value in reachable(function) if type(value) in _KINDS]
     while isinstance(function, partial):
         function = function.func
     values = []
@@ -36,7 +36,7 @@ def own_generators(function: Any) -> list[Any]:
         value for value in values if isinstance(value, np.random.Generator | np.random.RandomState)
     ]
     seeded_anyway = [*named, *_GLOBAL]
-    return named + [one for one in found if one not in seeded_anyway]
+    return named + [generator for generator in found if generator not in seeded_anyway]
 
 
 @contextmanager

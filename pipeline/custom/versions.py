@@ -166,7 +166,9 @@ class _Design:
         if not points:
             return []
         newest = next(iter(points.values()))
-        by_pilots = {_at(own[0], plain).pilots_id: own for own in reversed(points.values())}
+        by_pilots = {
+            _at(versions[0], plain).pilots_id: versions for versions in reversed(points.values())
+        }
         asked = {_at(request.config, plain).pilots_id: request.drops for request in self.requests}
         chosen = [key for key in asked if key in by_pilots]
         # Where rows are added, a change would be pooled with the old ones, so those come first.
@@ -177,14 +179,19 @@ class _Design:
         picked = [by_pilots[key] for key in dict.fromkeys(spread)] or [newest]
         picked.sort(key=len, reverse=True)  # the first tells most versions apart
         if newest[0].design.revision.behaviour not in {
-            own.design.revision.behaviour for own in picked[0]
+            config.design.revision.behaviour for config in picked[0]
         }:
-            picked = [picked[0], newest, *(own for own in picked[1:] if own is not newest)]
+            picked = [
+                picked[0],
+                newest,
+                *(versions for versions in picked[1:] if versions is not newest),
+            ]
 
         def trial(versions: list[Config], number: int) -> Trial:
             network = versions[0].network
             found = {
-                own.design.revision.behaviour: self._nmse(own, number) for own in versions[::-1]
+                config.design.revision.behaviour: self._nmse(config, number)
+                for config in versions[::-1]
             }
             drop = drop_from(gains.get(network.digest), network, number)
             return Trial(versions[0], drop, {key: nmse for key, nmse in found.items() if len(nmse)})
@@ -212,7 +219,8 @@ class _Design:
                 f"{name_of(last.config, [last.drop.number])} is stored, but now fails ({answer})"
             )
             is_asked = any(
-                one.config.design.custom == last.config.design.custom for one in self.requests
+                request.config.design.custom == last.config.design.custom
+                for request in self.requests
             )
             if is_asked and not on_cluster:
                 raise InputError(

@@ -49,14 +49,14 @@ class Watch:
             if path.is_file() and (
                 self._code.reads_unseen or path.suffix.lower() in _READ_NATIVELY
             ):
-                self._note(str(path), writes=False)
+                self._record(str(path), writes=False)
         here = Path.cwd()
         return {
             str(Path(path).relative_to(here) if Path(path).is_relative_to(here) else path): digest
             for path, digest in self._read.items()
         }
 
-    def _note(self, name: str, writes: bool) -> None:
+    def _record(self, name: str, writes: bool) -> None:
         if name.endswith(".pyc"):
             name, writes = importlib.util.source_from_cache(name), False
         name = os.path.abspath(name)  # noqa: PTH100
@@ -88,11 +88,11 @@ def _install() -> None:
         try:
             with suppress(TypeError, ValueError):  # a descriptor
                 if event == "open":
-                    watch._note(
+                    watch._record(
                         os.fsdecode(arguments[0]), bool(arguments[2] & (os.O_WRONLY | os.O_CREAT))
                     )
                 else:
-                    watch._note(os.fsdecode(arguments[1]), writes=True)
+                    watch._record(os.fsdecode(arguments[1]), writes=True)
         finally:
             Watch._current = watch
 
