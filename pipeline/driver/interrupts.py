@@ -18,7 +18,7 @@ class Interrupts:
         numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
         # A handler that Python did not install could not be put back.
         ours = [number for number in numbers if signal.getsignal(number) is not None]
-        usual = {number: signal.signal(number, self._note) for number in ours}
+        usual = {number: signal.signal(number, self._on_signal) for number in ours}
         try:
             yield
         finally:
@@ -34,7 +34,7 @@ class Interrupts:
         finally:
             self._at_once = False
 
-    def _note(self, *_: Any) -> None:
+    def _on_signal(self, *_: Any) -> None:
         self.happened = True
         if self._at_once:
             raise KeyboardInterrupt

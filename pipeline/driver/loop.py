@@ -89,7 +89,7 @@ class Loop:
         if at_rest or time.monotonic() - self._looked_at > _MERGE_SECONDS:
             self._merges += self.writer.due_merges(at_rest)
             self._looked_at = time.monotonic()
-        unwritten = sum(each[1].part.size for each in self._drafts)
+        unwritten = sum(draft[1].part.size for draft in self._drafts)
         while self.pool.room > 0 and unwritten < _UNWRITTEN_BYTES:
             # A merge writes its rows a second time, so it waits while the disk is behind.
             if self._merges and self._merges_out < _MERGES_AT_ONCE and unwritten < PART_BYTES:
@@ -156,9 +156,9 @@ class Loop:
         if block:
             wait([written for written, _, _ in self._drafts])
         is_done = [written.done() for written, _, _ in self._drafts]
-        done = [each for each, over in zip(self._drafts, is_done, strict=True) if over]
+        done = [draft for draft, over in zip(self._drafts, is_done, strict=True) if over]
         self._drafts = deque(
-            each for each, over in zip(self._drafts, is_done, strict=True) if not over
+            draft for draft, over in zip(self._drafts, is_done, strict=True) if not over
         )
         if new := [
             encoded for written, encoded, merge in done if not (merge or written.exception())

@@ -15,16 +15,16 @@ from pipeline.worker.tasks import name_of
 def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
     """Lines to print."""
     host = DesignHost(plan.user_code, remote=False)
-    with modules.isolated(each.sources for each in plan.user_code.values()):
+    with modules.isolated(code.sources for code in plan.user_code.values()):
         for request in plan.requests:
-            config, gains, given = request.config, request.gains, request.given
+            config, gains, pilot_file = request.config, request.gains, request.given
             limits = [len(gains.loads)] if gains and not config.network.sampled else []
-            limits += [given.drops] if given and given.drops else []
+            limits += [pilot_file.drops] if pilot_file and pilot_file.drops else []
             if not 0 <= number < min(limits, default=number + 1):
                 raise InputError(f"--drop {number} does not exist: drops are numbered from 0")
             drop = drop_from(gains, config.network, number)
-            own = None if given is None else given.of_drop(number)
-            designed = design_drop(config, drop, seeds_of(config, number), own, host)
+            file_pilots = None if pilot_file is None else pilot_file.of_drop(number)
+            designed = design_drop(config, drop, seeds_of(config, number), file_pilots, host)
             row = score([config], [drop], [designed])[0]["drops"]
             yield f"{name_of(config, [number])}: NMSE {row['nmse'][0]:.6g}, SE {row['se'][0]:.6g}"
     yield from host.notes

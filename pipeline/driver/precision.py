@@ -65,7 +65,9 @@ class Ladder:
         while ready := [point for point in self._points if self._can_decide(point)]:
             se = self._read(ready)
             for point in ready:
-                self._decide(point, max(precision_of(se[one.config.id]) for one in point.requests))
+                self._decide(
+                    point, max(precision_of(se[request.config.id]) for request in point.requests)
+                )
         pairs = zip(self._points, before, strict=True)
         return _at_their_counts([point for point, drops in pairs if point.drops > drops])
 
@@ -106,11 +108,13 @@ class Ladder:
 
     def _read(self, points: list[_Point]) -> dict[str, Real]:
         """Return the mean SE of each of these points' drops, in their order, by `config_id`."""
-        wanted = {one.config.id: np.arange(one.drops) for one in _at_their_counts(points)}
-        se = {identity: np.empty(len(drops)) for identity, drops in wanted.items()}
+        wanted = {
+            request.config.id: np.arange(request.drops) for request in _at_their_counts(points)
+        }
+        se = {config_id: np.empty(len(drops)) for config_id, drops in wanted.items()}
         for rows in self._catalog.scan("drops", ["se"], wanted):
-            for identity, where, _ in parts.by_config(rows):
-                se[identity][rows["drop"].to_numpy()[where]] = rows["se"].to_numpy()[where]
+            for config_id, where, _ in parts.by_config(rows):
+                se[config_id][rows["drop"].to_numpy()[where]] = rows["se"].to_numpy()[where]
         return se
 
     def _decide(self, point: _Point, reached: float) -> None:

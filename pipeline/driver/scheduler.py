@@ -140,8 +140,8 @@ class Scheduler:
         alone: dict[tuple[str, int], list[Work]] = defaultdict(list)
         for work in batch.work:
             for drop in work.drops:
-                own = replace(work, drops=[drop], given=_only(work.given, drop))
-                alone[work.config.pilots_id, drop].append(own)
+                single = replace(work, drops=[drop], given=_only(work.given, drop))
+                alone[work.config.pilots_id, drop].append(single)
         for key, works in alone.items():
             parts = _only(batch.sources, key[1]), _only(batch.stored, key)
             memory = more if batch.crashes else batch.memory
@@ -172,11 +172,17 @@ class Scheduler:
         stored: dict[tuple[str, int], Designed] = {}
         for request, mask in zip(point.requests, point.masks, strict=True):
             asked = drops[drops < len(mask)]
-            if own := asked[mask[asked]].tolist():
-                given = request.given
-                files = {} if given is None else {drop: given.of_drop(drop) for drop in own}
-                work.append(Work(request.config, own, request.save_pilots, request.memory, files))
-                stored |= self._stored.take(request, own)
+            if lacking := asked[mask[asked]].tolist():
+                pilot_file = request.given
+                files = (
+                    {}
+                    if pilot_file is None
+                    else {drop: pilot_file.of_drop(drop) for drop in lacking}
+                )
+                work.append(
+                    Work(request.config, lacking, request.save_pilots, request.memory, files)
+                )
+                stored |= self._stored.take(request, lacking)
         gains, network = point.requests[0].gains, point.requests[0].config.network
         sources = {drop: take_drop(gains, network, drop) for drop in drops.tolist() if gains}
         return Batch(position, work, sources, stored, point.memory)

@@ -25,22 +25,27 @@ class StoredPilots:
 
     def __init__(self, catalog: Catalog, requests: Iterable[Request]) -> None:
         self._catalog = catalog
-        wanted = {(each.config.design.name, str(each.config.design.revision)) for each in requests}
+        wanted = {
+            (request.config.design.name, str(request.config.design.revision))
+            for request in requests
+        }
         self._holders: dict[str, dict[str, Indices]] = defaultdict(dict)
-        for identity, settings in catalog.settings().items():
+        for config_id, settings in catalog.settings().items():
             if (settings["design"], settings["revision"]) in wanted:
                 drops = np.intersect1d(
-                    catalog.stored["drops"].drops(identity),
-                    catalog.stored["pilots"].drops(identity),
+                    catalog.stored["drops"].drops(config_id),
+                    catalog.stored["pilots"].drops(config_id),
                 )
                 with suppress(ValueError, TypeError):  # a later release's settings
                     config = Config.from_columns(settings)
-                    if config.id == identity and len(drops):
-                        self._holders[config.pilots_id][identity] = drops
+                    if config.id == config_id and len(drops):
+                        self._holders[config.pilots_id][config_id] = drops
         self._window: dict[str, tuple[range, dict[int, Designed]]] = {}
 
     def holders(self, requests: Iterable[Request]) -> set[str]:
-        return {key for each in requests for key in self._holders.get(each.config.pilots_id, ())}
+        return {
+            key for request in requests for key in self._holders.get(request.config.pilots_id, ())
+        }
 
     def take(self, request: Request, drops: list[int]) -> dict[tuple[str, int], Designed]:
         """Those of these ascending drops that are stored."""
@@ -58,8 +63,8 @@ class StoredPilots:
 
     def _read(self, holders: Mapping[str, Indices], window: range) -> dict[int, Designed]:
         wanted, left = {}, np.arange(window.start, window.stop)
-        for identity, drops in holders.items():
-            wanted[identity], left = np.intersect1d(left, drops), np.setdiff1d(left, drops)
+        for config_id, drops in holders.items():
+            wanted[config_id], left = np.intersect1d(left, drops), np.setdiff1d(left, drops)
 
         def rows(table: str, *columns: str) -> dict[int, dict[str, Any]]:
             pieces = self._catalog.scan(table, columns, wanted)
@@ -68,7 +73,7 @@ class StoredPilots:
         pilots, facts = rows("pilots", *tables.SCHEMAS["pilots"].names), rows("drops", *_OF_A_DROP)
         traces: dict[int, list[Any]] = defaultdict(list)
         for piece in self._catalog.scan("iterations", ["nmse", "step"], wanted):
-            drop, *values = (piece[each].to_numpy() for each in ("drop", "nmse", "step"))
+            drop, *values = (piece[column].to_numpy() for column in ("drop", "nmse", "step"))
             edges = np.flatnonzero(np.diff(drop)) + 1
             for first, trace in zip(
                 [0, *edges], np.split(np.array(values), edges, axis=1), strict=True
@@ -76,12 +81,12 @@ class StoredPilots:
                 traces[int(drop[first])].append(trace)
         designed = {}
         for drop in pilots.keys() & facts.keys() & traces.keys():
-            reason, seconds, fallbacks, constraint = (facts[drop][each] for each in _OF_A_DROP)
+            reason, seconds, fallbacks, constraint = (facts[drop][column] for column in _OF_A_DROP)
             errors, steps = np.hstack(traces[drop])
-            own = tables.unpacked_pilots(pilots[drop])
+            drop_pilots = tables.unpacked_pilots(pilots[drop])
             with suppress(ValueError):  # a user's design may give a reason of its own
                 reason = StopReason(reason)
             designed[drop] = Designed(
-                Design(own, reason, errors, steps, constraint, fallbacks), seconds
+                Design(drop_pilots, reason, errors, steps, constraint, fallbacks), seconds
             )
         return designed

@@ -65,7 +65,7 @@ class InlinePool:
 def opened(
     context: Context, say: Callable[[str], None], interruptible: Interruptible
 ) -> Iterator[InlinePool]:
-    sources = (each.sources for each in context.user_code.values())
+    sources = (code.sources for code in context.user_code.values())
     # On one thread, like a worker, or sums would round otherwise.
     with threadpool_limits(1), modules.isolated(sources):
         yield InlinePool(context, say, interruptible)
