@@ -175,5 +175,5 @@ def _likely(arrays: dict[str, StoredArray], settings: GainsFile) -> list[str]:
     deep = [name for name, shape in shapes.items() if len(shape) >= 3]
     fitting = [name for name in tables if len(shapes[name]) == len(settings.axes)]
     if not settings.axes and len(deep) == 1 and not NO_GAIN.search(deep[0]):
-        fitting = deep if any(one == other for one, other in pairwise(shapes[deep[0]])) else []
+        fitting = deep if any(size == other for size, other in pairwise(shapes[deep[0]])) else []
     return fitting or tables or deep or list(shapes)

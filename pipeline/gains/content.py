@@ -142,7 +142,7 @@ class Gains:
         digest = hashlib.sha256(repr((self.unit, values.shape)).encode() + loads)
         digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         if labels:
-            digest.update(repr([each.tolist() for each in labels]).encode())
+            digest.update(repr([names.tolist() for names in labels]).encode())
         return digest.hexdigest()[:12]
 
     @cached_property
@@ -187,7 +187,7 @@ class Gains:
 
 
 def as_names(values: Any) -> NDArray[Any]:
-    return np.array([str(each) for each in values], dtype=object)
+    return np.array([str(value) for value in values], dtype=object)
 
 
 def listed(names: Iterable[str]) -> str:

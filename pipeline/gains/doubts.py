@@ -69,7 +69,9 @@ def _column_doubts(sheet: Sheet, layout: Layout, settings: GainsFile) -> Iterato
     for at in named:
         families.setdefault(re.sub(r"\d+", "*", names[at], count=1), []).append(at)
     stations = {re.findall(r"\d+", names[at])[0] for at in named}
-    if len(stations) < len(named) and (sets := [one for one in families.values() if len(one) > 1]):
+    if len(stations) < len(named) and (
+        sets := [family for family in families.values() if len(family) > 1]
+    ):
         yield f"{families_in_words(sheet, families.values())}: {instead(*sets[:6])}."
     elif len(named) < len(gains):
         unlike = units.unlike_gains({at: sample.numbers(at) for at in gains}, settings)

@@ -136,14 +136,14 @@ def station_of_cells(stations: list[str], cell: Column, rows: Indices) -> Indice
     names = [[natural_key(label)[0] for label in labels] for labels in (stations, cell.labels)]
     numbers = [[key[1::2] for key in keys] for keys in names]
     counting = [[(start + n,) for n in range(len(stations))] for start in (0, 1)]
-    if names[0] == names[1] or all(each in counting for each in numbers):
+    if names[0] == names[1] or all(side in counting for side in numbers):
         return np.arange(len(stations))
     for of_stations, of_cells in (names, numbers):
-        distinct = all(len(set(each)) == len(each) for each in (of_stations, of_cells))
+        distinct = all(len(set(side)) == len(side) for side in (of_stations, of_cells))
         if distinct and set(of_cells) <= set(of_stations):
-            return np.array([of_stations.index(each) for each in of_cells])
+            return np.array([of_stations.index(name) for name in of_cells])
     strays = [code for code, name in enumerate(names[1]) if name not in names[0]] or [0]
-    code = min(strays, key=lambda each: int((cell.codes == each).sum()))  # the likeliest slip
+    code = min(strays, key=lambda stray: int((cell.codes == stray).sum()))  # the likeliest slip
     raise FileProblem(
         f"row {rows[np.argmax(cell.codes == code)]}: cell {cell.labels[code]} has no bs of that "
         "name: every cell needs one BS, with the same name or number"

@@ -31,5 +31,5 @@ class GainsFile(Options):
 
     @property
     def label_columns(self) -> dict[str, str]:
-        given = {"bs": self.bs_column, "user": self.user_column, "drop": self.drop_column}
-        return {role: name for role, name in given.items() if name}
+        columns = {"bs": self.bs_column, "user": self.user_column, "drop": self.drop_column}
+        return {role: name for role, name in columns.items() if name}

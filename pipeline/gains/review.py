@@ -28,8 +28,8 @@ _DROPS_LOOKED_AT = 20
 
 def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> list[str]:
     (drops, cells), positions = gains.loads.shape, np.arange(len(gains.cell_of))
-    own = units.to_linear(gains.values[gains.cell_of, positions], gains.unit, noise_dbm)
-    snr_db = 10 * np.log10(own[own > 0] * data_power_mw) - noise_dbm
+    own_gain = units.to_linear(gains.values[gains.cell_of, positions], gains.unit, noise_dbm)
+    snr_db = 10 * np.log10(own_gain[own_gain > 0] * data_power_mw) - noise_dbm
     links = units.heard(gains.values, gains.unit)
     deaf = int((~links.any(axis=1)).sum())
     unheard = gains.unheard + int((~links.any(axis=0)).sum())
@@ -51,11 +51,11 @@ def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> l
     read += f" Took {gains.taken}."
     if gains.passed_over:
         read += f" Passed over {'; '.join(gains.passed_over)}."
-    doubts = [*gains.doubts, *_unit_doubts(gains, unit, own, snr_db), *_axis_doubts(gains)]
+    doubts = [*gains.doubts, *_unit_doubts(gains, unit, own_gain, snr_db), *_axis_doubts(gains)]
     return [read, *(f"warning: {doubt}" for doubt in doubts)]
 
 
-def _unit_doubts(gains: Gains, unit: str, own: Real, snr_db: Real) -> Iterator[str]:
+def _unit_doubts(gains: Gains, unit: str, own_gain: Real, snr_db: Real) -> Iterator[str]:
     median = np.median(snr_db) if len(snr_db) else -np.inf
     keys = "network.sent_dbm" if unit in units.RECEIVED else "network.unit"
     fix, as_dbm = f"check {keys}, network.missing and noise_dbm", units.either(units.AS_DBM)
@@ -66,7 +66,7 @@ def _unit_doubts(gains: Gains, unit: str, own: Real, snr_db: Real) -> Iterator[s
         if unit == "db":
             fix = f"{as_dbm}; or network.unit=over_noise_db if they are gains over the noise"
         yield f"a median SNR of {median:.0f} dB is implausibly high: {fix}."
-    elif unit == "db" and np.median(own) > 10 ** (strongest_db / 10):
+    elif unit == "db" and np.median(own_gain) > 10 ** (strongest_db / 10):
         yield f"most users have a gain above {strongest_db} dB, which is high: {as_dbm}."
     elif unit == "db" and not re.search("(?i)gain(?!s)", gains.taken):
         inside = units.power_word(" ".join(gains.passed_over))
@@ -79,8 +79,8 @@ def _axis_doubts(gains: Gains) -> Iterator[str]:
     if not gains.names_cells or len(gains.values) == 1:
         return
     strength = units.strength(gains.values, gains.unit)
-    own = strength[gains.cell_of, np.arange(len(gains.cell_of))]
-    share = float((own >= strength.max(axis=0)).mean())
+    own_strength = strength[gains.cell_of, np.arange(len(gains.cell_of))]
+    share = float((own_strength >= strength.max(axis=0)).mean())
     found = f"only {share:.0%} of the users are strongest at their own BS"
     better, other_share = _best_order(gains, strength) if gains.equal_load else ({}, 0.0)
     no_cells = ""
@@ -105,7 +105,10 @@ def _best_order(gains: Gains, strength: Real) -> tuple[dict[str, str], float]:
         if movable and other.shape[0] == other.shape[2] > 1:
             share = (np.einsum("cdcn->dcn", other) >= other.max(axis=0)).mean()
             shares.append(({names[old]: new for old, new in zip(order, names, strict=True)}, share))
-    return max(shares, key=lambda each: (each[1], sum(old == new for old, new in each[0].items())))
+    return max(
+        shares,
+        key=lambda candidate: (candidate[1], sum(old == new for old, new in candidate[0].items())),
+    )
 
 
 def _counted(count: int, thing: str) -> str:
@@ -113,5 +116,5 @@ def _counted(count: int, thing: str) -> str:
 
 
 def _span(values: np.ndarray) -> str:
-    least, most = (f"{int(each):,}" for each in (values.min(), values.max()))
+    least, most = (f"{int(end):,}" for end in (values.min(), values.max()))
     return least if least == most else f"{least} to {most}"

@@ -171,29 +171,35 @@ def advice(values: Real, name: str, settings: GainsFile) -> str:
 
 
 def converted(
-    given: Real, name: str, settings: GainsFile, blanks_allowed: bool, place: Callable[[int], str]
+    file_values: Real,
+    name: str,
+    settings: GainsFile,
+    blanks_allowed: bool,
+    place: Callable[[int], str],
 ) -> tuple[Real, str, tuple[str, ...]]:
     """Return the values as gains with one mark for no link, their unit, and any doubts.
 
     Refuses what is no gain in the unit. `place` names the place of a flat index in the file.
     """
     unit, sent_dbm = RECEIVED.get(settings.unit, settings.unit), settings.sent_dbm or 0
-    marked = given == settings.missing
+    marked = file_values == settings.missing
     if settings.missing is not None and abs(settings.missing) < 3e38 and not marked.any():
-        marked = given == float(np.float32(settings.missing))  # as single precision stored it
-    absent = marked | (np.isnan(given) & blanks_allowed)
-    values = given / from_db(sent_dbm - 30) if settings.unit == "watts" else given - sent_dbm
+        marked = file_values == float(np.float32(settings.missing))  # as single precision stored it
+    absent = marked | (np.isnan(file_values) & blanks_allowed)
+    values = (
+        file_values / from_db(sent_dbm - 30) if settings.unit == "watts" else file_values - sent_dbm
+    )
     values, doubts = np.where(absent, NO_LINK[unit], values), list[str]()
 
     def refuse_any(wrong: Mask, cause: str) -> None:
         if (wrong := wrong & ~absent).any():
             index = int(wrong.argmax())
-            raise FileProblem(f"{place(index)}: the value {given.flat[index]:.12g} {cause}")
+            raise FileProblem(f"{place(index)}: the value {file_values.flat[index]:.12g} {cause}")
 
     refuse_any(np.isnan(values), f"is not a number: write {NO_LINK[unit]:g} where there is no link")
     if not (np.isfinite(values) & (strength(values, unit) > 0)).any():  # or the unit is at fault
         refuse_any(np.isposinf(strength(values, unit)), "is no gain: set network.missing to it")
-    if not len(numbers := given[~absent & np.isfinite(given)]):
+    if not len(numbers := file_values[~absent & np.isfinite(file_values)]):
         return values, unit, ()
     is_settled = marked.any() or settings.missing == -np.inf
     if not is_settled and (marker := _marker(numbers)) is not None:
@@ -204,7 +210,7 @@ def converted(
         # A weak marker is nearly no link anyway. A strong one would decide its user's cell.
         is_weak = abs(marker) > np.abs(rest).max() and marker * np.median(rest) > 0
         if settings.missing is not None or not (is_weak or unit == "over_noise_db"):
-            refuse_any(given == marker, f"is unlike all others: {choice}")
+            refuse_any(file_values == marker, f"is unlike all others: {choice}")
         doubts.append(f"the value {marker:.12g} was taken for a link: {choice}.")
     elif not is_settled and settings.missing is not None:
         doubts.append(f"no value equals network.missing={settings.missing:.12g}.")
@@ -219,7 +225,7 @@ def converted(
     elif unit == "linear":
         refuse_any((values < 0) | (values > 1), f"is no linear gain from 0 to 1: {fix}")
     elif numbers.min() >= 0 and numbers.max() <= 1:
-        refuse_any(np.isfinite(given), f"and all others look linear, not like dB: {fix}")
+        refuse_any(np.isfinite(file_values), f"and all others look linear, not like dB: {fix}")
     else:
         refuse_any(strength(values, unit) > 0, f"would be a gain above 0 dB: {fix}")
     return values, unit, tuple(doubts)
