@@ -35,8 +35,8 @@ def convergence(
     subject, label = f"{quantity} against iteration", f"{quantity} (dB)" if db else quantity
     with panels_of(shown, subject, "Iteration", label) as (figure, panels):
         for panel, configs in panels:
-            for position, (identity, look) in enumerate(configs["look"].items()):
-                trace = traces[str(identity)]
+            for position, (config_id, look) in enumerate(configs["look"].items()):
+                trace = traces[str(config_id)]
                 last = len(trace) - 1
                 marked = [*range(spacing * position // len(configs), last, spacing), last]
                 panel.plot(10 * np.log10(trace) if db else trace, markevery=marked, **look)
@@ -73,8 +73,8 @@ def mean_traces(results: Results, rows_of: Mapping[str, str]) -> dict[str, Real]
     """Return each row's mean NMSE by iteration, from sums of changes: a stopped drop adds none."""
     sums: dict[str, pd.Series[float]] = defaultdict(pd.Series)
     drops: Counter[str] = Counter()
-    for identity, piece in results.by_config("iterations", ["iteration", "nmse"], rows_of):
-        row, steps = rows_of[identity], piece.to_pandas()
+    for config_id, piece in results.by_config("iterations", ["iteration", "nmse"], rows_of):
+        row, steps = rows_of[config_id], piece.to_pandas()
         changes = steps["nmse"].diff().where(steps["iteration"] > 0, steps["nmse"])
         sums[row] = sums[row].add(changes.groupby(steps["iteration"]).sum(), fill_value=0)
         drops[row] += steps["drop"].nunique()

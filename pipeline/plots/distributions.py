@@ -62,7 +62,7 @@ def se_cdf(
         lines = view.usual_lines
     shown = view.in_panels(by, lines)
     pieces = view.results.by_config("users", ["se"], shown.rows_of)
-    values = ((identity, rows["se"].to_numpy()) for identity, rows in pieces)
+    values = ((config_id, rows["se"].to_numpy()) for config_id, rows in pieces)
     return _cdf(shown, values, "CDF of the users' SE", "SE per user (bit/s/Hz)", tail=tail)
 
 
@@ -80,9 +80,9 @@ def symbol_power_cdf(
 
     def powers() -> Iterator[tuple[str, Real]]:
         parts = ["real", "imag"]
-        for identity, rows in view.results.by_config("pilots", parts, shown.rows_of):
+        for config_id, rows in view.results.by_config("pilots", parts, shown.rows_of):
             real, imag = (pc.list_flatten(rows[part]).to_numpy() for part in parts)
-            yield identity, real**2 + imag**2
+            yield config_id, real**2 + imag**2
 
     subject = "CDF of the power of single pilot symbols"
     figure = _cdf(shown, powers(), subject, "Power of a pilot symbol (mW)")
@@ -103,8 +103,8 @@ def _cdf(
     tail: bool = False,
 ) -> ColumnFigure:
     histograms: dict[str, Histogram] = defaultdict(Histogram)
-    for identity, piece in values:
-        histograms[shown.rows_of[identity]].add(piece)
+    for config_id, piece in values:
+        histograms[shown.rows_of[config_id]].add(piece)
     if not histograms:
         raise NothingToPlotError("the pilots were not stored: run again with save_pilots=true")
     # One scale shows what τ does, but many curves need all the width that a panel has.

@@ -43,17 +43,17 @@ def drop_map(
     config, held = shown.configs.iloc[shown.configs["drops"].argmax()], view.results.held["drops"]
     if config["network"] == keys.FROM_FILE:
         raise NothingToPlotError("a gains file has no positions: only drawn networks have a map")
-    identity = next(member for member in view.pools[str(config.name)] if member in held)
-    drop = int(held[identity][0]) if drop is None else drop
-    if drop not in held[identity]:
+    config_id = next(member for member in view.pools[str(config.name)] if member in held)
+    drop = int(held[config_id][0]) if drop is None else drop
+    if drop not in held[config_id]:
         raise NothingToPlotError(f"drop {drop} is not stored: choose a lower one")
-    (network,) = networks_of(view.results, identity, [drop])
+    (network,) = networks_of(view.results, config_id, [drop])
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
     ways = geometry.ways(stations, users, network.periods_km or (1, 1j))
-    own = strongest(network, 1)
-    others = _serving(view.results, identity, drop, network) & ~own
-    links = [own, others] if others.any() else [own]
-    if len(links) == 1 and "K" not in view.results.settings[identity]:
+    to_own_bs = strongest(network, 1)
+    others = _serving(view.results, config_id, drop, network) & ~to_own_bs
+    links = [to_own_bs, others] if others.any() else [to_own_bs]
+    if len(links) == 1 and "K" not in view.results.settings[config_id]:
         links = []  # with equal loads the cell's outline says whose a user is
     legend = style.Legend(dict(list(_LEGEND.items())[: 2 + len(links)]))
     title = view.point_name(config.to_dict(), ["tau", "M", "link", "fading", *PROCESSING])
@@ -88,19 +88,19 @@ def drop_map(
         figure.brief += f" {serving} each user, but {drawn} drawn."
     if links:
         figure.brief += " A line that leaves the map goes to a BS's wrapped copy."
-    model = wording.model(view.results.configs.loc[[identity]], {})
+    model = wording.model(view.results.configs.loc[[config_id]], {})
     figure.caption = (
-        f"{figure.brief} {model['Network']} Seed: {view.results.settings[identity]['seed']}."
+        f"{figure.brief} {model['Network']} Seed: {view.results.settings[config_id]['seed']}."
     )
     if len(links) > 1:
         figure.caption += f" {model['Data']}"
     return figure
 
 
-def _serving(results: Results, identity: str, drop: int, network: Network) -> Mask:
+def _serving(results: Results, config_id: str, drop: int, network: Network) -> Mask:
     """Return who serves whom, or only the own BSs if that is all BSs, or rests on lost pilots."""
-    link = link_from_columns(results.settings[identity])
-    rows, _ = results.rows("pilots", {"config_id": identity, "drop": drop})
+    link = link_from_columns(results.settings[config_id])
+    rows, _ = results.rows("pilots", {"config_id": config_id, "drop": drop})
     if link.clusters != "per_pilot" or not len(rows):
         return strongest(network, link.serving if link.clusters == "strongest" else 1)
     pilots = tables.unpacked_pilots(tables.records(rows)[0])

@@ -89,9 +89,9 @@ class Palette:
     """Made from all designs in a folder, so that a filter changes no design's look."""
 
     def __init__(self, designs: "pd.Series[str]") -> None:
-        own = sorted(set(designs) - BUILT_IN.keys())
+        custom = sorted(set(designs) - BUILT_IN.keys())
         self._looks = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN), strict=False))
-        self._looks |= dict(zip(own, itertools.cycle(_OWN), strict=False))
+        self._looks |= dict(zip(custom, itertools.cycle(_OWN), strict=False))
 
     def looks(self, lines: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
         """Return a style for each of a figure's lines, which differ in the settings `keys`.
@@ -107,7 +107,7 @@ class Palette:
             values = group_numbers(lines[[first]])
             colours = [_BUILT_IN[value % len(_BUILT_IN)] for value in values]
         if others:
-            variants = lines.groupby("design")["name"].transform(lambda own: own.factorize()[0])
+            variants = lines.groupby("design")["name"].transform(lambda names: names.factorize()[0])
             dashes = group_numbers(lines[others].assign(variant=variants)).tolist()
         return [
             {

@@ -98,8 +98,8 @@ def mean_power(
     shown = view.along("tau", lines)
     configs, rows_of = shown.configs, shown.rows_of
     per_drop: dict[Any, list[Real]] = defaultdict(list)
-    for identity, values in view.results.group_means("pilot_power_mw", ["drop"], rows_of):
-        per_drop[rows_of[identity]].append(values)
+    for config_id, values in view.results.group_means("pilot_power_mw", ["drop"], rows_of):
+        per_drop[rows_of[config_id]].append(values)
     power = np.array([mean_interval(np.hstack(per_drop[row])) for row in configs.index])
     shown = replace(shown, configs=configs.assign(power=power[:, 0], power_ci=power[:, 1]))
     subject = "Mean power of a pilot symbol against the pilot length"

@@ -343,8 +343,8 @@ class View(Comparison):
         """Give each row its line's name and look. A lone design's name is left to the title."""
         configs, notes = shown.configs, shown.notes
         keys = [key for key in lines if key != "design"]
-        for design, own in shown.configs.groupby("design", sort=False):
-            variants = list(own["name"].unique())
+        for design, rows in shown.configs.groupby("design", sort=False):
+            variants = list(rows["name"].unique())
             if len(variants) > _MOST_VARIANTS:
                 notes += (f"shown are {_MOST_VARIANTS} of {len(variants)} variants of {design}",)
                 left_out = set(variants) - set(_spread(variants, _MOST_VARIANTS))
