@@ -94,10 +94,10 @@ def _leader(
 def best_lengths(view: View) -> Table:
     """Return a row for each design and each value of the other settings, where τ was swept."""
     names, rows = view.names(view.configs), []
-    for own in leaders.across_lengths(view.configs, view.pool_seeds):
-        others = view.point_name(own.iloc[0].to_dict(), without=["tau"])
-        name = ", ".join(filter(None, [names[own.index[0]], others]))
-        rows.append([name, *(_best_length(view, own, score) for score in _LENGTH_SCORES)])
+    for lengths in leaders.across_lengths(view.configs, view.pool_seeds):
+        others = view.point_name(lengths.iloc[0].to_dict(), without=["tau"])
+        name = ", ".join(filter(None, [names[lengths.index[0]], others]))
+        rows.append([name, *(_best_length(view, lengths, score) for score in _LENGTH_SCORES)])
     caption = (
         "Each design's best pilot length. Beyond the smallest or largest tried, another may be "
         "better. A tie is with a length that is not significantly worse on the drops that they "
@@ -108,12 +108,12 @@ def best_lengths(view: View) -> Table:
     return Table(caption, header, rows)
 
 
-def _best_length(view: View, own: pd.DataFrame, score: str) -> str:
+def _best_length(view: View, rows: pd.DataFrame, score: str) -> str:
     """Name the best τ of rows that differ in nothing else, and those that tie with it."""
-    lengths = own["tau"]
+    lengths = rows["tau"]
     if score == "se_p5":
-        best, *level = lengths[own[score] == own[score].max()]
-    elif ranking := leaders.rank(view, list(own.index), score):
+        best, *level = lengths[rows[score] == rows[score].max()]
+    elif ranking := leaders.rank(view, list(rows.index), score):
         best, level = lengths[ranking.best], list(lengths[ranking.level])
     else:
         return ""

@@ -137,8 +137,10 @@ def _papers_table(view: View) -> Table:
     rows = [
         [line, *(cells.get(line, "") for cells in columns)] for line in configs["line"].unique()
     ]
-    for line, own in configs.dropna(subset="se_gain").groupby("line", sort=False):
-        gains = {row["tau"]: comparison.gain_cell(row, "se") for row in own.to_dict("records")}
+    for line, line_rows in configs.dropna(subset="se_gain").groupby("line", sort=False):
+        gains = {
+            row["tau"]: comparison.gain_cell(row, "se") for row in line_rows.to_dict("records")
+        }
         rows.append([f"{line}: gain %", *(gains.get(length, "") for length in lengths)])
     if configs["se_gain"].notna().any():
         baselines = configs["line"][configs.index.isin(configs["baseline_id"])].unique()
@@ -153,7 +155,7 @@ def _papers_table(view: View) -> Table:
 
 
 def _settings(view: View) -> Table:
-    behind = [identity for row in view.summary["config_id"] for identity in view.pools[row]]
+    behind = [config_id for row in view.summary["config_id"] for config_id in view.pools[row]]
     shown = view.results.configs.loc[behind].drop(columns=CUSTOM)
     values = {key: shown[key].dropna().unique() for key in shown}
     rows = [

@@ -14,7 +14,7 @@ from pipeline.analysis.wording import SYMBOL
 from pipeline.messages import printable
 
 _LATEX = {
-    **{each: "\\" + each for each in "&%$#_{}"},
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -157,7 +157,9 @@ def as_latex(table: Table) -> str:
 
 def _warn_of_unreadable(latex: str) -> None:
     signs = dict.fromkeys(latex)
-    if odd := [one for one in signs if not _READABLE.fullmatch(unicodedata.normalize("NFD", one))]:
+    if odd := [
+        sign for sign in signs if not _READABLE.fullmatch(unicodedata.normalize("NFD", sign))
+    ]:
         warnings.warn(
             f"pdfLaTeX cannot set {' '.join(odd)} without a package: give a label without them, "
             "or compile with XeLaTeX and a font that has them",
