@@ -36,29 +36,29 @@ class DropSets:
         self._masks: dict[str, Mask] = {}
         self.add(held or {})
 
-    def mask(self, identity: str, size: int) -> Mask:
+    def mask(self, config_id: str, size: int) -> Mask:
         """Of the first `size` drops. It is a view."""
-        known = self._masks.get(identity, np.zeros(0, bool))
+        known = self._masks.get(config_id, np.zeros(0, bool))
         if len(known) < size:
-            known = self._masks[identity] = np.pad(known, (0, max(size - len(known), len(known))))
+            known = self._masks[config_id] = np.pad(known, (0, max(size - len(known), len(known))))
         return known[:size]
 
-    def drops(self, identity: str) -> Indices:
-        return np.flatnonzero(self._masks.get(identity, ()))
+    def drops(self, config_id: str) -> Indices:
+        return np.flatnonzero(self._masks.get(config_id, ()))
 
     def add(self, held: Mapping[str, Indices], value: bool = True) -> None:
-        for identity, drops in held.items():
+        for config_id, drops in held.items():
             if len(drops):
-                self.mask(identity, drops[-1] + 1)[drops] = value
+                self.mask(config_id, drops[-1] + 1)[drops] = value
 
     def among(self, held: Held, inside: bool = True) -> Held:
         """Those of `held` that are in the sets, or those that are not."""
         found = {
-            identity: drops[self.mask(identity, drops[-1] + 1)[drops] == inside]
-            for identity, drops in held.items()
-            if not inside or identity in self._masks
+            config_id: drops[self.mask(config_id, drops[-1] + 1)[drops] == inside]
+            for config_id, drops in held.items()
+            if not inside or config_id in self._masks
         }
-        return {identity: drops for identity, drops in found.items() if len(drops)}
+        return {config_id: drops for config_id, drops in found.items() if len(drops)}
 
     def __bool__(self) -> bool:
         return any(mask.any() for mask in self._masks.values())
@@ -129,7 +129,7 @@ class Catalog:
     @property
     def renamed(self) -> set[str]:
         """The configs whose rows lie in their files under another `config_id`."""
-        return {identity for part in self.parts.values() for identity in part.renamed.values()}
+        return {config_id for part in self.parts.values() for config_id in part.renamed.values()}
 
     def newest_first(self) -> list[Part]:
         return [self.parts[name] for name in sorted(self.parts, reverse=True)]
@@ -151,7 +151,7 @@ class Catalog:
         owners = {
             key: part for part in self.newest_first()[::-1] for key in part.metadata["settings"]
         }
-        return {identity: part.settings[identity] for identity, part in owners.items()}
+        return {config_id: part.settings[config_id] for config_id, part in owners.items()}
 
     def scan(self, table: str, columns: Iterable[str], wanted: Held) -> Iterator[pa.Table]:
         """These results' rows, a few megabytes at a time. Reads only these columns and the keys."""
@@ -161,12 +161,12 @@ class Catalog:
         while untried := [part for part in self.newest_first() if part.name not in tried]:
             for part in untried:
                 tried.add(part.name)
-                if some := remaining.among(part.held[parts.counted(table)]):
+                if wanted_here := remaining.among(part.held[parts.counted(table)]):
                     try:
                         yield from read_retrying(
-                            part, table, self.folder.file(table, part.name), names, some
+                            part, table, self.folder.file(table, part.name), names, wanted_here
                         )
-                        remaining.add(some, False)
+                        remaining.add(wanted_here, False)
                     except FileNotFoundError:
                         lost[part.name] = self._missing(table, part.name)
             if not (lost and remaining):
@@ -201,9 +201,9 @@ class Catalog:
             self._count_anew(found.values())
         self._separated = set(found)
 
-    def _read_nmse(self, part: Part, identity: str) -> Real:
+    def _read_nmse(self, part: Part, config_id: str) -> Real:
         in_file = {ours: stored for stored, ours in part.renamed.items()}
-        return self._nmse_in(part.name)[in_file.get(identity, identity)]
+        return self._nmse_in(part.name)[in_file.get(config_id, config_id)]
 
     def _nmse_of(self, name: str) -> dict[str, Real]:
         part, columns = self._as_stored[name], ["config_id", "drop", "nmse"]
@@ -220,7 +220,7 @@ class Catalog:
         except FileNotFoundError:
             if self.folder.file("drops", name).exists():
                 absent = [
-                    each for each, file in self.folder.files(name).items() if not file.exists()
+                    table for table, file in self.folder.files(name).items() if not file.exists()
                 ]
                 self.damaged[name] = self._missing(absent[0] if absent else "drops", name)
 

@@ -68,13 +68,13 @@ def separate(found: Collection[Part], variant: str, read_nmse: ReadNmse) -> list
 def _tie(part: Part, other: Part, variant: str, read_nmse: ReadNmse) -> int | None:
     """Return how surely two parts hold the same version, from 0 up, or None if they do not."""
     overlaps = False
-    for identity in part.held["drops"].keys() & other.held["drops"].keys():
-        if parts.variant_of(part.settings[identity]) == variant:
-            drops = part.held["drops"][identity], other.held["drops"][identity]
+    for stored_id in part.held["drops"].keys() & other.held["drops"].keys():
+        if parts.variant_of(part.settings[stored_id]) == variant:
+            drops = part.held["drops"][stored_id], other.held["drops"][stored_id]
             shared, ours, theirs = np.intersect1d(*drops, assume_unique=True, return_indices=True)
             overlaps = overlaps or len(shared) > 0
             if len(shared) and not agree(
-                read_nmse(part, identity)[ours], read_nmse(other, identity)[theirs]
+                read_nmse(part, stored_id)[ours], read_nmse(other, stored_id)[theirs]
             ):
                 return None
     if part.runs == other.runs:
@@ -93,19 +93,19 @@ def _tie(part: Part, other: Part, variant: str, read_nmse: ReadNmse) -> int | No
 def _as_version(part: Part, variant: str, behaviour: str) -> Part:
     settings: dict[str, Any] = {}
     ids, inputs, times = {}, part.inputs, part.times
-    for identity, row in part.metadata["settings"].items():
+    for stored_id, row in part.metadata["settings"].items():
         if parts.variant_of(row) == variant:
             time = times[parts.version_of(row)]
             row = row | {REVISION: str(Revision.parse(row[REVISION])._replace(behaviour=behaviour))}
-            ids[identity], times[parts.version_of(row)] = config_id(row), time
+            ids[stored_id], times[parts.version_of(row)] = config_id(row), time
             inputs[parts.variant_of(row)] = part.inputs.get(variant, {})
-        settings[ids.get(identity, identity)] = row
+        settings[ids.get(stored_id, stored_id)] = row
     inputs.pop(variant, None)
     return replace(
         part,
         metadata=part.metadata | {"settings": settings, "inputs": inputs, "times": times},
         held={
-            table: {ids.get(identity, identity): drops for identity, drops in held.items()}
+            table: {ids.get(stored_id, stored_id): drops for stored_id, drops in held.items()}
             for table, held in part.held.items()
         },
         renamed=part.renamed | ids,

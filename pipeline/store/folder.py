@@ -170,7 +170,7 @@ class Folder:
                 elif not (parts.is_part(name) and self.file("drops", name).exists()):
                     self.set_aside(table, name)
                     strays += [] if parts.is_part(name) else [self.file(table, name)]
-            for draft in (self.file(table, each) for each in self._entries(table)):
+            for draft in (self.file(table, entry) for entry in self._entries(table)):
                 with suppress(OSError):
                     is_draft = draft.name.startswith((".part-", ".draft"))
                     if is_draft and time.time() - draft.stat().st_mtime > _STALE_SECONDS:

@@ -65,8 +65,8 @@ def record_pending(catalog: Catalog, requests: Sequence[Request]) -> None:
     """Record what these requests lack, in place of older ones whose code or file may be gone."""
     ours = {_without_versions(request.config.columns) for request in requests}
     pending = {
-        identity: entry
-        for identity, entry in read(catalog.folder, "pending").items()
+        config_id: entry
+        for config_id, entry in read(catalog.folder, "pending").items()
         if _without_versions(completed(entry["settings"])) not in ours
     }
     for request in requests:

@@ -33,7 +33,7 @@ class Merge:
     def of(cls, folder: Folder, chosen: Iterable[tuple[Part, Mapping[str, Held]]]) -> Self:
         root = folder.root.absolute()
         sources = [Source(part, Folder(root).files(part.name), keep) for part, keep in chosen]
-        return cls(parts.new_name(each.part.name for each in sources), sources, root)
+        return cls(parts.new_name(source.part.name for source in sources), sources, root)
 
     def with_contents(self) -> Self:
         """For a worker that cannot see the folder."""
@@ -50,13 +50,15 @@ class Merge:
     def run(self) -> Encoded:
         held: dict[str, Held] = {}
         for table in COUNTED:
-            kept = [each.keep[table] for each in self.sources]
+            kept = [source.keep[table] for source in self.sources]
             held[table] = {
-                key: np.sort(np.concatenate([each[key] for each in kept if key in each]))
-                for key in sorted({key for each in kept for key in each})
+                key: np.sort(
+                    np.concatenate([by_config[key] for by_config in kept if key in by_config])
+                )
+                for key in sorted({key for by_config in kept for key in by_config})
             }
         tables = {table: self._rows(table) for table in SCHEMAS}
-        metadata = _metadata([each.part for each in self.sources])
+        metadata = _metadata([source.part for source in self.sources])
         if self.root is None:
             return parts.encode(self.name, tables, held, metadata)
         with Folder(self.root).drafting(self.name) as drafts:
@@ -70,14 +72,14 @@ class Merge:
 
     def _rows(self, table: str) -> Iterator[pa.Table]:
         for part, files, keep in self.sources:
-            if own := keep[parts.counted(table)]:
-                yield from read_retrying(part, table, files[table], SCHEMAS[table].names, own)
+            if wanted := keep[parts.counted(table)]:
+                yield from read_retrying(part, table, files[table], SCHEMAS[table].names, wanted)
 
 
 def _metadata(sources: Sequence[Part]) -> dict[str, Any]:
     runs = {(run["started"], run["command"]): run for part in sources for run in part.runs}
     ordered = [runs[key] for key in sorted(runs)]
-    settings = {key: each for part in sources for key, each in part.settings.items()}
+    settings = {key: columns for part in sources for key, columns in part.settings.items()}
     return {
         **ordered[-1],
         "runs": ordered,

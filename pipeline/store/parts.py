@@ -61,7 +61,7 @@ class Part:
 
     @cached_property
     def settings(self) -> dict[str, dict[str, Any]]:
-        return {key: completed(each) for key, each in self.metadata["settings"].items()}
+        return {key: completed(columns) for key, columns in self.metadata["settings"].items()}
 
     @property
     def tables(self) -> list[str]:
@@ -87,8 +87,10 @@ class Part:
     @property
     def times(self) -> dict[str, str]:
         """When each version of a design was last run."""
-        own = {version_of(each): self.metadata["started"] for each in self.settings.values()}
-        return own | dict(self.metadata.get("times", {}))
+        started = {
+            version_of(columns): self.metadata["started"] for columns in self.settings.values()
+        }
+        return started | dict(self.metadata.get("times", {}))
 
     @property
     def inputs(self) -> dict[str, dict[str, Any]]:
@@ -157,9 +159,9 @@ def encode(
 
     With `drafts` it streams into those files, and holds only a row group in memory.
     """
-    present = sorted({identity for each in held.values() for identity in each})
+    present = sorted({config_id for by_config in held.values() for config_id in by_config})
     described = {"format_version": FORMAT_VERSION, **metadata}
-    described["settings"] = {identity: metadata["settings"][identity] for identity in present}
+    described["settings"] = {config_id: metadata["settings"][config_id] for config_id in present}
     files: dict[str, File] = {}
 
     def written(table: str) -> File:
@@ -243,8 +245,8 @@ def describe(name: str, files: Mapping[str, Path]) -> Part:
         tables = ["drops", *metadata["checksums"]]
         if "held" in metadata:
             held = {
-                table: {key: _drops(ranges) for key, ranges in each.items()}
-                for table, each in metadata["held"].items()
+                table: {key: _drops(ranges) for key, ranges in by_id.items()}
+                for table, by_id in metadata["held"].items()
             }
             size = metadata["other_bytes"] + files["drops"].stat().st_size
             return Part(name, metadata, held, size, columns)
@@ -260,7 +262,7 @@ def read(
 ) -> Iterator[pa.Table]:
     """The `wanted` results in one file, a row group at a time. `columns` include the two keys."""
     held = part.held[counted(table)]
-    whole = all(len(wanted.get(identity, ())) == len(drops) for identity, drops in held.items())
+    whole = all(len(wanted.get(config_id, ())) == len(drops) for config_id, drops in held.items())
     with opened(file) as (source, _):
         stored = set(source.schema_arrow.names)
         present = [name for name in columns if name in stored]
@@ -270,15 +272,15 @@ def read(
                 rows = _renamed(rows, part)
             if not whole:
                 keep = np.zeros(len(rows), bool)
-                for identity, where, drops in by_config(rows):
-                    keep[where] = np.isin(drops, wanted.get(identity, ()))
+                for config_id, where, drops in by_config(rows):
+                    keep[where] = np.isin(drops, wanted.get(config_id, ()))
                 rows = rows.filter(keep)
             if len(rows):
                 yield up_to_date(table, rows, columns, part.settings)
 
 
 def _renamed(rows: pa.Table, part: Part) -> pa.Table:
-    ids = [part.renamed.get(identity, identity) for identity in rows["config_id"].to_pylist()]
+    ids = [part.renamed.get(config_id, config_id) for config_id in rows["config_id"].to_pylist()]
     # Without its column, `up_to_date` takes the revision from the part's settings.
     others = [name for name in rows.column_names if name not in ("config_id", "revision")]
     return rows.select(others).append_column("config_id", pa.array(ids))
@@ -288,13 +290,15 @@ def by_config(rows: pa.Table) -> Iterator[tuple[str, Any, Indices]]:
     """Each config in `rows`, which rows are its, and their drops."""
     encoded = rows["config_id"].combine_chunks().dictionary_encode()
     codes, drops = encoded.indices.to_numpy(), rows["drop"].to_numpy()
-    for code, identity in enumerate(encoded.dictionary.to_pylist()):
+    for code, config_id in enumerate(encoded.dictionary.to_pylist()):
         where = codes == code
-        yield identity, where, drops[where]
+        yield config_id, where, drops[where]
 
 
 def held_in(rows: pa.Table) -> Held:
-    return {identity: np.sort(drops) for identity, _, drops in by_config(rows)} if len(rows) else {}
+    return (
+        {config_id: np.sort(drops) for config_id, _, drops in by_config(rows)} if len(rows) else {}
+    )
 
 
 @contextmanager
@@ -335,4 +339,4 @@ def _ranges(drops: Indices) -> list[list[int]]:
 
 
 def _drops(ranges: list[list[int]]) -> Indices:
-    return np.concatenate([np.arange(*each) for each in ranges])
+    return np.concatenate([np.arange(*span) for span in ranges])

@@ -64,9 +64,11 @@ Rows = Mapping[str, Any]
 def build(name: str, config: Mapping[str, Any], pieces: Sequence[Rows]) -> list[pa.Table]:
     """The table `name` for some of one config's drops. Columns that neither has are null."""
     built = []
-    for _, group in groupby(pieces, lambda rows: [np.shape(each)[1:] for each in rows.values()]):
+    for _, group in groupby(
+        pieces, lambda rows: [np.shape(values)[1:] for values in rows.values()]
+    ):
         alike = list(group)
-        rows = {column: np.concatenate([each[column] for each in alike]) for column in alike[0]}
+        rows = {column: np.concatenate([piece[column] for piece in alike]) for column in alike[0]}
         built.append(_table(name, config, rows))
     return built
 
@@ -98,16 +100,16 @@ def up_to_date(
     lacking = [column for column in schema if column.name not in stored]
     if lacking:
         encoded = rows["config_id"].combine_chunks().dictionary_encode()
-        known = [settings[each] for each in encoded.dictionary.to_pylist()]
+        known = [settings[config_id] for config_id in encoded.dictionary.to_pylist()]
         for column in lacking:
-            values = pa.array([each.get(column.name) for each in known], column.type)
+            values = pa.array([row.get(column.name) for row in known], column.type)
             rows = rows.append_column(column.name, values.take(encoded.indices))
-    return pa.Table.from_arrays([rows[each] for each in columns], schema=schema)
+    return pa.Table.from_arrays([rows[column] for column in columns], schema=schema)
 
 
 @cache
 def _schema(name: str, columns: tuple[str, ...]) -> pa.Schema:
-    return pa.schema([SCHEMAS[name].field(each) for each in columns])
+    return pa.schema([SCHEMAS[name].field(column) for column in columns])
 
 
 def unpacked_pilots(row: Mapping[str, Any]) -> Complex:
@@ -123,7 +125,7 @@ def unpacked_pilots(row: Mapping[str, Any]) -> Complex:
 def records(rows: pa.Table) -> list[dict[str, Any]]:
     """Like `to_pylist`, but with lists as arrays, which is a hundred times faster for pilots."""
     columns = {
-        name: [None if each.values is None else each.values.to_numpy() for each in column]
+        name: [None if cell.values is None else cell.values.to_numpy() for cell in column]
         if pa.types.is_list(column.type)
         else column.to_pylist()
         for name, column in zip(rows.column_names, rows.columns, strict=True)

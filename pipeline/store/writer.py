@@ -48,7 +48,7 @@ class Writer:
                 yield
 
     def begin(self, provenance: Mapping[str, Any], requests: Sequence[Request]) -> None:
-        """Make the folder, clear up after any crash or copying, and note what is still to come."""
+        """Make the folder, clear up after a crash or copying, and record what is to come."""
         with self.changing():
             self.folder.create(provenance)
             mending.mend(self.catalog, self._say)
@@ -57,7 +57,7 @@ class Writer:
             ledgers.record_gains(self.folder, requests)
 
     def extend(self, requests: Sequence[Request]) -> None:
-        """Note that more drops of these requests are to come."""
+        """Record that more drops of these requests are to come."""
         with self.changing():
             ledgers.record_pending(self.catalog, requests)
 
@@ -125,7 +125,7 @@ class Writer:
 
     def _check_is_writable(self) -> None:
         root = self.folder.root
-        nearest = next(each for each in (root, *root.absolute().parents) if os.path.lexists(each))
+        nearest = next(path for path in (root, *root.absolute().parents) if os.path.lexists(path))
         if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"out={root} cannot be used: {nearest} is not a writable folder")
 
