@@ -71,7 +71,7 @@ class Plan:
     @property
     def extent(self) -> dict[str, int]:
         """The drops asked for, by `config_id`."""
-        return {each.config.id: each.drops for each in self.requests}
+        return {request.config.id: request.drops for request in self.requests}
 
 
 def make_plan(
@@ -92,13 +92,13 @@ def make_plan(
         # What is asked for twice runs once, to the larger extent.
         other = requests.get(request.config.id, request)
         requests[request.config.id] = replace(
-            max(other, request, key=lambda one: one.drops),
+            max(other, request, key=lambda candidate: candidate.drops),
             save_pilots=request.save_pilots or other.save_pilots,
         )
     out = command["out"]
     if not out.strip():
         raise InputError("out is empty: name a folder, as in out=results")
-    if sum(each.drops for each in requests.values()) > limits.MAX_RESULTS:
+    if sum(request.drops for request in requests.values()) > limits.MAX_RESULTS:
         raise InputError(f"the sweep has over {limits.MAX_RESULTS:,} results: lower drops")
     configs = [request.config for request in requests.values()]
     notes = [simulated(valid, configs), *skipped, *planner.notes, *overlong_lengths(configs)]
@@ -120,7 +120,9 @@ def make_plan(
 
 def name_points(points: Sequence[Values], candidates: Iterable[str]) -> list[str]:
     """Name each point by those of the `candidates` among its keys in which the points differ."""
-    swept = [key for key in candidates if any(one.get(key) != points[0].get(key) for one in points)]
+    swept = [
+        key for key in candidates if any(point.get(key) != points[0].get(key) for point in points)
+    ]
     return [
         " ".join(f"{key}={_text(point[key])}" for key in swept if point.get(key) is not None)
         for point in points
@@ -165,7 +167,7 @@ class _Planner:
         self.notes: dict[str, None] = {}
         self._functions = functions
         self._read, self._review = cache(read_gains), cache(review)
-        self._loads, self._given = cache(_loads), cache(_given)
+        self._loads, self._pilot_file = cache(_loads), cache(_pilot_file)
 
     def requests(self, values: Values) -> Iterator[Request]:
         network, gains, drops = self._network(values)
@@ -183,12 +185,14 @@ class _Planner:
             raise InputError(f"designs=[] is empty: name at least one, as in designs=[{example}]")
         users, fullest = self._loads(network, gains, 0)
         for name in values["designs"]:
-            design, given = self._design(name, values, network, link, gains, drops)
+            design, pilot_file = self._design(name, values, network, link, gains, drops)
             config = Config(network, design, link)
             with _as_combination_error():
                 memory = checked_drop_bytes(config, users, fullest)
             check = values[CUSTOM].get(name, {}).get(CHECK, True)
-            request = Request(config, drops, values["save_pilots"], memory, gains, given, check)
+            request = Request(
+                config, drops, values["save_pilots"], memory, gains, pilot_file, check
+            )
             if values["precision"]:
                 request = replace(
                     request, most_drops=self._most_drops(request, values["max_drops"])
@@ -218,8 +222,10 @@ class _Planner:
         else:  # one array serves every drop, but later drops may sample other users of it
             checked = min(most, _DROPS_LOOKED_AT) if network.sampled else request.drops
         with _as_input_error(design.name + "."):
-            given = self._given(design.options, design.pilot_length, network, gains, checked)
-        return most if given and given.digest == design.revision.inputs else request.drops
+            pilot_file = self._pilot_file(
+                design.options, design.pilot_length, network, gains, checked
+            )
+        return most if pilot_file and pilot_file.digest == design.revision.inputs else request.drops
 
     def _network(self, values: Values) -> tuple[NetworkSettings, Gains | None, int]:
         if values["K"] is not None and values["N"] is not None:
@@ -267,8 +273,8 @@ class _Planner:
         with _as_input_error(name + "."):
             options = BUILT_IN[name].Settings(**section(name, values))
             options.check_machine()
-            given = self._given(options, values["tau"], network, gains, drops)
-        digest, energy = (given.digest, given.energy) if given else ("", None)
+            pilot_file = self._pilot_file(options, values["tau"], network, gains, drops)
+        digest, energy = (pilot_file.digest, pilot_file.energy) if pilot_file else ("", None)
         code = options.revision(link, network.fading) or BUILT_IN[name].REVISION
         revision = Revision.current(code)._replace(inputs=digest)
         design = DesignSettings(*sizes, revision, options)
@@ -276,10 +282,10 @@ class _Planner:
             weak = f"the strongest pilot of {name} has only {energy / limit:.2g} of the power limit"
             fix = f"multiply pilots of unit norm by √{limit:g}, the root of a full pilot's energy"
             self.notes[f"warning: {weak}: {fix}, or give pilot indices"] = None
-        return design, given
+        return design, pilot_file
 
 
-def _given(
+def _pilot_file(
     options: DesignOptions, tau: int, network: NetworkSettings, gains: Gains | None, drops: int
 ) -> Given | None:
     """Return what a design takes from a file."""
@@ -298,8 +304,8 @@ def _loads(network: NetworkSettings, gains: Gains | None, drops: int) -> tuple[i
     if gains and not network.sampled:
         return int(gains.loads.sum(axis=1).max()), int(gains.loads.max())
     users = network.total_users or 0
-    drawn = (drop_from(gains, network, each) for each in range(drops))
-    return users, max((each.network.users for each in drawn), default=-(-users // network.cells))
+    drawn = (drop_from(gains, network, number) for number in range(drops))
+    return users, max((drop.network.users for drop in drawn), default=-(-users // network.cells))
 
 
 def _only_value(key: str, sweep: list[dict[str, Any]]) -> Any:

@@ -63,7 +63,7 @@ class NetworkSettings:
             row["fading"] == keys.RULES["fading"].default,
         )
         names = keys.FILE if is_file else keys.DRAWN
-        own = section(
+        options = section(
             "network",
             {key: keys.from_column(key, row[key]) for key in names if row.get(key) is not None},
         )
@@ -77,8 +77,8 @@ class NetworkSettings:
             fading=row["fading"],
             spread_deg=None if is_uncorrelated else row["spread_deg"],
             elevation_spread_deg=None if is_uncorrelated else row.get("elevation_spread_deg"),
-            propagation=None if is_file else Propagation(**own),
-            file=GainsFile(**own) if is_file else None,
+            propagation=None if is_file else Propagation(**options),
+            file=GainsFile(**options) if is_file else None,
             digest=row.get(keys.DIGEST),
             angle_digest=row.get(keys.ANGLE_DIGEST),
             sampled=bool(row.get(keys.SAMPLED)),
@@ -93,11 +93,11 @@ class NetworkSettings:
             keys.ANGLE_DIGEST: self.angle_digest,
             keys.SAMPLED: self.sampled or None,
         }
-        own = {}
+        options = {}
         if self.propagation:
-            own = self.propagation.in_use(self.kind, equal_loads=self.total_users is None)
+            options = self.propagation.in_use(self.kind, equal_loads=self.total_users is None)
         elif self.file:
-            own = {
+            options = {
                 name: value
                 for name, value in self.file.as_dict().items()
                 if value not in ("", (), None)
@@ -110,7 +110,7 @@ class NetworkSettings:
             "noise_dbm": self.noise_dbm,
             "fading": self.fading,
             **{key: value for key, value in optional.items() if value is not None},
-            **prefixed("network", {name: keys.as_column(value) for name, value in own.items()}),
+            **prefixed("network", {name: keys.as_column(value) for name, value in options.items()}),
         }
 
     def stream(self, drop: int, purpose: str) -> np.random.SeedSequence:
@@ -136,13 +136,13 @@ class DesignSettings:
         return cls(name, row["tau"], row["pilot_power_mw"], revision, options, custom)
 
     def columns(self) -> dict[str, Any]:
-        own = prefixed(self.name, self.options.as_dict()) if self.options else {}
+        options = prefixed(self.name, self.options.as_dict()) if self.options else {}
         return {
             "design": self.name,
             "tau": self.pilot_length,
             "pilot_power_mw": self.pilot_power_mw,
             keys.REVISION: str(self.revision),
-            **(own if self.custom is None else {CUSTOM: self.custom}),
+            **(options if self.custom is None else {CUSTOM: self.custom}),
         }
 
     @property
@@ -210,10 +210,10 @@ def config_id(columns: Columns) -> str:
 
 def completed(stored: Columns) -> dict[str, Any]:
     """Settings as an earlier release stored them, with later keys at their defaults."""
-    own = "" if stored.get(CUSTOM) else stored["design"] + "."
+    prefix = "" if stored.get(CUSTOM) else stored["design"] + "."
     implied = {key: rule.initial for key, rule in keys.SYSTEM.items() if key not in _CONDITIONAL}
     implied |= {
-        key: rule.default for key, rule in keys.DESIGN.items() if own and key.startswith(own)
+        key: rule.default for key, rule in keys.DESIGN.items() if prefix and key.startswith(prefix)
     }
     if stored["network"] != keys.FROM_FILE:
         implied |= {"network.decorrelation_km": 0.0, "network.breakpoints_km": ""}

@@ -81,8 +81,8 @@ class Sweep:
         self._config_name, self._multirun = config_name, multirun
         self._preset: set[str] = set()  # keys that a shipped model or network sets
         self._asked: set[str] = set()  # and those that an override or any other file sets
-        given = itertools.starmap(_Setting, (values or {}).items())
-        self._settings = self._checked([*map(self._parse, overrides), *given])
+        from_python = itertools.starmap(_Setting, (values or {}).items())
+        self._settings = self._checked([*map(self._parse, overrides), *from_python])
 
     def points(self) -> list[dict[str, Any]]:
         """Return every point's checked settings."""
@@ -170,10 +170,16 @@ class Sweep:
 
         Composing takes 65 ms, so it is done for each choice of files and not for each point.
         """
-        groups = [one for one in settings if self._files(one.key) or one.key == _SEARCH_PATH]
+        groups = [
+            setting
+            for setting in settings
+            if self._files(setting.key) or setting.key == _SEARCH_PATH
+        ]
         others = [setting for setting in settings if setting not in groups]
         for names in itertools.product(*(group.values for group in groups)):
-            chosen = [_Setting(one.key, [name]) for one, name in zip(groups, names, strict=True)]
+            chosen = [
+                _Setting(group.key, [name]) for group, name in zip(groups, names, strict=True)
+            ]
             config = self._compose(chosen)
             hydra = _first_point(config, others).hydra
             axes = others
@@ -204,13 +210,15 @@ class Sweep:
             if above and files.get(group):
                 brought = self._load(above).hydra.runtime.choices.get(group)
                 if brought and brought != self._usual_choices().get(group):
-                    own = files[group] if group in GLOBAL_GROUPS else [files[group]]
-                    files[group] = [brought, *own]
+                    typed = files[group] if group in GLOBAL_GROUPS else [files[group]]
+                    files[group] = [brought, *typed]
         config, models = self._load(files), files.get("model") or []
-        self._note_keys(files)
+        self._record_keys(files)
         # Hydra puts a later model's network beneath an earlier model, so set its keys again.
         for first in range(1, len(models)):
-            later, plain = (self._load(files | {"model": some}) for some in (models[first:], None))
+            later, plain = (
+                self._load(files | {"model": included}) for included in (models[first:], None)
+            )
             unchanged = _flat(plain, resolve=False)
             for key, value in _flat(later, resolve=False).items():
                 if value != unchanged.get(key) and not key.startswith("hydra."):
@@ -222,8 +230,8 @@ class Sweep:
         with warnings.catch_warnings(action="ignore"):  # Hydra's advice on upgrading from 1.0
             return self._loader.load_configuration(self._config_name, lines, RunMode.RUN, False)
 
-    def _note_keys(self, files: Mapping[str, Any]) -> None:
-        """Note which keys these files set, and the files that they bring."""
+    def _record_keys(self, files: Mapping[str, Any]) -> None:
+        """Record which keys these files set, and the files that they bring."""
         lines = _as_overrides(files)
         with warnings.catch_warnings(action="ignore"):
             parts = self._loader.compute_defaults_list(self._config_name, lines, RunMode.RUN)
@@ -233,8 +241,8 @@ class Sweep:
             if file and file.provider in (SHIPPED, USERS_OWN):
                 is_preset = file.provider == SHIPPED and path.startswith(("model/", "network/"))
                 values = _flat(cast(DictConfig, file.config), resolve=False)
-                noted = self._preset if is_preset else self._asked
-                noted.update(keys.prefixed(part.package, values) if part.package else values)
+                recorded = self._preset if is_preset else self._asked
+                recorded.update(keys.prefixed(part.package, values) if part.package else values)
 
     def origins(self, refusal: str) -> list[str]:
         """Say which chosen file set each `key=value` that a refusal blames and nobody typed."""
