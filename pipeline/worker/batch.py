@@ -110,7 +110,7 @@ class _Run:
             if number in drops
             and isinstance(result := self._designed.get((config.pilots_id, number)), Designed)
         ]
-        at_once = max(_SCORING_BYTES // max(one.memory for one in works), 1)
+        at_once = max(_SCORING_BYTES // max(link_work.memory for link_work in works), 1)
         if config.link.clusters == "per_pilot":
             at_once = 1  # sums over clusters padded to another drop's size would round differently
         pieces: dict[str, list[dict[str, tables.Rows]]] = defaultdict(list)
@@ -118,16 +118,18 @@ class _Run:
             pairs = list(alike)
             for first in range(0, len(pairs), at_once):
                 for config, rows in self._scored(
-                    [one.config for one in works], pairs[first : first + at_once]
+                    [link_work.config for link_work in works], pairs[first : first + at_once]
                 ):
                     pieces[config.id].append(rows)
         for work in works:
-            columns, own = (
+            columns, config_rows = (
                 {**work.config.columns, "config_id": work.config.id},
                 pieces[work.config.id],
             )
             for name in self._tables.keys() - (set() if work.save_pilots else {"pilots"}):
-                self._tables[name] += tables.build(name, columns, [rows[name] for rows in own])
+                self._tables[name] += tables.build(
+                    name, columns, [rows[name] for rows in config_rows]
+                )
 
     def _scored(
         self, configs: list[Config], group: list[tuple[Drop, Designed]]

@@ -18,15 +18,21 @@ def seeds_of(config: Config, drop: int) -> np.random.SeedSequence:
 
 
 def design_drop(
-    config: Config, drop: Drop, rng: np.random.SeedSequence, given: Complex | None, host: DesignHost
+    config: Config,
+    drop: Drop,
+    rng: np.random.SeedSequence,
+    file_pilots: Complex | None,
+    host: DesignHost,
 ) -> Designed:
     design = config.design
-    problem = Problem(drop.network, design.pilot_length, design.power_limit, config.link, given)
+    problem = Problem(
+        drop.network, design.pilot_length, design.power_limit, config.link, file_pilots
+    )
     if design.custom is None:
         started = time.perf_counter()
         result = run_design(design.name, design.options, problem, rng)
         return Designed(result, time.perf_counter() - started)
     global_seeds = config.network.stream(drop.number, f"global {design.name}")
-    with host.hosting(design.name, design.custom, global_seeds) as own:
+    with host.hosting(design.name, design.custom, global_seeds) as function:
         started = time.perf_counter()
-        return Designed(run_design(own, None, problem, rng), time.perf_counter() - started)
+        return Designed(run_design(function, None, problem, rng), time.perf_counter() - started)

@@ -11,7 +11,7 @@ def pack(value: Any) -> list[Any]:
     arrays: list[pickle.PickleBuffer] = []
     pieces = [
         pickle.dumps(value, 5, buffer_callback=arrays.append),
-        *(each.raw() for each in arrays),
+        *(array.raw() for array in arrays),
     ]
     sizes = pickle.dumps(list(map(len, pieces)))
     return [len(sizes).to_bytes(_COUNT_BYTES), sizes, *pieces]

@@ -47,17 +47,17 @@ def _rows(
     seeds = [0] * len(drops)
     if is_simulated(config.link, config.network.fading):
         streams = (config.network.stream(drop.number, "fading") for drop in drops)
-        seeds = [int(np.random.default_rng(each).integers(2**63)) for each in streams]
+        seeds = [int(np.random.default_rng(stream).integers(2**63)) for stream in streams]
     se, data_power = scoring.se_and_powers(seeds)
     if not (np.isfinite(nmse).all() and np.isfinite(se).all()):
         raise ArithmeticError("the NMSE or the SE is not finite: check the gains and the powers")
     # Pilots may meet a stricter limit than their design promised.
     constraints = [
         "spectral"
-        if each.constraint == "spectral"
-        or power.meets(each.pilots, settings.power_limit, "spectral")
+        if design.constraint == "spectral"
+        or power.meets(design.pilots, settings.power_limit, "spectral")
         else "per_user"
-        for each in designs
+        for design in designs
     ]
     bounds = mean_bounds(
         networks, config.link, settings.pilot_length, settings.pilot_power_mw, constraints
@@ -68,7 +68,7 @@ def _rows(
         "se": se.mean(axis=1),
         "iterations": [design.iterations for design in designs],
         "stop_reason": [str(design.stop_reason) for design in designs],
-        "seconds": [each.seconds for each in results],
+        "seconds": [result.seconds for result in results],
         "fallbacks": [design.fallbacks for design in designs],
         "constraint": constraints,
         "nmse_bound": bounds[0],
@@ -77,12 +77,14 @@ def _rows(
     of_users = _describe_users(drops) | {"nmse": nmse, "se": se, "data_power_mw": data_power}
     of_users["pilot_power_mw"] = squared_magnitude(pilots).mean(axis=1)
     if labels := [drop.source.labels for drop in drops if drop.source and drop.source.labels]:
-        of_drops["drop_label"] = np.concatenate([each.drops for each in labels])
+        of_drops["drop_label"] = np.concatenate([names.drops for names in labels])
         of_users["cell_label"] = labels[0].cells[of_users["cell"]]
-        of_users["user_label"] = np.array([each.users for each in labels])
+        of_users["user_label"] = np.array([names.users for names in labels])
     return {
         "drops": of_drops,
-        "users": {name: np.broadcast_to(each, se.shape).ravel() for name, each in of_users.items()},
+        "users": {
+            name: np.broadcast_to(values, se.shape).ravel() for name, values in of_users.items()
+        },
         "iterations": _traces(numbers, results, nmse.mean(axis=1)),
         "pilots": {"drop": numbers, **_packed(config, drops, results)},
     }
@@ -91,11 +93,11 @@ def _rows(
 def _describe_users(drops: Sequence[Drop]) -> dict[str, Any]:
     """The columns that no design changes, as arrays that broadcast to [drop, real user]."""
     networks = [drop.network for drop in drops]
-    cell = np.array([each.cell_of for each in networks])
-    loads, which = np.array([each.loads for each in networks]), np.arange(len(drops))[:, None]
+    cell = np.array([network.cell_of for network in networks])
+    loads, which = np.array([network.loads for network in networks]), np.arange(len(drops))[:, None]
     users = np.arange(cell.shape[1])
     with np.errstate(divide="ignore"):  # no link is -inf dB
-        gain_db = 10 * np.log10([each.at_own_bs(each.link_gain) for each in networks])
+        gain_db = 10 * np.log10([network.at_own_bs(network.link_gain) for network in networks])
     columns = {
         "drop": np.array([[drop.number] for drop in drops]),
         "cell": cell,
@@ -103,8 +105,8 @@ def _describe_users(drops: Sequence[Drop]) -> dict[str, Any]:
         "gain_db": gain_db,
     }
     if networks[0].bs_km is not None:
-        places = np.array([np.asarray(each.user_km)[each.present] for each in networks])
-        stations = np.array([each.bs_km for each in networks])[which, cell]
+        places = np.array([np.asarray(network.user_km)[network.present] for network in networks])
+        stations = np.array([network.bs_km for network in networks])[which, cell]
         columns |= {"x_km": places.real, "y_km": places.imag}
         columns |= {"bs_x_km": stations.real, "bs_y_km": stations.imag}
     return columns
@@ -114,13 +116,13 @@ def _packed(config: Config, drops: Sequence[Drop], results: Sequence[Designed]) 
     """Each cell's pilots [symbol, real user], one cell after the other."""
     loads = np.array([drop.network.loads for drop in drops])
     if (loads == config.network.users).all():
-        flat = np.array([each.design.pilots.ravel() for each in results])
+        flat = np.array([result.design.pilots.ravel() for result in results])
         return {"real": flat.real, "imag": flat.imag}
-    pilots = (each.design.pilots for each in results)
+    pilots = (result.design.pilots for result in results)
     flat = np.array(
         [
-            own[np.broadcast_to(drop.network.present[:, None], own.shape)]
-            for drop, own in zip(drops, pilots, strict=True)
+            padded[np.broadcast_to(drop.network.present[:, None], padded.shape)]
+            for drop, padded in zip(drops, pilots, strict=True)
         ]
     )
     return {"real": flat.real, "imag": flat.imag, "loads": loads}
@@ -134,7 +136,7 @@ def _traces(numbers: Any, results: Sequence[Designed], final_nmse: Real) -> Rows
         steps.append(design.step_trace if design.iterations else np.zeros(1))
     return {
         "drop": np.repeat(numbers, list(map(len, errors))),
-        "iteration": np.concatenate([np.arange(len(each)) for each in errors]),
+        "iteration": np.concatenate([np.arange(len(trace)) for trace in errors]),
         "nmse": np.concatenate(errors),
         "step": np.concatenate(steps),
     }

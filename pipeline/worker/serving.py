@@ -59,10 +59,15 @@ def open_context(pickled: bytes) -> tuple[Context, DesignHost, ExitStack]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
     with suppress(OSError):  # where the command's folder exists, a design's own files are found
         os.chdir(context.folder)
-    sys.path += [each for each in context.search_path if each not in sys.path]
+    sys.path += [entry for entry in context.search_path if entry not in sys.path]
     if not context.user_code:  # pyarrow would import it only to see whether it is there
         sys.meta_path.insert(0, _WithoutPandas())
     stack = ExitStack()
-    stack.enter_context(modules.isolated(each.sources for each in context.user_code.values()))
-    code = {key: each.with_function(functions.get(key)) for key, each in context.user_code.items()}
+    stack.enter_context(
+        modules.isolated(user_code.sources for user_code in context.user_code.values())
+    )
+    code = {
+        key: user_code.with_function(functions.get(key))
+        for key, user_code in context.user_code.items()
+    }
     return context, DesignHost(code, remote=True), stack
