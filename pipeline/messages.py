@@ -8,7 +8,7 @@ PROGRAM = "python -m pipeline"
 
 def printable(text: str) -> str:
     """With no character that a terminal would obey."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
 
 
 def say(message: str) -> None:

@@ -83,7 +83,9 @@ def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[N
     if any(point["network"] == keys.FROM_FILE for point in points):
         raise InputError("a gains file has no further drops to draw: train on gains of your own")
     networks = dict.fromkeys(request.config.network for request in make_plan(points, {}).requests)
-    return [draw_drop(own, number, "training") for own in networks for number in range(count)]
+    return [
+        draw_drop(network, number, "training") for network in networks for number in range(count)
+    ]
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -127,25 +129,29 @@ def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
         designs = [designs]
     if not isinstance(designs, Iterable):
         raise InputError(f"designs={designs!r} is not valid: list names and functions")
-    pairs = designs.items() if isinstance(designs, Mapping) else (("", one) for one in designs)
+    pairs = (
+        designs.items() if isinstance(designs, Mapping) else (("", design) for design in designs)
+    )
     values: dict[str, Any] = {"designs": []}
-    for given, design in pairs:
+    for chosen_name, design in pairs:
         if not callable(design):
-            if given and given != design:
-                raise InputError(f"{design} cannot be renamed {given}: list it under its own name")
+            if chosen_name and chosen_name != design:
+                raise InputError(
+                    f"{design} cannot be renamed {chosen_name}: list it under its own name"
+                )
             values["designs"].append(design)
             continue
-        name = plain = str(given) or _name_of(design)
+        name = plain = str(chosen_name) or _name_of(design)
         for count in range(2, len(functions) + 3):
-            if name in functions or (name in BUILT_IN and not given):
+            if name in functions or (name in BUILT_IN and not chosen_name):
                 name = f"{plain}_{count}"
         if name in BUILT_IN or not re.fullmatch(r"[^\W\d][\w-]*", name, re.ASCII):
             raise InputError(
                 f"{name!r} cannot name a design: use letters, digits, - and _, and no built-in name"
             )
-        functions[name], own = _unbound(design)
+        functions[name], design_settings = _unbound(design)
         values["designs"].append(name)
-        values |= keys.prefixed(f"{CUSTOM}.{name}", {TARGET: PASSED, **own})
+        values |= keys.prefixed(f"{CUSTOM}.{name}", {TARGET: PASSED, **design_settings})
     return values
 
 
@@ -161,14 +167,14 @@ def _unbound(function: _Function) -> tuple[_Function, dict[str, Any]]:
     if type(function) is not partial:
         return function, {}
     settings, rest = {}, {}
-    for key, given in function.keywords.items():
-        is_scalar = isinstance(given, np.generic | np.ndarray) and given.ndim == 0
-        value = given.item() if is_scalar else given
+    for key, argument in function.keywords.items():
+        is_scalar = isinstance(argument, np.generic | np.ndarray) and argument.ndim == 0
+        value = argument.item() if is_scalar else argument
         is_number = type(value) in (bool, int) or (type(value) is float and np.isfinite(value))
         if key.isascii() and (is_number or (type(value) is str and "$" not in value)):
             settings[key] = value
         else:
-            rest[key] = given
+            rest[key] = argument
     if rest or function.args:
         return partial(function.func, *function.args, **rest), settings
     return function.func, settings
