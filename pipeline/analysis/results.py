@@ -23,7 +23,7 @@ from pipeline.paths import local_path
 from pipeline.store import ledgers, parts, tables
 from pipeline.store.catalog import Catalog
 from pipeline.store.folder import Folder
-from pipeline.store.parts import Held
+from pipeline.store.parts import DropsByConfig
 from pipeline.study import keys
 from pipeline.study.revision import Revision
 from pipeline.study.settings import NetworkSettings, completed, link_from_columns
@@ -60,7 +60,7 @@ class Results:
             for key, columns in (found | catalog.settings()).items()
             if not requested or key in requested
         }
-        self.held: dict[str, Held] = {table: {} for table in parts.COUNTED}
+        self.held: dict[str, DropsByConfig] = {table: {} for table in parts.COUNTED}
         for table, stored in catalog.stored.items():
             for config_id in self.settings:
                 drops = stored.drops(config_id)
@@ -132,7 +132,9 @@ class Results:
         held = self.held[parts.counted(table)]
         return self.scan_drops(table, columns, {key: held[key] for key in configs if key in held})
 
-    def scan_drops(self, table: str, columns: Iterable[str], wanted: Held) -> Iterator[pa.Table]:
+    def scan_drops(
+        self, table: str, columns: Iterable[str], wanted: DropsByConfig
+    ) -> Iterator[pa.Table]:
         return self._catalog.scan(table, columns, wanted)
 
     def by_config(
@@ -160,7 +162,9 @@ class Results:
             groups = rows.group_by(by, use_threads=False).aggregate([(column, "mean")])
             yield config_id, groups[f"{column}_mean"].to_numpy()
 
-    def matching(self, filters: Filters, table: str = "drops") -> tuple[Held, pd.DataFrame]:
+    def matching(
+        self, filters: Filters, table: str = "drops"
+    ) -> tuple[DropsByConfig, pd.DataFrame]:
         """The results that pass filters on settings and on `drop`, and their configs."""
         configs = self.select({key: wanted for key, wanted in filters.items() if key != "drop"})
         held = self.held[parts.counted(table)]

@@ -20,7 +20,7 @@ _NO_DROPS = pd.DataFrame(
     columns=["nmse", "se", "se_weakest", "sum_se", *BOUNDS, "per_user"], dtype=float
 )
 
-Pools = Mapping[str, list[str]]  # the configs behind each row, by the first one's `config_id`
+SeedPools = Mapping[str, list[str]]  # the configs behind each row, by the first one's `config_id`
 
 
 def has_fixed_drops(settings: Mapping[str, Any]) -> bool:
@@ -34,7 +34,9 @@ class Samples:
     A drop is named by the number seed + i·drop, which NumPy and pandas sort and match quickly.
     """
 
-    def __init__(self, results: Results, pools: Pools, pairs: Iterable[tuple[str, str]]) -> None:
+    def __init__(
+        self, results: Results, pools: SeedPools, pairs: Iterable[tuple[str, str]]
+    ) -> None:
         self._results, self._pools = results, pools
         self._pool_of = {member: first for first, members in pools.items() for member in members}
         names = {first: self._stored(first) for first in pools}

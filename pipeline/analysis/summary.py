@@ -20,7 +20,7 @@ from pipeline.analysis.gains import (
 from pipeline.analysis.intervals import mean_interval
 from pipeline.analysis.resampling import half_width
 from pipeline.analysis.results import Location, Results
-from pipeline.analysis.samples import BOUNDS, Pools, Samples
+from pipeline.analysis.samples import BOUNDS, Samples, SeedPools
 from pipeline.errors import InputError
 from pipeline.messages import say
 from pipeline.study import keys
@@ -28,7 +28,7 @@ from pipeline.study import keys
 
 class Summary(NamedTuple):
     table: pd.DataFrame
-    pools: Pools
+    pools: SeedPools
     drops: Mapping[str, pd.DataFrame]  # the scores behind each row, indexed by what makes a drop
 
 
@@ -179,7 +179,7 @@ def _gains(samples: Samples, first: str, other: str, paired: bool) -> dict[str, 
     return {"paired": paired} | of_means | of_users
 
 
-def _pools(configs: pd.DataFrame, pool_seeds: bool) -> Pools:
+def _pools(configs: pd.DataFrame, pool_seeds: bool) -> SeedPools:
     """Group the configs that differ only in their seed, or else leave each alone."""
     if not pool_seeds:
         return {config_id: [config_id] for config_id in configs.index}

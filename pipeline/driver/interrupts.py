@@ -12,8 +12,8 @@ class Interrupts:
         self.happened = self._at_once = False
 
     @contextmanager
-    def noted(self) -> Iterator[None]:
-        """Note both signals meanwhile, and then put the caller's own handlers back."""
+    def deferred(self) -> Iterator[None]:
+        """Let both signals only set `happened` meanwhile, then restore the caller's handlers."""
         on_main_thread = threading.current_thread() is threading.main_thread()
         numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
         # A handler that Python did not install could not be put back.

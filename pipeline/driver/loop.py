@@ -128,7 +128,7 @@ class Loop:
         for failure in outcome.failures:
             self._fail(failure)
             if failure.is_wrong_return:
-                skipped = self.scheduler.skip_rest(batch.point, failure.config.id)
+                skipped = self.scheduler.skip_rest(batch.group, failure.config.id)
                 self.tally.failed += skipped
                 self.progress.advance(skipped)
         if outcome.encoded:

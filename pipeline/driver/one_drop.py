@@ -17,7 +17,7 @@ def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
     host = DesignHost(plan.user_code, remote=False)
     with modules.isolated(code.sources for code in plan.user_code.values()):
         for request in plan.requests:
-            config, gains, pilot_file = request.config, request.gains, request.given
+            config, gains, pilot_file = request.config, request.gains, request.pilot_file
             limits = [len(gains.loads)] if gains and not config.network.sampled else []
             limits += [pilot_file.drops] if pilot_file and pilot_file.drops else []
             if not 0 <= number < min(limits, default=number + 1):

@@ -72,7 +72,7 @@ def run(
         context = replace(context, inputs=inputs_of(catalog.parts.values()))
         pools.hand_over(context)
         meanwhile()
-        stack.enter_context(interrupts.noted())
+        stack.enter_context(interrupts.deferred())
         writer.given_up = lambda: interrupts.happened
         if not missing:
             writer.begin(facts, requests)

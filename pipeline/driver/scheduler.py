@@ -25,11 +25,11 @@ MAX_CRASHES, MAX_LOSSES = 3, 20
 _LEAST_SECONDS = 0.2
 _LEAST_MEMORY = 64 * 2**20
 _PROBES = 2
-_PROBE_SECONDS = 0.5, 5.0  # to wait for a point's first drops, with and without workers at work
+_PROBE_SECONDS = 0.5, 5.0  # to wait for a group's first drops, with and without workers at work
 
 
 @dataclass
-class _Point:
+class _Group:
     """Requests that share their drops and their τ."""
 
     requests: list[Request]
@@ -56,7 +56,7 @@ class Scheduler:
     def __init__(
         self, requests: Iterable[Request], missing: Callable[[Request], Mask], stored: StoredPilots
     ) -> None:
-        groups = defaultdict(list)
+        alike = defaultdict(list)
         self._results_left = 0
         for request in requests:
             if count := int(missing(request).sum()):
@@ -68,10 +68,10 @@ class Scheduler:
                     elevation_spread_deg=None,
                     angle_digest=None,
                 )
-                groups[network, config.design.pilot_length].append(request)
+                alike[network, config.design.pilot_length].append(request)
                 self._results_left += count
-        self._points = [_Point(group, missing, _memory(group)) for group in groups.values()]
-        self._stored, self._queue = stored, deque(range(len(self._points)))
+        self._groups = [_Group(shared, missing, _memory(shared)) for shared in alike.values()]
+        self._stored, self._queue = stored, deque(range(len(self._groups)))
         self._again: deque[Batch] = deque()
         self._warm_since: float | None = None
 
@@ -83,40 +83,40 @@ class Scheduler:
         """Return the next batch, or None if there is none for now."""
         if self._again:
             return self._again.popleft()
-        # Another command may have finished any number of points meanwhile.
+        # Another command may have finished any number of groups meanwhile.
         while (position := next(filterfalse(self._is_being_probed, self._queue), None)) is not None:
-            point = self._points[position]
-            drops = point.drops[point.handed_out :][: self._size(point, cpus)]
-            point.handed_out += len(drops)
-            point.probed_at = point.probed_at or time.monotonic()
+            group = self._groups[position]
+            drops = group.drops[group.handed_out :][: self._size(group, cpus)]
+            group.handed_out += len(drops)
+            group.probed_at = group.probed_at or time.monotonic()
             batch = self._batch(position, drops)
             self._results_left -= batch.results
-            if point.handed_out >= len(point.drops):
+            if group.handed_out >= len(group.drops):
                 self._queue.remove(position)
                 self._stored.release()
-                del point.masks, point.drops
+                del group.masks, group.drops
             if batch.work:
                 return batch
         return None
 
     def learn(self, batch: Batch, outcome: Outcome) -> None:
-        """Size the point's next batches from what this one took."""
-        point, drops = self._points[batch.point], len(batch.drops)
+        """Size the group's next batches from what this one took."""
+        group, drops = self._groups[batch.group], len(batch.drops)
         self._warm_since = self._warm_since or time.monotonic()
-        point.seconds = (outcome.seconds["designs"] + outcome.seconds["scoring"]) / drops + 1e-9
+        group.seconds = (outcome.seconds["designs"] + outcome.seconds["scoring"]) / drops + 1e-9
         size = outcome.encoded.part.size if outcome.encoded else 0
         size += sum(source.values.nbytes for source in batch.sources.values())
         # Growth is capped, because a few quick drops say little about the others.
-        point.most = max(1, min(drops * BATCH_BYTES // max(size, 1), max(64 * drops, point.most)))
+        group.most = max(1, min(drops * BATCH_BYTES // max(size, 1), max(64 * drops, group.most)))
 
     def skip_rest(self, position: int, config_id: str) -> int:
-        """Hand out no more drops of one config at a point, and return how many that skips."""
+        """Hand out no more drops of one config in a group, and return how many that skips."""
         if position not in self._queue:
             return 0
-        point = self._points[position]
-        index = [request.config.id for request in point.requests].index(config_id)
-        skipped = int(point.masks[index][point.drops[point.handed_out] :].sum())
-        point.masks[index] = np.zeros_like(point.masks[index])
+        group = self._groups[position]
+        index = [request.config.id for request in group.requests].index(config_id)
+        skipped = int(group.masks[index][group.drops[group.handed_out] :].sum())
+        group.masks[index] = np.zeros_like(group.masks[index])
         self._results_left -= skipped
         return skipped
 
@@ -130,9 +130,9 @@ class Scheduler:
         share = capacity.node_memory // max(capacity.node_cpus // 2, 1)
         more = min(max(2 * batch.memory, share), capacity.node_memory)
         if lost.kind == MEMORY and more > batch.memory:
-            point = self._points[batch.point]
-            point.memory = max(point.memory, more)
-            self._again.append(replace(batch, memory=point.memory))
+            group = self._groups[batch.group]
+            group.memory = max(group.memory, more)
+            self._again.append(replace(batch, memory=group.memory))
             return True
         if batch.crashes + 1 >= MAX_CRASHES:
             return False
@@ -140,40 +140,40 @@ class Scheduler:
         alone: dict[tuple[str, int], list[Work]] = defaultdict(list)
         for work in batch.work:
             for drop in work.drops:
-                single = replace(work, drops=[drop], given=_only(work.given, drop))
+                single = replace(work, drops=[drop], file_pilots=_only(work.file_pilots, drop))
                 alone[work.config.pilots_id, drop].append(single)
         for key, works in alone.items():
-            parts = _only(batch.sources, key[1]), _only(batch.stored, key)
+            inputs = _only(batch.sources, key[1]), _only(batch.stored, key)
             memory = more if batch.crashes else batch.memory
-            self._again.append(Batch(batch.point, works, *parts, memory, batch.crashes + 1))
+            self._again.append(Batch(batch.group, works, *inputs, memory, batch.crashes + 1))
         return True
 
     def _is_being_probed(self, position: int) -> bool:
-        """Whether to wait for a point's first drops, or else hand out thousands one by one."""
-        point = self._points[position]
-        if point.seconds or point.handed_out < _PROBES:
+        """Whether to wait for a group's first drops, or else hand out thousands one by one."""
+        group = self._groups[position]
+        if group.seconds or group.handed_out < _PROBES:
             return False
         if self._warm_since is None:
-            return time.monotonic() - point.probed_at < _PROBE_SECONDS[1]
-        return time.monotonic() - max(point.probed_at, self._warm_since) < _PROBE_SECONDS[0]
+            return time.monotonic() - group.probed_at < _PROBE_SECONDS[1]
+        return time.monotonic() - max(group.probed_at, self._warm_since) < _PROBE_SECONDS[0]
 
-    def _size(self, point: _Point, cpus: int) -> int:
-        if not point.seconds:
+    def _size(self, group: _Group, cpus: int) -> int:
+        if not group.seconds:
             return 1
         seconds = min(max(BATCH_SECONDS, cpus / BATCHES_A_SECOND), _MOST_STRETCH * BATCH_SECONDS)
         # Towards the end batches shrink, so that all workers finish together.
-        left = self._results_left / len(point.requests) * point.seconds / max(cpus, 1)
+        left = self._results_left / len(group.requests) * group.seconds / max(cpus, 1)
         least = seconds / 4 if cpus > BATCHES_A_SECOND else _LEAST_SECONDS
         seconds = min(seconds, max(left / 2, least))
-        return max(1, min(int(seconds / point.seconds), point.most))
+        return max(1, min(int(seconds / group.seconds), group.most))
 
     def _batch(self, position: int, drops: Indices) -> Batch:
-        point, work = self._points[position], []
+        group, work = self._groups[position], []
         stored: dict[tuple[str, int], Designed] = {}
-        for request, mask in zip(point.requests, point.masks, strict=True):
+        for request, mask in zip(group.requests, group.masks, strict=True):
             asked = drops[drops < len(mask)]
             if lacking := asked[mask[asked]].tolist():
-                pilot_file = request.given
+                pilot_file = request.pilot_file
                 files = (
                     {}
                     if pilot_file is None
@@ -183,9 +183,9 @@ class Scheduler:
                     Work(request.config, lacking, request.save_pilots, request.memory, files)
                 )
                 stored |= self._stored.take(request, lacking)
-        gains, network = point.requests[0].gains, point.requests[0].config.network
+        gains, network = group.requests[0].gains, group.requests[0].config.network
         sources = {drop: take_drop(gains, network, drop) for drop in drops.tolist() if gains}
-        return Batch(position, work, sources, stored, point.memory)
+        return Batch(position, work, sources, stored, group.memory)
 
 
 def _memory(requests: list[Request]) -> int:

@@ -11,14 +11,14 @@ import pyarrow as pa
 from pilotcore.arrays import Indices, Mask, Real
 from pipeline.store import conflicts, parts
 from pipeline.store.folder import Folder, retried
-from pipeline.store.parts import COUNTED, DamagedFileError, File, Held, Part
+from pipeline.store.parts import COUNTED, DamagedFileError, DropsByConfig, File, Part
 from pipeline.store.tables import SCHEMAS
 
 _MANY_PARTS = 1000
 
 
 def read_retrying(
-    part: Part, table: str, file: File, columns: Sequence[str], wanted: Held
+    part: Part, table: str, file: File, columns: Sequence[str], wanted: DropsByConfig
 ) -> Iterator[pa.Table]:
     """`parts.read`, tried again if the file does not open."""
 
@@ -51,7 +51,7 @@ class DropSets:
             if len(drops):
                 self.mask(config_id, drops[-1] + 1)[drops] = value
 
-    def among(self, held: Held, inside: bool = True) -> Held:
+    def among(self, held: DropsByConfig, inside: bool = True) -> DropsByConfig:
         """Those of `held` that are in the sets, or those that are not."""
         found = {
             config_id: drops[self.mask(config_id, drops[-1] + 1)[drops] == inside]
@@ -153,7 +153,7 @@ class Catalog:
         }
         return {config_id: part.settings[config_id] for config_id, part in owners.items()}
 
-    def scan(self, table: str, columns: Iterable[str], wanted: Held) -> Iterator[pa.Table]:
+    def scan(self, table: str, columns: Iterable[str], wanted: DropsByConfig) -> Iterator[pa.Table]:
         """These results' rows, a few megabytes at a time. Reads only these columns and the keys."""
         names = list(dict.fromkeys([*columns, "config_id", "drop"]))
         remaining, tried = DropSets(wanted), set()

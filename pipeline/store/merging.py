@@ -11,14 +11,14 @@ import pyarrow as pa
 from pipeline.store import parts
 from pipeline.store.catalog import DropSets, read_retrying
 from pipeline.store.folder import Folder, retried
-from pipeline.store.parts import COUNTED, Encoded, File, Held, Part
+from pipeline.store.parts import COUNTED, DropsByConfig, Encoded, File, Part
 from pipeline.store.tables import SCHEMAS
 
 
 class Source(NamedTuple):
     part: Part
     files: Mapping[str, File]
-    keep: Mapping[str, Held]  # for each table in COUNTED
+    keep: Mapping[str, DropsByConfig]  # for each table in COUNTED
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Merge:
     root: Path | None
 
     @classmethod
-    def of(cls, folder: Folder, chosen: Iterable[tuple[Part, Mapping[str, Held]]]) -> Self:
+    def of(cls, folder: Folder, chosen: Iterable[tuple[Part, Mapping[str, DropsByConfig]]]) -> Self:
         root = folder.root.absolute()
         sources = [Source(part, Folder(root).files(part.name), keep) for part, keep in chosen]
         return cls(parts.new_name(source.part.name for source in sources), sources, root)
@@ -48,7 +48,7 @@ class Merge:
         return replace(self, sources=list(map(loaded, self.sources)), root=None)
 
     def run(self) -> Encoded:
-        held: dict[str, Held] = {}
+        held: dict[str, DropsByConfig] = {}
         for table in COUNTED:
             kept = [source.keep[table] for source in self.sources]
             held[table] = {
@@ -89,7 +89,7 @@ def _metadata(sources: Sequence[Part]) -> dict[str, Any]:
     }
 
 
-def without_doubles(group: Iterable[Part]) -> list[tuple[Part, dict[str, Held]]]:
+def without_doubles(group: Iterable[Part]) -> list[tuple[Part, dict[str, DropsByConfig]]]:
     """Return each part, the oldest first, with those of its results that no newer one holds.
 
     Rows only ever move to a newer part, so commands that share no lock cannot each drop a copy.
@@ -102,5 +102,5 @@ def without_doubles(group: Iterable[Part]) -> list[tuple[Part, dict[str, Held]]]
     return found[::-1]
 
 
-def count(held: Mapping[str, Held]) -> int:
+def count(held: Mapping[str, DropsByConfig]) -> int:
     return sum(len(drops) for by_config in held.values() for drops in by_config.values())

@@ -38,7 +38,7 @@ _METADATA_KEY = b"pilotcore"
 _ROW_GROUP_BYTES = 8 * 2**20
 _MEASURED = ("nmse", "se", "seconds", "step", "gain_db", "x_km", "y_km", "real", "imag")
 
-Held = dict[str, Indices]  # ascending drops, by `config_id`
+DropsByConfig = dict[str, Indices]  # ascending drops, by `config_id`
 Content = NDArray[np.uint8]  # an array, which a pickle need not copy
 File = Path | Content
 
@@ -53,7 +53,7 @@ class DamagedFileError(InputError):
 class Part:
     name: str
     metadata: dict[str, Any]
-    held: dict[str, Held]  # for each table in COUNTED
+    held: dict[str, DropsByConfig]  # for each table in COUNTED
     size: int  # bytes, in all its files
     columns: frozenset[str]  # of its `drops` file
     drops_checksum: int | None = None  # known only to the command that wrote it
@@ -151,7 +151,7 @@ def new_name(after: Iterable[str] = ()) -> str:
 def encode(
     name: str,
     tables: Mapping[str, Iterable[pa.Table]],
-    held: dict[str, Held],
+    held: dict[str, DropsByConfig],
     metadata: Mapping[str, Any],
     drafts: Mapping[str, Path] | None = None,
 ) -> Encoded:
@@ -258,7 +258,7 @@ def describe(name: str, files: Mapping[str, Path]) -> Part:
 
 
 def read(
-    part: Part, table: str, file: File, columns: Sequence[str], wanted: Held
+    part: Part, table: str, file: File, columns: Sequence[str], wanted: DropsByConfig
 ) -> Iterator[pa.Table]:
     """The `wanted` results in one file, a row group at a time. `columns` include the two keys."""
     held = part.held[counted(table)]
@@ -295,7 +295,7 @@ def by_config(rows: pa.Table) -> Iterator[tuple[str, Any, Indices]]:
         yield config_id, where, drops[where]
 
 
-def held_in(rows: pa.Table) -> Held:
+def held_in(rows: pa.Table) -> DropsByConfig:
     return (
         {config_id: np.sort(drops) for config_id, _, drops in by_config(rows)} if len(rows) else {}
     )
@@ -328,7 +328,7 @@ def opened(file: File) -> Iterator[tuple[pq.ParquetFile, dict[str, Any]]]:
         raise DamagedFileError(path, first_line(error)) from None
 
 
-def _read_held(source: pq.ParquetFile) -> Held:
+def _read_held(source: pq.ParquetFile) -> DropsByConfig:
     return held_in(source.read(["config_id", "drop"], use_threads=False))
 
 

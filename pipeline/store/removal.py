@@ -11,12 +11,12 @@ from pipeline.store import ledgers, mending
 from pipeline.store.catalog import DropSets
 from pipeline.store.folder import Folder
 from pipeline.store.merging import Merge
-from pipeline.store.parts import COUNTED, Held, Part
+from pipeline.store.parts import COUNTED, DropsByConfig, Part
 from pipeline.store.swap import swap
 from pipeline.store.writer import Writer
 
 
-def remove(writer: Writer, chosen: Held, whole_configs: set[str]) -> Path:
+def remove(writer: Writer, chosen: DropsByConfig, whole_configs: set[str]) -> Path:
     """Move the chosen results to a new folder, and return it."""
     folder, catalog = writer.folder, writer.catalog
     stamp = datetime.now(UTC).strftime("%Y%m%d-%H%M%S")

@@ -50,7 +50,7 @@ class Request:
     save_pilots: bool
     memory: int  # bytes, for one drop
     gains: Gains | None = field(default=None, repr=False)
-    given: Given | None = field(default=None, repr=False)  # what the design takes from a file
+    pilot_file: Given | None = field(default=None, repr=False)  # of the design `file`
     check: bool = True  # run a user's design again before its rows are reused
     adds_pilots: bool = True  # to stored rows that lack them
     most_drops: int = 0  # that `precision` may take: `max_drops`, or as many as its files have
@@ -215,10 +215,10 @@ class _Planner:
             )
         if gains and not network.sampled:
             most = min(most, len(gains.loads))
-        if request.given is None:
+        if request.pilot_file is None:
             return most
-        if request.given.drops:
-            most = checked = min(most, request.given.drops)
+        if request.pilot_file.drops:
+            most = checked = min(most, request.pilot_file.drops)
         else:  # one array serves every drop, but later drops may sample other users of it
             checked = min(most, _DROPS_LOOKED_AT) if network.sampled else request.drops
         with _as_input_error(design.name + "."):

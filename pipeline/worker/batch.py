@@ -89,7 +89,7 @@ class _Run:
                 self._activity.begin(name_of(config, [number]))
                 try:
                     result = design_drop(
-                        config, drops[number], rng, work.given.get(number), self._host
+                        config, drops[number], rng, work.file_pilots.get(number), self._host
                     )
                     self.outcome.seconds["designs"] += result.seconds
                     self._designed[key] = result

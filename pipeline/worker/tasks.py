@@ -45,14 +45,14 @@ class Work:
     drops: list[int]
     save_pilots: bool
     memory: int  # bytes, for one drop
-    given: Mapping[int, Complex]  # what the design takes from a file, by drop
+    file_pilots: Mapping[int, Complex]  # what the design takes from a file, by drop
 
 
 @dataclass(frozen=True)
 class Batch:
-    """A few drops of one point, with all their designs and links."""
+    """A task: a few drops of one network at one τ, with all their designs and links."""
 
-    point: int
+    group: int  # its place among the scheduler's groups
     work: list[Work]
     sources: Mapping[int, FileDrop]  # by drop, from a gains file
     stored: Mapping[tuple[str, int], Designed]  # by `pilots_id` and drop: not to be designed again
