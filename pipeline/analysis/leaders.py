@@ -9,8 +9,8 @@ import pandas as pd
 from pilotcore.arrays import Real
 from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
+from pipeline.analysis.baseline_gains import SCORES, on_shared_drops, score_interval
 from pipeline.analysis.comparison import Comparison
-from pipeline.analysis.gains import SCORES, on_shared_drops, score_interval
 from pipeline.analysis.results import Location, Results
 from pipeline.errors import InputError
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from pilotcore.designs import BASELINE
 from pipeline.analysis import labels
-from pipeline.analysis.baselines import DROP_KEYS, Baseline, Choice
-from pipeline.analysis.gains import (
+from pipeline.analysis.baseline_gains import (
     NO_GAINS,
     SCORES,
     gains_over,
@@ -17,6 +16,7 @@ from pipeline.analysis.gains import (
     score_interval,
     unpaired_gains_over,
 )
+from pipeline.analysis.baselines import DROP_KEYS, Baseline, Choice
 from pipeline.analysis.intervals import mean_interval
 from pipeline.analysis.resampling import half_width
 from pipeline.analysis.results import Location, Results

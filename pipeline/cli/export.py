@@ -13,7 +13,7 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--gains-file", metavar="PATH", help="where a moved gains file is now")
     parser.add_filters()
     flags = parser.parse_intermixed_args(arguments)
-    from pipeline.analysis.export import export
+    from pipeline.analysis.array_export import export
     from pipeline.analysis.results import Results
 
     results = Results(flags.folder)

@@ -8,7 +8,7 @@ from pipeline.errors import InputError
 from pipeline.study.drops import drop_from
 from pipeline.study.plan import Plan
 from pipeline.worker.designing import design_drop, seeds_of
-from pipeline.worker.scoring import score
+from pipeline.worker.rows import score
 from pipeline.worker.tasks import name_of
 
 

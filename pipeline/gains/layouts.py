@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotcore.options import suggest
-from pipeline.gains import labels, units
+from pipeline.gains import headers, units
 from pipeline.gains.content import listed
-from pipeline.gains.labels import GAIN_NAMES, NO_GAIN, numbered_role, plain
+from pipeline.gains.headers import GAIN_NAMES, NO_GAIN, numbered_role, plain
 from pipeline.gains.options import GainsFile
 from pipeline.gains.sheets import Sheet
 from pipeline.gains.units import FileProblem, Reading, either
@@ -34,17 +34,19 @@ def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
     sheet = sheet.sample(20_000).tidied(range(len(sheet.names)), [])
     names = sheet.names
     keyed = {role: _one_column(names, role, key) for role, key in settings.label_columns.items()}
-    roles = labels.roles_in(["" if at in keyed.values() else name for at, name in enumerate(names)])
+    roles = headers.roles_in(
+        ["" if at in keyed.values() else name for at, name in enumerate(names)]
+    )
     roles |= keyed
     free = [at for at, name in enumerate(names) if name and at not in roles.values()]
     chosen = _columns(names, free, settings.columns) if settings.columns else []
-    named = labels.gain_columns(names, free, settings.unit)
+    named = headers.gain_columns(names, free, settings.unit)
     numbered = {at: role for at in chosen or free if (role := numbered_role(names[at]))}
     if {"bs", "user"} <= roles.keys():
         is_wide = numbered or len(sheet.labels(roles["user"]).labels) == len(sheet.rows)
         if len(chosen) == 1 or (named and not chosen) or not (is_wide or settings.axes):
             return Layout(roles, [_link_column(sheet, chosen, named, free, settings)], None)
-    axes = labels.axes_named(settings.axes)
+    axes = headers.axes_named(settings.axes)
     if axes and sorted(axes) != ["bs", "user"]:
         raise FileProblem(f"a table has two axes: {either(*units.MATRIX_READINGS)}")
     has_user_columns = set(numbered.values()) & {"bs", "user"} == {"user"}
@@ -132,7 +134,7 @@ def label_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) ->
     codes = {at: sheet.labels(at).codes for at in range(len(sheet.names)) if at not in gains}
     repeating = [at for at in codes if 0 < codes[at].max() < len(sheet.rows) - 1]
     hints = {
-        at: labels.hinted_role(sheet.names[at]) for at in repeating if at not in known.values()
+        at: headers.hinted_role(sheet.names[at]) for at in repeating if at not in known.values()
     }
     options = [at for at in hints if hints[at] or not NO_GAIN.search(sheet.names[at])]
     options.sort(key=lambda at: (not hints[at], codes[at].max()))

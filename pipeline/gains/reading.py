@@ -6,8 +6,8 @@ from pathlib import Path
 
 from pilotcore.array_files import file_format
 from pipeline.errors import InputError, first_line
-from pipeline.gains.arrays import read_array
 from pipeline.gains.content import Gains, check_bytes
+from pipeline.gains.from_array import read_array
 from pipeline.gains.options import GainsFile
 from pipeline.gains.units import RECEIVED, FileProblem
 from pipeline.texts import decode
@@ -49,10 +49,10 @@ def _read(file: Path, settings: GainsFile) -> Gains:
             raise FileProblem(f"network.{key} means nothing for {kind}: leave it out")
     if kind == "arrays":
         return read_array(file, settings)
-    from pipeline.gains import formats, tables  # pyarrow is slow to import
+    from pipeline.gains import formats, from_table  # pyarrow is slow to import
 
     if kind == "parquet":
-        return tables.read_table(formats.parquet_sheet(file), settings)
+        return from_table.read_table(formats.parquet_sheet(file), settings)
     if kind == "workbook":
-        return tables.read_table(formats.workbook_sheet(file, settings), settings)
-    return tables.read_table(formats.text_sheet(decode(file.read_bytes()), settings), settings)
+        return from_table.read_table(formats.workbook_sheet(file, settings), settings)
+    return from_table.read_table(formats.text_sheet(decode(file.read_bytes()), settings), settings)

@@ -9,8 +9,8 @@ import numpy as np
 
 from pilotcore.arrays import Real
 from pipeline.gains import units
-from pipeline.gains.arrays import orders_of
 from pipeline.gains.content import Gains
+from pipeline.gains.from_array import orders_of
 
 _UNITS = {
     "db": "gains in dB",

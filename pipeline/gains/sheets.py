@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from pilotcore.arrays import Indices, Mask, Real
 from pipeline.gains.content import listed
-from pipeline.gains.labels import Column, role_of
+from pipeline.gains.headers import Column, role_of
 from pipeline.gains.units import FileProblem
 
 _TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒—‐", "-") | {",": "."})

@@ -12,8 +12,8 @@ from pilotcore.arrays import Mask
 from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.networks import geometry
 from pipeline.analysis import wording
-from pipeline.analysis.networks import networks_of
 from pipeline.analysis.results import Location, Results
+from pipeline.analysis.stored_drops import networks_of
 from pipeline.analysis.terms import PROCESSING
 from pipeline.plots import style
 from pipeline.plots.view import Labels, NothingToPlotError, View

@@ -14,9 +14,9 @@ from matplotlib.axes import Axes
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
+from pipeline.analysis.baseline_gains import NO_GAINS
 from pipeline.analysis.baselines import Choice
 from pipeline.analysis.comparison import Comparison
-from pipeline.analysis.gains import NO_GAINS
 from pipeline.analysis.results import Location, Results, as_list
 from pipeline.analysis.scenarios import scenario_names
 from pipeline.analysis.terms import CHOICES, PROCESSING, SCENARIO, SCENARIO_NAME, TERMS

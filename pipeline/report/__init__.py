@@ -17,8 +17,8 @@ from pipeline.messages import say
 from pipeline.plots.style import COLUMN_INCHES
 from pipeline.plots.view import NothingToPlotError, View
 from pipeline.report import contents
-from pipeline.report.export import Best, as_csv, as_latex
 from pipeline.report.figures import Plot, figures
+from pipeline.report.table_formats import Best, as_csv, as_latex
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__name__, "."),

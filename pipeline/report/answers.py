@@ -5,11 +5,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from pipeline.analysis import labels, leaders, wording
+from pipeline.analysis.baseline_gains import SCORES
 from pipeline.analysis.baselines import Baseline
 from pipeline.analysis.comparison import gain_cell, nmse_cell, with_interval
-from pipeline.analysis.gains import SCORES
 from pipeline.plots.view import View
-from pipeline.report.export import Table
+from pipeline.report.table_formats import Table
 
 _HEADINGS = {"nmse": "lowest NMSE", "se": "highest mean SE", "se_weakest": "best for the weakest"}
 _LENGTH_SCORES = ("se", "se_p5", "se_weakest")

@@ -16,7 +16,7 @@ from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
 from pipeline.plots.view import Labels, NothingToPlotError, View, few_values, value_names
 from pipeline.report import answers
-from pipeline.report.export import Best, Table, as_latex
+from pipeline.report.table_formats import Best, Table, as_latex
 
 _MOST_COLUMNS = 7
 _MARKED = {"NMSE": "nmse", "SE": "se", "SE 5%": "se_p5"}  # of the printed table's columns

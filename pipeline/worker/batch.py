@@ -18,7 +18,7 @@ from pipeline.study.drops import Drop, make_drop
 from pipeline.study.settings import Config, NetworkSettings
 from pipeline.worker.activity import Activity
 from pipeline.worker.designing import design_drop, seeds_of
-from pipeline.worker.scoring import score
+from pipeline.worker.rows import score
 from pipeline.worker.tasks import Batch, Context, Designed, Failure, Outcome, Work, name_of
 from pipeline.worker.warming import warm_design, warm_link
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pipeline
-from pipeline.analysis import gains
+from pipeline.analysis import baseline_gains
 from pipeline.analysis.percentiles import Percentile
 from pipeline.analysis.resampling import half_width
 from pipeline.driver.precision import next_count, precision_of
@@ -73,7 +73,7 @@ def coverage_of_scores(scores):
     for drops in repetitions():
         sample, row = scores.on(drops), {}
         for score in MEANS:
-            row[score], row[f"{score}_ci"] = gains.score_interval(
+            row[score], row[f"{score}_ci"] = baseline_gains.score_interval(
                 score, sample.frame[score].to_numpy()
             )
         percentile = sample.percentile()
@@ -91,13 +91,14 @@ def coverage_of_gains(own, baseline, drops_are):
         else:
             theirs, shared = baseline.on(np.append(drops, others)), DROPS
         ours, paired = own.on(drops), drops_are == "the same"
-        of_means = gains.gains_over if paired else gains.unpaired_gains_over
+        of_means = baseline_gains.gains_over if paired else baseline_gains.unpaired_gains_over
         whole = [ours.percentile(), theirs.percentile()]
         common = whole
         if not paired:
             common = [whole[0], theirs.percentile(shared)] if shared else [Percentile(0)] * 2
         found.append(
-            of_means(ours.frame, theirs.frame) | gains.percentile_gain(whole, common, paired)
+            of_means(ours.frame, theirs.frame)
+            | baseline_gains.percentile_gain(whole, common, paired)
         )
     ours, theirs = own.long_run(), baseline.long_run()
     long_run = {

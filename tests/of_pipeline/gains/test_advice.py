@@ -12,7 +12,7 @@ import pytest
 from scipy import io
 
 from pipeline.errors import InputError
-from pipeline.gains import arrays, content
+from pipeline.gains import content, from_array
 from pipeline.gains.options import GainsFile
 from pipeline.gains.reading import read_gains
 from pipeline.gains.review import review
@@ -433,7 +433,7 @@ def test_the_limit_on_bytes_holds_once_unpacked(monkeypatch):
     io.savemat("x.mat", {"sim": {"beta": np.zeros((100, 100))}}, do_compression=True)
     for module, limit in (
         (content, "MAX_FILE_BYTES"),
-        (arrays, "MAX_FILE_BYTES"),
+        (from_array, "MAX_FILE_BYTES"),
         (content, "MAX_LINKS"),
     ):
         monkeypatch.setattr(module, limit, 50_000)

@@ -17,8 +17,8 @@ from pipeline.analysis import wording
 from pipeline.analysis.results import Results
 from pipeline.plots.view import View
 from pipeline.report import answers
-from pipeline.report.export import Table, as_latex
 from pipeline.report.figures import figures
+from pipeline.report.table_formats import Table, as_latex
 from pipeline.store.tables import SETTINGS
 from pipeline.study import keys
 

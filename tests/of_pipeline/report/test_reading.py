@@ -13,7 +13,7 @@ import pipeline
 from pipeline import plots
 from pipeline.analysis.results import Results
 from pipeline.plots.view import View
-from pipeline.report import answers, export
+from pipeline.report import answers, table_formats
 from pipeline.report.figures import figures
 
 CELL_FREE = ("network=cellfree", "C=4", "K=6", "tau=3", "drops=3")
@@ -115,7 +115,7 @@ def test_the_best_design_has_no_gain_over_another_point(command):
 
 def test_signs_in_labels_are_set_or_named_in_a_warning(command):
     command("run", *CELL_FREE, "designs=[greedy]")
-    known = "".join(export._LATEX) + " Björnson Łač ß § \N{EN DASH} “é” ‡ … ő å ç ğ ż ā ø œ"
+    known = "".join(table_formats._LATEX) + " Björnson Łač ß § \N{EN DASH} “é” ‡ … ő å ç ğ ż ā ø œ"
     latex = pipeline.latex_table(labels={"greedy": known})
     assert r"$\geq$" in latex
     if shutil.which("pdflatex"):

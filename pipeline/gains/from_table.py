@@ -8,7 +8,7 @@ from pilotcore.arrays import Indices, Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size
 from pipeline.gains.doubts import drop_readings, wide_doubts
-from pipeline.gains.labels import (
+from pipeline.gains.headers import (
     DIRECTIONS,
     Column,
     check_no_stray,
