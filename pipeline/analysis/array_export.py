@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from pilotcore.array_files import is_matlab
 from pipeline.analysis import labels
+from pipeline.analysis.networks import drops_of
 from pipeline.analysis.results import Results, differing
-from pipeline.analysis.stored_drops import drops_of
 from pipeline.errors import InputError, RunError
 from pipeline.gains.content import Labels, as_names
 from pipeline.limits import MAX_LINKS

@@ -19,11 +19,10 @@ from pipeline.errors import InputError
 from pipeline.study import keys
 from pipeline.study.plan import Plan
 from pipeline.study.revision import Revision
+from pipeline.study.settings import POINT_KEYS
 
 Choice = str | Mapping[str, Any]  # a design's name, text such as `tau=20`, or keys with values
 
-# With the seed, these make a drop. All other keys only change what is done on it.
-DROP_KEYS = ["network", "C", "N", "K", *keys.DRAWN, keys.DIGEST]
 _SET_BY_A_FILE = {"C", "N", "K", keys.DIGEST, keys.ANGLE_DIGEST}
 # `capacity_bound=textbook` and an unset exponent are stored as what the other keys make of them.
 _RESOLVED = ("capacity_bound", "power_exponent")
@@ -71,7 +70,7 @@ class Baseline:
     @property
     def point_keys(self) -> list[str]:
         """The keys by which it lies at another point than a row."""
-        return [key for key in self.settings if key in (*labels.IDENTITY, *keys.FILE)]
+        return [key for key in self.settings if key in (*POINT_KEYS, *keys.FILE)]
 
     def among(self, configs: pd.DataFrame) -> pd.DataFrame:
         """Return the configs that have its settings."""
@@ -140,7 +139,7 @@ class Baseline:
     ) -> dict[str, list[str]]:
         if ignored & {*keys.FILE, keys.DIGEST}:
             ignored = ignored | _SET_BY_A_FILE
-        compared = [*labels.IDENTITY]
+        compared = [*POINT_KEYS]
         if not self.design:
             compared += ["design", CUSTOM, *keys.DESIGN, keys.REVISION]
         compared = [key for key in compared if key not in ignored]
@@ -179,7 +178,7 @@ class Baseline:
         named = self.point_keys
         if key in ("N", "K"):
             return bool({"N", "K", "network"} & set(named))
-        return key in labels.IDENTITY and bool(named)
+        return key in POINT_KEYS and bool(named)
 
 
 def _comparable(configs: pd.DataFrame) -> pd.DataFrame:

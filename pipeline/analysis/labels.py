@@ -23,9 +23,8 @@ from pipeline.study.keys import (
     kind,
 )
 from pipeline.study.revision import Revision
+from pipeline.study.settings import POINT_KEYS
 
-# What designs must share to be compared. A file counts by its content, as in `config_id`.
-IDENTITY = [*SYSTEM, *DRAWN, DIGEST, ANGLE_DIGEST]
 _MODEL = ("fading", "power_control", "link", "capacity_bound", "receiver")
 REVISED_BY = ("fading", "link", "power_control", "receiver", "serving", "clusters")
 _MOST_KEYS = 5
@@ -40,7 +39,7 @@ def owner(key: str) -> str | None:
 def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series[int]":
     """The same number for configs that have the same drops and are scored alike."""
     model = configs[REVISION].map(lambda text: Revision.parse(text).model)
-    keys = [key for key in IDENTITY if key != "seed" or not pool_seeds]
+    keys = [key for key in POINT_KEYS if key != "seed" or not pool_seeds]
     return group_numbers(configs[keys].assign(model=model))
 
 
@@ -69,10 +68,10 @@ def without_unread(configs: pd.DataFrame) -> pd.DataFrame:
 
 def point_keys(configs: pd.DataFrame) -> list[str]:
     """The settings that tell the points apart."""
-    keys = varying(configs, IDENTITY)
+    keys = varying(configs, POINT_KEYS)
     if configs["N"].notna().any() and configs["N"].isna().any() and "network" not in keys:
-        keys = [key for key in IDENTITY if key in (*keys, "N", "K")]
-    for key in IDENTITY:  # an optional key may be unset at one point and set at another
+        keys = [key for key in POINT_KEYS if key in (*keys, "N", "K")]
+    for key in POINT_KEYS:  # an optional key may be unset at one point and set at another
         is_partly_set = key not in keys and configs[key].nunique(dropna=False) > 1
         if is_partly_set and not _settles(configs, keys, key):
             keys.append(key)
@@ -174,7 +173,9 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
             if pd.notna(value := row[key]):
                 speaks_for_itself = key in DESIGN and isinstance(value, str)
                 words.append(value if speaks_for_itself else f"{key.split('.')[-1]}={text(value)}")
-        names.append(" ".join(words + [f"revision={row[REVISION]}"] * show_revision))
+        if show_revision:
+            words.append(f"revision={row[REVISION]}")
+        names.append(" ".join(words))
     return pd.Series(names, index=configs.index)
 
 
@@ -191,7 +192,9 @@ def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
             )
         return column.map(text) if column.dtype == object else column
 
-    point = [key for key in dict.fromkeys([*_MODEL, *IDENTITY]) if key != "seed" or not pool_seeds]
+    point = [
+        key for key in dict.fromkeys([*_MODEL, *POINT_KEYS]) if key != "seed" or not pool_seeds
+    ]
     point = [key for key in point if table[key].nunique(dropna=False) > 1]
     keys = ["cell_free", *point, "design", *option_keys(table), REVISION]
     table = table.assign(cell_free=table["network"] == CELL_FREE)

@@ -71,9 +71,7 @@ class Results:
     @property
     def provenance(self) -> list[dict[str, Any]]:
         """Of each command that stored something, the oldest first."""
-        every = (run for part in self._catalog.parts.values() for run in part.runs)
-        runs = {(run["started"], run["command"]): run for run in every}
-        return [runs[key] for key in sorted(runs)]
+        return parts.runs_of(self._catalog.parts.values())
 
     @cached_property
     def superseded(self) -> set[str]:
@@ -222,7 +220,8 @@ def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
         )
     if len(rows) > 1:
         choices = differing(configs.loc[rows["config_id"].unique().to_pylist()])
-        choices += ["drop"] * (len(rows["drop"].unique()) > 1)
+        if len(rows["drop"].unique()) > 1:
+            choices.append("drop")
         raise InputError(f"{len(rows)} sets of pilots match: add a filter on {', '.join(choices)}")
     return tables.unpacked_pilots(tables.records(rows)[0])
 
@@ -247,7 +246,8 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
     if configs["realizations"].notna().any():
         drops = np.unique(np.concatenate(list(held.values())))
         choices += labels.varying(configs, ["seed", "fading"])
-        choices += ["drop"] if len(drops) > 1 else []
+        if len(drops) > 1:
+            choices.append("drop")
         keywords["rng"] = NetworkSettings.from_columns(settings).stream(drops[0], "fading")
     if choices:
         raise InputError(f"several links match: add a filter on {', '.join(choices)}")

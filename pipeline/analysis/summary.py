@@ -16,7 +16,7 @@ from pipeline.analysis.baseline_gains import (
     score_interval,
     unpaired_gains_over,
 )
-from pipeline.analysis.baselines import DROP_KEYS, Baseline, Choice
+from pipeline.analysis.baselines import Baseline, Choice
 from pipeline.analysis.intervals import mean_interval
 from pipeline.analysis.resampling import half_width
 from pipeline.analysis.results import Location, Results
@@ -24,6 +24,7 @@ from pipeline.analysis.samples import BOUNDS, Samples, SeedPools
 from pipeline.errors import InputError
 from pipeline.messages import say
 from pipeline.study import keys
+from pipeline.study.settings import DROP_KEYS
 
 
 class Summary(NamedTuple):

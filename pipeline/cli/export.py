@@ -20,5 +20,6 @@ def main(arguments: list[str]) -> int:
     for value in unmatched(flags.filters, results):
         say(f"note: no results match {value}")
     drops = export(results, local_path(flags.file), filters_of(flags.filters), flags.gains_file)
-    print(printable(f"{flags.file} has {drops:,} drop{'s' * (drops != 1)}."))
+    count = "1 drop" if drops == 1 else f"{drops:,} drops"
+    print(printable(f"{flags.file} has {count}."))
     return DONE

@@ -47,7 +47,9 @@ def print_summary(
         rows = _rows(block)
         # Where all points' widest numbers do not fit side by side, each gets its own columns.
         columns, rows = (shared, rows) if shared.fit else (_Columns(rows), [HEADER, *rows])
-        lines += ["", *_wrapped(block.title)][block is blocks[0] :]
+        if block is not blocks[0]:
+            lines.append("")
+        lines += _wrapped(block.title)
         lines += [line for row in rows for line in columns.lines(row)]
         lines += [line for note in block.notes for line in _wrapped(f"! {note}")]
     notes = (line for note in (comparison.legend, *comparison.notes) for line in _wrapped(note))

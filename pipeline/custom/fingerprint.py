@@ -66,7 +66,8 @@ def reachable(function: Callable[..., Any]) -> list[Any]:
         ):
             waiting += walk.parts(value)
         elif inner := _unwrapped(value):
-            waiting += [] if _is_installed(inner) else [inner]
+            if not _is_installed(inner):
+                waiting.append(inner)
         elif isinstance(value, partial):
             waiting += [value.func, value.args, value.keywords]
         elif isinstance(value, BuiltinMethodType):
@@ -152,7 +153,8 @@ class _Walk:
         installed = home is not None and not is_users(home)
         if home is not None and (installed or home.__name__ != "__main__"):
             self.found.imports.add(home.__name__.partition(".")[0])
-            self.found.by_value |= {} if installed else {home.__name__: home}
+            if not installed:
+                self.found.by_value[home.__name__] = home
         if installed:
             yield from (value.__module__, value.__qualname__)
         elif not is_function:

@@ -19,7 +19,8 @@ def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
         for request in plan.requests:
             config, gains, pilot_file = request.config, request.gains, request.pilot_file
             limits = [len(gains.loads)] if gains and not config.network.sampled else []
-            limits += [pilot_file.drops] if pilot_file and pilot_file.drops else []
+            if pilot_file and pilot_file.drops:
+                limits.append(pilot_file.drops)
             if not 0 <= number < min(limits, default=number + 1):
                 raise InputError(f"--drop {number} does not exist: drops are numbered from 0")
             drop = drop_from(gains, config.network, number)

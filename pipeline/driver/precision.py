@@ -15,13 +15,12 @@ from scipy.special import stdtrit
 from pilotcore.arrays import Real
 from pipeline.store import parts
 from pipeline.store.catalog import Catalog
-from pipeline.study import keys
 from pipeline.study.plan import Plan, Request, name_points
+from pipeline.study.settings import POINT_KEYS
 
 _RUNG = 1.25  # times the count before it
 _MOST_RUNGS = 4  # in one step, as few drops say little about how many are needed
 _ROUNDING = 1e-12  # bit/s/Hz. A mean of zero has no fraction to be within
-_POINT_KEYS = (*keys.SYSTEM, *keys.DRAWN, keys.DIGEST, keys.ANGLE_DIGEST)
 _MOST_NAMED = 10
 
 
@@ -40,7 +39,7 @@ class Ladder:
         self._plan, self._catalog = plan, catalog
         groups = defaultdict(list)
         for request in plan.requests if plan.precision else ():
-            groups[tuple(map(request.config.columns.get, _POINT_KEYS))].append(request)
+            groups[tuple(map(request.config.columns.get, POINT_KEYS))].append(request)
         self._points = [
             _Point(
                 group,
@@ -75,7 +74,7 @@ class Ladder:
         """Yield lines that say how many drops it took, and where the precision was not reached."""
         wanted, counts, short = self._plan.precision or 0.0, [], []
         names = name_points(
-            [point.requests[0].config.columns for point in self._points], _POINT_KEYS
+            [point.requests[0].config.columns for point in self._points], POINT_KEYS
         )
         for point, name in zip(self._points, names, strict=True):
             if point.reached is not None and point.reached <= wanted:

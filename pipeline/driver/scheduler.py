@@ -61,13 +61,7 @@ class Scheduler:
         for request in requests:
             if count := int(missing(request).sum()):
                 config = request.config
-                network = replace(
-                    config.network,
-                    fading="",
-                    spread_deg=None,
-                    elevation_spread_deg=None,
-                    angle_digest=None,
-                )
+                network = config.network.without_fading()
                 alike[network, config.design.pilot_length].append(request)
                 self._results_left += count
         self._groups = [_Group(shared, missing, _memory(shared)) for shared in alike.values()]

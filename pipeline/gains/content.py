@@ -111,7 +111,7 @@ class Gains:
             drop_of[order],
             cell_of[order],
             names_cells,
-            labels and labels._replace(users=labels.users[order]),
+            labels._replace(users=labels.users[order]) if labels else None,
             directions.get("angle"),
             directions.get("elevation"),
             places[order],
@@ -138,7 +138,8 @@ class Gains:
         if self.equal_load:  # as [drop, bs, cell, user], which stored ids rest on
             shape, loads = (*self.loads.shape, self.equal_load), b""
             values = values.reshape(-1, *shape).swapaxes(0, 1)
-            labels = labels and labels._replace(users=labels.users.reshape(shape))
+            if labels:
+                labels = labels._replace(users=labels.users.reshape(shape))
         digest = hashlib.sha256(repr((self.unit, values.shape)).encode() + loads)
         digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         if labels:

@@ -46,7 +46,9 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
     axes = axes_named(settings.axes)
     if matlab:  # which leaves out trailing axes of length 1
         one_cell = not axes and values.shape[1:] == (1,)
-        values = values.reshape(values.shape + (1,) * (max(len(axes), 3 * one_cell) - values.ndim))
+        values = values.reshape(
+            values.shape + (1,) * ((3 if one_cell else len(axes)) - values.ndim)
+        )
     if not axes and values.ndim in (3, 4) and name not in series:
         usual = AXES[-values.ndim :][:: -1 if matlab else 1]
         axes = usual if values.shape[usual.index("bs")] == values.shape[usual.index("cell")] else ()

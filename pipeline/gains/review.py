@@ -112,7 +112,7 @@ def _best_order(gains: Gains, strength: Real) -> tuple[dict[str, str], float]:
 
 
 def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    return f"1 {thing}" if count == 1 else f"{count:,} {thing}s"
 
 
 def _span(values: np.ndarray) -> str:

@@ -206,7 +206,8 @@ def converted(
         rest = numbers[numbers != marker]
         more = advice(rest, name, settings).partition(". For")[2]
         choice = either(_as_missing(marker), ({"missing": "-inf"}, "if nothing does"))
-        choice += f". For{more}" if more else ""
+        if more:
+            choice += f". For{more}"
         # A weak marker is nearly no link anyway. A strong one would decide its user's cell.
         is_weak = abs(marker) > np.abs(rest).max() and marker * np.median(rest) > 0
         if settings.missing is not None or not (is_weak or unit == "over_noise_db"):

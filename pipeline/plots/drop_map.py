@@ -12,8 +12,8 @@ from pilotcore.arrays import Mask
 from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.networks import geometry
 from pipeline.analysis import wording
+from pipeline.analysis.networks import networks_of
 from pipeline.analysis.results import Location, Results
-from pipeline.analysis.stored_drops import networks_of
 from pipeline.analysis.terms import PROCESSING
 from pipeline.plots import style
 from pipeline.plots.view import Labels, NothingToPlotError, View
@@ -62,7 +62,7 @@ def drop_map(
         outline: dict[str, Any] = {"fill": False, "color": "0.6", "lw": 0.5}
         if corners := _CORNERS.get(config["network"]):
             radius = config["network.cell_km"] / 2 / math.cos(math.pi / corners)
-            turn = math.pi / 4 * (corners == 4)
+            turn = math.pi / 4 if corners == 4 else 0.0
             for centre in zip(stations.real, stations.imag, strict=True):
                 cell = RegularPolygon(centre, corners, radius=radius, orientation=turn, **outline)
                 panel.add_patch(cell)

@@ -169,7 +169,8 @@ class Folder:
                     self.publish(name)
                 elif not (parts.is_part(name) and self.file("drops", name).exists()):
                     self.set_aside(table, name)
-                    strays += [] if parts.is_part(name) else [self.file(table, name)]
+                    if not parts.is_part(name):
+                        strays.append(self.file(table, name))
             for draft in (self.file(table, entry) for entry in self._entries(table)):
                 with suppress(OSError):
                     is_draft = draft.name.startswith((".part-", ".draft"))

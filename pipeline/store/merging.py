@@ -77,8 +77,7 @@ class Merge:
 
 
 def _metadata(sources: Sequence[Part]) -> dict[str, Any]:
-    runs = {(run["started"], run["command"]): run for part in sources for run in part.runs}
-    ordered = [runs[key] for key in sorted(runs)]
+    ordered = parts.runs_of(sources)
     settings = {key: columns for part in sources for key, columns in part.settings.items()}
     return {
         **ordered[-1],

@@ -130,6 +130,12 @@ def inputs_of(sources: Iterable[Part]) -> dict[str, dict[str, Any]]:
     return joined
 
 
+def runs_of(sources: Iterable[Part]) -> list[dict[str, Any]]:
+    """Return the provenance of each command that has rows in these parts, the oldest first."""
+    runs = {(run["started"], run["command"]): run for part in sources for run in part.runs}
+    return [runs[key] for key in sorted(runs)]
+
+
 def latest(*times: Mapping[str, str]) -> dict[str, str]:
     """Join several records of when versions were run, keeping each version's latest time."""
     return dict(sorted(item for record in times for item in record.items()))

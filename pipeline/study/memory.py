@@ -69,10 +69,11 @@ def checked_drop_bytes(config: Config, users: int, fullest: int) -> int:
         )
     if (needed := drop_bytes(config, users, fullest)) > MAX_DROP_BYTES:
         sizes = {"C": network.cells} | ({"N": network.users} if network.users else {"K": users})
-        sizes |= {"tau": config.design.pilot_length} | ({"M": link.antennas} if scattering else {})
-        sizes |= (
-            {"serving": link.serving} if link.serving > 1 and link.clusters == "strongest" else {}
-        )
+        sizes["tau"] = config.design.pilot_length
+        if scattering:
+            sizes["M"] = link.antennas
+        if link.serving > 1 and link.clusters == "strongest":
+            sizes["serving"] = link.serving
         fix = f"lower {' or '.join(sizes)}"
         if network.file and not network.sampled:
             fix = "sample users from the file, as with K=40 drops=200"

@@ -16,6 +16,13 @@ _MAIN_KEYS = ("network", "C", "N", "K", "M", "tau", "fading", "link", "receiver"
 _LENGTHS = ("network.height_km", "network.decorrelation_km", "network.breakpoints_km")
 
 
+def as_typed(value: Any) -> str:
+    """Return a key's value as a user would type it, such as `10`, `true` or `[1,2]`."""
+    if isinstance(value, tuple):
+        return f"[{','.join(map(as_typed, value))}]"
+    return str(value).lower() if isinstance(value, bool) else str(value).removesuffix(".0")
+
+
 def simulated(sweep: list[dict[str, Any]], configs: list[Config]) -> str:
     """Say what is simulated: the main keys, and the point's other keys where they are changed."""
     main = [*_MAIN_KEYS, "serving", "operation"] if _lost_to_one_bs(sweep) else _MAIN_KEYS
@@ -26,7 +33,7 @@ def simulated(sweep: list[dict[str, Any]], configs: list[Config]) -> str:
         if values and (key in main or values != {keys.as_column(rule.initial)}):
             texts = ["null"] if rule.optional and None in held else []
             texts += [
-                f"[{value}]" if keys.kind(key) is tuple else str(value).removesuffix(".0")
+                f"[{value}]" if keys.kind(key) is tuple else as_typed(value)
                 for value in sorted(values)
             ]
             shown = texts if len(texts) <= 4 else [texts[0], "...", texts[-1]]

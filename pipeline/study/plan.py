@@ -28,9 +28,15 @@ from pipeline.study import keys
 from pipeline.study.drops import describe_sampling, drop_from, settle, study_drops
 from pipeline.study.keys import section
 from pipeline.study.memory import checked_drop_bytes
-from pipeline.study.notes import overlong_lengths, simulated, without_effect
+from pipeline.study.notes import as_typed, overlong_lengths, simulated, without_effect
 from pipeline.study.revision import Revision
-from pipeline.study.settings import Config, DesignSettings, NetworkSettings, link_from_columns
+from pipeline.study.settings import (
+    DROP_KEYS,
+    Config,
+    DesignSettings,
+    NetworkSettings,
+    link_from_columns,
+)
 
 _DROPS_LOOKED_AT = 1000  # where a check depends on which users a drop happens to have
 _WEAK_PILOTS = 0.1  # of the power limit
@@ -124,15 +130,9 @@ def name_points(points: Sequence[Values], candidates: Iterable[str]) -> list[str
         key for key in candidates if any(point.get(key) != points[0].get(key) for point in points)
     ]
     return [
-        " ".join(f"{key}={_text(point[key])}" for key in swept if point.get(key) is not None)
+        " ".join(f"{key}={as_typed(point[key])}" for key in swept if point.get(key) is not None)
         for point in points
     ]
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, tuple):
-        return f"[{','.join(map(_text, value))}]"
-    return str(value).lower() if isinstance(value, bool) else str(value).removesuffix(".0")
 
 
 def _valid_points(
@@ -289,7 +289,7 @@ def _pilot_file(
     options: DesignOptions, tau: int, network: NetworkSettings, gains: Gains | None, drops: int
 ) -> Given | None:
     """Return what a design takes from a file."""
-    deciding = {"network", "C", "N", "K", *keys.DRAWN, keys.DIGEST}
+    deciding = set(DROP_KEYS)
     if not gains or network.sampled:  # a whole gains file has the same drops under every seed
         deciding.add("seed")
     columns = {key: value for key, value in network.columns().items() if key in deciding}

@@ -7,7 +7,7 @@ only where the design reads them. Scores depend on all three.
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -34,6 +34,10 @@ _ALWAYS_COUNTED = {
     *("network.path_loss_exponent", "network.shadowing_db", "network.association"),
     *FIRST_RELEASES_KEYS,
 }
+# What designs must share to be at one point. A file counts by its content, as in `config_id`.
+POINT_KEYS = [*keys.SYSTEM, *keys.DRAWN, keys.DIGEST, keys.ANGLE_DIGEST]
+# With the seed, these make a drop. All other keys only change what is done on it.
+DROP_KEYS = ["network", "C", "N", "K", *keys.DRAWN, keys.DIGEST]
 _FADING_KEYS = {"fading", "spread_deg", "elevation_spread_deg", keys.ANGLE_DIGEST}
 # Null in a row that does not read them.
 _CONDITIONAL = {"K", "spread_deg", "elevation_spread_deg", "realizations"}
@@ -113,6 +117,11 @@ class NetworkSettings:
             **prefixed("network", {name: keys.as_column(value) for name, value in options.items()}),
         }
 
+    def without_fading(self) -> Self:
+        """Return the settings with the fading blanked, to find networks that share their gains."""
+        blanks: dict[str, Any] = {key.removeprefix("network."): None for key in _FADING_KEYS}
+        return replace(self, **blanks)
+
     def stream(self, drop: int, purpose: str) -> np.random.SeedSequence:
         """Random numbers that depend on nothing else: not on τ, the batch, or the other designs."""
         name = hashlib.sha256(f"{self.seed} {drop} {purpose}".encode()).digest()
@@ -188,7 +197,8 @@ class Config:
         options = self.design.options  # a user's design sees the network, and not the link
         read = options.reads(self.link, self.network.fading) if options else {"fading"}
         unread = {key for name, key in keys.LINK_KEYS.items() if name not in read}
-        unread |= set() if "fading" in read else _FADING_KEYS
+        if "fading" not in read:
+            unread |= _FADING_KEYS
         return config_id({key: value for key, value in self.columns.items() if key not in unread})
 
 

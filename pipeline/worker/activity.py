@@ -16,8 +16,9 @@ class Activity:
         self._step, self._since = "", 0.0
 
     def begin(self, step: str, is_long: bool = False) -> None:
-        self._step, self._since = step, time.monotonic() - LONG_SECONDS * is_long
+        self._step, self._since = step, time.monotonic()
         if is_long:
+            self._since -= LONG_SECONDS
             self._look()
 
     @property

@@ -19,7 +19,7 @@ _GAIN = np.ones((2, 2, 2))
 
 
 def warm_design(config: Config) -> None:
-    if options := config.design.options and config.design.options.toy():
+    if config.design.options and (options := config.design.options.toy()):
         _design(config.design.name, options)
 
 

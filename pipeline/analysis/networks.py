@@ -38,7 +38,8 @@ def load_network(
         choices = differing(
             configs.loc[list(networks.values()), [key for key in configs if key in network_keys]]
         )
-        choices += ["drop"] * (len(drops) > 1 or len(as_list(filters.get("drop"))) > 1)
+        if len(drops) > 1 or len(as_list(filters.get("drop"))) > 1:
+            choices.append("drop")
         raise InputError(f"several drops match: add a filter on {', '.join(choices)}")
     return next(networks_of(results, next(iter(held)), drops, gains_file))
 
