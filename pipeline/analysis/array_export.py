@@ -115,7 +115,7 @@ def _user_arrays(names: list[tuple[Any, Labels | None]], present: Any) -> dict[s
 
 
 def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None) -> dict[str, Any]:
-    """Cells are padded to the fullest one of all drops."""
+    """Return one config's arrays by name, with cells padded to the fullest one of all drops."""
     networks, names, size = [], [], 0
     for drop in drops_of(results, config_id, drops.tolist(), gains_file):
         network = drop.network

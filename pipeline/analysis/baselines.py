@@ -38,6 +38,7 @@ class Baseline:
 
     @classmethod
     def of(cls, choice: Choice) -> Self:
+        """Read a baseline from a design's name, text such as `tau=20`, or a mapping."""
         if not isinstance(choice, str | Mapping):
             raise InputError(f"baseline={choice!r} is not valid: give a design's name, or a dict")
         pairs = _from_text(choice) if isinstance(choice, str) else _from_mapping(choice)
@@ -64,7 +65,7 @@ class Baseline:
 
     @property
     def design(self) -> str | None:
-        """None where each design is compared with itself."""
+        """The design that it names, or None where each design is compared with itself."""
         return self.settings.get("design")
 
     @property

@@ -48,7 +48,7 @@ class Block:
 
     @property
     def rows(self) -> list[tuple[str, ...]]:
-        """Cells under HEADER."""
+        """The designs' rows, as cells under HEADER."""
         return list(map(_design_cells, self.records))
 
     @property
@@ -218,11 +218,12 @@ def se_cell(row: dict[Any, Any]) -> str:
 
 
 def gain_cell(row: dict[Any, Any], score: str) -> str:
-    """In per cent. `score` is `nmse` or `se`."""
+    """Format the gain in `score`, which is `nmse` or `se`, in per cent with its interval."""
     return with_interval(100 * row[f"{score}_gain"], 100 * row[f"{score}_gain_ci"], "+z.1f")
 
 
 def with_interval(value: float, half_width: float, style: str) -> str:
+    """Format a value in this `style`, with `±` and its half-width if that is known."""
     if math.isnan(value):
         return ""
     interval = "" if math.isnan(half_width) else f" ±{half_width:{style.lstrip('+')}}"
@@ -230,7 +231,7 @@ def with_interval(value: float, half_width: float, style: str) -> str:
 
 
 def nmse_cell(value: float, half_width: float = math.nan) -> str:
-    """With two digits or more, however small."""
+    """Format an NMSE and its interval with two digits or more, however small it is."""
     if not 0 < value < 0.001:
         return with_interval(value, half_width, ".3f" if value >= 0.1 else ".4f")
     return f"{value:.1e}" + ("" if math.isnan(half_width) else f" ±{half_width:.0e}")

@@ -11,7 +11,7 @@ from pilotcore.arrays import Real
 
 
 def mean_interval(values: Real) -> tuple[float, float]:
-    """The mean, and its 95% interval's half-width (Student's t). NaN with too few values."""
+    """Return the mean and half its 95% interval (Student's t), or NaN with too few values."""
     count = len(values)
     if count < 2:
         return (float(values[0]) if count else math.nan), math.nan
@@ -20,7 +20,7 @@ def mean_interval(values: Real) -> tuple[float, float]:
 
 
 def ratio_interval(values: Real, baseline: Real) -> tuple[float, float]:
-    """The ratio of two paired means, and half the width of its 95% interval (delta method)."""
+    """Return the ratio of two paired means, and half its 95% interval (delta method)."""
     if not len(values) or not baseline.mean() > 0:
         return math.nan, math.nan
     ratio = values.mean() / baseline.mean()
@@ -53,14 +53,17 @@ class Histogram:
         return self._counts.total()
 
     def cdf(self) -> tuple[Real, Real]:
-        """The middle of each occupied bin, and the share of values up to its end."""
+        """Return the middle of each occupied bin, and the share of values up to its end."""
         bins = np.array(sorted(self._counts), dtype=np.int64)
         running = np.cumsum([self._counts[number] for number in bins.tolist()])
         middles = (2 * bins + 1) << (self._DROPPED_BITS - 1)
         return middles.view(np.float64), running / max(self._counts.total(), 1)
 
     def locate(self, share: float) -> tuple[int, int]:
-        """The bin of the least value with `share` of all at or below it, and its rank there."""
+        """Find the least value with `share` of all at or below it.
+
+        Return its bin and rank there.
+        """
         rank = max(math.ceil(share * self._counts.total() - 1e-9) - 1, 0)
         for number in sorted(self._counts):
             if rank < self._counts[number]:

@@ -31,27 +31,27 @@ _MOST_KEYS = 5
 
 
 def owner(key: str) -> str | None:
-    """The design whose own key this is."""
+    """Return the design that a key belongs to, or None if it belongs to no design."""
     is_own = key in DESIGN or key.startswith(CUSTOM + ".")
     return key.removeprefix(CUSTOM + ".").partition(".")[0] if is_own else None
 
 
 def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series[int]":
-    """The same number for configs that have the same drops and are scored alike."""
+    """Number the configs by their point: equal numbers share drops and are scored alike."""
     model = configs[REVISION].map(lambda text: Revision.parse(text).model)
     keys = [key for key in POINT_KEYS if key != "seed" or not pool_seeds]
     return group_numbers(configs[keys].assign(model=model))
 
 
 def group_numbers(rows: pd.DataFrame) -> "pd.Series[int]":
-    """The same number for equal rows. With forty columns pandas' own grouping is far slower."""
+    """Give equal rows the same number. With forty columns pandas' grouping is far slower."""
     numbers: dict[Any, int] = {}
     values = np.where(rows.isna(), np.array(None), rows.to_numpy(object)).tolist()
     return pd.Series([numbers.setdefault(tuple(row), len(numbers)) for row in values], rows.index)
 
 
 def varying(configs: pd.DataFrame, keys: Iterable[str]) -> list[str]:
-    """The keys with several values, among the configs that use them."""
+    """Return the keys with several values, among the configs that use them."""
     return [key for key in keys if configs[key].nunique() > 1]
 
 
@@ -67,7 +67,7 @@ def without_unread(configs: pd.DataFrame) -> pd.DataFrame:
 
 
 def point_keys(configs: pd.DataFrame) -> list[str]:
-    """The settings that tell the points apart."""
+    """Return the settings that tell the points apart."""
     keys = varying(configs, POINT_KEYS)
     if configs["N"].notna().any() and configs["N"].isna().any() and "network" not in keys:
         keys = [key for key in POINT_KEYS if key in (*keys, "N", "K")]
@@ -110,7 +110,7 @@ def _settles(configs: pd.DataFrame, causes: list[str], key: str) -> bool:
 
 
 def option_keys(configs: pd.DataFrame) -> list[str]:
-    """The designs' own settings that take several values."""
+    """Return the designs' own settings that take several values."""
     keys = [str(key) for key in configs if owner(str(key)) and configs[key].notna().any()]
     of_its_design = {
         key: configs["design"].isin(configs["design"][configs[key].notna()]) for key in keys
@@ -119,13 +119,14 @@ def option_keys(configs: pd.DataFrame) -> list[str]:
 
 
 def text(value: Any) -> str:
-    """A setting's value as a user would type it."""
+    """Return a setting's value as a user would type it."""
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
     return repr(float(value)).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def describe(row: Mapping[Any, Any], keys: Iterable[str]) -> str:
+    """Write a row's values of these keys as they would be typed: `tau=10 M=100`."""
     values = {key: text(row[key]) for key in keys if pd.notna(row[key])}
     return " ".join(
         f"{key}={'[]' if kind(key) is tuple and not value else value}"
@@ -139,7 +140,10 @@ def choices_first(keys: Sequence[str]) -> list[str]:
 
 
 def worth_naming(row: Mapping[Any, Any], keys: Sequence[str], leading: Sequence[str]) -> list[str]:
-    """Of very many keys, only the leading ones and those away from their network's defaults."""
+    """Return the keys to name. Of very many, they are the leading and the changed ones.
+
+    A key is changed if it is away from its network's default.
+    """
     if len(keys) <= _MOST_KEYS:
         return list(keys)
     usual = settings_of(row["network"] if "network" in keys else SYSTEM["network"].default)
@@ -157,7 +161,7 @@ def settings_of(network: str) -> dict[str, Any]:
 
 
 def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Series[str]":
-    """Each row's design, with whatever tells it from its variants: `joint se`, `mine rate=2`.
+    """Name each row's design, with what tells it from its variants: `joint se`, `mine rate=2`.
 
     The keys `hidden` are left out, for a figure that has them on an axis or on panels.
     """
@@ -180,7 +184,7 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
 
 
 def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
-    """By model and point, then baseline, then design. Defaults come before other choices."""
+    """Sort by model and point, then baseline, then design. Defaults come before other choices."""
     orders: dict[Any, tuple[Any, ...]] = {"design": tuple(BUILT_IN)}
     for key, rule in (SYSTEM | DRAWN | DESIGN).items():
         orders[key] = (rule.default,) if isinstance(rule.default, bool) else rule.choices

@@ -29,6 +29,7 @@ class Percentile:
         self._inside: list[tuple[Real, Indices]] = []
 
     def count(self, se: Real, place: Indices) -> None:
+        """Take these users into the first pass, which finds the band around the percentile."""
         self._histogram.add(se)
         self._users += np.bincount(place % self.groups, minlength=self.groups)
 
@@ -40,6 +41,7 @@ class Percentile:
         return self._histogram.locate(low)[0], self._histogram.locate(high)[0]
 
     def collect(self, se: Real, place: Indices) -> None:
+        """Take these users into the second pass, which keeps the values within the band."""
         bins, (low, high) = Histogram.bins(se), self._band
         below = bins < max(low, Histogram.ZERO_BIN + 1)
         inside = ~below & (bins <= high)

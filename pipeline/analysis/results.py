@@ -70,7 +70,7 @@ class Results:
 
     @property
     def provenance(self) -> list[dict[str, Any]]:
-        """Of each command that stored something, the oldest first."""
+        """The provenance of each command that stored something, the oldest first."""
         return parts.runs_of(self._catalog.parts.values())
 
     @cached_property
@@ -99,7 +99,7 @@ class Results:
         return older
 
     def select(self, filters: Filters, narrowing: bool = False) -> pd.DataFrame:
-        """The configs whose settings pass the filters.
+        """Return the configs whose settings pass the filters.
 
         With `narrowing`, a design's own key leaves the other designs alone.
         """
@@ -126,7 +126,10 @@ class Results:
         return requested - int((self.held["drops"].get(config_id, np.empty(0)) < requested).sum())
 
     def scan(self, table: str, columns: list[str], configs: Iterable[str]) -> Iterator[pa.Table]:
-        """These configs' rows, a few megabytes at a time. Reads only these columns and the keys."""
+        """Yield these configs' rows, a few megabytes at a time.
+
+        Reads only these columns and the keys.
+        """
         held = self.held[parts.counted(table)]
         return self.scan_drops(table, columns, {key: held[key] for key in configs if key in held})
 
@@ -163,7 +166,7 @@ class Results:
     def matching(
         self, filters: Filters, table: str = "drops"
     ) -> tuple[DropsByConfig, pd.DataFrame]:
-        """The results that pass filters on settings and on `drop`, and their configs."""
+        """Return the results that pass filters on settings and on `drop`, and their configs."""
         configs = self.select({key: wanted for key, wanted in filters.items() if key != "drop"})
         held = self.held[parts.counted(table)]
         held = {key: held[key] for key in configs.index if key in held}
@@ -173,7 +176,7 @@ class Results:
         return {key: drops for key, drops in held.items() if len(drops)}, configs
 
     def rows(self, table: str, filters: Filters) -> tuple[pa.Table, pd.DataFrame]:
-        """The rows that pass filters on settings or on the table's own columns, and the configs."""
+        """Return the rows that pass filters on settings or columns, and their configs."""
         if table not in tables.SCHEMAS:
             raise InputError(f"there is no table {table}: {suggest(table, tables.SCHEMAS)}")
         schema = tables.SCHEMAS[table]
@@ -190,7 +193,7 @@ class Results:
 
 
 def load(folder: Location = "results", table: str = "drops", **filters: Any) -> pd.DataFrame:
-    """One table, with every setting joined on, sorted by its keys.
+    """Return one table, with every setting joined on, sorted by its keys.
 
     A filter is a column's name and a value or a list of values: `tau=10`, `drop=[0, 1]`, or
     `**{"joint.objective": "se"}`. In `users`, `pilot_power_mw` and `data_power_mw` are what a user
@@ -208,7 +211,7 @@ def load(folder: Location = "results", table: str = "drops", **filters: Any) -> 
 
 
 def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
-    """The pilots of one design on one drop: complex [cell, symbol, user], in √mW.
+    """Return the pilots of one design on one drop: complex [cell, symbol, user], in √mW.
 
     The filters are those of `load`, and must leave exactly one. Empty places hold zeros.
     """
@@ -255,7 +258,7 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
 
 
 def differing(configs: pd.DataFrame) -> list[str]:
-    """The settings to choose between these configs by."""
+    """Return the settings to choose between these configs by."""
     found = [str(key) for key in configs if key != CUSTOM and configs[key].nunique() > 1]
     found = [key for key in found if key != keys.REVISION or "design" not in found]
     if found or len(configs) < 2:

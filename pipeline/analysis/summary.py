@@ -40,7 +40,7 @@ def summarize(
     pool_seeds: bool = False,
     **filters: Any,
 ) -> pd.DataFrame:
-    """A row for each point and design: its settings, means, 95% intervals and paired gains.
+    """Return a row for each point and design: its settings, means, 95% intervals and paired gains.
 
     `*_ci` is half an interval's width, taken over drops. A gain is positive when the row beats its
     baseline. `baseline` is a design's name, or settings such as `{"tau": 20}` that take the place
@@ -68,6 +68,7 @@ def summarize_results(
     pool_seeds: bool = False,
     newest_only: bool = False,
 ) -> Summary:
+    """Summarize open results, and return the table with the seed pools and drops behind it."""
     filters = filters or {}
     chosen = results.select(filters, narrowing=True)
     if chosen.empty:

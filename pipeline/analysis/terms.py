@@ -15,6 +15,8 @@ Values = Mapping[str, tuple[str, str]]
 
 @dataclass(frozen=True)
 class Term:
+    """The words, symbol and unit of one setting or score."""
+
     name: str  # on an axis, and after "the" in a sentence
     phrase: str = ""  # in a caption, with `{}` for the values. By default: name, values, unit
     symbol: str = ""

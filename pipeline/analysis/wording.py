@@ -66,6 +66,7 @@ def quantity(key: str) -> str:
 
 
 def axis_label(key: str) -> str:
+    """Name a setting or a score on an axis: `Pilot length τ (symbols)`."""
     words = term(key)
     name = (
         capital(words.name) if key in (*TERMS, *SCORES, *keys.DESIGN, SCENARIO_NAME) else words.name
