@@ -19,6 +19,7 @@ COMMANDS = {
 
 
 def main(arguments: list[str]) -> int:
+    """Run the command that the first argument names, and return the exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -1,4 +1,4 @@
-"""`export`."""
+"""The command `export`, which writes one config as arrays."""
 
 from pipeline.cli import DONE
 from pipeline.cli.arguments import Parser, filters_of, unmatched
@@ -7,6 +7,7 @@ from pipeline.paths import local_path
 
 
 def main(arguments: list[str]) -> int:
+    """Write one config's arrays to a file, and return the exit status."""
     parser = Parser("export", "Write one setting's gains, pilots and scores as arrays.")
     parser.add_argument("folder", metavar="DIR")
     parser.add_argument("file", metavar="FILE", help="ending in .mat or .npz")

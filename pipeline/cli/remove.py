@@ -1,4 +1,4 @@
-"""`remove`."""
+"""The command `remove`, which sets results aside."""
 
 import shlex
 from contextlib import suppress
@@ -12,6 +12,7 @@ _SHOWN = 20
 
 
 def main(arguments: list[str]) -> int:
+    """List the matching results, ask, and set them aside. Return the exit status."""
     parser = Parser("remove", "Move the matching results to DIR/set_aside.")
     parser.add_argument("folder", metavar="DIR")
     parser.add_filters()

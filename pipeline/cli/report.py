@@ -1,4 +1,4 @@
-"""`report`."""
+"""The command `report`, which writes the page with its figures and tables."""
 
 from pipeline.cli import DONE
 from pipeline.cli.arguments import Parser, viewing
@@ -7,6 +7,7 @@ from pipeline.messages import printable
 
 
 def main(arguments: list[str]) -> int:
+    """Write the report of a results folder, and return the exit status."""
     parser = Parser("report", "Write a page, figures and tables to DIR/report.")
     parser.add_argument("--db", action="store_true", help="draw the NMSE in dB")
     parser.add_argument(

@@ -1,4 +1,7 @@
-"""`run`. Heavy modules are imported late, so that help and refusals come at once."""
+"""The command `run`, which computes a sweep.
+
+Heavy modules are imported late, so that help and refusals come at once.
+"""
 
 import shlex
 from functools import partial
@@ -12,6 +15,7 @@ from pipeline.study.plan import Plan
 
 
 def main(arguments: list[str]) -> int:
+    """Compute a sweep and print its table. Return the exit status."""
     command = f"{PROGRAM} run {shlex.join(arguments)}".strip()
     load_analysis = partial(import_module, "pipeline.cli.terminal")
     try:

@@ -1,10 +1,11 @@
-"""`summary`."""
+"""The command `summary`, which prints the table of stored results."""
 
 from pipeline.cli import DONE
 from pipeline.cli.arguments import Parser, viewing
 
 
 def main(arguments: list[str]) -> int:
+    """Print the table of a results folder, and return the exit status."""
     parser = Parser("summary", "Print the table of stored results.")
     results, filters, flags = viewing(parser, arguments)
     from pipeline.cli.terminal import print_summary

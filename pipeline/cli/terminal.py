@@ -14,7 +14,7 @@ Row = tuple[str, ...]
 
 
 class _Columns:
-    """Widths for these rows. Names get the room that the numbers leave."""
+    """The columns' widths for some rows. Names get the room that the numbers leave."""
 
     def __init__(self, rows: list[Row]) -> None:
         name, *others = (max(map(len, column)) for column in zip(HEADER, *rows, strict=True))
@@ -25,6 +25,7 @@ class _Columns:
         self._widths = [max(min(name, room), 1), *others]
 
     def lines(self, row: Row) -> list[str]:
+        """Return a row as aligned lines of text."""
         label = printable(row[0])
         # A name too long for its column gets lines of its own.
         above = textwrap.wrap(label, WIDTH) if len(label) > self._widths[0] else []
@@ -39,6 +40,7 @@ class _Columns:
 def print_summary(
     results: Results, filters: dict[str, Any], baseline: str | None = None, pool_seeds: bool = True
 ) -> None:
+    """Print a block of rows for each point, and then the legend and the notes."""
     comparison = Comparison(results, filters, baseline, pool_seeds)
     blocks = comparison.blocks
     shared = _Columns([row for block in blocks for row in _rows(block)])
