@@ -42,6 +42,8 @@ _DIGEST_BEFORE_RUNNING: dict[bytes, bytes] = {}
 
 @dataclass(frozen=True)
 class UserCode:
+    """A user's design: its function or target, the code behind it, and that code's digest."""
+
     target: str
     digest: str  # changes with any edit
     sources: Sources  # the uninstalled modules that it imports
@@ -52,7 +54,10 @@ class UserCode:
     captured: bytes = b""  # the digest of that function and of what it captures
 
     def pickled_function(self) -> bytes | None:
-        """As it is in memory, like its digest, whatever has happened to its module's file."""
+        """Pickle the passed function, or return None if there is none.
+
+        It is taken as it is in memory, like its digest, whatever has happened to its module's file.
+        """
         if self.function is None:
             return None
         import cloudpickle
@@ -127,11 +132,12 @@ def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:
 
 
 def code_key(name: str, custom: str) -> str:
-    """The same for all settings of one design that run the same code."""
+    """Return a key that is the same for all settings of one design that run the same code."""
     return f"{name} {json.loads(custom)[TARGET]}"
 
 
 def checked_settings(name: str, entry: Any) -> dict[str, Any]:
+    """Return a design's section of the config as it is stored, or refuse it."""
     if name in BUILT_IN or not re.fullmatch(r"[^.\x00-\x1f]+", name):
         raise InputError(f"custom.{name} needs another name: not a built-in one, and with no dot")
     if not isinstance(entry, dict) or not isinstance(entry.get(TARGET), str):
@@ -147,11 +153,12 @@ def checked_settings(name: str, entry: Any) -> dict[str, Any]:
 
 
 def parameters(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of a design's settings that are passed to its function."""
     return {key: value for key, value in values.items() if key not in (TARGET, WATCH)}
 
 
 def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> UserCode:
-    """Once the function is known to accept its settings."""
+    """Gather and hash a design's code, and refuse a function that cannot take its settings."""
     target, notes, captured = custom[TARGET], [], b""
     if target == PASSED and name in passed:
         function, found = passed[name], fingerprint(passed[name])
@@ -219,7 +226,7 @@ def digest_of_listed(name: str, custom: Mapping[str, Any]) -> str:
 
 
 def file_digest(path: str | os.PathLike[str]) -> str | None:
-    """None for what is no file that we may read."""
+    """Return a hash of a file's content, or None if it is no file that we may read."""
     with suppress(OSError, ValueError):
         if Path(path).is_file():
             with Path(path).open("rb") as stream:
@@ -228,7 +235,7 @@ def file_digest(path: str | os.PathLike[str]) -> str | None:
 
 
 def _import(target: str, sources: Sources) -> tuple[Any, str | None]:
-    """The function, and its module's file."""
+    """Import a target, and return the function and its module's file."""
     try:
         with modules.isolated([sources]), redirect_stderr(io.StringIO()):
             function = pkgutil.resolve_name(target)
@@ -266,7 +273,10 @@ def _texts(source: bytes) -> Iterator[str]:
 
 
 def named_paths(code: UserCode, custom: Mapping[str, Any]) -> list[Path]:
-    """What exists, here or beside its modules, of the texts in a design's code and settings."""
+    """Return the existing paths that texts in a design's code and settings name.
+
+    They are looked for in the current folder and beside its modules.
+    """
     values = [
         item
         for value in parameters(custom).values()

@@ -31,6 +31,8 @@ _BOOKKEEPING = {
 
 @dataclass
 class Fingerprint:
+    """The digest of a function, and what the walk through it has met."""
+
     digest: bytes = b""
     unknown: str = ""  # something whose value cannot be read
     modules: set[str] = field(default_factory=set)  # that the workers must import
@@ -84,6 +86,7 @@ class _Walk:
         self._done: dict[int, Any] = {}  # functions and classes, which many others may share
 
     def visit(self, value: Any) -> None:
+        """Add a value, and all that it consists of, to the hash."""
         if type(value) in _PLAIN or isinstance(value, PurePath):
             self._hash_text(repr(value))
             if isinstance(value, str | PurePath):
@@ -106,6 +109,7 @@ class _Walk:
         self.hash.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
 
     def parts(self, value: Any) -> Iterator[Any]:
+        """Yield what a value consists of, in an order that is the same in every session."""
         if type(value) in (list, tuple):
             yield from value
         elif type(value) is dict or type(value).__name__ == "mappingproxy":
@@ -145,7 +149,10 @@ class _Walk:
             self.found.by_value[module.__name__] = module
 
     def _definition(self, value: Any) -> Iterator[Any]:
-        """Installed functions and classes count by name, and the user's by their content."""
+        """Yield what identifies a function or a class.
+
+        Installed functions and classes count by name, and the user's by their content.
+        """
         is_function = isinstance(value, FunctionType)
         home = sys.modules.get(
             value.__globals__.get("__name__") if is_function else value.__module__

@@ -35,14 +35,14 @@ _CODE_SUFFIXES = (".py", ".so", ".pyd")
 
 @dataclass(frozen=True)
 class Sources:
-    """Both are by the path relative to `sys.path`."""
+    """The content and the origin of modules' files, both by the path relative to `sys.path`."""
 
     files: Mapping[str, bytes]
     origins: Mapping[str, str]
 
 
 def gather(names: Iterable[str], owner: str) -> Sources:
-    """These top-level modules, and all the uninstalled ones that they import."""
+    """Read these top-level modules, and all the uninstalled ones that they import."""
     origins: dict[str, Path] = {}
     files: dict[str, bytes] = {}
     seen = {*OUR_PACKAGES, "__main__"}
@@ -63,7 +63,7 @@ def gather(names: Iterable[str], owner: str) -> Sources:
 
 
 def source_paths(name: str) -> dict[str, Path]:
-    """The code of a top-level module or package."""
+    """Return the code files of a top-level module or package, by their relative paths."""
     paths = {}
     for place in _places(name):
         for path in place.rglob("*") if place.is_dir() else [place]:
@@ -80,7 +80,7 @@ def is_installed(path: Path) -> bool:
 
 
 def is_users(module: Any) -> bool:
-    """Whether a module is neither ours, Python's, nor an installed one."""
+    """Say whether a module is neither ours, Python's, nor an installed one."""
     attributes = getattr(module, "__dict__", {})
     place = attributes.get("__file__") or next(iter(attributes.get("__path__") or ()), None)
     return attributes.get("__name__") == "__main__" or (
@@ -89,6 +89,7 @@ def is_users(module: Any) -> bool:
 
 
 def nodes(source: bytes) -> Iterator[ast.AST]:
+    """Yield the nodes of a module's syntax tree, or none if it is not Python."""
     try:
         yield from ast.walk(ast.parse(source))
     except (SyntaxError, ValueError):  # an extension module, or a file that nothing can import
@@ -96,6 +97,7 @@ def nodes(source: bytes) -> Iterator[ast.AST]:
 
 
 def imported_names(source: bytes) -> set[str]:
+    """Return the top-level modules that a source file imports."""
     names: set[str] = set()
     for node in nodes(source):
         if isinstance(node, ast.Import):
@@ -151,7 +153,7 @@ class _Finder:
 
 
 class _Loader(SourceFileLoader):
-    """`__file__` stays the original, so that a design finds the files beside it."""
+    """Loads a snapshot. `__file__` stays the original, so a design finds the files beside it."""
 
     source = b""
 

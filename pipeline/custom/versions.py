@@ -248,6 +248,7 @@ class _Design:
             )
 
     def warn(self) -> None:
+        """Mark the design as not reproducible, and tell the user the likely causes."""
         self._is_reproducible = False
         say(
             f"warning: {self._design.name} is not reproducible: it gives other pilots for the same "

@@ -33,6 +33,7 @@ class Watch:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
+        """Record the files that are opened meanwhile."""
         _install()
         Watch._current, self._has_run = self, True
         try:
@@ -79,7 +80,10 @@ class Watch:
 
 @cache
 def _install() -> None:
-    """Python never removes such a hook, so it does nothing unless a design is running."""
+    """Install the audit hook, once in each process.
+
+    Python never removes such a hook, so it does nothing unless a design is running.
+    """
 
     def hook(event: str, arguments: tuple[Any, ...]) -> None:
         if (watch := Watch._current) is None or event not in ("open", "os.rename"):
