@@ -19,6 +19,8 @@ from pipeline.study.sweep import Sweep, literal
 
 
 class Finished(NamedTuple):
+    """What a run that was not interrupted hands back."""
+
     plan: Plan  # with the drops that it took
     failed: int  # results
     first_failure: str

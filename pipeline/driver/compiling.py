@@ -44,6 +44,7 @@ def ahead(configs: Iterable[Config]) -> Iterator[None]:
 
 
 def main() -> None:
+    """Compile the kernels of the job on standard input, and leave a mark that they are ready."""
     threading.Thread(target=private.end_with_parent, daemon=True).start()
 
     mark, config, for_design = pickle.load(sys.stdin.buffer)

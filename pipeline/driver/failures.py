@@ -19,6 +19,8 @@ _SHOWN = 5  # for each design and point
 
 
 class Failures:
+    """Reports the failed drops that it is called with, and only counts those that repeat."""
+
     def __init__(self, config_dir: Path | None) -> None:
         self._config_dir = config_dir
         self._counts: Counter[str] = Counter()

@@ -8,6 +8,8 @@ from typing import Any
 
 
 class Interrupts:
+    """Turns Ctrl-C and SIGTERM into the flag `happened`."""
+
     def __init__(self) -> None:
         self.happened = self._at_once = False
 

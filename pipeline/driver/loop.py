@@ -31,7 +31,7 @@ _MOST_NOTES = 20
 
 @dataclass
 class Tally:
-    """Counts are of results: one design on one drop."""
+    """What a run has done. Its counts are of results: one design on one drop."""
 
     reused: int = 0
     computed: int = 0
@@ -45,6 +45,8 @@ class Tally:
 
 @dataclass
 class Loop:
+    """Keeps a pool supplied with tasks, and files their outcomes."""
+
     scheduler: Scheduler
     writer: Writer
     pool: Pool
@@ -63,6 +65,7 @@ class Loop:
         self._merges_out = 0
 
     def run(self) -> None:
+        """Work until nothing is left or the user interrupts, and file all that has finished."""
         try:
             while not self.interrupts.happened and self._feed():
                 self._collect(0.02 if self._drafts else _POLL_SECONDS)
@@ -82,7 +85,10 @@ class Loop:
             self._file(block=True)
 
     def _feed(self) -> bool:
-        """False when nothing is left to do."""
+        """Submit as many tasks as the pool has room for.
+
+        Return False when nothing is left to do.
+        """
         at_rest = not (self.scheduler.has_more or self.pool.busy or self._drafts)
         if at_rest and (further := self.further_work()):
             self.scheduler, at_rest = further, False
@@ -152,7 +158,7 @@ class Loop:
         self._drafts.append((written, encoded, merge))
 
     def _file(self, block: bool) -> None:
-        """All that is written, under one lock. Then raises for what could not be written."""
+        """File all written drafts under one lock, and then raise for any that was not written."""
         if block:
             wait([written for written, _, _ in self._drafts])
         is_done = [written.done() for written, _, _ in self._drafts]

@@ -13,7 +13,7 @@ from pipeline.worker.tasks import name_of
 
 
 def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
-    """Lines to print."""
+    """Design and score one drop for every request, and yield the lines to print."""
     host = DesignHost(plan.user_code, remote=False)
     with modules.isolated(code.sources for code in plan.user_code.values()):
         for request in plan.requests:

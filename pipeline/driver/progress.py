@@ -11,6 +11,8 @@ _LINE_SECONDS = 5
 
 
 class Progress:
+    """Shows how many of a run's results are done."""
+
     def __init__(self, total: int) -> None:
         self._total, self.done = total, 0
         self._started = self._printed = time.monotonic()
@@ -28,6 +30,7 @@ class Progress:
             self._bar.total = self._total
 
     def advance(self, count: int) -> None:
+        """Count so many more results as done."""
         if not self.done:  # the time for starting says nothing about the time left
             self._started = time.monotonic()
             if self._bar is not None:
@@ -37,6 +40,7 @@ class Progress:
             self._bar.update(count)
 
     def show(self, waiting_for: str) -> None:
+        """Update the bar, or print a line if one is due."""
         now, waiting = time.monotonic(), f"waiting for {waiting_for}" if waiting_for else ""
         if self._bar is not None:
             if waiting != self._bar.postfix:

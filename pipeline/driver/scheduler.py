@@ -53,6 +53,8 @@ class _Group:
 
 
 class Scheduler:
+    """Hands out the missing drops in batches, sized by how long earlier ones took."""
+
     def __init__(
         self, requests: Iterable[Request], missing: Callable[[Request], Mask], stored: StoredPilots
     ) -> None:
@@ -143,7 +145,7 @@ class Scheduler:
         return True
 
     def _is_being_probed(self, position: int) -> bool:
-        """Whether to wait for a group's first drops, or else hand out thousands one by one."""
+        """Say whether to wait for a group's first drops, which tell how large a batch may be."""
         group = self._groups[position]
         if group.seconds or group.handed_out < _PROBES:
             return False

@@ -48,7 +48,7 @@ class StoredPilots:
         }
 
     def take(self, request: Request, drops: list[int]) -> dict[tuple[str, int], Designed]:
-        """Those of these ascending drops that are stored."""
+        """Return the stored pilots for these ascending drops, by `pilots_id` and drop."""
         pilots_id, found = request.config.pilots_id, {}
         for drop in drops if pilots_id in self._holders else ():
             if drop not in self._window.get(pilots_id, ((), {}))[0]:

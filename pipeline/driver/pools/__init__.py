@@ -30,6 +30,8 @@ class Capacity(NamedTuple):
 
 
 class Pool(Protocol):
+    """The workers that run tasks, wherever they are."""
+
     capacity: Capacity
     sees_folder: bool  # its workers can read and write the results folder
 
@@ -45,4 +47,4 @@ class Pool(Protocol):
     def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]: ...
 
     def waiting_for(self) -> str:
-        """What has taken longest, if anything has taken long."""
+        """Name what has taken longest, if anything has taken long."""

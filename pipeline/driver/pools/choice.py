@@ -45,6 +45,7 @@ class PoolChoice:
 
     @contextmanager
     def ready(self, context: "Context", show: Callable[[str], None]) -> Iterator[Pool]:
+        """Yield the pool, once it can take tasks or the user has interrupted the wait."""
         if self._ray is None:
             from pipeline.driver.pools import inline
 

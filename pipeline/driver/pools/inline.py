@@ -18,6 +18,8 @@ Interruptible = Callable[[], AbstractContextManager[None]]
 
 
 class InlinePool:
+    """A `Pool` that runs one task at a time, in this process."""
+
     capacity, sees_folder = Capacity(cpus=1), True
 
     def __init__(
@@ -41,6 +43,7 @@ class InlinePool:
         self._tasks.append(task)
 
     def finished(self, timeout: float) -> Iterator[tuple[Batch | Merge, Outcome]]:
+        """Run the waiting task and yield it with its outcome. A `timeout` of 0 runs nothing."""
         if self._tasks and timeout:
             task = self._tasks.popleft()
             with self._interruptible():
@@ -52,7 +55,7 @@ class InlinePool:
         return self._stopped_at
 
     def _tell(self, step: str) -> None:
-        """The driver cannot speak meanwhile, so say it here, but not for every slow drop."""
+        """Name a slow step, as the driver cannot speak meanwhile, but not for every slow drop."""
         kind = step.partition(" of ")[2] or step
         if step and kind not in self._told:
             self._told.add(kind)
@@ -65,6 +68,7 @@ class InlinePool:
 def opened(
     context: Context, say: Callable[[str], None], interruptible: Interruptible
 ) -> Iterator[InlinePool]:
+    """Yield a pool in this process, which is meanwhile set up like a worker."""
     sources = (code.sources for code in context.user_code.values())
     # On one thread, like a worker, or sums would round otherwise.
     with threadpool_limits(1), modules.isolated(sources):

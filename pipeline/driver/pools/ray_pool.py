@@ -35,7 +35,7 @@ _LONG_SECONDS = 10
 
 
 def depth(cpus: int) -> int:
-    """Enough is queued to keep workers going while the driver writes, and no more."""
+    """Return how many tasks to have out: enough to keep workers going while the driver writes."""
     return cpus * 3 // 2 + 1
 
 
@@ -96,6 +96,10 @@ class RayPool:
         self._send("task", serial, getattr(task, "memory", 0), payload=packing.pack(task))
 
     def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
+        """Yield the tasks that have ended, each with its outcome or with how it was lost.
+
+        If the private Ray does not start, the tasks move to Python's process pool.
+        """
         try:
             yield from self._receive(timeout)
             self._check_start()
@@ -141,6 +145,7 @@ class RayPool:
                 raise RunError(f"Ray's workers do not start ({cause or 'it gives no cause'})")
 
     def waiting_for(self) -> str:
+        """Name what has taken longest, if anything has taken long."""
         from pipeline.worker.tasks import Batch, name_of
 
         if not self.capacity.cpus:
@@ -174,6 +179,7 @@ def started(address: str, most_tasks: int) -> closing[RayPool]:
 
 
 def temp_root() -> Path:
+    """Return a folder for Ray's files whose path is short enough for its sockets."""
     root = Path(os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()).absolute()
     if sys.platform == "win32":  # where Ray has no socket files
         return root if root.is_dir() else Path(tempfile.gettempdir())
