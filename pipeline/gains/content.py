@@ -121,7 +121,7 @@ class Gains:
 
     @cached_property
     def loads(self) -> Indices:
-        """[drop, cell]."""
+        """The number of users in each cell: [drop, cell]."""
         cells, drops = len(self.values), self.drop_of[-1] + 1
         return np.bincount(self.drop_of * cells + self.cell_of, minlength=drops * cells).reshape(
             drops, cells
@@ -133,7 +133,7 @@ class Gains:
 
     @cached_property
     def digest(self) -> str:
-        """Of the numbers and labels, and so the same however the file was saved."""
+        """A hash of the numbers and labels, and so the same however the file was saved."""
         values, labels, loads = self.values, self.labels, self.loads.tobytes()
         if self.equal_load:  # as [drop, bs, cell, user], which stored ids rest on
             shape, loads = (*self.loads.shape, self.equal_load), b""
@@ -153,7 +153,7 @@ class Gains:
 
     @cached_property
     def elevation_digest(self) -> str:
-        """Of the angles and the elevations together."""
+        """A hash of the angles and the elevations together."""
         digest = hashlib.sha256(self._checked("angle", self.angles).data)
         elevations = self._checked("elevation", self.elevations)
         if (steepest := np.abs(elevations).max()) > VERTICAL_RAD:
@@ -192,6 +192,7 @@ def as_names(values: Any) -> NDArray[Any]:
 
 
 def listed(names: Iterable[str]) -> str:
+    """Join names for a message, and shorten a long list."""
     shown = [" ".join(name.split())[:40] for name in names if name]
     if len(shown) > 10:
         return f"{', '.join(shown[:8])}, …, {shown[-1]} ({len(shown):,} in all)"
@@ -227,6 +228,7 @@ def check_bytes(size: int) -> None:
 
 
 def check_size(shape: Sequence[int], cells: int = 1, drops: int = 1) -> None:
+    """Refuse gains that are empty, or have too many numbers, cells or drops."""
     if math.prod(shape) > MAX_LINKS:
         raise FileProblem(f"it holds over {MAX_LINKS:,} numbers: split it by drops")
     for key, found, most in (("drops", drops, MAX_DROPS), ("C", cells, CELLS.between[1])):

@@ -15,6 +15,7 @@ from pipeline.gains.units import Reading, either
 
 
 def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile) -> Iterator[str]:
+    """Yield a warning for each other way in which a wide table could be meant."""
     if sheet.header_question:
         yield f"{sheet.header_question}."
     elif not POSITIONS.fullmatch(settings.columns):

@@ -71,6 +71,7 @@ def parquet_sheet(path: Path) -> Sheet:
 
 
 def workbook_sheet(file: Path, settings: GainsFile) -> Sheet:
+    """Read the worksheet of gains in an Excel workbook."""
     from openpyxl import load_workbook
 
     with zipfile.ZipFile(file) as archive:
@@ -108,6 +109,7 @@ def _check_formulas(values: Any, formulas: Any) -> None:
 
 
 def text_sheet(text: str, settings: GainsFile) -> Sheet:
+    """Read delimited text, finding its delimiter and its header."""
     lines = list(islice(re.finditer(r".*\n?", text), _FIRST_LINES + (settings.header_row or 0)))
     splits = {mark: [_split(line[0], mark) for line in lines] for mark in _DELIMITERS}
     counts = {mark: sum(map(_has_numbers, rows)) for mark, rows in splits.items()}

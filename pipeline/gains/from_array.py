@@ -27,6 +27,7 @@ _GAIN = re.compile(r"(?i)gain|beta|loss|rsrp|rss")
 
 
 def read_array(file: Path, settings: GainsFile) -> Gains:
+    """Choose the array of gains in a file, and read it with the directions that lie beside it."""
     arrays, matlab = list_arrays(file, MAX_FILE_BYTES), is_matlab(file)
     likely, series = _likely(arrays, settings), _series(arrays)
     arrays |= {

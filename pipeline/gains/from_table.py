@@ -23,6 +23,7 @@ from pipeline.gains.units import FileProblem, either
 
 
 def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
+    """Return the gains in a long or a wide table."""
     parts = [part.strip() for part in settings.user_column.split(",")]
     if len(parts) > 1 and set(parts) <= set(sheet.names):
         sheet = sheet.joined([sheet.names.index(part) for part in parts])
@@ -115,7 +116,10 @@ def _counting(count: int) -> Column:
 
 
 def _position_keys(columns: dict[str, Column]) -> Indices:
-    """Users may be named within their cell or across the network, and anew in every drop."""
+    """Return a number for each user in each drop.
+
+    Users may be named within their cell or across the network, and anew in every drop.
+    """
     parts = [columns[role] for role in ("drop", "cell", "user") if role in columns]
     return np.ravel_multi_index(
         [part.codes for part in parts], [len(part.labels) for part in parts]

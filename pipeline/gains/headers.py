@@ -54,7 +54,7 @@ class Column(NamedTuple):
 
 
 def plain(header: str) -> str:
-    """Without case, punctuation, or an ending such as `ID`."""
+    """Return a header without case, punctuation, or an ending such as `ID`."""
     letters = re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header).casefold())
     return re.sub("(id|idx|index|name|number|no)$", "", letters)
 
@@ -91,7 +91,7 @@ def is_known(header: str) -> bool:
 
 
 def numbered_role(header: str) -> str | None:
-    """For a wide table's column such as `AP01`, `gain_bs_3` or `UE 7 (dB)`."""
+    """Return the role of a wide table's column such as `AP01`, `gain_bs_3` or `UE 7 (dB)`."""
     words = re.findall(r"[^\W\d_]+|\d+", unicodedata.normalize("NFKC", header))
     for position, word in enumerate(words[1:]):
         if word.isdecimal():
@@ -100,6 +100,7 @@ def numbered_role(header: str) -> str | None:
 
 
 def natural_key(label: str) -> tuple[Any, ...]:
+    """Return a key that sorts 2 before 10, and is the same for all spellings of a label."""
     if whole := re.fullmatch(r"'?([+-]?\d+)([.,]0*)?", label):  # spreadsheets write 1 as 1.0 too
         return ("", int(whole[1]), ""), ""
     folded = " ".join(label.casefold().split())
@@ -108,7 +109,10 @@ def natural_key(label: str) -> tuple[Any, ...]:
 
 
 def in_natural_order(name: str, column: Column, rows: Indices) -> Column:
-    """One code for all spellings of a label. `rows` has each row's number in the file."""
+    """Number the labels in natural order, with one code for all spellings of a label.
+
+    `rows` has each row's number in the file.
+    """
     tidy = [unicodedata.normalize("NFC", label).strip() for label in column.labels]
     if "" in tidy:
         row = rows[np.argmax(column.codes == tidy.index(""))]
@@ -120,7 +124,10 @@ def in_natural_order(name: str, column: Column, rows: Indices) -> Column:
 
 
 def check_no_stray(name: str, column: Column, rows: Indices) -> None:
-    """In a long table, one row's `n/a` among numbers would become a BS or user of its own."""
+    """Refuse a lone label that is no number, among labels that are.
+
+    In a long table, one row's `n/a` among numbers would become a BS or user of its own.
+    """
     strays = [at for at, label in enumerate(column.labels) if natural_key(label)[1]]
     if len(strays) == 1 and len(column.labels) > 2:
         found = rows[column.codes == strays[0]]
@@ -132,7 +139,7 @@ def check_no_stray(name: str, column: Column, rows: Indices) -> None:
 
 
 def station_of_cells(stations: list[str], cell: Column, rows: Indices) -> Indices:
-    """Each cell's BS. That is safe to tell if their names or their numbers agree."""
+    """Return each cell's BS, or refuse unless their names or their numbers agree."""
     names = [[natural_key(label)[0] for label in labels] for labels in (stations, cell.labels)]
     numbers = [[key[1::2] for key in keys] for keys in names]
     counting = [[(start + n,) for n in range(len(stations))] for start in (0, 1)]

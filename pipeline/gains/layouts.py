@@ -31,6 +31,7 @@ class Layout(NamedTuple):
 
 
 def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
+    """Return which columns hold the gains and the labels, or ask where that is in doubt."""
     sheet = sheet.sample(20_000).tidied(range(len(sheet.names)), [])
     names = sheet.names
     keyed = {role: _one_column(names, role, key) for role, key in settings.label_columns.items()}
@@ -234,6 +235,7 @@ def _check_alike(sheet: Sheet, gains: list[int], free: list[int], settings: Gain
 
 
 def families_in_words(sheet: Sheet, families: Iterable[list[int]]) -> str:
+    """Say which families of like-named columns a table has."""
     spans = (
         " to ".join(dict.fromkeys(sheet.names[at] for at in (family[0], family[-1])))
         for family in families

@@ -14,6 +14,7 @@ from pipeline.texts import decode
 
 
 def read_gains(settings: GainsFile) -> Gains:
+    """Read a gains file. Any problem becomes an `InputError` that names the file."""
     if not (path := settings.path):
         raise InputError("network=file needs a gains file: set network.path=FILE")
     try:

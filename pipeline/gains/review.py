@@ -27,6 +27,7 @@ _DROPS_LOOKED_AT = 20
 
 
 def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> list[str]:
+    """Return a line that says what was read, and then a warning for each doubt."""
     (drops, cells), positions = gains.loads.shape, np.arange(len(gains.cell_of))
     own_gain = units.to_linear(gains.values[gains.cell_of, positions], gains.unit, noise_dbm)
     snr_db = 10 * np.log10(own_gain[own_gain > 0] * data_power_mw) - noise_dbm
@@ -96,7 +97,10 @@ def _axis_doubts(gains: Gains) -> Iterator[str]:
 
 
 def _best_order(gains: Gains, strength: Real) -> tuple[dict[str, str], float]:
-    """What each axis would have to be, for the most users to be strongest at their own BS."""
+    """Find the order of axes in which most users are strongest at their own BS.
+
+    Return what each axis would have to be, and that share of the users.
+    """
     array = strength.reshape(len(strength), *gains.loads.shape, -1)
     names, shares = ("bs", "drop", "cell", "user"), []
     for order in itertools.permutations(range(4)):

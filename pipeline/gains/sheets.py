@@ -30,6 +30,8 @@ _LIKE_A_SUMMARY = re.compile(
 
 @dataclass(frozen=True)
 class Sheet:
+    """A table's cells, with its columns' names and its rows' numbers in the file."""
+
     names: list[str]  # without a header, the columns' positions from 1
     has_header: bool
     table: Any  # Arrow's
@@ -155,6 +157,7 @@ class Sheet:
         return {}
 
     def labels(self, position: int) -> Column:
+        """Return a column as its distinct texts, and a code for each row."""
         if position not in self._labels:
             cells = self.table[position].combine_chunks()
             is_coded = pa.types.is_dictionary(cells.type)  # with names that no row has, perhaps

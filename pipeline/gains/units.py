@@ -40,11 +40,12 @@ def heard(values: Real, unit: str) -> Mask:
 
 
 def strength(values: Real, unit: str) -> Real:
-    """In the order of the gains."""
+    """Return the values such that a larger one is a stronger link."""
     return -values if unit == "path_loss_db" else values
 
 
 def to_linear(values: Real, unit: str, noise_dbm: float) -> Real:
+    """Return values in `unit` as linear gains."""
     if unit == "linear":
         return values
     return np.asarray(
