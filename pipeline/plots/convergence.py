@@ -26,7 +26,7 @@ def convergence(
     labels: Labels = None,
     **filters: Any,
 ) -> ColumnFigure:
-    """The paper's Fig. 3: NMSE against iteration, in a panel for each τ or `by`."""
+    """Plot the paper's Fig. 3: NMSE against iteration, in a panel for each τ or `by`."""
     view = View.of(folder, filters, labels)
     shown = view.in_panels(by, lines)
     traces = mean_traces(view.results, shown.rows_of)

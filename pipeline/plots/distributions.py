@@ -33,7 +33,7 @@ def nmse_cdf(
     labels: Labels = None,
     **filters: Any,
 ) -> ColumnFigure:
-    """The paper's Fig. 1: the distribution of a cell's mean NMSE, in a panel for each τ or `by`."""
+    """Plot the paper's Fig. 1: the CDF of a cell's mean NMSE, in a panel for each τ or `by`."""
     view = View.of(folder, filters, labels)
     shown = view.in_panels(by, lines)
     values = view.results.group_means("nmse", ["drop", "cell"], shown.rows_of)
@@ -52,7 +52,7 @@ def se_cdf(
     tail: bool = False,
     **filters: Any,
 ) -> ColumnFigure:
-    """The distribution of users' SE, in a panel for each τ or `by`.
+    """Plot the distribution of users' SE, in a panel for each τ or `by`.
 
     `tail` adds an inset of the lowest tenth, where the 95%-likely SE is read. With one design,
     and neither `by` nor `lines`, the lines are the swept receivers and other processing.
@@ -74,7 +74,7 @@ def symbol_power_cdf(
     labels: Labels = None,
     **filters: Any,
 ) -> ColumnFigure:
-    """The paper's Fig. 2a: the distribution of the power of single pilot symbols."""
+    """Plot the paper's Fig. 2a: the distribution of the power of single pilot symbols."""
     view = View.of(folder, filters, labels)
     shown = view.in_panels(by, lines)
 

@@ -37,7 +37,7 @@ def drop_map(
     labels: Labels = None,
     **filters: Any,
 ) -> style.ColumnFigure:
-    """A map of one drop of a drawn network: `drop`, or else the first that is stored."""
+    """Plot a map of one drop of a drawn network: `drop`, or else the first that is stored."""
     view = View.of(folder, filters, labels)
     shown = view.along("tau")
     config, held = shown.configs.iloc[shown.configs["drops"].argmax()], view.results.held["drops"]

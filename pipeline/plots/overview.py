@@ -19,7 +19,7 @@ _ROW_CHARACTERS = 110  # that fit across the page, in the rows' names and above 
 def overview(
     folder: Location | View = "results", *, y: str = "se", labels: Labels = None, **filters: Any
 ) -> style.ColumnFigure:
-    """One score, with a row for each model and a column for each design, in a panel for each τ.
+    """Plot one score as a table of models against designs, in a panel for each τ.
 
     A colour is a design's rank in its row. The mean NMSE and SE are given as gains, if every row
     has the baseline.

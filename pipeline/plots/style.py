@@ -86,7 +86,7 @@ class ColumnFigure(Figure):
 
 
 class Palette:
-    """Made from all designs in a folder, so that a filter changes no design's look."""
+    """Each design's look. It is made from all designs in a folder, so no filter changes one."""
 
     def __init__(self, designs: "pd.Series[str]") -> None:
         custom = sorted(set(designs) - BUILT_IN.keys())
@@ -129,7 +129,7 @@ class Legend(NamedTuple):
 def panels(
     count: int, legend: Legend, height: float = 0, share_x: bool = True, wide: bool = False
 ) -> Iterator[tuple[ColumnFigure, list[Axes]]]:
-    """Stacked axes under one legend. A `wide` figure spans the page."""
+    """Yield stacked axes under one legend. A `wide` figure spans the page."""
     labels = [plain(label) for label in legend.looks]
     longest = max(map(len, legend.looks), default=0)
     columns = 3 if longest <= 12 else 2 if longest <= 27 else 1
@@ -168,7 +168,10 @@ def _drawable() -> set[int]:
 
 
 def log_scale(panel: Axes, side: str) -> None:
-    """With plain numbers as ticks, enough of them even within one decade. Call it after drawing."""
+    """Make an axis logarithmic, with enough plain ticks even within one decade.
+
+    Call it after drawing.
+    """
     panel.set(**{f"{side}scale": "log"})
     axis = panel.xaxis if side == "x" else panel.yaxis
     low, high = axis.get_view_interval()

@@ -47,7 +47,7 @@ def against(
     labels: Labels = None,
     **filters: Any,
 ) -> style.ColumnFigure:
-    """Scores against a setting, such as `tau` or `receiver`. `db` is for the NMSE.
+    """Plot scores against a setting, such as `tau` or `receiver`. `db` is for the NMSE.
 
     There is a panel for each score in `y`, and for each value of the setting `by`.
     """
@@ -77,7 +77,7 @@ def gains(
     labels: Labels = None,
     **filters: Any,
 ) -> style.ColumnFigure:
-    """The gains over the baseline, against τ or the setting `by`, in a panel for each of `y`."""
+    """Plot the gains over the baseline, against τ or `by`, in a panel for each of `y`."""
     scores = wording.score_names(y, among=_GAINS)
     view = View.of(folder, filters, labels)
     shown = view.along(by or view.gains_key(lines) or "design", lines, needing="nmse_gain")
@@ -93,7 +93,7 @@ def gains(
 def mean_power(
     folder: Location | View = "results", *, lines: Keys = (), labels: Labels = None, **filters: Any
 ) -> style.ColumnFigure:
-    """The paper's Fig. 2b: the mean power of a pilot symbol against τ."""
+    """Plot the paper's Fig. 2b: the mean power of a pilot symbol against τ."""
     view = View.of(folder, filters, labels)
     shown = view.along("tau", lines)
     configs, rows_of = shown.configs, shown.rows_of

@@ -165,6 +165,7 @@ class View(Comparison):
 
     @classmethod
     def of(cls, source: "Location | Self", filters: Mapping[str, Any], renamed: Labels) -> Self:
+        """Return the view of a results folder, or a view that is passed as it is."""
         if isinstance(source, cls):
             return source
         filters = dict(filters)
@@ -318,11 +319,11 @@ class View(Comparison):
         return self._with_lines(found, lines)
 
     def across(self, key: str, lines: Keys = ()) -> Slice:
-        """Like `along`, for a key whose values get a panel or a column each."""
+        """Return what `along` does, for a key whose values get a panel or a column each."""
         return replace(self.along("", lines, by=key), key=key)
 
     def in_panels(self, key: str = "", lines: Keys = ()) -> Slice:
-        """`across` a key, with no more values of it than panels fit on a page."""
+        """Return the slice `across` a key, with no more values of it than panels fit on a page."""
         shown = self.across(key or self.main_key(lines), lines)
         return few_values(shown, shown.key) if shown.key else shown
 
@@ -419,7 +420,7 @@ def few_values(whole: Slice, key: str, most: int = _MOST_PANELS) -> Slice:
 def panels_of(
     shown: Slice, subject: str, x_label: str, y_label: str, share_x: bool = True
 ) -> Iterator[tuple[style.ColumnFigure, list[tuple[Axes, pd.DataFrame]]]]:
-    """A panel for each value of the slice's key, with the configs that belong in it."""
+    """Yield a figure with a panel for each value of the slice's key, and each panel's configs."""
     titles, groups = zip(*shown.panels(shown.key), strict=True)
     with style.panels(len(groups), shown.legend, share_x=share_x) as (figure, axes):
         for panel, title in zip(axes, titles, strict=True):
@@ -430,13 +431,13 @@ def panels_of(
 
 
 def _typical(key: str, column: "pd.Series[Any]") -> Any:
-    """The key's default if it was run, and else its middle value."""
+    """Return the key's default if it was run, and else its middle value."""
     values = list(column.dropna().unique())
     has_default = key in RULES and RULES[key].default in values
     return RULES[key].default if has_default else values[(len(values) - 1) // 2]
 
 
 def _spread(items: Sequence[Any], most: int) -> list[Any]:
-    """Evenly spaced items, the first and the last among them."""
+    """Return evenly spaced items, the first and the last among them."""
     positions = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
     return [items[position] for position in positions]
