@@ -17,6 +17,8 @@ _MOST_LEVEL = 3
 
 
 class Leader(NamedTuple):
+    """The best design at one point on one score, in words."""
+
     label: str
     gain: str = ""  # over the baseline, with its interval
     lead: str = ""  # over the runner-up, which it names, unless they tie

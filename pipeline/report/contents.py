@@ -58,7 +58,7 @@ def tables(view: View) -> dict[str, Table]:
 
 
 def _scores(view: View, score: str, by: str = "") -> Table:
-    """One score. With one design, the rows are the values of the other settings."""
+    """Return the table of one score. With one design, its rows are the other settings' values."""
     swept = [key for key in view.swept_keys if not labels.owner(key)]
     by = by or max(swept, key=lambda key: view.configs[key].nunique(), default="tau")
     others = [key for key in swept if key != by]
@@ -106,7 +106,7 @@ def _marked(cells: Sequence[str], values: Sequence[float], score: str) -> Iterat
 
 
 def _results(view: View) -> Table:
-    """The printed table, in words."""
+    """Return the printed table, in words."""
     rows: list[Sequence[str]] = []
     for block in view.blocks:
         columns = dict(enumerate(zip(*block.rows, strict=True)))
@@ -129,7 +129,7 @@ def _results(view: View) -> Table:
 
 
 def _papers_table(view: View) -> Table:
-    """The layout of the paper's Table I: a column for each τ, rows of SE, then rows of gains."""
+    """Return the paper's Table I: a column for each τ, rows of SE, and then rows of gains."""
     shown = view.in_panels("tau")
     configs = shown.configs
     lengths = sorted(set(configs["tau"]))

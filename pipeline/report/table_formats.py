@@ -101,6 +101,8 @@ class Best(str):
 
 @dataclass(frozen=True)
 class Table:
+    """A table of the report, before it is written as HTML, CSV or LaTeX."""
+
     caption: str  # in full
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]  # shown as text. A row of one cell is a heading across the table
@@ -109,6 +111,7 @@ class Table:
 
 
 def as_csv(table: Table) -> bytes:
+    """Return a table as CSV, with unrounded numbers where it has them."""
     frame = table.numbers
     if frame is None:
         frame = pd.DataFrame(table.rows, columns=list(table.header)).map(str)
@@ -117,7 +120,7 @@ def as_csv(table: Table) -> bytes:
 
 
 def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if not isinstance(cell, str) or re.fullmatch(r"-[\d.]+", cell):
         return cell
     return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
