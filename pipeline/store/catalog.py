@@ -20,7 +20,7 @@ _MANY_PARTS = 1000
 def read_retrying(
     part: Part, table: str, file: File, columns: Sequence[str], wanted: DropsByConfig
 ) -> Iterator[pa.Table]:
-    """`parts.read`, tried again if the file does not open."""
+    """Do what `parts.read` does, and try again if the file does not open."""
 
     def begin() -> Iterator[pa.Table]:
         pieces = parts.read(part, table, file, columns, wanted)
@@ -37,7 +37,7 @@ class DropSets:
         self.add(held or {})
 
     def mask(self, config_id: str, size: int) -> Mask:
-        """Of the first `size` drops. It is a view."""
+        """Return which of a config's first `size` drops are in its set, as a view."""
         known = self._masks.get(config_id, np.zeros(0, bool))
         if len(known) < size:
             known = self._masks[config_id] = np.pad(known, (0, max(size - len(known), len(known))))
@@ -52,7 +52,7 @@ class DropSets:
                 self.mask(config_id, drops[-1] + 1)[drops] = value
 
     def among(self, held: DropsByConfig, inside: bool = True) -> DropsByConfig:
-        """Those of `held` that are in the sets, or those that are not."""
+        """Return the drops of `held` that are in the sets, or without `inside` the others."""
         found = {
             config_id: drops[self.mask(config_id, drops[-1] + 1)[drops] == inside]
             for config_id, drops in held.items()
@@ -65,7 +65,10 @@ class DropSets:
 
 
 class Catalog:
-    """Reads, and never changes, the folder. Other commands may add and merge parts meanwhile."""
+    """The parts of a folder, and the results that they hold.
+
+    It reads, and never changes, the folder. Other commands may add and merge parts meanwhile.
+    """
 
     def __init__(self, folder: Folder, say: Callable[[str], None] = lambda _: None) -> None:
         self.folder, self._say = folder, say
@@ -120,6 +123,7 @@ class Catalog:
         self.parts[merged.name] = self._as_stored[merged.name] = merged
 
     def forget(self, names: Iterable[str]) -> None:
+        """Take these parts out of the catalog, and count the rest anew."""
         if gone := set(names):
             self.damaged = {name: self.damaged[name] for name in self.damaged.keys() - gone}
             self._as_stored = {name: self._as_stored[name] for name in self.parts.keys() - gone}
@@ -135,7 +139,7 @@ class Catalog:
         return [self.parts[name] for name in sorted(self.parts, reverse=True)]
 
     def can_rewrite(self, part: Part) -> bool:
-        """Whether we know all of a part's columns. Rewriting would lose a later release's."""
+        """Say whether we know all of a part's columns. Rewriting would lose a later release's."""
         if part.drops_checksum is None and part.name not in self._is_known:
             try:
                 self._is_known[part.name] = all(
@@ -147,14 +151,17 @@ class Catalog:
         return self._is_known.get(part.name, True)
 
     def settings(self) -> dict[str, dict[str, Any]]:
-        """By `config_id`."""
+        """Return the settings of every stored config, by `config_id`."""
         owners = {
             key: part for part in self.newest_first()[::-1] for key in part.metadata["settings"]
         }
         return {config_id: part.settings[config_id] for config_id, part in owners.items()}
 
     def scan(self, table: str, columns: Iterable[str], wanted: DropsByConfig) -> Iterator[pa.Table]:
-        """These results' rows, a few megabytes at a time. Reads only these columns and the keys."""
+        """Yield these results' rows, a few megabytes at a time.
+
+        Reads only these columns and the keys.
+        """
         names = list(dict.fromkeys([*columns, "config_id", "drop"]))
         remaining, tried = DropSets(wanted), set()
         lost: dict[str, DamagedFileError] = {}

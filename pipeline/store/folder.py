@@ -36,6 +36,8 @@ _OTHERS_FIRST = sorted(SCHEMAS, key=lambda table: table == "drops")
 
 @dataclass(frozen=True)
 class Folder:
+    """The paths of a results folder, and the safe ways to change its files."""
+
     root: Path
 
     @property
@@ -57,7 +59,7 @@ class Folder:
         return self.files(f".{part}")
 
     def names(self, table: str) -> set[str]:
-        """Everything in a table's folder that pandas would try to read, but the schema file."""
+        """Return all names in a table's folder that pandas would read, but the schema file."""
         return {name for name in self._entries(table) if name[0] not in "._"} - {_SCHEMA_FILE}
 
     def parts(self) -> set[str]:
@@ -110,6 +112,7 @@ class Folder:
             raise
 
     def write_drafts(self, encoded: Encoded) -> None:
+        """Write a part's encoded files as drafts, unless they are drafts already."""
         if encoded.files:
             with self.drafting(encoded.part.name) as drafts:
                 for table, content in encoded.files.items():

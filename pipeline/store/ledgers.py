@@ -21,6 +21,7 @@ from pipeline.study.settings import completed
 
 
 def read(folder: Folder, name: str) -> dict[str, Any]:
+    """Return a ledger's content, which is empty if the file is absent or damaged."""
     try:
         return dict(json.loads((folder.root / f"{name}.json").read_bytes()))
     except (OSError, ValueError, TypeError):
@@ -28,6 +29,7 @@ def read(folder: Folder, name: str) -> dict[str, Any]:
 
 
 def write(folder: Folder, name: str, content: Mapping[str, Any]) -> None:
+    """Replace a ledger's content. An empty ledger has no file."""
     path = folder.root / f"{name}.json"
     if not content:
         path.unlink(missing_ok=True)

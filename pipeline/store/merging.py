@@ -23,7 +23,10 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class Merge:
-    """A task. With `root` the files are read, and the drafts written, where it runs."""
+    """A task that writes some results of several parts as one new part.
+
+    With `root` the files are read, and the drafts written, where it runs.
+    """
 
     name: str
     sources: Sequence[Source]
@@ -36,7 +39,7 @@ class Merge:
         return cls(parts.new_name(source.part.name for source in sources), sources, root)
 
     def with_contents(self) -> Self:
-        """For a worker that cannot see the folder."""
+        """Return the merge with its files' contents, for a worker that cannot see the folder."""
 
         def loaded(source: Source) -> Source:
             paths: Any = source.files
@@ -48,6 +51,7 @@ class Merge:
         return replace(self, sources=list(map(loaded, self.sources)), root=None)
 
     def run(self) -> Encoded:
+        """Encode the rows that are kept as one part."""
         held: dict[str, DropsByConfig] = {}
         for table in COUNTED:
             kept = [source.keep[table] for source in self.sources]

@@ -38,7 +38,7 @@ _METADATA_KEY = b"pilotcore"
 _ROW_GROUP_BYTES = 8 * 2**20
 _MEASURED = ("nmse", "se", "seconds", "step", "gain_db", "x_km", "y_km", "real", "imag")
 
-DropsByConfig = dict[str, Indices]  # ascending drops, by `config_id`
+DropsByConfig = dict[str, Indices]  # a set of results: ascending drops, by `config_id`
 Content = NDArray[np.uint8]  # an array, which a pickle need not copy
 File = Path | Content
 
@@ -51,6 +51,8 @@ class DamagedFileError(InputError):
 
 @dataclass(frozen=True)
 class Part:
+    """The description of one part: which results it holds, and where they came from."""
+
     name: str
     metadata: dict[str, Any]
     held: dict[str, DropsByConfig]  # for each table in COUNTED
@@ -107,10 +109,12 @@ class Encoded:
 
 
 def counted(table: str) -> str:
+    """Return the table in COUNTED that says which results this table holds."""
     return table if table in COUNTED else "drops"
 
 
 def version_of(settings: Mapping[str, Any]) -> str:
+    """Name a version of a design: its revision and its name."""
     return f"{settings['revision']} {settings['design']}"
 
 
@@ -146,7 +150,7 @@ def is_part(name: str) -> bool:
 
 
 def new_name(after: Iterable[str] = ()) -> str:
-    """It sorts behind those parts' names, whatever the clocks say."""
+    """Return a new part's name, which sorts behind the names `after`, whatever the clocks say."""
     stamps = (name.split("-")[1] for name in after)
     times = [
         int(stamp, 16) + 1 for stamp in stamps if stamp and not stamp.strip("0123456789abcdef")
@@ -161,7 +165,9 @@ def encode(
     metadata: Mapping[str, Any],
     drafts: Mapping[str, Path] | None = None,
 ) -> Encoded:
-    """`metadata` has the provenance, and the `settings` of at least the configs that are `held`.
+    """Encode rows as the Parquet files of a new part.
+
+    `metadata` has the provenance, and the `settings` of at least the configs that are `held`.
 
     With `drafts` it streams into those files, and holds only a row group in memory.
     """
@@ -202,6 +208,7 @@ def encode_file(table: str, pieces: Iterable[pa.Table], metadata: Mapping[str, A
 
 
 def checksum(file: File) -> int:
+    """Return the CRC-32 of a file's bytes."""
     if not isinstance(file, Path):
         return zlib.crc32(file.data)
     value = 0
@@ -245,7 +252,10 @@ def _write(sink: Any, table: str, pieces: Iterable[pa.Table], metadata: Mapping[
 
 
 def describe(name: str, files: Mapping[str, Path]) -> Part:
-    """From the footer of its `drops` file. Format 1 does not say there which results it holds."""
+    """Describe a part from the footer of its `drops` file.
+
+    Format 1 does not say there which results it holds, so its rows are read.
+    """
     with opened(files["drops"]) as (source, metadata):
         columns = frozenset(source.schema_arrow.names)
         tables = ["drops", *metadata["checksums"]]
@@ -266,7 +276,10 @@ def describe(name: str, files: Mapping[str, Path]) -> Part:
 def read(
     part: Part, table: str, file: File, columns: Sequence[str], wanted: DropsByConfig
 ) -> Iterator[pa.Table]:
-    """The `wanted` results in one file, a row group at a time. `columns` include the two keys."""
+    """Yield the `wanted` results in one file, a row group at a time.
+
+    `columns` include the two keys.
+    """
     held = part.held[counted(table)]
     whole = all(len(wanted.get(config_id, ())) == len(drops) for config_id, drops in held.items())
     with opened(file) as (source, _):
@@ -293,7 +306,7 @@ def _renamed(rows: pa.Table, part: Part) -> pa.Table:
 
 
 def by_config(rows: pa.Table) -> Iterator[tuple[str, Any, Indices]]:
-    """Each config in `rows`, which rows are its, and their drops."""
+    """Yield each config in `rows`, with the mask of its rows and their drops."""
     encoded = rows["config_id"].combine_chunks().dictionary_encode()
     codes, drops = encoded.indices.to_numpy(), rows["drop"].to_numpy()
     for code, config_id in enumerate(encoded.dictionary.to_pylist()):
@@ -302,6 +315,7 @@ def by_config(rows: pa.Table) -> Iterator[tuple[str, Any, Indices]]:
 
 
 def held_in(rows: pa.Table) -> DropsByConfig:
+    """Return the results that these rows belong to."""
     return (
         {config_id: np.sort(drops) for config_id, _, drops in by_config(rows)} if len(rows) else {}
     )
@@ -309,7 +323,10 @@ def held_in(rows: pa.Table) -> DropsByConfig:
 
 @contextmanager
 def opened(file: File) -> Iterator[tuple[pq.ParquetFile, dict[str, Any]]]:
-    """An OSError with a number is the file system's, and says nothing about the content."""
+    """Yield a part's open file and its metadata, or raise if it is damaged or not ours.
+
+    An OSError with a number is the file system's, and says nothing about the content.
+    """
     path = file if isinstance(file, Path) else "a part"
     try:
         content = (
@@ -339,7 +356,7 @@ def _read_held(source: pq.ParquetFile) -> DropsByConfig:
 
 
 def _ranges(drops: Indices) -> list[list[int]]:
-    """Each run of consecutive drops, as its start and its stop."""
+    """Return each run of consecutive drops, as its start and its stop."""
     starts = np.flatnonzero(np.diff(drops, prepend=-2) != 1)
     return np.c_[drops[starts], drops[np.r_[starts[1:], 0] - 1] + 1].tolist()  # type: ignore[no-any-return]
 

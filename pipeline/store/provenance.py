@@ -15,6 +15,7 @@ _PACKAGES = ("numpy", "scipy", "numba", "cvxpy", "clarabel", "scs", "mosek", "ra
 
 
 def provenance(command: str) -> dict[str, Any]:
+    """Return when, where and with which versions a command runs."""
     versions = {"pilotcore": pilotcore.__version__, "python": platform.python_version()}
     for package in (*_PACKAGES, "hydra-core"):
         with suppress(metadata.PackageNotFoundError):
@@ -29,7 +30,7 @@ def provenance(command: str) -> dict[str, Any]:
 
 
 def _git_commit() -> str | None:
-    """Of pilotcore's own checkout, with `-dirty` if it has changes."""
+    """Return the commit of pilotcore's own checkout, with `-dirty` if it has changes."""
     checkout = Path(pilotcore.__file__).parents[1]
     if (checkout / ".git").exists():
         describe = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]

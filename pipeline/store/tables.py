@@ -62,7 +62,7 @@ Rows = Mapping[str, Any]
 
 
 def build(name: str, config: Mapping[str, Any], pieces: Sequence[Rows]) -> list[pa.Table]:
-    """The table `name` for some of one config's drops. Columns that neither has are null."""
+    """Build the table `name` for some of one config's drops. Columns that neither has are null."""
     built = []
     for _, group in groupby(
         pieces, lambda rows: [np.shape(values)[1:] for values in rows.values()]
@@ -90,7 +90,7 @@ def _table(name: str, config: Mapping[str, Any], rows: Rows) -> pa.Table:
 def up_to_date(
     name: str, rows: pa.Table, columns: Sequence[str], settings: Mapping[str, Mapping[str, Any]]
 ) -> pa.Table:
-    """Stored rows with these `columns`, of which their release may have lacked some.
+    """Return stored rows with these `columns`, of which their release may have lacked some.
 
     Such a column takes its row's setting of the same name, and is null if there is none.
     """
@@ -113,7 +113,7 @@ def _schema(name: str, columns: tuple[str, ...]) -> pa.Schema:
 
 
 def unpacked_pilots(row: Mapping[str, Any]) -> Complex:
-    """[cell, symbol, user], from a row of `pilots` whose lists are arrays."""
+    """Return the pilots [cell, symbol, user] in a row of `pilots` whose lists are arrays."""
     loads = np.full(row["C"], row["N"]) if row["loads"] is None else np.asarray(row["loads"])
     present = np.arange(loads.max()) < loads[:, None]
     pilots = np.zeros((len(loads), row["tau"], loads.max()), complex)
@@ -123,7 +123,7 @@ def unpacked_pilots(row: Mapping[str, Any]) -> Complex:
 
 
 def records(rows: pa.Table) -> list[dict[str, Any]]:
-    """Like `to_pylist`, but with lists as arrays, which is a hundred times faster for pilots."""
+    """Return rows as dicts. Lists become arrays, a hundred times faster than `to_pylist`."""
     columns = {
         name: [None if cell.values is None else cell.values.to_numpy() for cell in column]
         if pa.types.is_list(column.type)
