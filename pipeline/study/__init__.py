@@ -1,1 +1,1 @@
-"""What to compute: keys, sweeps, users' designs and files, and the checked plan."""
+"""What to compute: keys, sweeps, settings, drops and the checked plan."""

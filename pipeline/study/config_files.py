@@ -24,6 +24,7 @@ class _UsersFiles(FileConfigSource):
         return "pilotcore"
 
     def load_config(self, config_path: str) -> ConfigResult:
+        """Read one of the user's YAML files, in whatever encoding it was saved."""
         file = Path(self.path, self._normalize_file_name(config_path))
         # Text pasted from a page indents with spaces that YAML would take for part of a key.
         text = decode(file.read_bytes()).replace("\xa0", " ")
@@ -40,6 +41,7 @@ class _UsersFiles(FileConfigSource):
 
 
 def search_path(config_dir: Path | None) -> ConfigSearchPathImpl:
+    """Return where Hydra looks for files: the user's folder, and then the shipped one."""
     package = Path(__file__).resolve().parents[1]
     shipped = package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
     path = ConfigSearchPathImpl()

@@ -17,13 +17,15 @@ from pipeline.study.settings import NetworkSettings
 
 @dataclass(frozen=True)
 class Drop:
+    """One placement of the users, with its number and its network."""
+
     number: int
     network: Network
     source: FileDrop | None  # with a gains file's own names
 
 
 def drop_from(gains: Gains | None, settings: NetworkSettings, number: int) -> Drop:
-    """Where the whole gains file is at hand, if there is one."""
+    """Return drop `number`, taken from the whole gains file if there is one, and else drawn."""
     return make_drop(settings, number, take_drop(gains, settings, number) if gains else None)
 
 
@@ -108,6 +110,7 @@ def angle_digest(gains: Gains, settings: NetworkSettings) -> str:
 
 
 def describe_sampling(gains: Gains, settings: NetworkSettings, drops: int) -> str:
+    """Return the note that says how each drop samples a gains file's users."""
     more = " Set drops for more than one." if drops == 1 else ""
     if not settings.users:
         return f"Each drop samples {settings.total_users:,} of its users.{more}"

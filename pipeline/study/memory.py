@@ -12,7 +12,7 @@ from pipeline.study.settings import Config
 
 
 def drop_bytes(config: Config, users: int, fullest: int) -> int:
-    """Roughly the peak memory of one drop with so many `users`, and `fullest` in one cell.
+    """Estimate the peak memory of one drop with so many `users`, and `fullest` in one cell.
 
     Scoring holds a few complex arrays [user, serving BS, user] and [bs, symbol, user]. `joint`
     holds about thirty copies of the pilots. It does not grow with the realizations.

@@ -51,6 +51,8 @@ class _CombinationError(InputError):
 
 @dataclass(frozen=True)
 class Request:
+    """One config, with the drops that are asked of it and what computing them needs."""
+
     config: Config
     drops: int
     save_pilots: bool
@@ -64,6 +66,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Plan:
+    """All that one command is to compute, and where."""
+
     requests: list[Request]
     out: Path
     ray_enabled: bool
@@ -170,6 +174,7 @@ class _Planner:
         self._loads, self._pilot_file = cache(_loads), cache(_pilot_file)
 
     def requests(self, values: Values) -> Iterator[Request]:
+        """Yield a request for each design at one point, or refuse the point."""
         network, gains, drops = self._network(values)
         with _as_combination_error():
             link = link_from_columns(values).resolved(network.cells)
@@ -298,7 +303,7 @@ def _pilot_file(
 
 
 def _loads(network: NetworkSettings, gains: Gains | None, drops: int) -> tuple[int, int]:
-    """The most users in a drop, and in a cell. For random loads it looks at so many `drops`."""
+    """Return the most users in a drop, and in a cell. Random loads are taken from `drops` drops."""
     if network.users:
         return network.cells * network.users, network.users
     if gains and not network.sampled:
@@ -316,7 +321,10 @@ def _only_value(key: str, sweep: list[dict[str, Any]]) -> Any:
 
 @contextmanager
 def _as_input_error(prefix: str = "", kind: type[InputError] = InputError) -> Iterator[None]:
-    """pilotcore's messages start with a setting's own name, without its section's."""
+    """Raise a ValueError as an error of this `kind`, with `prefix` before its message.
+
+    pilotcore's messages start with a setting's own name, without its section's.
+    """
     try:
         yield
     except ValueError as error:

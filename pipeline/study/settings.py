@@ -45,6 +45,8 @@ _CONDITIONAL = {"K", "spread_deg", "elevation_spread_deg", "realizations"}
 
 @dataclass(frozen=True)
 class NetworkSettings:
+    """All that a drop depends on, besides its number."""
+
     kind: str
     cells: int
     users: int | None  # in each cell. None where loads differ
@@ -62,6 +64,7 @@ class NetworkSettings:
 
     @classmethod
     def from_columns(cls, row: Columns) -> Self:
+        """Take the network's settings from a point or a stored row."""
         is_file, is_uncorrelated = (
             row["network"] == keys.FROM_FILE,
             row["fading"] == keys.RULES["fading"].default,
@@ -89,6 +92,7 @@ class NetworkSettings:
         )
 
     def columns(self) -> dict[str, Any]:
+        """Return the settings that are in use, as a row stores them."""
         optional = {
             "K": self.total_users,
             "spread_deg": self.spread_deg,
@@ -123,13 +127,18 @@ class NetworkSettings:
         return replace(self, **blanks)
 
     def stream(self, drop: int, purpose: str) -> np.random.SeedSequence:
-        """Random numbers that depend on nothing else: not on τ, the batch, or the other designs."""
+        """Return the seeds for one purpose on one drop.
+
+        They depend on nothing else: not on τ, the batch, or the other designs.
+        """
         name = hashlib.sha256(f"{self.seed} {drop} {purpose}".encode()).digest()
         return np.random.SeedSequence(int.from_bytes(name[:16]))
 
 
 @dataclass(frozen=True)
 class DesignSettings:
+    """One version of a design, with its options, pilot length and pilot power."""
+
     name: str
     pilot_length: int
     pilot_power_mw: float
@@ -139,12 +148,14 @@ class DesignSettings:
 
     @classmethod
     def from_columns(cls, row: Columns) -> Self:
+        """Take the design's settings from a stored row."""
         name, custom = row["design"], row.get(CUSTOM)
         options = None if custom else BUILT_IN[name].Settings.from_mapping(section(name, row))
         revision = Revision.parse(row[keys.REVISION])
         return cls(name, row["tau"], row["pilot_power_mw"], revision, options, custom)
 
     def columns(self) -> dict[str, Any]:
+        """Return the settings as a row stores them."""
         options = prefixed(self.name, self.options.as_dict()) if self.options else {}
         return {
             "design": self.name,
@@ -219,7 +230,7 @@ def config_id(columns: Columns) -> str:
 
 
 def completed(stored: Columns) -> dict[str, Any]:
-    """Settings as an earlier release stored them, with later keys at their defaults."""
+    """Return settings as an earlier release stored them, with later keys at their defaults."""
     prefix = "" if stored.get(CUSTOM) else stored["design"] + "."
     implied = {key: rule.initial for key, rule in keys.SYSTEM.items() if key not in _CONDITIONAL}
     implied |= {

@@ -69,7 +69,10 @@ class Sweep:
         config_name: str = "config",
         values: Mapping[str, list[Any]] | None = None,
     ) -> None:
-        """`values` sweeps further keys over Python's own values, and wins over the overrides."""
+        """Parse and check the overrides.
+
+        `values` sweeps further keys over Python's own values, and wins over the overrides.
+        """
         Plugins.instance()  # registers the kinds of config source
         setup_globals()  # and this the resolvers, such as ${now:}
         OmegaConf.register_new_resolver("by_link", _by_link, replace=True)
@@ -275,7 +278,7 @@ def _by_link(in_uplink: Any, in_downlink: Any, *, _root_: DictConfig) -> Any:
 
 
 def literal(value: Any) -> str:
-    """`value` as Hydra's override grammar writes it."""
+    """Return a value as Hydra's override grammar writes it."""
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{literal(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
@@ -289,7 +292,7 @@ def literal(value: Any) -> str:
 
 
 def _schema_class(name: str, rules: dict[str, Rule]) -> type:
-    """The typed schema as nested dataclasses, from flat dotted keys."""
+    """Build the typed schema as nested dataclasses, from flat dotted keys."""
     fields: list[tuple[str, Any, Any]] = []
     for head in dict.fromkeys(key.partition(".")[0] for key in rules):
         if head not in rules:
