@@ -9,7 +9,10 @@ LONG_SECONDS = 3
 
 
 class Activity:
-    """`tell` gets the step's name, from another thread, and an empty one when the step is over."""
+    """Reports a worker's current step, once that has taken long.
+
+    `tell` gets the step's name, from another thread, and an empty one when the step is over.
+    """
 
     def __init__(self, tell: Callable[[str], None]) -> None:
         self._tell, self._told = tell, ""
@@ -27,6 +30,7 @@ class Activity:
 
     @contextmanager
     def watched(self) -> Iterator[None]:
+        """Look at the current step meanwhile, from a thread."""
         over = threading.Event()
 
         def watch() -> None:

@@ -27,7 +27,10 @@ _SCORING_BYTES = 16 * 2**20  # drops are scored in groups that stay in the proce
 
 
 def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activity) -> Outcome:
-    """Failures come back as data, because not every exception survives the way."""
+    """Compute a batch, and return its rows as an encoded part.
+
+    Failures come back as data, because not every exception survives the way.
+    """
     run, started = _Run(batch, context, host, activity), time.perf_counter()
     outcome = run.outcome
     message = f"{COMPILING} on {socket.gethostname()}. This happens once, and takes under a minute."
@@ -76,6 +79,7 @@ class _Run:
         self._tables: dict[str, list[pa.Table]] = {name: [] for name in tables.SCHEMAS}
 
     def design(self, work: Work) -> None:
+        """Make a work's drops and design their pilots, except where the batch has them already."""
         config, drops = work.config, self._drops.setdefault(work.config.network, {})
         for number in work.drops:
             if number not in drops:
@@ -152,6 +156,7 @@ class _Run:
         ]
 
     def encode(self) -> parts.Encoded | None:
+        """Return the scored rows as a part, or None if there are none."""
         if not self._tables["drops"]:
             return None
         configs = [work.config for work in self._batch.work]

@@ -24,6 +24,7 @@ def design_drop(
     file_pilots: Complex | None,
     host: DesignHost,
 ) -> Designed:
+    """Run a built-in or a user's design on one drop, and time it."""
     design = config.design
     problem = Problem(
         drop.network, design.pilot_length, design.power_limit, config.link, file_pilots

@@ -7,7 +7,7 @@ _COUNT_BYTES = 8
 
 
 def pack(value: Any) -> list[Any]:
-    """Pieces to be sent one after the other."""
+    """Pickle a value, as pieces to be sent one after the other."""
     arrays: list[pickle.PickleBuffer] = []
     pieces = [
         pickle.dumps(value, 5, buffer_callback=arrays.append),
@@ -18,7 +18,7 @@ def pack(value: Any) -> list[Any]:
 
 
 def unpack(packed: bytes) -> Any:
-    """Its arrays are read-only views of `packed`."""
+    """Return the value that was packed. Its arrays are read-only views of `packed`."""
     view, pieces = memoryview(packed), []
     start = _COUNT_BYTES + int.from_bytes(view[:_COUNT_BYTES])
     for size in pickle.loads(view[_COUNT_BYTES:start]):

@@ -91,7 +91,7 @@ def _rows(
 
 
 def _describe_users(drops: Sequence[Drop]) -> dict[str, Any]:
-    """The columns that no design changes, as arrays that broadcast to [drop, real user]."""
+    """Return the columns that no design changes. They broadcast to [drop, real user]."""
     networks = [drop.network for drop in drops]
     cell = np.array([network.cell_of for network in networks])
     loads, which = np.array([network.loads for network in networks]), np.arange(len(drops))[:, None]
@@ -113,7 +113,7 @@ def _describe_users(drops: Sequence[Drop]) -> dict[str, Any]:
 
 
 def _packed(config: Config, drops: Sequence[Drop], results: Sequence[Designed]) -> Rows:
-    """Each cell's pilots [symbol, real user], one cell after the other."""
+    """Return the rows of `pilots`: each cell's [symbol, real user], one cell after the other."""
     loads = np.array([drop.network.loads for drop in drops])
     if (loads == config.network.users).all():
         flat = np.array([result.design.pilots.ravel() for result in results])
@@ -129,7 +129,7 @@ def _packed(config: Config, drops: Sequence[Drop], results: Sequence[Designed]) 
 
 
 def _traces(numbers: Any, results: Sequence[Designed], final_nmse: Real) -> Rows:
-    """A design that does not iterate has its result as its start."""
+    """Return the rows of `iterations`. A design that does not iterate starts at its result."""
     errors, steps = [], []
     for (design, _), final in zip(results, final_nmse, strict=True):
         errors.append(design.nmse_trace if design.iterations else np.array([final]))

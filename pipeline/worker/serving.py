@@ -23,6 +23,7 @@ _opened: list[tuple[Context, DesignHost, ExitStack]] = []
 
 
 def serve(context: Callable[[], bytes], payload: bytes, tell: Callable[[str], None]) -> bytes:
+    """Run a packed task, and return its packed outcome. The first call opens the context."""
     if is_first := not _opened:
         _opened.append(open_context(context()))
     outcome = perform(packing.unpack(payload), *_opened[0][:2], tell)
@@ -35,6 +36,7 @@ def serve(context: Callable[[], bytes], payload: bytes, tell: Callable[[str], No
 def perform(
     task: Batch | Merge, context: Context, host: DesignHost, tell: Callable[[str], None]
 ) -> Outcome:
+    """Run a batch or a merge in this process."""
     if isinstance(task, Merge):
         # Merging can wait, for room on the disk or for a run that mends the damage.
         with suppress(OSError, DamagedFileError, RunError):

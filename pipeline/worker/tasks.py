@@ -17,7 +17,7 @@ from pipeline.study.settings import Config
 
 @dataclass(frozen=True)
 class Context:
-    """The same for all of a command's tasks."""
+    """What is the same for all of a command's tasks."""
 
     folder: Path  # where the command runs
     search_path: list[str]  # its `sys.path`
@@ -41,6 +41,8 @@ class Designed(NamedTuple):
 
 @dataclass(frozen=True)
 class Work:
+    """The drops of one config in a batch."""
+
     config: Config
     drops: list[int]
     save_pilots: bool
@@ -70,6 +72,8 @@ class Batch:
 
 
 class Failure(NamedTuple):
+    """One result that could not be computed, and why."""
+
     config: Config
     drop: int
     cause: str
@@ -78,6 +82,8 @@ class Failure(NamedTuple):
 
 @dataclass
 class Outcome:
+    """What comes back from a task."""
+
     encoded: Encoded | None = None
     failures: list[Failure] = field(default_factory=list)
     notes: dict[str, None] = field(default_factory=dict)  # each is said once in a run
