@@ -124,7 +124,7 @@ def _plain(key: str, value: Any) -> Any:
 
 
 def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
-    """The keys that list these designs. It adds each function to `functions`, under its name."""
+    """Return the keys that list these designs, and add each function to `functions` by name."""
     if isinstance(designs, str) or callable(designs):
         designs = [designs]
     if not isinstance(designs, Iterable):
