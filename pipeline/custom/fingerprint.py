@@ -66,7 +66,7 @@ def reachable(function: Callable[..., Any]) -> list[Any]:
         if type(value) in (list, tuple, dict) or isinstance(
             value, FunctionType | MethodType | type
         ):
-            waiting += walk.parts(value)
+            waiting += walk.components(value)
         elif inner := _unwrapped(value):
             if not _is_installed(inner):
                 waiting.append(inner)
@@ -100,15 +100,15 @@ class _Walk:
                 self._done[id(value)] = value
             self._open.append(id(value))
             self._hash_text(type(value).__qualname__)
-            for part in self.parts(value):
-                self.visit(part)
+            for component in self.components(value):
+                self.visit(component)
             self._hash_text("end")
             self._open.pop()
 
     def _hash_text(self, text: str) -> None:
         self.hash.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
 
-    def parts(self, value: Any) -> Iterator[Any]:
+    def components(self, value: Any) -> Iterator[Any]:
         """Yield what a value consists of, in an order that is the same in every session."""
         if type(value) in (list, tuple):
             yield from value
@@ -207,8 +207,8 @@ class _Walk:
         except Exception:
             self.found.unknown = f"a {type(value).__name__}"
             return
-        for part in [reduced] if isinstance(reduced, str) else reduced:
-            yield list(part) if isinstance(part, Iterator) else part
+        for component in [reduced] if isinstance(reduced, str) else reduced:
+            yield list(component) if isinstance(component, Iterator) else component
 
 
 def _unwrapped(value: Any) -> Any:

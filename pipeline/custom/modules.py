@@ -68,7 +68,7 @@ def source_paths(name: str) -> dict[str, Path]:
     for place in _places(name):
         for path in place.rglob("*") if place.is_dir() else [place]:
             relative = path.relative_to(place.parent)
-            hidden = any(part.startswith(".") for part in relative.parts)
+            hidden = any(step.startswith(".") for step in relative.parts)
             if path.suffix in _CODE_SUFFIXES and not hidden:
                 paths[relative.as_posix()] = path
     return paths
