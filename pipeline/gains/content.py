@@ -199,13 +199,15 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(shown)
 
 
-def choose_variable(kind: str, held: dict[str, str], likely: list[str], settings: GainsFile) -> str:
-    """Return the array or sheet to read. `held` has some words about each, such as its shape."""
+def choose_variable(
+    kind: str, details: dict[str, str], likely: list[str], settings: GainsFile
+) -> str:
+    """Return the array or sheet to read. `details` describes each, as by its shape."""
     if name := settings.variable:
-        name = name if name in held else name.strip("/").replace("/", ".")  # as HDF5 writes it
-        if name not in held:
+        name = name if name in details else name.strip("/").replace("/", ".")  # as HDF5 writes it
+        if name not in details:
             raise FileProblem(
-                f"it has no {kind} {name} for network.variable: {suggest(name, held)}"
+                f"it has no {kind} {name} for network.variable: {suggest(name, details)}"
             )
         return name
     if not likely:
@@ -214,7 +216,7 @@ def choose_variable(kind: str, held: dict[str, str], likely: list[str], settings
             "Parquet"
         )
     if len(likely) > 1:
-        rivals = listed(f"{name} {held[name]}" for name in likely)
+        rivals = listed(f"{name} {details[name]}" for name in likely)
         choice = either(*(({"variable": name}, "") for name in likely[:20]))
         raise FileProblem(
             f"the gains could be in {rivals}, so name one in network.variable: {choice}"

@@ -36,7 +36,7 @@ def drop_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> 
     is_named = bool(roles.keys() & {"user", "bs"})
 
     def are_distinct(*codes: Indices) -> bool:
-        joined = np.ravel_multi_index(codes, [part.max() + 1 for part in codes])
+        joined = np.ravel_multi_index(codes, [column.max() + 1 for column in codes])
         return len(np.unique(joined)) == len(sheet.rows)
 
     if is_named and are_distinct(*keys):

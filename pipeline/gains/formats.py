@@ -62,7 +62,7 @@ def parquet_sheet(path: Path) -> Sheet:
         names = [str(at + 1) if name else "" for at, name in enumerate(names)]
     is_split = len({file.parent for file in files}) < len(files)  # beyond what subfolders say
     if is_split and has_header and FILE_COLUMN not in names:
-        sources = np.repeat(np.arange(len(files)), [len(part) for part in tables])
+        sources = np.repeat(np.arange(len(files)), [len(piece) for piece in tables])
         stems = [file.relative_to(path).with_suffix("").as_posix() for file in files]
         table = table.append_column(FILE_COLUMN, pa.DictionaryArray.from_arrays(sources, stems))
         names.append(FILE_COLUMN)

@@ -31,9 +31,12 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
     arrays, matlab = list_arrays(file, MAX_FILE_BYTES), is_matlab(file)
     likely, series = _likely(arrays, settings), _series(arrays)
     arrays |= {
-        pattern: _stacked([arrays[part] for part in parts]) for pattern, parts in series.items()
+        pattern: _stacked([arrays[member] for member in members])
+        for pattern, members in series.items()
     }
-    likely = [pattern for pattern, parts in series.items() if set(parts) <= set(likely)] + likely
+    likely = [
+        pattern for pattern, members in series.items() if set(members) <= set(likely)
+    ] + likely
     shapes = {name: str(array.shape) for name, array in arrays.items()}
     name = choose_variable("numeric array", shapes, likely, settings)
     check_size(arrays[name].shape)
@@ -95,7 +98,7 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
         labels,
         {direction: radians[:, real] for direction, radians in directions.items()},
     )
-    taken = [part for other in taken for part in series.get(other, [other])]
+    taken = [member for other in taken for member in series.get(other, [other])]
     others = [other for other in arrays if other not in taken and other not in series]
     passed_over = (listed(others),) if others else ()
     return replace(
@@ -114,15 +117,15 @@ def _series(arrays: dict[str, StoredArray]) -> dict[str, list[str]]:
     for name in sorted(arrays, key=natural_key):
         found.setdefault(re.sub(r"\d+", "*", name, count=1), []).append(name)
     return {
-        pattern: parts
-        for pattern, parts in found.items()
-        if len(parts) > 1 and len({arrays[part].shape for part in parts}) == 1
+        pattern: members
+        for pattern, members in found.items()
+        if len(members) > 1 and len({arrays[member].shape for member in members}) == 1
     }
 
 
-def _stacked(parts: list[StoredArray]) -> StoredArray:
-    shape = len(parts), *parts[0].shape
-    return StoredArray(shape, lambda: np.stack([part.read() for part in parts]))
+def _stacked(members: list[StoredArray]) -> StoredArray:
+    shape = len(members), *members[0].shape
+    return StoredArray(shape, lambda: np.stack([member.read() for member in members]))
 
 
 def orders_of(axes: int) -> list[Reading]:

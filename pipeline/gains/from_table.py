@@ -24,9 +24,9 @@ from pipeline.gains.units import FileProblem, either
 
 def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
     """Return the gains in a long or a wide table."""
-    parts = [part.strip() for part in settings.user_column.split(",")]
-    if len(parts) > 1 and set(parts) <= set(sheet.names):
-        sheet = sheet.joined([sheet.names.index(part) for part in parts])
+    pieces = [piece.strip() for piece in settings.user_column.split(",")]
+    if len(pieces) > 1 and set(pieces) <= set(sheet.names):
+        sheet = sheet.joined([sheet.names.index(piece) for piece in pieces])
     try:
         layout = layout_of(sheet, settings)
     except FileProblem:
@@ -62,7 +62,7 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
     others = [
         at
         for at, name in enumerate(sheet.names)
-        if at not in used and (not name or name not in parts)
+        if at not in used and (not name or name not in pieces)
     ]
     passed_over = (sheet.titles(others), *sheet.passed_over) if others else sheet.passed_over
     if any(map(sheet.ends_in_dbm, layout.gains)):
@@ -120,9 +120,9 @@ def _position_keys(columns: dict[str, Column]) -> Indices:
 
     Users may be named within their cell or across the network, and anew in every drop.
     """
-    parts = [columns[role] for role in ("drop", "cell", "user") if role in columns]
+    pieces = [columns[role] for role in ("drop", "cell", "user") if role in columns]
     return np.ravel_multi_index(
-        [part.codes for part in parts], [len(part.labels) for part in parts]
+        [piece.codes for piece in pieces], [len(piece.labels) for piece in pieces]
     )
 
 

@@ -104,8 +104,8 @@ def natural_key(label: str) -> tuple[Any, ...]:
     if whole := re.fullmatch(r"'?([+-]?\d+)([.,]0*)?", label):  # spreadsheets write 1 as 1.0 too
         return ("", int(whole[1]), ""), ""
     folded = " ".join(label.casefold().split())
-    parts = re.split(r"(\d+)", folded)
-    return tuple(int(part) if odd % 2 else part for odd, part in enumerate(parts)), folded
+    pieces = re.split(r"(\d+)", folded)
+    return tuple(int(piece) if odd % 2 else piece for odd, piece in enumerate(pieces)), folded
 
 
 def in_natural_order(name: str, column: Column, rows: Indices) -> Column:

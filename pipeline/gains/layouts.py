@@ -204,8 +204,8 @@ def _check_alike(sheet: Sheet, gains: list[int], free: list[int], settings: Gain
     if sheet.has_header and gains and not settings.columns and not twice and not others:
         return
     others += [at for at in gains or free if at not in others and sheet.is_text(at)]
-    pool = gains if gains and len(others) < len(gains) else free
-    numbers = {at: sheet.numbers(at) for at in pool}
+    candidates = gains if gains and len(others) < len(gains) else free
+    numbers = {at: sheet.numbers(at) for at in candidates}
     groups, is_mixed = units.by_level(numbers, settings)
     unlike = set(units.unlike_gains(numbers, settings))
     is_repeated = len({names[at] for at in gains}) < len(gains)
