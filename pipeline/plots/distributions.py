@@ -79,9 +79,9 @@ def symbol_power_cdf(
     shown = view.in_panels(by, lines)
 
     def powers() -> Iterator[tuple[str, Real]]:
-        parts = ["real", "imag"]
-        for config_id, rows in view.results.by_config("pilots", parts, shown.rows_of):
-            real, imag = (pc.list_flatten(rows[part]).to_numpy() for part in parts)
+        columns = ["real", "imag"]
+        for config_id, rows in view.results.by_config("pilots", columns, shown.rows_of):
+            real, imag = (pc.list_flatten(rows[column]).to_numpy() for column in columns)
             yield config_id, real**2 + imag**2
 
     subject = "CDF of the power of single pilot symbols"
@@ -161,9 +161,9 @@ def _add_tail(panel: Axes, place: _Box) -> None:
     for line in _curves(panel):
         levels, shares = map(np.asarray, line.get_data())
         end = shares.searchsorted(_TAIL) + 1
-        (part,) = inset.plot(levels[:end], shares[:end])
-        part.update_from(line)
-        part.set(transform=inset.transData, clip_box=inset.bbox, clip_path=inset.patch)
+        (copy,) = inset.plot(levels[:end], shares[:end])
+        copy.update_from(line)
+        copy.set(transform=inset.transData, clip_box=inset.bbox, clip_path=inset.patch)
     inset.set(ylim=(0, _TAIL), yticks=[0, _TAIL / 2, _TAIL])
     inset.locator_params("x", nbins=3)
     inset.tick_params(labelsize=6, length=1.5, pad=1)

@@ -32,9 +32,9 @@ def overview(
     configs = view.configs.assign(name=view.names(view.configs), model=models)
     shown = few_values(Slice(view, configs, "tau"), "tau").with_drawn_gains()
     if len(models := list(shown.configs["model"].unique())) > _MOST_MODELS:
-        note = f"shown are {_MOST_MODELS} of {len(models)} models"
+        clause = f"shown are {_MOST_MODELS} of {len(models)} models"
         models = models[:_MOST_MODELS]
-        shown = shown.narrowed(shown.configs[shown.configs["model"].isin(models)], note)
+        shown = shown.narrowed(shown.configs[shown.configs["model"].isin(models)], clause)
     column, subject, number = score, wording.axis_label(score), "#.3g"
     is_over_design = view.baseline in set(view.results.configs["design"])
     if score in ("nmse", "se") and is_over_design and shown.configs[f"{score}_gain"].notna().all():

@@ -1,4 +1,4 @@
-"""Choosing, from any sweep, a part that one figure can show without pooling settings."""
+"""Choosing, from any sweep, a slice that one figure can show without pooling settings."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,7 +30,7 @@ Labels = Mapping[str, str] | None
 _PAPER_LENGTHS = [6, 10, 16]
 _MOST_PANELS = 4
 _MOST_VARIANTS = 6
-_MOST_NAMED = 3  # settings in a title, a legend or a note
+_MOST_NAMED = 3  # settings in a title, a legend or a caption
 _MOST_LINES, _MOST_LINES_OF_ONE_DESIGN = 6, 12
 
 
@@ -46,8 +46,8 @@ class Slice:
     # Rows of the summary by `config_id`, with their design's `name`, and their `line` and `look`.
     configs: pd.DataFrame
     key: str  # of the axis, or of the panels
-    held: str = ""  # the other swept settings, and their values
-    notes: tuple[str, ...] = ()  # clauses for the caption, such as what was left out
+    fixed: str = ""  # the other swept settings, and their values
+    clauses: tuple[str, ...] = ()  # for the caption, such as what was left out
     following: tuple[str, ...] = ()  # settings that vary with those that are shown
 
     @cached_property
@@ -89,16 +89,16 @@ class Slice:
     def panels(self, key: str) -> list[tuple[str, pd.DataFrame]]:
         """Return a title and the rows for each value of a key. Without one, there is one panel."""
         if not key:
-            return [(self.held, self.configs)]
+            return [(self.fixed, self.configs)]
         column, panels = self.configs[key], []
         for value, name in value_names(self.configs, key, self.view.setting).items():
-            title = f"{name}, {self.held}" if self.held else name
+            title = f"{name}, {self.fixed}" if self.fixed else name
             # Another design's key does not move a design, so that one stands in every panel.
             panels.append((title, self.configs[column.isna() | (column == value)]))
         return panels
 
-    def narrowed(self, configs: pd.DataFrame, note: str) -> Self:
-        return replace(self, configs=configs, notes=(*self.notes, note))
+    def narrowed(self, configs: pd.DataFrame, clause: str) -> Self:
+        return replace(self, configs=configs, clauses=(*self.clauses, clause))
 
     def with_drawn_gains(self) -> Self:
         """Return it with relative gains in per cent, and the baseline's own gains at zero."""
@@ -109,9 +109,9 @@ class Slice:
 
     def brief(self, subject: str) -> str:
         """Say what is shown, and what was left out."""
-        held = f" ({self.held})" if self.held else ""
-        notes = f" {wording.capital('; '.join(self.notes))}." if self.notes else ""
-        return f"{subject}{held}.{notes}"
+        fixed = f" ({self.fixed})" if self.fixed else ""
+        clauses = f" {wording.capital('; '.join(self.clauses))}." if self.clauses else ""
+        return f"{subject}{fixed}.{clauses}"
 
     def caption(self, subject: str) -> str:
         """Say what is shown, with every setting that changes a number."""
@@ -288,12 +288,12 @@ class View(Comparison):
         leading = labels.leading_keys(self.summary, [*shown, *others], CHOICES)
         if key in PROCESSING or by in PROCESSING:  # receivers are compared in one scenario
             leading += SCENARIO
-        held = [name for name in others if name in leading]
+        fixed = [name for name in others if name in leading]
         configs = self.configs.assign(name=self.names(self.configs, [key, by]))
-        typical = {name: _typical(name, self.summary[name]) for name in held}
+        typical = {name: _typical(name, self.summary[name]) for name in fixed}
         # A point that does not read a key belongs beside those that have its typical value.
-        filling = {name: typical[name] for name in held if name not in ("N", "K")}
-        groups = configs.groupby(labels.group_numbers(configs[held].fillna(filling)))
+        filling = {name: typical[name] for name in fixed if name not in ("N", "K")}
+        groups = configs.groupby(labels.group_numbers(configs[fixed].fillna(filling)))
 
         def merit(group: pd.DataFrame) -> tuple[int, ...]:
             matches = sum(group[name].iloc[0] == value for name, value in typical.items())
@@ -301,21 +301,21 @@ class View(Comparison):
             return bool(group[needing].notna().any()), *sizes, len(group), matches
 
         chosen = max((group for _, group in groups), key=merit)
-        named = self._worth_naming(chosen.iloc[0].to_dict(), held)
+        named = self._worth_naming(chosen.iloc[0].to_dict(), fixed)
         title = [
             text for name in named for text in value_names(chosen, name, self.setting).values()
         ]
-        notes: tuple[str, ...] = ()
-        if following := labels.varying(chosen, (name for name in others if name not in held)):
+        clauses: tuple[str, ...] = ()
+        if following := labels.varying(chosen, (name for name in others if name not in fixed)):
             names = wording.listed(map(wording.quantity, following), "and")
             if len(following) > _MOST_NAMED:
                 names = f"{len(following)} other settings"
-            notes = (f"{names} {'varies' if len(following) == 1 else 'vary'} too",)
+            clauses = (f"{names} {'varies' if len(following) == 1 else 'vary'} too",)
         lines = [name for name in lines if not labels.owner(name)]  # a design's name has its own
         lines += _legend_keys(chosen, following, lines, by)
         if set(lines) - {"design"} and chosen["name"].nunique() == 1:
             title.append(chosen["name"].iloc[0])
-        found = Slice(self, chosen, key, ", ".join(title), notes, tuple(following))
+        found = Slice(self, chosen, key, ", ".join(title), clauses, tuple(following))
         return self._with_lines(found, lines)
 
     def across(self, key: str, lines: Keys = ()) -> Slice:
@@ -342,12 +342,12 @@ class View(Comparison):
 
     def _with_lines(self, shown: Slice, lines: list[str]) -> Slice:
         """Give each row its line's name and look. A lone design's name is left to the title."""
-        configs, notes = shown.configs, shown.notes
+        configs, clauses = shown.configs, shown.clauses
         keys = [key for key in lines if key != "design"]
         for design, rows in shown.configs.groupby("design", sort=False):
             variants = list(rows["name"].unique())
             if len(variants) > _MOST_VARIANTS:
-                notes += (f"shown are {_MOST_VARIANTS} of {len(variants)} variants of {design}",)
+                clauses += (f"shown are {_MOST_VARIANTS} of {len(variants)} variants of {design}",)
                 left_out = set(variants) - set(_spread(variants, _MOST_VARIANTS))
                 configs = configs[~configs["name"].isin(left_out)]
         of_settings = bool(keys) and configs["name"].nunique() == 1
@@ -361,7 +361,7 @@ class View(Comparison):
         looks = self._palette.looks(firsts, keys if of_settings else order)
         look_of = dict(zip(firsts["line"], looks, strict=True))
         return replace(
-            shown, configs=configs.assign(look=configs["line"].map(look_of)), notes=notes
+            shown, configs=configs.assign(look=configs["line"].map(look_of)), clauses=clauses
         )
 
 
@@ -411,9 +411,9 @@ def few_values(whole: Slice, key: str, most: int = _MOST_PANELS) -> Slice:
         return whole
     has_papers = key == "tau" and most == _MOST_PANELS and set(_PAPER_LENGTHS) <= set(values)
     shown = _PAPER_LENGTHS if has_papers else _spread(sorted(values), most)
-    note = f"shown are {len(shown)} of the {len(values)} values of {wording.quantity(key)}"
+    clause = f"shown are {len(shown)} of the {len(values)} values of {wording.quantity(key)}"
     configs = whole.configs[column.isin(shown) | column.isna()]
-    return whole.narrowed(configs, note)
+    return whole.narrowed(configs, clause)
 
 
 @contextmanager
