@@ -127,8 +127,8 @@ def _positions(gains: Gains, settings: NetworkSettings, number: int) -> Indices:
         return chosen
     rng = np.random.default_rng(settings.stream(number, "network"))
     count = settings.users or settings.total_users or 0
-    pools = np.split(chosen, gains.loads[drop].cumsum()[:-1]) if settings.users else [chosen]
-    picked = [rng.choice(pool, min(count, len(pool)), replace=False) for pool in pools]
+    candidates = np.split(chosen, gains.loads[drop].cumsum()[:-1]) if settings.users else [chosen]
+    picked = [rng.choice(users, min(count, len(users)), replace=False) for users in candidates]
     return np.sort(np.concatenate(picked))
 
 

@@ -28,10 +28,10 @@ def simulated(sweep: list[dict[str, Any]], configs: list[Config]) -> str:
     main = [*_MAIN_KEYS, "serving", "operation"] if _lost_to_one_bs(sweep) else _MAIN_KEYS
     words = []
     for key in dict.fromkeys([*main, *keys.SYSTEM, *keys.DRAWN]):
-        held: set[Any] = {config.columns.get(key) for config in configs}
-        rule, values = keys.RULES[key], held - {None}
+        found: set[Any] = {config.columns.get(key) for config in configs}
+        rule, values = keys.RULES[key], found - {None}
         if values and (key in main or values != {keys.as_column(rule.initial)}):
-            texts = ["null"] if rule.optional and None in held else []
+            texts = ["null"] if rule.optional and None in found else []
             texts += [
                 f"[{value}]" if keys.kind(key) is tuple else as_typed(value)
                 for value in sorted(values)

@@ -106,14 +106,14 @@ class Sweep:
         """The keys of `points()` that nothing sets but a shipped model or network."""
         return self._preset - self._asked
 
-    def as_yaml(self, part: str, resolve: bool) -> str:
+    def as_yaml(self, choice: str, resolve: bool) -> str:
         """Return what Hydra's `--cfg job|hydra|all` shows, for the first point."""
         with _plain_errors():
             config = _first_point(*next(self._grids(self._settings)))
             job = [str(key) for key in config if key != "hydra"]
-            names = {"job": job, "hydra": ["hydra"], "all": ["hydra", *job]}[part]
+            names = {"job": job, "hydra": ["hydra"], "all": ["hydra", *job]}[choice]
             shown = OmegaConf.masked_copy(config, names)
-            return OmegaConf.to_yaml(shown, resolve=resolve and part == "job")
+            return OmegaConf.to_yaml(shown, resolve=resolve and choice == "job")
 
     def _parse(self, line: str) -> _Setting:
         key, equals, text = line.lstrip("+").partition("=")
@@ -237,15 +237,15 @@ class Sweep:
         """Record which keys these files set, and the files that they bring."""
         lines = _as_overrides(files)
         with warnings.catch_warnings(action="ignore"):
-            parts = self._loader.compute_defaults_list(self._config_name, lines, RunMode.RUN)
-        for part in parts.defaults:
-            path = str(part.config_path)
+            listed = self._loader.compute_defaults_list(self._config_name, lines, RunMode.RUN)
+        for entry in listed.defaults:
+            path = str(entry.config_path)
             file = self._loader.repository.load_config(path)
             if file and file.provider in (SHIPPED, USERS_OWN):
                 is_preset = file.provider == SHIPPED and path.startswith(("model/", "network/"))
                 values = _flat(cast(DictConfig, file.config), resolve=False)
                 recorded = self._preset if is_preset else self._asked
-                recorded.update(keys.prefixed(part.package, values) if part.package else values)
+                recorded.update(keys.prefixed(entry.package, values) if entry.package else values)
 
     def origins(self, refusal: str) -> list[str]:
         """Say which chosen file set each `key=value` that a refusal blames and nobody typed."""
