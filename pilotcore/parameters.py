@@ -2,7 +2,7 @@
 
 from pilotcore.options import Rule
 
-PILOT_LENGTH = Rule(10, "pilot length in symbols, below `coherence`", (1, 1024))
+PILOT_LENGTH = Rule(10, "pilot length τ_p in symbols, below `coherence`", (1, 1024))
 USERS = Rule(10, "users in each cell", (1, 256))
 TOTAL_USERS = Rule(
     0,
@@ -10,12 +10,12 @@ TOTAL_USERS = Rule(
     (1, 100_000),
     optional=True,
 )
-CELLS = Rule(4, "cells, each with one BS", (1, 1024))
-ANTENNAS = Rule(500, "antennas at each base station", (1, 1_000_000))
+CELLS = Rule(4, "cells, each with one BS or AP", (1, 1024))
+ANTENNAS = Rule(500, "antennas at each BS or AP", (1, 1_000_000))
 PILOT_POWER_MW = Rule(200.0, "power of one pilot symbol, mW", (1e-6, 1e6))
 DATA_POWER_MW = Rule(200.0, "power of one data symbol, mW", (1e-6, 1e6))
 NOISE_DBM = Rule(-96.0, "noise power, noise figure included, dBm", (-200, 100))
-COHERENCE = Rule(200, "symbols in a coherence block", (2, 1_000_000))
+COHERENCE = Rule(200, "symbols in a coherence block, τ_c", (2, 1_000_000))
 SPREAD_DEG = Rule(10.0, "standard deviation of the scatterers' angles, degrees", (0.1, 180))
 ELEVATION_SPREAD_DEG = Rule(
     0.0,

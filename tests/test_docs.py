@@ -16,7 +16,7 @@ import pipeline
 from pilotcore.designs import BUILT_IN
 from pipeline import limits, plots
 from pipeline.store import tables
-from pipeline.study.keys import RULES
+from pipeline.study.keys import RULES, keys_by_topic
 from pipeline.study.sweep import Sweep, literal
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -90,15 +90,25 @@ def test_the_notebooks_run_and_draw(name, tmp_path, monkeypatch):
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
 
 
-def test_every_key_is_listed_with_its_default_and_range():
-    listed = {row[0]: row[1:3] for row in rows("configuration.md", "Keys")}
-    assert listed == {
-        f"`{key}`": [
-            f"`{literal(rule.default)}`" if rule.initial not in ("", None) else "",
-            rule.valid,
-        ]
-        for key, rule in RULES.items()
-    }
+def key_row(key):
+    """The cells that the table of keys must have for a key."""
+    rule = RULES[key]
+    return [
+        f"`{key}`",
+        f"`{literal(rule.default)}`" if rule.initial not in ("", None) else "",
+        re.sub("^(an integer from|a number from|one of) ", "", rule.valid),
+        rule.meaning.removesuffix("; `null` unsets it"),
+    ]
+
+
+def test_every_key_is_listed_under_its_topic_with_its_default_range_and_meaning(command):
+    topics = keys_by_topic()
+    assert sorted(key for keys in topics.values() for key in keys) == sorted(RULES)
+    shown = command("run", "--help").out
+    for topic, keys in topics.items():
+        assert rows("configuration.md", topic) == [key_row(key) for key in keys]
+        section = shown.split(f"\n{topic}:\n")[1].split("\n\n")[0]
+        assert re.findall(r"(?m)^  ([\w.]+)=", section) == keys
 
 
 def test_every_flag_experiment_and_limit_is_listed(command):

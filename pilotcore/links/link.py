@@ -29,8 +29,7 @@ class Link(Options):
     )
     capacity_bound: str = option(
         "uatf",
-        "use-and-then-forget, or the mean over the channel of the SE given its estimate; "
-        "`textbook` takes the second wherever it is defined",
+        "use-and-then-forget or instantaneous SINR; `textbook` takes the latter where defined",
         choices=("uatf", "instantaneous", "textbook"),
     )
     realizations: int = option(
@@ -41,20 +40,18 @@ class Link(Options):
     )
     clusters: str = option(
         "strongest",
-        "who serves a user: its `serving` strongest BSs, all BSs, or each BS whose strongest user "
-        "on that pilot it is",
+        "which BSs serve a user: the `serving` strongest, all, or user-centric clusters",
         choices=("strongest", "all", "per_pilot"),
     )
     operation: str = option(
         "distributed",
-        "whether each serving BS forms a combiner or precoder of its own, or all form one together",
+        "whether a user's BSs form separate combiners and precoders, or joint ones",
         choices=("distributed", "centralised"),
         spellings={"centralized": "centralised"},
     )
     weights: str = option(
         "optimal",
-        "how the distributed uplink adds up its BSs: by large-scale fading decoding (LSFD), or "
-        "with equal weights",
+        "large-scale fading decoding (LSFD) or equal weights, in the distributed uplink",
         choices=("optimal", "equal"),
     )
     power_exponent: float | None = option(

@@ -13,7 +13,7 @@ from pipeline.errors import InputError
 from pipeline.flags import FlagParser
 from pipeline.messages import PROGRAM, printable, say
 from pipeline.paths import local_path
-from pipeline.study.keys import RULES
+from pipeline.study.keys import RULES, keys_by_topic
 from pipeline.study.plan import Plan, make_plan
 from pipeline.study.sweep import Sweep, literal
 
@@ -93,17 +93,30 @@ def _parser() -> FlagParser:
 
 
 def _describe_keys(sweep: Sweep) -> str:
-    lines = ["keys, with their defaults:"]
-    described = {
-        f"{key}={'' if rule.initial in ('', None) else literal(rule.default)}": rule.meaning
-        + ("" if isinstance(rule.default, tuple) or rule.valid == "text" else f" ({rule.valid})")
-        for key, rule in RULES.items()
+    """Return the help's list of keys, grouped by topic."""
+    topics = {topic: dict(map(_describe_key, keys)) for topic, keys in keys_by_topic().items()}
+    topics["Ready-made settings"] = {
+        "model=": f"a network and its processing ({', '.join(sweep.choices('model'))})",
+        "experiment=": f"a whole sweep ({', '.join(sweep.choices('experiment'))})",
     }
-    for group, meaning in (("model", "link and network"), ("experiment", "sweep")):
-        described[f"{group}="] = f"a ready-made {meaning} ({', '.join(sweep.choices(group))})"
-    described[f"{CUSTOM}.NAME._target_="] = "your own design, as module.function"
-    described[f"{CUSTOM}.NAME._watch_="] = "files that it reads, if they are not noticed"
-    described[f"{CUSTOM}.NAME._check_=true"] = "`false` reuses its rows without trying it again"
-    for setting, meaning in described.items():
-        lines.append(textwrap.fill(f"  {setting:<32} {meaning}", 80, subsequent_indent=" " * 35))
+    topics["Your own designs"] = {
+        f"{CUSTOM}.NAME._target_=": "your design, as module.function",
+        f"{CUSTOM}.NAME._watch_=": "files that the design reads, if they are not noticed",
+        f"{CUSTOM}.NAME._check_=true": "`false` reuses the design's rows without trying it again",
+    }
+    lines = ["keys, with their defaults:"]
+    for topic, described in topics.items():
+        lines += ["", f"{topic}:"]
+        for setting, meaning in described.items():
+            line = f"  {setting:<32} {meaning}"
+            lines.append(textwrap.fill(line, 80, subsequent_indent=" " * 35))
     return "\n".join(lines)
+
+
+def _describe_key(key: str) -> tuple[str, str]:
+    """Return `key=default`, and the key's meaning with its valid values."""
+    rule = RULES[key]
+    default = "" if rule.initial in ("", None) else literal(rule.default)
+    if isinstance(rule.default, tuple) or rule.valid == "text":
+        return f"{key}={default}", rule.meaning
+    return f"{key}={default}", f"{rule.meaning} ({rule.valid})"

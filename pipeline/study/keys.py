@@ -3,7 +3,7 @@
 Hydra's schema, the help, the validation and the tables' columns are all made from these.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -63,15 +63,15 @@ DESIGN = {
 }
 # How much is computed. None of these changes a row.
 EXTENT = {
-    "drops": Rule(200, "user drops at each point; with a file, all that it has", (1, MAX_DROPS)),
-    "designs": Rule((designs.BASELINE, designs.PAPERS), "what runs on each drop"),
+    "drops": Rule(200, "drops at each point; by default, all of a gains file's", (1, MAX_DROPS)),
+    "designs": Rule((designs.BASELINE, designs.PAPERS), "the pilot designs to compare"),
     "save_pilots": Rule(True, "`false` leaves the pilots out of the results"),
 }
 # One value of these serves a whole command.
 COMMAND = {
     "precision": Rule(
         0.01,
-        "after `drops`, add drops until every mean SE's 95% interval is within this fraction of it",
+        "after `drops`, add drops until each 95% interval is within this fraction of its mean SE",
         (1e-6, 0.5),
         optional=True,
     ),
@@ -81,7 +81,7 @@ COMMAND = {
     "ray.enabled": Rule(
         True, "`false` computes in this process, where `print` and a debugger work"
     ),
-    "ray.address": Rule("", "HOST:PORT or `auto` joins a cluster; else RAY_ADDRESS, else local"),
+    "ray.address": Rule("", "a cluster to join, as HOST:PORT or `auto`; unset, RAY_ADDRESS"),
     "ray.num_cpus": Rule(0, "the most tasks at once; 0 means all usable cores", (0, 1_000_000)),
 }
 RULES: dict[str, Rule] = {
@@ -89,11 +89,37 @@ RULES: dict[str, Rule] = {
     for key, rule in (SYSTEM | DRAWN | FILE | DESIGN | EXTENT | COMMAND).items()
 }
 
+# The order in which `--help` and the manual list the keys.
+_MOST_NEEDED = ("designs", "tau", "drops", "C", "N", "K", "M", "receiver", "link", "out")
+_TOPICS: dict[str, Iterable[str]] = {
+    "Most needed": _MOST_NEEDED,
+    "Power and noise": (
+        *("pilot_power_mw", "data_power_mw", "bs_power_mw", "noise_dbm"),
+        *("power_control", "power_exponent"),
+    ),
+    "Cooperation between APs": ("clusters", "serving", "operation", "weights"),
+    "Fading and the SE": ("fading", "spread_deg", "elevation_spread_deg", *LINK),
+    "Drawn networks": ("network", *DRAWN),
+    "Gains files": FILE,
+    "Options of the designs": DESIGN,
+    "Running": ("seed", *EXTENT, *COMMAND),
+}
+
 # A gains file fills these in where they are null.
 FILLED_BY_FILE = ("C", "N", "drops")
 # Columns that are settings, but not keys.
 DIGEST, ANGLE_DIGEST, SAMPLED = "network.digest", "network.angle_digest", "network.sampled"
 REVISION = "revision"
+
+
+def keys_by_topic() -> dict[str, list[str]]:
+    """Return the keys under each topic. A key that fits several topics goes under the first."""
+    listed: set[str] = set()
+    grouped = {}
+    for topic, keys in _TOPICS.items():
+        grouped[topic] = [key for key in keys if key not in listed]
+        listed.update(keys)
+    return grouped
 
 
 def kind(key: str) -> type | None:
