@@ -12,5 +12,5 @@ class _Joined(Action):
 
 
 def add_baseline(parser: ArgumentParser) -> None:
-    meaning = "what gains are over: a design, or a setting such as tau=20. Repeat it for several"
+    meaning = "what to compare with: a design, or a setting such as tau=20. Repeat it for several"
     parser.add_argument("--baseline", action=_Joined, metavar="WHAT", help=meaning)
