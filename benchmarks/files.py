@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.reporting import Target, in_turns, show
-from pipeline.gains.options import GainsFile
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.reading import read_gains
 from pipeline.gains.review import review
 

@@ -19,7 +19,7 @@ from pilotcore.array_files import ARRAY_SUFFIXES, StoredArray, is_matlab, list_a
 from pilotcore.arrays import Complex, Indices, squared_magnitude
 from pilotcore.designs.file_forms import BY_CELL, INDICES, UnfitError, read_form
 from pilotcore.designs.forms import index_flaw
-from pilotcore.designs.interface import Design, DesignOptions, Drops, Given, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Drops, FilePilots, Problem
 from pilotcore.options import option, suggest
 
 REVISION = 1
@@ -33,7 +33,7 @@ class Settings(DesignOptions):
     path: str = option("", "the .mat, .npz or .npy file of the design `file`")
     variable: str = option("pilots", "its array of pilots, if it has several")
 
-    def load(self, shape: tuple[int, int, int | None], drops: Drops) -> Given:
+    def load(self, shape: tuple[int, int, int | None], drops: Drops) -> FilePilots:
         if not self.path:
             raise ValueError("path is empty: the design needs a file, as in file.path=pilots.mat")
         try:
@@ -47,7 +47,7 @@ class Settings(DesignOptions):
     def toy(self) -> None:
         return None
 
-    def _read(self, file: Path, wanted: tuple[int, int, int | None], drops: Drops) -> Given:
+    def _read(self, file: Path, wanted: tuple[int, int, int | None], drops: Drops) -> FilePilots:
         if not file.is_file():
             raise UnfitError("there is no such file: check the path")
         if file.suffix.lower() not in ARRAY_SUFFIXES:
@@ -81,7 +81,7 @@ class Settings(DesignOptions):
         if form != BY_CELL:
             return _by_user(values, count, form, int(is_matlab(file)), wanted[1], drops)
         energy = squared_magnitude(values[: drops.total]).sum(axis=-2).max()
-        return Given(lambda drop: values[drop % len(values)], count, _digest(values), energy)
+        return FilePilots(lambda drop: values[drop % len(values)], count, _digest(values), energy)
 
 
 def _digest(values: Complex, meaning: bytes = b"") -> str:
@@ -90,7 +90,7 @@ def _digest(values: Complex, meaning: bytes = b"") -> str:
 
 def _by_user(
     values: Complex, count: int | None, form: str, first: int, length: int, drops: Drops
-) -> Given:
+) -> FilePilots:
     """Hand out each drop's users in the network's order. Entries for others are never read."""
 
     def entries(drop: int) -> Complex:
@@ -98,7 +98,7 @@ def _by_user(
 
     if form != INDICES:
         energies = (squared_magnitude(entries(drop)).sum(axis=0) for drop in range(drops.total))
-        return Given(entries, count, _digest(values, drops.order), max(map(np.max, energies)))
+        return FilePilots(entries, count, _digest(values, drops.order), max(map(np.max, energies)))
 
     def checked_indices(drop: int) -> Indices:
         indices = entries(drop)
@@ -117,7 +117,7 @@ def _by_user(
     # Those that `precision` adds later are checked when they are read.
     for drop in range(drops.total):
         checked_indices(drop)
-    return Given(checked_indices, count, _digest(values - first, drops.order), None)
+    return FilePilots(checked_indices, count, _digest(values - first, drops.order), None)
 
 
 def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> None:

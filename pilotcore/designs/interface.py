@@ -41,7 +41,7 @@ class Drops(NamedTuple):
     order: bytes = b""  # changes whenever the gains file lists the same users in another order
 
 
-class Given(NamedTuple):
+class FilePilots(NamedTuple):
     """What a design takes from a file."""
 
     of_drop: Callable[[int], Complex]  # by the drop's number
@@ -63,7 +63,7 @@ class DesignOptions(Options):
         """Return the fields of `Link` that change the pilots, and `fading` if the angles do."""
         return set()
 
-    def load(self, shape: tuple[int, int, int | None], drops: Drops) -> Given | None:
+    def load(self, shape: tuple[int, int, int | None], drops: Drops) -> FilePilots | None:
         """Read what it takes from a file. `shape` is (C, τ, N), with None for unequal loads."""
         return None
 

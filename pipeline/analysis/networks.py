@@ -11,7 +11,7 @@ from pilotcore import Network
 from pipeline.analysis.results import Location, Results, as_list, differing
 from pipeline.errors import InputError
 from pipeline.gains.content import Gains
-from pipeline.gains.options import GainsFile
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.reading import read_gains
 from pipeline.store import ledgers
 from pipeline.study import keys

@@ -15,7 +15,7 @@ from pilotcore.networks.network import VERTICAL_RAD
 from pilotcore.options import suggest
 from pilotcore.parameters import CELLS
 from pipeline.errors import InputError
-from pipeline.gains.options import GainsFile
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.units import FileProblem, either, heard, strength, to_linear
 from pipeline.limits import MAX_DROPS, MAX_FILE_BYTES, MAX_LINKS
 

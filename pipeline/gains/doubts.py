@@ -7,9 +7,9 @@ import numpy as np
 
 from pilotcore.arrays import Indices, Real
 from pipeline.gains import units
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import FILE_COLUMN, NO_GAIN, hinted_role, numbered_role
 from pipeline.gains.layouts import POSITIONS, Layout, as_positions, families_in_words, key_for
-from pipeline.gains.options import GainsFile
 from pipeline.gains.sheets import Sheet
 from pipeline.gains.units import Reading, either
 

@@ -20,8 +20,8 @@ import pyarrow.parquet as pq
 from pyarrow import csv as arrow_csv
 
 from pipeline.gains.content import check_bytes, check_size, choose_variable, listed
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import FILE_COLUMN, is_known, natural_key, role_of
-from pipeline.gains.options import GainsFile
 from pipeline.gains.sheets import Sheet, number
 from pipeline.gains.units import FileProblem, either
 

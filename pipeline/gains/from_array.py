@@ -12,8 +12,8 @@ from pilotcore.array_files import StoredArray, is_matlab, list_arrays
 from pilotcore.arrays import Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size, choose_variable, listed
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import DIRECTIONS, NO_GAIN, axes_named, natural_key
-from pipeline.gains.options import GainsFile
 from pipeline.gains.units import FileProblem, Reading, either
 from pipeline.limits import MAX_FILE_BYTES
 

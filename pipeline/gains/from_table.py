@@ -8,6 +8,7 @@ from pilotcore.arrays import Indices, Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size
 from pipeline.gains.doubts import drop_readings, wide_doubts
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import (
     DIRECTIONS,
     Column,
@@ -17,7 +18,6 @@ from pipeline.gains.headers import (
     station_of_cells,
 )
 from pipeline.gains.layouts import Layout, label_readings, layout_of
-from pipeline.gains.options import GainsFile
 from pipeline.gains.sheets import Sheet
 from pipeline.gains.units import FileProblem, either
 

@@ -14,8 +14,8 @@ import numpy as np
 from pilotcore.options import suggest
 from pipeline.gains import headers, units
 from pipeline.gains.content import listed
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import GAIN_NAMES, NO_GAIN, numbered_role, plain
-from pipeline.gains.options import GainsFile
 from pipeline.gains.sheets import Sheet
 from pipeline.gains.units import FileProblem, Reading, either
 

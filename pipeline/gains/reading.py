@@ -7,8 +7,8 @@ from pathlib import Path
 from pilotcore.array_files import file_format
 from pipeline.errors import InputError, first_line
 from pipeline.gains.content import Gains, check_bytes
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.from_array import read_array
-from pipeline.gains.options import GainsFile
 from pipeline.gains.units import RECEIVED, FileProblem
 from pipeline.texts import decode
 

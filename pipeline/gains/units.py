@@ -9,7 +9,7 @@ import numpy as np
 
 from pilotcore.arrays import Mask, Real
 from pilotcore.networks.propagation import from_db
-from pipeline.gains.options import GainsFile
+from pipeline.gains.file_keys import GainsFile
 
 NO_LINK = {"db": -np.inf, "linear": 0.0, "path_loss_db": np.inf, "over_noise_db": -np.inf}
 RECEIVED = {"dbm": "db", "watts": "linear"}  # units of received power, and those of their gains

@@ -14,7 +14,7 @@ from pilotcore.networks.propagation import SHAPE, Propagation
 from pilotcore.options import Rule, suggest
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
-from pipeline.gains.options import GainsFile
+from pipeline.gains.file_keys import GainsFile
 from pipeline.limits import MAX_DROPS
 
 FROM_FILE = "file"  # the value of `network` that reads its gains

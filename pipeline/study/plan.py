@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pilotcore.designs import BUILT_IN
-from pilotcore.designs.interface import DesignOptions, Given
+from pilotcore.designs.interface import DesignOptions, FilePilots
 from pilotcore.links.fadings import FADINGS
 from pilotcore.links.link import Link
 from pilotcore.networks.propagation import CELL_FREE
@@ -58,7 +58,7 @@ class Request:
     save_pilots: bool
     memory: int  # bytes, for one drop
     gains: Gains | None = field(default=None, repr=False)
-    pilot_file: Given | None = field(default=None, repr=False)  # of the design `file`
+    pilot_file: FilePilots | None = field(default=None, repr=False)  # of the design `file`
     check: bool = True  # run a user's design again before its rows are reused
     adds_pilots: bool = True  # to stored rows that lack them
     most_drops: int = 0  # that `precision` may take: `max_drops`, or as many as its files have
@@ -262,7 +262,7 @@ class _Planner:
         link: Link,
         gains: Gains | None,
         drops: int,
-    ) -> tuple[DesignSettings, Given | None]:
+    ) -> tuple[DesignSettings, FilePilots | None]:
         sizes = name, values["tau"], values["pilot_power_mw"]
         if name in values[CUSTOM]:
             custom = checked_settings(name, values[CUSTOM][name])
@@ -292,7 +292,7 @@ class _Planner:
 
 def _pilot_file(
     options: DesignOptions, tau: int, network: NetworkSettings, gains: Gains | None, drops: int
-) -> Given | None:
+) -> FilePilots | None:
     """Return what a design takes from a file."""
     deciding = set(DROP_KEYS)
     if not gains or network.sampled:  # a whole gains file has the same drops under every seed

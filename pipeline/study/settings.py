@@ -19,7 +19,7 @@ from pilotcore.links.fadings import is_simulated
 from pilotcore.links.link import Link
 from pilotcore.networks.propagation import Propagation
 from pipeline.custom import CUSTOM
-from pipeline.gains.options import GainsFile
+from pipeline.gains.file_keys import GainsFile
 from pipeline.study import keys
 from pipeline.study.keys import prefixed, section
 from pipeline.study.revision import Revision

@@ -13,7 +13,7 @@ from scipy import io
 
 from pipeline.errors import InputError
 from pipeline.gains import content, from_array
-from pipeline.gains.options import GainsFile
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.reading import read_gains
 from pipeline.gains.review import review
 

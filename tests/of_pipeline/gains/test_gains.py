@@ -13,7 +13,7 @@ from support import DATA, assert_same_results, table
 
 import pipeline
 from pipeline.errors import InputError
-from pipeline.gains.options import GainsFile
+from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.reading import read_gains
 
 GAIN_DB = np.random.default_rng(0).uniform(-140, -90, (2, 3, 3, 11)).round(3)
