@@ -98,7 +98,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
 
 
 def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """Run the compiled descent from several starts, and return the best pilots."""
+    """Run the compiled descent from one or more starts, and return the best pilots."""
     from pilotcore.kernels.algebra import covariance
     from pilotcore.kernels.joint import descent, goals
 
