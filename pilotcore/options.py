@@ -82,9 +82,9 @@ def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
     names = list(known)
     same_letters = [other for other in names if other.lower() == name.lower()]
     same_ending = [other for other in names if other.endswith("." + name)]
-    nearest = same_letters or same_ending or difflib.get_close_matches(name, names, n=1)
+    nearest = same_letters[:1] or same_ending or difflib.get_close_matches(name, names, n=1)
     if nearest:
-        return f"did you mean {nearest[0]}?"
+        return f"did you mean {' or '.join(nearest)}?"
     return otherwise or ("choose from " + ", ".join(names) if names else "there are none")
 
 

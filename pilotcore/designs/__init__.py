@@ -90,6 +90,10 @@ def design_pilots(
     link.check_all_read(network.cells)
     link = link.resolved(network.cells)
     link.check_combination("uncorrelated")
+    design_keys = BUILT_IN[design].Settings.rules()
+    if unknown := [key for key in settings if key not in design_keys]:
+        hint = suggest(unknown[0], [*design_keys, *_LINK_KEYWORDS])
+        raise ValueError(f"unknown option {unknown[0]}: {hint}")
     options = BUILT_IN[design].Settings.from_mapping(settings)
     return run_design(design, options, Problem(network, length, power_limit, link), rng)
 

@@ -192,8 +192,9 @@ class Comparison:
         names = ", ".join(labels.design_labels(summary)[starved].unique())
         return [
             f"Under power_control=max_min, users are left with no SE by {names}: one user with a "
-            "poor pilot takes all others down with it. Design for that user, with designs=[joint] "
-            "joint.objective=weakest."
+            "poor pilot takes all others down with it. Design for that user: run joint with "
+            "joint.objective=weakest joint.constraint=per_user, or search with "
+            "search.objective=weakest."
         ]
 
 

@@ -140,6 +140,8 @@ def from_column(key: str, value: Any) -> Any:
 
 
 def unknown_key(key: str) -> InputError:
+    if key == "baseline":
+        return InputError("baseline is a flag, and not a key: write --baseline NAME")
     hint = suggest(key, [*RULES, "experiment"], otherwise="see python -m pipeline run --help")
     return InputError(f"unknown key {key}: {hint}")
 

@@ -124,3 +124,8 @@ def test_snrs_that_swamp_the_noise_in_rounding_do_no_harm(receiver):
         network = pilotcore.Network.from_links([gains], 1.0)
         found = pilotcore.design_pilots("joint", network, 2, rng=seed, **own, **link)
         assert se_of(network, found.pilots, link).max() > 1
+
+
+def test_a_mistyped_keyword_of_the_link_is_recognised():
+    with pytest.raises(ValueError, match="did you mean receiver"):
+        pilotcore.design_pilots("joint", pilotcore.draw_network(2, 2, rng=0), 2, reciever="zf")

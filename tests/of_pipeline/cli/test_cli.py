@@ -333,3 +333,8 @@ def test_no_value_of_a_filter_is_ignored_in_silence(command, refusal):
     assert "each key once" in refusal("remove", "results", "tau=3", "tau=2", "--yes")
     assert "no results match tau=7" in command("summary", "tau=2,7").err
     assert not command("summary", "tau=range(9)", "designs=[orthogonal,successive]").err
+
+
+def test_a_refused_key_names_every_likely_fix(refusal):
+    assert "--baseline" in refusal("run", "baseline=matching")
+    assert "joint.objective or search.objective" in refusal("run", "objective=weakest")
