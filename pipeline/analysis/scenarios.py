@@ -24,17 +24,20 @@ def scenario_names(configs: pd.DataFrame) -> "pd.Series[str] | None":
         return None
     numbers = labels.group_numbers(configs[together])
     names = numbers.map(lambda number: f"scenario {number + 1}")
-    has_published = False
+    is_published = pd.Series(False, configs.index)
     # A scenario keeps its name in a smaller area, and under a key that is swept besides.
-    apart = {"network.side_km", *labels.varying(configs, DRAWN)} - set(together)
+    swept = [key for key in DRAWN if configs[key].groupby(numbers).nunique().min() > 1]
+    apart = {"network.side_km", *swept} - set(together)
     telling = configs[[key for key in ("network", *DRAWN) if key not in apart]]
     for name in _PUBLISHED:
         settings = labels.settings_of(name)
         published = pd.Series({key: settings[str(key)] for key in telling})
         is_own = (telling.eq(published) | telling.isna()).all(axis=1)
         if numbers[is_own].nunique() == 1:
-            names, has_published = names.mask(is_own, name), True
+            names, is_published = names.mask(is_own, name), is_published | is_own
     # A number says less than the kind of network, or than the keys themselves. It is only better
     # than a choice such as the fading, which would be taken for all that differs.
     along = [key for key in CHOICES if key in configs and labels.in_step(configs, key, together[0])]
-    return names if has_published or (along and "network" not in along) else None
+    if "network" in along:
+        return names if is_published.all() else None
+    return names if is_published.any() or along else None

@@ -13,6 +13,7 @@ from pipeline.plots import style
 from pipeline.plots.view import Labels, NothingToPlotError, Slice, View, few_values, is_usual_choice
 
 _MOST_MODELS = 12
+_ROOMY_COLUMNS = 12  # with more, the numbers must be shorter and smaller
 _ROW_CHARACTERS = 110  # that fit across the page, in the rows' names and above the columns
 
 
@@ -85,8 +86,12 @@ def _colour(panel: Axes, table: pd.DataFrame, number: str, lower_is_better: bool
     is_best = ranks.eq(ranks.min(axis=1), axis=0).to_numpy()
     merits = 1 - (ranks.to_numpy() - 1) / max(len(table.columns) - 1, 1)
     panel.imshow(merits, "Blues", vmin=0, vmax=1, aspect="auto")
+    is_crowded = len(table.columns) > _ROOMY_COLUMNS
     for row, column in np.argwhere(table.notna()):
         merit, text = merits[row, column], format(table.iloc[row, column], number)
+        if is_crowded and number.startswith("+"):
+            percent = table.iloc[row, column]
+            text = format(percent, "z.1f" if abs(percent) < 10 else ".0f")
         weight = "bold" if is_best[row, column] else "normal"
         panel.text(
             column,
@@ -94,6 +99,7 @@ def _colour(panel: Axes, table: pd.DataFrame, number: str, lower_is_better: bool
             text.replace("-", "\N{MINUS SIGN}"),
             color="white" if merit > 0.6 else "black",
             weight=weight,
+            fontsize=6 if is_crowded else None,
             ha="center",
             va="center",
         )

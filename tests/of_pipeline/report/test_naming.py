@@ -101,3 +101,9 @@ def test_a_lone_design_keeps_its_answer_file(command, monkeypatch):
 def test_export_names_an_unset_key_that_tells_rows_apart(command, refusal):
     command("run", *ONE, "link=downlink", "bs_power_mw=null,200", "-m")
     assert "choose by bs_power_mw" in refusal("export", "results", "a.npz")
+
+
+def test_a_plain_cell_free_network_is_not_taken_for_the_textbooks(command):
+    sizes = ("C=4", "K=6", "M=2", "tau=2", "drops=2", "realizations=2", "designs=[greedy]")
+    command("run", "-m", "model=mr,cellfree,demir2021", *sizes)
+    assert "scenario" not in View.of("results", {}, None).configs
