@@ -1,7 +1,9 @@
 """Fractional programming on the total NMSE, under the per-user limit (after Shen et al.).
 
 The quadratic transform alternates between the BSs' filters and the users' pilots. Each half is
-solved exactly, so the total NMSE never rises.
+solved exactly, so the total NMSE never rises. Each BS sets μ_k = √β_k Ω⁻¹ x_k for its users. Each
+user then takes x_k = (Σ_j β[bs(j), k] μ_j μ_jᴴ + ηI)⁻¹ √β_k μ_k, with the least η ≥ 0 that meets
+its limit.
 """
 
 import math
