@@ -1,6 +1,8 @@
 """Reading a large survey."""
 
 import tempfile
+import timeit
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.reporting import Target, in_turns, show
+from benchmarks.reporting import Target, show
 from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.reading import read_gains
 from pipeline.gains.review import review
@@ -16,9 +18,17 @@ from pipeline.gains.review import review
 _STATIONS, _POSITIONS = 500, (2000, 20_000)
 
 
-def _load(path: Path, turn: int) -> object:
+def _load(path: Path) -> object:
     gains = read_gains(GainsFile(str(path)))
     return gains.digest, review(gains, "db", -96, 200)
+
+
+def _seconds_to_load(path: Path) -> float:
+    """Time a load, after that of a tiny file has imported the code."""
+    tiny = path.with_name("tiny.csv")
+    tiny.write_text("bs,user,gain_db\n0,0,-100\n")
+    _load(tiny)
+    return timeit.timeit(partial(_load, path), number=1)
 
 
 def measure() -> list[Target]:
@@ -33,8 +43,11 @@ def measure() -> list[Target]:
             }
             for layout, columns in tables.items():
                 csv.write_csv(pa.table(columns), path := Path(folder, f"{layout}{positions}.csv"))
-                cases[f"{layout}, {positions:,}"] = partial(_load, path)
-        seconds = in_turns(cases, 1)
+                cases[f"{layout}, {positions:,}"] = path
+        # Each has a new process, as a command does. In one process a small file would reuse the
+        # memory that a large one freed, and only the large one would pay for fresh pages.
+        with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+            seconds = dict(zip(cases, pool.map(_seconds_to_load, cases.values()), strict=True))
     show(
         f"A CSV file of {_STATIONS} BSs",
         ("positions", "seconds"),
