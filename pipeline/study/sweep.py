@@ -79,7 +79,8 @@ class Sweep:
         ConfigStore.instance().store("schema", _schema_class("Schema", _NODE_RULES))
         self._loader = ConfigLoaderImpl(search_path(config_dir))
         self._parser = OverridesParser.create(self._loader)
-        self.choices = cache(self._loader.get_group_options)  # a config group's files
+        # The files of a config group. The loader's own method copies all configs on each call.
+        self.choices = cache(self._loader.repository.get_group_options)
         self._usual_choices = cache(lambda: self._load({}).hydra.runtime.choices)
         self._config_name, self._multirun = config_name, multirun
         self._preset: set[str] = set()  # keys that a shipped model or network sets
@@ -240,6 +241,8 @@ class Sweep:
             listed = self._loader.compute_defaults_list(self._config_name, lines, RunMode.RUN)
         for entry in listed.defaults:
             path = str(entry.config_path)
+            if path == "schema" or path.startswith("hydra/"):  # slow to load, and they set no key
+                continue
             file = self._loader.repository.load_config(path)
             if file and file.provider in (SHIPPED, USERS_OWN):
                 is_preset = file.provider == SHIPPED and path.startswith(("model/", "network/"))
