@@ -26,6 +26,7 @@ def _log(kernel: str) -> None:
     logging.getLogger("pilotcore").warning(message, kernel)
 
 
+# Is called with the name of each kernel that must be compiled.
 announcer: ContextVar[Callable[[str], None]] = ContextVar("announcer", default=_log)
 
 
@@ -54,6 +55,7 @@ def folders() -> Iterator[Path]:
 
 
 def _roots() -> Iterator[Path]:
+    """Yield the folders that may hold the cache, the preferred one first."""
     if chosen := os.environ.get("PILOTCORE_CACHE"):
         yield Path(chosen)
     yield platformdirs.user_cache_path("pilotcore")
@@ -63,7 +65,7 @@ def _roots() -> Iterator[Path]:
 
 @cache
 def _build_name() -> str:
-    """Return a hash of all that the machine code depends on, the source in every folder too."""
+    """Return a hash of all that the machine code depends on: versions, processor and source."""
     import llvmlite.binding
 
     # Nodes with different processors may share one home folder.

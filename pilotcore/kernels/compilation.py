@@ -45,7 +45,7 @@ def kernel(function: Function) -> Function:
 
 
 class _Kernel:
-    """To other kernels it is code that is only linked in. Python's calls compile it by itself.
+    """A function that other kernels link in, and that is compiled alone only if Python calls it.
 
     numba would optimise every function and make machine code of it, and then do that again inside
     each of its callers. Doing it once, in the outermost, takes a third of the time.
@@ -69,12 +69,14 @@ class _Kernel:
 class _Unfinished(JITCodeLibrary):
     """A library of code that is left unoptimised, for the outermost kernel to link in."""
 
-    is_small = False
+    is_inlined = False  # true for a function of numbers alone
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
+        if self.is_inlined:
+            return
         # Copies of a loop over arrays in every caller would be slow to compile, and run no faster.
-        for function in () if self.is_small else module.functions:
+        for function in module.functions:
             if not function.is_declaration and self.name in function.name:
                 function.add_function_attribute("noinline")
 
@@ -99,7 +101,7 @@ class _Linking(Compiler):
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__name__)
-        self.state.library.is_small = all(
+        self.state.library.is_inlined = all(
             isinstance(argument, numba.types.Number) for argument in self.state.args
         )
         return super().compile_extra(function)
@@ -140,8 +142,9 @@ class Entry:
         return numba.njit([signature], **_OPTIONS)(self._function)
 
     def _prepare_in(self, folder: Path, signature: tuple[Any, ...]) -> Any:
+        """Return the machine code from this folder, after compiling it there if it is missing."""
         Locator.folder = folder
-        ready = folder / f"{self._name}.ready"
+        ready = folder / f"{self._name}.ready"  # exists once the code is stored whole
         if ready.exists() and (loaded := self._load(signature)):
             return loaded
         cache.announcer.get()(self._name)

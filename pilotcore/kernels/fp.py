@@ -29,10 +29,12 @@ _MAX_PASSES = 60
 
 
 class Memory(NamedTuple):
+    """What an iteration works in, and hands on to the next one."""
+
     stacked: Complex  # [2, real user, τ]: each user's √β μᴴ, and scratch
-    listening: Complex  # [C, τ, τ]: each BS's Σ μμᴴ
+    filter_sums: Complex  # [C, τ, τ]: each BS's Σ μμᴴ
     square: Complex  # [2, τ, τ]
-    mixing: Complex  # [1, C]
+    user_snr: Complex  # [1, C]: one user's gains to all BSs
     rows: Complex  # [3, 1, τ]
     spare: Complex
     penalties: Real  # each user's last η, which is where the next search starts
@@ -62,7 +64,7 @@ def update_filters(pilots: Complex, snr: Real, edges: Indices, memory: Memory) -
             return math.inf
         multiply(scratch[cell_rows], pilots[cell_rows], inverse)
         scale_rows(wanted[cell_rows], snr[bs][cell_rows], scratch[cell_rows])
-        multiply_adjoint(memory.listening[bs], scratch[cell_rows], wanted[cell_rows])
+        multiply_adjoint(memory.filter_sums[bs], scratch[cell_rows], wanted[cell_rows])
     return 1 - inner(wanted, pilots) / len(pilots)
 
 
@@ -70,9 +72,8 @@ def update_filters(pilots: Complex, snr: Real, edges: Indices, memory: Memory) -
 def refine(pilot: Complex, inverse: Complex, least: float, rows: Complex) -> float:
     """Correct a pilot to norm 1 in place, without inverting a matrix again.
 
-    From z = H·w with H = (A + ηI)⁻¹ to the z of norm 1 for a nearby η + h, h ≥ `least`.
-
-    That z is the fixed point of z = H·w − h·H·z, so it needs no second inversion. Returns h.
+    The pilot comes in as z = H·w, where H = (A + ηI)⁻¹ is `inverse`. It leaves as the z of norm 1
+    for a nearby η + h, with h ≥ `least`. That z is the fixed point of z = H·w − h·H·z. Return h.
     """
     first, slope, before = rows[0], rows[1], rows[2]
     assign(first, 1.0, pilot)
@@ -96,7 +97,8 @@ def best_pilot(
 ) -> float:
     """Write the best pilot for one user, given all filters, into `pilot`.
 
-    z = (A + ηI)⁻¹w with the least η ≥ 0 for which ‖z‖ ≤ 1. A is `harm`. Returns η.
+    It is z = (A + ηI)⁻¹w, where A is `harm` and w is `wanted`, with the least η ≥ 0 for which
+    ‖z‖ ≤ 1. The search for η starts at `penalty`. Return η.
     """
     inverse, slope = memory.square[1], memory.rows[1]
     if not inner(wanted, wanted) > 1e-200:
@@ -128,11 +130,11 @@ def fp_iteration(
     """Write the next pilots into `updated`. Return the mean NMSE of `pilots`, and the step."""
     error = update_filters(pilots, snr, edges, memory)
     cells, harm = len(snr), memory.square[0]
-    listening = simd.reshaped(memory.listening, cells, harm.size)
+    filter_sums = simd.reshaped(memory.filter_sums, cells, harm.size)
     for user in range(len(pilots)):
         for bs in range(cells):
-            memory.mixing[0, bs] = snr[bs, user]
-        multiply(simd.reshaped(harm, 1, harm.size), memory.mixing, listening)
+            memory.user_snr[0, bs] = snr[bs, user]
+        multiply(simd.reshaped(harm, 1, harm.size), memory.user_snr, filter_sums)
         row = slice(user, user + 1)
         memory.penalties[user] = best_pilot(
             updated[row], harm, memory.stacked[0][row], memory.penalties[user], memory

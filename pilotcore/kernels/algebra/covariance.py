@@ -41,7 +41,7 @@ def check_precision(nmse: float) -> None:
 
 @kernel
 def stack_adjoints(stacked: Complex, pilots: Complex, loads: Indices) -> None:
-    """Do what `stack` does, inside a kernel."""
+    """Write pilots [cell, symbol, user] into `stacked`, as `stack` does outside a kernel."""
     row = 0
     for cell in range(len(pilots)):
         for user in range(loads[cell]):
@@ -72,6 +72,9 @@ def received_covariance(out: Complex, stacked: Complex, snr: Real, weighted: Com
 def inverse_covariance(
     out: Complex, stacked: Complex, snr: Real, weighted: Complex, spare: Complex
 ) -> bool:
-    """Invert `received_covariance`. False if rounding swamps the noise, near 150 dB of SNR."""
+    """Write the inverse of `received_covariance` into `out`.
+
+    Return False if rounding swamps the noise, which happens near 150 dB of SNR.
+    """
     received_covariance(out, stacked, snr, weighted)
     return invert(out, spare)

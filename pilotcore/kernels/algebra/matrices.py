@@ -120,6 +120,7 @@ def add_to_diagonal(matrix: Complex, amount: float) -> None:
 
 @kernel
 def trace(matrix: Complex) -> float:
+    """Re tr(matrix)."""
     total = 0.0
     for index in range(matrix.shape[0]):
         total += matrix[index, index].real
@@ -168,7 +169,10 @@ def whitened_energy(weight: Complex, target: Complex, spare: Complex) -> float:
 
 @kernel
 def eliminate(matrix: Complex, target: Complex, spare: Complex) -> bool:
-    """Gaussian elimination below the diagonal of both. False unless `matrix` is definite."""
+    """Make `matrix` upper triangular by Gaussian elimination, with the same steps on `target`.
+
+    Return False unless `matrix` is positive definite.
+    """
     column = spare[0]
     for step in range(len(matrix)):
         pivot = matrix[step, step].real
@@ -184,7 +188,10 @@ def eliminate(matrix: Complex, target: Complex, spare: Complex) -> bool:
 
 @kernel
 def solve_definite(matrix: Complex, target: Complex, spare: Complex) -> bool:
-    """target = matrix⁻¹ target, with a residual that an explicit inverse would not reach."""
+    """target = matrix⁻¹ target. Destroys `matrix`, and returns False unless that is definite.
+
+    The residual is smaller than an explicit inverse would leave.
+    """
     if not eliminate(matrix, target, spare):
         return False
     column = spare[0]

@@ -31,15 +31,16 @@ class _Emitter:
         self.context, self.builder = context, builder
 
     def unpack(self, kind: Any, value: Any) -> tuple[Any, list[Any]]:
-        """An array's data pointer and shape."""
+        """Return an array's data pointer and shape."""
         array = self.context.make_array(kind)(self.context, self.builder, value)
         return array.data, cgutils.unpack_tuple(self.builder, array.shape)
 
     def offset(self, pointer: Any, count: Any, stride: Any = None) -> Any:
+        """Return the pointer `count` entries further on, or `count` · `stride` entries."""
         return self.builder.gep(pointer, [self.builder.mul(count, stride) if stride else count])
 
     def vectors(self, pointer: Any, width: int) -> list[Any]:
-        """Pointers to the vectors that hold `width` complex numbers."""
+        """Return pointers to the vectors that hold `width` complex numbers."""
         kind = ir.VectorType(_DOUBLE, min(2 * width, 4)).as_pointer()
         starts = (self.offset(pointer, cgutils.intp_t(start)) for start in range(0, width, 2))
         return [self.builder.bitcast(start, kind) for start in starts]
@@ -52,23 +53,25 @@ class _Emitter:
             self.builder.store(value, vector, align=8)
 
     def shuffle(self, vector: Any, order: list[int]) -> Any:
+        """Return a vector of the lanes that `order` lists."""
         mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
         return self.builder.shuffle_vector(vector, vector, mask)
 
     def broadcast_parts(self, pointer: Any, kind: Any) -> list[Any]:
-        """Re z in every lane, and Im z in every lane."""
+        """Return two vectors for the number z at `pointer`: Re z in every lane, and Im z."""
         number = self.builder.load(pointer)
         parts = (self.builder.extract_value(number, part) for part in (0, 1))
         firsts = (self.builder.insert_element(kind(None), x, cgutils.int32_t(0)) for x in parts)
         return [self.shuffle(first, [0] * kind.count) for first in firsts]
 
     def times_i(self, vector: Any, sign: float) -> Any:
-        """±i·z for each complex number z in the vector."""
+        """Return ±i·z for each complex number z in the vector."""
         lanes = vector.type.count
         swapped = self.shuffle(vector, [lane ^ 1 for lane in range(lanes)])
         return self.builder.fmul(swapped, vector.type([-sign, sign] * (lanes // 2)))
 
     def multiply_add(self, first: Any, second: Any, total: Any) -> Any:
+        """Return first · second + total, lane by lane."""
         kind = total.type
         function = cgutils.get_or_insert_function(
             self.builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
@@ -76,7 +79,7 @@ class _Emitter:
         return self.builder.call(function, [first, second, total])
 
     def panels(self, columns: Any) -> Iterator[tuple[Any, int]]:
-        """Loops that between them cover all columns. Yields each one's first column and width."""
+        """Write loops that together cover all columns. Yield a panel's first column and width."""
         start = cgutils.intp_t(0)
         for width in _PANELS:
             size = cgutils.intp_t(width)
@@ -87,10 +90,11 @@ class _Emitter:
 
     @contextmanager
     def loop(self, count: Any) -> Iterator[Any]:
+        """Write a loop of `count` passes around the block, and yield its index."""
         with cgutils.for_range(self.builder, count) as loop:
             yield loop.index
             header = self.builder.block
-        # Unrolling would multiply the compile time and gain nothing: the bodies are already wide.
+        # Unrolling would multiply the compile time and save nothing: the bodies are already wide.
         _forbid_unrolling(self.builder.module, header.terminator)
 
 
@@ -103,7 +107,7 @@ def _forbid_unrolling(module: Any, back_edge: Any) -> None:
 
 
 def _product(adjoint: bool) -> Any:
-    """The intrinsic `out = left @ right`, or `out = leftᴴ @ right`."""
+    """Define the intrinsic `out = left @ right`, or `out = leftᴴ @ right`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         emit = _Emitter(context, builder)
@@ -145,7 +149,7 @@ def _product(adjoint: bool) -> Any:
 
 
 def _rank_one_update(typing_context: Any, matrix: Any, column: Any, row: Any) -> Any:
-    """The intrinsic `matrix -= outer(column, row)`."""
+    """Define the intrinsic `matrix -= outer(column, row)`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         emit = _Emitter(context, builder)
@@ -168,7 +172,7 @@ def _rank_one_update(typing_context: Any, matrix: Any, column: Any, row: Any) ->
 
 
 def _dot(typing_context: Any, left: Any, right: Any) -> Any:
-    """The intrinsic `vdot(left, right).real`."""
+    """Define the intrinsic `vdot(left, right).real`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         emit = _Emitter(context, builder)
@@ -192,7 +196,7 @@ def _dot(typing_context: Any, left: Any, right: Any) -> Any:
 
 
 def _reshaped(typing_context: Any, array: Any, rows: Any, columns: Any) -> Any:
-    """The intrinsic that views the start of a contiguous array as a rows × columns matrix."""
+    """Define the intrinsic that views a contiguous array's start as a rows × columns matrix."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data, _ = _Emitter(context, builder).unpack(array, arguments[0])

@@ -29,18 +29,20 @@ _POLAR_PASSES = 120
 def reflect(matrix: Complex, mirrors: Complex, step: int, spare: Complex) -> None:
     """matrix = (I − vvᴴ) · matrix, where v is `mirrors[step]`, zero before entry `step`."""
     mirror = mirrors[step, step:]
-    shadow = spare[0, : matrix.shape[1]]
+    projection = spare[0, : matrix.shape[1]]
     multiply_adjoint(
-        simd.reshaped(shadow, 1, len(shadow)), simd.reshaped(mirror, len(mirror), 1), matrix[step:]
+        simd.reshaped(projection, 1, len(projection)),
+        simd.reshaped(mirror, len(mirror), 1),
+        matrix[step:],
     )
-    subtract_outer(matrix[step:], mirror, shadow)
+    subtract_outer(matrix[step:], mirror, projection)
 
 
 @kernel
 def triangularise(matrix: Complex, mirrors: Complex, spare: Complex) -> None:
-    """Householder's QR of a tall matrix: R replaces it, and Q is left as `mirrors` for `reflect`.
+    """Replace a tall matrix by the R of its QR factorisation, by Householder's reflections.
 
-    Q has orthonormal columns whatever the matrix's rank.
+    Q is left as `mirrors`, for `reflect`. It has orthonormal columns whatever the matrix's rank.
     """
     rows, columns = matrix.shape
     for step in range(columns):
@@ -69,7 +71,7 @@ def orthonormalise_rows(matrix: Complex, scratch: Complex) -> bool:
     """Replace a square or wide matrix by its polar factor, by the Newton–Schulz iteration.
 
     Singular values must be under √3. `scratch` is three square matrices as wide as `matrix`.
-    False if the rank is too low.
+    Return False if the rank is too low.
     """
     rows, columns = matrix.shape
     transposed = simd.reshaped(scratch[0], columns, rows)

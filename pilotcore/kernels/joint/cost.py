@@ -31,7 +31,7 @@ from pilotcore.kernels.joint.whitened import add_whitened_station, utility
 
 @kernel
 def cross_products(out: Complex, left: Complex, right: Complex, goal: Goal, memory: Memory) -> None:
-    """out = left · rightᴴ. The per-user limit couples no two users, so it keeps the diagonal."""
+    """out = left · rightᴴ. Under the per-user limit, which couples no users, only its diagonal."""
     columns = simd.reshaped(memory.rows[4], right.shape[1], len(right))
     write_adjoint(columns, right)
     multiply(out, left, columns)
@@ -43,7 +43,10 @@ def cross_products(out: Complex, left: Complex, right: Complex, goal: Goal, memo
 
 @kernel
 def constrain(free: Complex, goal: Goal, memory: Memory) -> None:
-    """Map any V onto pilots within the power limit: Z = 2V(I + VᴴV)⁻¹ in every cell."""
+    """Map any V onto pilots within the power limit: Z = 2V(I + VᴴV)⁻¹ in every cell.
+
+    V is `free`, and Z is left in `memory.stacked[0]`.
+    """
     used = 0
     for cell in range(len(goal.edges) - 1):
         cell_rows = slice(goal.edges[cell], goal.edges[cell + 1])
@@ -94,10 +97,10 @@ def rate_cost(leakage: Complex, station: int, goal: Goal) -> float:
         sinr = (snr[row] * match) ** 2 / disturbance if disturbance > 0 else 0.0
         slope = own_slope = 0.0
         if sinr > 0:
-            gain, pull = utility(sinr, goal.objective)
-            cost -= gain
-            slope = pull / disturbance
-            own_slope = slope * (noise + 2 * spread * snr[row] * match) - 2 * pull / match
+            value, log_slope = utility(sinr, goal.objective)
+            cost -= value
+            slope = log_slope / disturbance
+            own_slope = slope * (noise + 2 * spread * snr[row] * match) - 2 * log_slope / match
         elif goal.objective == FAIR and snr[row] > 0:
             return math.inf
         for other in range(len(snr)):

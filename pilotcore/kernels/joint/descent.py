@@ -18,18 +18,20 @@ from pilotcore.kernels.joint.goals import Goal, Memory
 
 _REMEMBERED = 6
 _MAX_HALVINGS = 25
-# Converged means that the model's full step would gain less than this, for each user.
-_LEAST_GAIN = 1e-11
+# Converged means that the model's full step would lower the cost per user by less than this.
+_LEAST_DECREASE = 1e-11
 
 RUNNING, CONVERGED, STALLED = range(3)
 
 
 class History(NamedTuple):
+    """The last steps, from which L-BFGS estimates the inverse Hessian H."""
+
     moves: Complex  # [remembered, real user, τ]: the last changes of the variable, in a ring
-    turns: Complex  # the same for the gradient
+    turns: Complex  # the last changes of the gradient, likewise
     curvatures: Real  # ⟨move, turn⟩
-    amounts: Real
-    vectors: Complex  # [4, real user, τ]
+    amounts: Real  # the two-loop recursion's coefficients
+    vectors: Complex  # [4, real user, τ]: scratch for `joint_descent`
 
 
 def make_history(rows: int, length: int) -> History:
@@ -91,7 +93,7 @@ def joint_descent(
     for iteration in range(1, len(trace)):
         search_direction(direction, gradient, pairs, history)
         slope = inner(gradient, direction)
-        if -slope <= _LEAST_GAIN * len(free):
+        if -slope <= _LEAST_DECREASE * len(free):
             return iteration - 1, CONVERGED, cost
         length = 1.0 if pairs else min(1.0, 1 / math.sqrt(-slope))
         for _ in range(_MAX_HALVINGS):

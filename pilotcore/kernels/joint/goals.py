@@ -12,21 +12,20 @@ DESPREAD, MR, ZF, MMSE = range(4)
 class Goal(NamedTuple):
     """The network and the objective, as arrays that a kernel can read.
 
-    A station is a BS that serves someone, or one of its sectors.
-
-    For a rate it serves the users of its cell, so stations and cells then run alike.
+    A station is a BS that serves someone, or one of its sectors. If the objective is a rate, a
+    station serves the users of its own cell, so stations and cells then have the same numbers.
     """
 
     snr: Real  # Pβ: [station, real user]
     served: Indices  # the users of one station after the other
     weights: Real  # each of those links' share in its user's NMSE
-    served_edges: Indices  # where each station starts in both
+    served_edges: Indices  # where each station starts in `served` and `weights`
     edges: Indices  # the row at which each cell starts
     noise: Real  # for a rate, Pν: [station]
     data_power: float  # p/P
     antennas: int
-    objective: int
-    receiver: int
+    objective: int  # NMSE, SE or FAIR
+    receiver: int  # DESPREAD, MR, ZF or MMSE
     spectral: bool  # or else the per-user limit
 
 

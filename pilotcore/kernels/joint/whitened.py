@@ -85,7 +85,10 @@ def zero_force(filters: Complex, served: Complex, served_rows: Complex, memory: 
 def pull_through_inverse(
     pull: Complex, filters: Complex, served: Complex, removed_slope: float, memory: Memory
 ) -> None:
-    """Turn the gradient in A, and the cost's slope in tr ΠTTᴴ, into the gradient in O, in place."""
+    """Turn `pull`, the gradient in A, into the gradient in O, in place.
+
+    `removed_slope` is the cost's slope in tr ΠTTᴴ, which depends on O too.
+    """
     length, users = served.shape
     inverse = simd.reshaped(memory.small, min(length, users), min(length, users))
     first = simd.reshaped(memory.rows[4], length, users)
@@ -110,7 +113,7 @@ def pull_through_inverse(
 
 
 @kernel
-def rates(
+def whitened_rate_cost(
     leakage: Complex, filters: Complex, noise: float, station: int, goal: Goal, memory: Memory
 ) -> tuple[float, float]:
     """Return the cost of one BS's users, and its slope in ν.
@@ -132,9 +135,9 @@ def rates(
         sinr = energy(match) / disturbance if disturbance > 0 else 0.0
         slope = own_slope = 0.0
         if sinr > 0:
-            gain, pull = utility(sinr, goal.objective)
-            cost -= gain
-            slope, own_slope = pull / disturbance, -pull / energy(match)
+            value, log_slope = utility(sinr, goal.objective)
+            cost -= value
+            slope, own_slope = log_slope / disturbance, -log_slope / energy(match)
         elif goal.objective == FAIR and goal.snr[station, row] > 0:
             return math.inf, 0.0
         for other in range(len(leakage)):
@@ -150,7 +153,7 @@ def add_whitened_station(station: int, goal: Goal, memory: Memory) -> tuple[floa
     """Add one BS's part to the gradient in Z. Returns its cost, and its users' total NMSE."""
     if not whiten(station, goal, memory):
         return math.inf, math.inf
-    term, rows, in_rows = memory.stacked[2], memory.stacked[3], memory.stacked[4]
+    term, rows, row_gradient = memory.stacked[2], memory.stacked[3], memory.stacked[4]
     scatter, projection, square = memory.square[1], memory.square[2], memory.square[3]
     cell = slice(goal.edges[station], goal.edges[station + 1])
     snr, length, users = goal.snr[station], len(scatter), cell.stop - cell.start
@@ -180,13 +183,13 @@ def add_whitened_station(station: int, goal: Goal, memory: Memory) -> tuple[floa
     if not solved:
         return math.inf, error
     multiply(leakage, rows, filters)
-    cost, noise_slope = rates(leakage, filters, noise, station, goal, memory)
+    cost, noise_slope = whitened_rate_cost(leakage, filters, noise, station, goal, memory)
     removed_slope = -noise_slope / spare_antennas
     write_adjoint(filter_rows, filters)
-    multiply(in_rows, leakage, filter_rows)
+    multiply(row_gradient, leakage, filter_rows)
     if goal.receiver == ZF:
         multiply(term, rows, projection)
-        blend(in_rows, 1.0, 2 * removed_slope, term)
+        blend(row_gradient, 1.0, 2 * removed_slope, term)
         pull = simd.reshaped(memory.rows[2], length, users)
         scaled_filters = simd.reshaped(memory.rows[4], length, users)
         multiply_adjoint(pull, rows, leakage)
@@ -194,15 +197,15 @@ def add_whitened_station(station: int, goal: Goal, memory: Memory) -> tuple[floa
         blend(pull, 1.0, 1.0, scaled_filters)
         pull_through_inverse(pull, filters, served, removed_slope, memory)
         write_adjoint(filter_rows, pull)
-        blend(in_rows[cell], 1.0, 1.0, filter_rows)
+        blend(row_gradient[cell], 1.0, 1.0, filter_rows)
     else:  # the MMSE filter maximises the SINR, so a change in it does not count
-        blend(in_rows, 1.0, 2 * removed_slope, rows)
+        blend(row_gradient, 1.0, 2 * removed_slope, rows)
     # Back through T = L⁻¹Zb.
-    multiply_adjoint(square, rows, in_rows)
+    multiply_adjoint(square, rows, row_gradient)
     symmetrise(square, 1.0)
     multiply(term, rows, square)
-    scale_rows(in_rows, snr, in_rows)
-    blend(in_rows, 1.0, -1.0, term)
-    multiply(term, in_rows, memory.square[0])
+    scale_rows(row_gradient, snr, row_gradient)
+    blend(row_gradient, 1.0, -1.0, term)
+    multiply(term, row_gradient, memory.square[0])
     blend(memory.stacked[1], 1.0, 1.0, term)
     return cost, error

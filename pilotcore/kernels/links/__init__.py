@@ -1,1 +1,1 @@
-"""The kernels that score a link: MMSE combiners, and estimation under correlated fading."""
+"""The kernels of the scoring: MMSE combiners, and estimation under correlated fading."""

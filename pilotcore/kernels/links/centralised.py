@@ -25,11 +25,13 @@ from pilotcore.kernels.compilation import Entry, kernel, workspace
 
 
 class _Layout(NamedTuple):
+    """Who serves whom, and whom each combiner counts. A pair is a user and one of its BSs."""
+
     edges: Indices  # user k has the pairs from edges[k] to edges[k + 1]
-    station: Indices  # [pair]
+    station: Indices  # [pair]: its BS
     whitener: Indices  # [pair]: which W it takes
-    members: Indices  # [user, user]: those that it counts come first, and it is the very first
-    sizes: Indices  # [user]: how many it counts
+    members: Indices  # [user, user]: the user itself, then those that it counts, then the rest
+    sizes: Indices  # [user]: how many users it counts, itself included
     amplitudes: Real  # √p
 
 
@@ -63,12 +65,16 @@ def stacked_mmse(
         np.sqrt(powers),
     )
     tallest = int(serves.sum(axis=1).max()) * antennas
-    longest = max(tallest, users)
+    shortest, longest = min(tallest, users), max(tallest, users)
     work = _Work(
-        *(workspace(stations, antennas, users), workspace(antennas, users)),
-        *(workspace(tallest, users), workspace(tallest, users)),
-        *(workspace(*[min(tallest, users)] * 2), workspace(longest, 1), workspace(longest, 1)),
-        workspace(2, longest),
+        channels=workspace(stations, antennas, users),
+        block=workspace(antennas, users),
+        stacked=workspace(tallest, users),
+        turned=workspace(tallest, users),
+        system=workspace(shortest, shortest),
+        target=workspace(longest, 1),
+        whitened=workspace(longest, 1),
+        spare=workspace(2, longest),
     )
     whiteners = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(noise)))
     response, vectors = workspace(count, users, users), workspace(count, len(station), antennas)
@@ -120,7 +126,10 @@ def centralised_combining(
     layout: _Layout,
     work: _Work,
 ) -> float:
-    """Write v_kᴴĥ_j into `response` [draw, user k, user j], and the combiners into `vectors`."""
+    """Write v_kᴴĥ_j into `response` [draw, user k, user j], and the combiners into `vectors`.
+
+    Return infinity if precision is lost, and 0 otherwise.
+    """
     _, stations, users, antennas = estimates.shape
     for draw in range(len(estimates)):
         for station in range(stations):

@@ -36,9 +36,12 @@ def mmse_errors(estimates: Complex, serves: Mask, powers: Real, noise: Complex) 
     count, _, users, antennas = estimates.shape
     half = users * (users + 1) // 2
     work = _Work(
-        *(workspace(2, antennas, users), workspace(users, users)),
-        *(workspace(half).view(float), workspace(users, half).view(float)),
-        *(workspace(users, 1), workspace(2, users)),
+        blocks=workspace(2, antennas, users),
+        square=workspace(users, users),
+        triangle=workspace(half).view(float),
+        sums=workspace(users, half).view(float),
+        target=workspace(users, 1),
+        spare=workspace(2, users),
     )
     whiteners, errors = np.linalg.inv(np.linalg.cholesky(noise)), np.empty((count, users))
     _errors(errors, estimates, np.ascontiguousarray(whiteners), serves, np.sqrt(powers), work)
@@ -47,7 +50,7 @@ def mmse_errors(estimates: Complex, serves: Mask, powers: Real, noise: Complex) 
 
 
 @kernel
-def add_to_its_users(station: int, serves: Mask, work: _Work) -> None:
+def add_to_served_users(station: int, serves: Mask, work: _Work) -> None:
     """Add the G_b in `work.square` to the sums of the users that its BS serves."""
     triangle, start = work.triangle, 0
     for row in range(len(work.square)):
@@ -78,7 +81,7 @@ def take_sum(total: Real, square: Complex) -> None:
 @kernel
 def centralised_errors(
     out: Real, estimates: Complex, whiteners: Complex, serves: Mask, amplitudes: Real, work: _Work
-) -> float:
+) -> None:
     """Write the errors of `mmse_errors` into `out`, one draw at a time."""
     channels, whitened = work.blocks[0], work.blocks[1]
     for draw in range(len(out)):
@@ -87,14 +90,13 @@ def centralised_errors(
             multiply(whitened, whiteners[station], channels)
             scale_columns(whitened, whitened, amplitudes)
             multiply_adjoint(work.square, whitened, whitened)
-            add_to_its_users(station, serves, work)
+            add_to_served_users(station, serves, work)
         for user in range(len(serves)):
             take_sum(work.sums[user], work.square)
             add_to_diagonal(work.square, 1.0)
             clear(work.target)
             work.target[user, 0] = 1
             out[draw, user] = whitened_energy(work.square, work.target, work.spare)
-    return 0.0
 
 
 _errors = Entry(centralised_errors)

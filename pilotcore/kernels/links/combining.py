@@ -29,7 +29,10 @@ def mmse_combining(
     received: Complex,
     spare: Complex,
 ) -> float:
-    """Write the combiners of `mmse_combiners` into `out`, one draw at a time."""
+    """Write the combiners of `mmse_combiners` into `out`, one draw at a time.
+
+    Return infinity if precision is lost, and 0 otherwise.
+    """
     for draw in range(len(out)):
         rows, combiners = estimates[draw], out[draw]
         scale_rows(weighted, powers, rows)

@@ -37,9 +37,8 @@ class _Work(NamedTuple):
 def recurse(blocks: Complex, white: Complex) -> tuple[Complex, Complex] | None:
     """Return the last whitened predictors [2, M·τ, τ], and U · `white` [M·τ, draw].
 
-    `blocks` is Γ: [lag, τ, τ].
-
-    The result is None if Ψ is not positive definite to working precision.
+    `blocks` is Γ: [lag, τ, τ]. The result is None if Ψ is not positive definite to working
+    precision.
     """
     lags, length, _ = blocks.shape
     predictors, coloured = workspace(2, lags * length, length), workspace(*white.shape)
@@ -57,7 +56,10 @@ def recurse(blocks: Complex, white: Complex) -> tuple[Complex, Complex] | None:
 
 @kernel
 def colour(out: Complex, backward: Complex, error: Complex, white: Complex, work: _Work) -> bool:
-    """out += b L⁻ᴴ · white, where L factors the predictor's `error`."""
+    """out += b L⁻ᴴ · white, for the `backward` predictor b, whose `error` is LLᴴ.
+
+    Return False unless `error` is positive definite.
+    """
     factor, scratch = work.square[6], work.square[7]
     assign(scratch, 1.0, error)
     if not inverse_factor(factor, scratch, work.spare):

@@ -45,7 +45,7 @@ def hessian_product(
 
 @kernel
 def has_low_rank(pilot_length: int, users: int) -> bool:
-    """Whether about eight products of τN² cost less than five of N³."""
+    """Return whether the low-rank product is cheaper: about 8 τN² against 5 N³ operations."""
     return 8 * pilot_length <= 5 * users
 
 
@@ -69,7 +69,7 @@ def factorise(
 def low_rank_hessian_product(
     out: Complex, model: Complex, factors: Complex, turn: Complex, strength: Real, scratch: Complex
 ) -> None:
-    """`hessian_product` in O(τN²) for τ < N, as skew(Uᴴ(R E S + UΛUᴴ · UΞ))."""
+    """Do what `hessian_product` does in O(τN²), for τ < N: out = skew(Uᴴ(R E S + UΛUᴴ · UΞ))."""
     rank = factors.shape[1]
     change, moved = scratch[0], scratch[1][:rank]
     half, total, term = scratch[2][:rank], scratch[3][:rank], scratch[4][:rank]
@@ -91,9 +91,10 @@ def low_rank_hessian_product(
 
 @kernel
 def preconditioner(out: Real, model: Complex, strength: Real) -> None:
-    """One over the Hessian's diagonal, nearly: 1/((|Λ_ii| + |Λ_jj|)/2 + (o_ij + o_ji)/4).
+    """Write nearly one over the Hessian's diagonal into `out`.
 
-    Here o_ij = S_ii² (T⁻¹_ii (Y W Yᴴ)_jj + W_ii (Y T⁻¹ Yᴴ)_jj).
+    That is 1/((|Λ_ii| + |Λ_jj|)/2 + (o_ij + o_ji)/4), where
+    o_ij = S_ii² (T⁻¹_ii (Y W Yᴴ)_jj + W_ii (Y T⁻¹ Yᴴ)_jj).
     """
     size = len(strength)
     for j in range(size):
@@ -102,11 +103,10 @@ def preconditioner(out: Real, model: Complex, strength: Real) -> None:
             value = model[Y_ERROR, j, column]
             through_w += energy(value)
             through_error += (value * model[Y, j, column].conjugate()).real
+        multiplier = abs(model[MULTIPLIER, j, j].real)
         for i in range(size):
             quadratic = model[ERROR, i, i].real * through_w + model[W, i, i].real * through_error
-            out[j, i] = 0.25 * strength[i] ** 2 * quadratic + 0.5 * abs(
-                model[MULTIPLIER, j, j].real
-            )
+            out[j, i] = 0.25 * strength[i] ** 2 * quadratic + 0.5 * multiplier
     for i in range(size):
         for j in range(i + 1):
             out[i, j] = out[j, i] = 1 / (out[i, j] + out[j, i])

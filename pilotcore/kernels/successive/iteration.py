@@ -20,10 +20,10 @@ from pilotcore.kernels.successive.newton_model import evaluate
 class Cells(NamedTuple):
     """Cells with one load, N, and the memory in which their subproblems are formed."""
 
-    numbers: Indices
-    first_rows: Indices  # of each among all real users
+    numbers: Indices  # which cells these are
+    first_rows: Indices  # where each cell starts among all real users
     strength: Real  # √(Pβ): [cell, N]
-    stacked: Complex  # [2, real user, τ]: all pilots, and the same weighted by their gains
+    stacked: Complex  # [2, real user, τ]: all pilots, and all pilots weighted by their gains
     inverse: Complex  # [τ, τ]: F⁻¹
     columns: Complex  # [3, τ, N]: Z′, Z and B
 

@@ -35,10 +35,10 @@ from pilotcore.kernels.successive.hessian import (
 from pilotcore.kernels.successive.newton_model import (
     MODEL_SIZE,
     K,
+    certified_gap,
     definite_multiplier,
     differentiate,
     evaluate,
-    gap_bound,
     quick_multiplier,
 )
 
@@ -62,7 +62,7 @@ class Work(NamedTuple):
     weights: Real  # [N, N]
     mirrors: Complex  # [N, τ]
     spare: Complex  # [2, max(N, τ)]
-    counts: Real
+    counts: Real  # [STEPS, HESSIAN_PRODUCTS], summed over all solves
 
 
 def make_work(users: int, pilot_length: int) -> Work:
@@ -142,7 +142,7 @@ def line_search(
         cayley(rotation, length, work.search[0], work.spare)
         multiply(trial, unitary, rotation)
         reached = evaluate(work.model, trial, reduced, strength, work.spare)
-        # The last steps gain less than rounding in f, yet still shrink the gap's bound.
+        # The last steps lower f by less than its rounding, yet still shrink the certified gap.
         if reached <= value * (1 + 1e-12) - 1e-4 * length * slope:
             assign(unitary, 1.0, trial)
             return reached
@@ -159,14 +159,15 @@ def descend(unitary: Complex, reduced: Complex, strength: Real, work: Work) -> b
     for step in range(_MAX_STEPS):
         if not value < math.inf:
             break
-        # Each direction in which K vanishes adds ε/2 to the bound: a quarter of the gap at most.
+        # Each direction in which K vanishes adds ε/2 to the certified gap, in all at most a
+        # quarter of what is allowed.
         shift = 0.5 * RELATIVE_GAP * value / len(strength)
         differentiate(work.model, strength)
         if step < _QUICK_STEPS:
             quick_multiplier(work.model, unitary, shift, work.scratch)
         else:
             definite_multiplier(work.model, shift, work.scratch)
-        if gap_bound(work.model, work.scratch, work.spare) <= RELATIVE_GAP * value:
+        if certified_gap(work.model, work.scratch, work.spare) <= RELATIVE_GAP * value:
             return True
         slope = newton_direction(unitary, reduced, strength, value, work)
         value = line_search(unitary, reduced, strength, value, slope, work)
@@ -190,7 +191,7 @@ def safe_start(unitary: Complex, reduced: Complex, strength: Real) -> None:
 def solve(pilots: Complex, filters: Complex, strength: Real, work: Work) -> bool:
     """Replace `pilots`, a feasible Z, by the optimum. Destroys `filters`, which is B.
 
-    False if the answer could not be certified, and `pilots` is then of no use.
+    Return False if the answer could not be certified, and `pilots` is then of no use.
     """
     length, users = pilots.shape
     # For τ > N the optimum lies in the span of B = QR, so only U = QᴴZ is unknown.

@@ -32,7 +32,7 @@ W = 2  # T⁻²
 Y_ERROR = 3  # Y T⁻¹
 K = 4  # Y W S; the gradient in Ξ is −skew(K)
 MULTIPLIER = 5  # Λ, which tends to K + εI at the optimum
-WEIGHT = 6  # Π, the weight in the certificate, which does so too
+WEIGHT = 6  # Π, the weight in the certificate, which tends to K + εI too
 MODEL_SIZE = 7
 
 
@@ -88,12 +88,10 @@ def definite_multiplier(model: Complex, shift: float, scratch: Complex) -> None:
 
 
 @kernel
-def gap_bound(model: Complex, scratch: Complex, spare: Complex) -> float:
-    """Return a bound on how far f is above its optimum.
+def certified_gap(model: Complex, scratch: Complex, spare: Complex) -> float:
+    """Return the most by which f can be above its optimum f*. Destroys Π.
 
-    ½ tr((K − Π)ᴴ Π⁻¹ (K − Π)), which is at least ‖K‖_* − Re tr K, and so at least f − f*.
-
-    Destroys Π.
+    That is ½ tr((K − Π)ᴴ Π⁻¹ (K − Π)), which is at least ‖K‖_* − Re tr K, and so at least f − f*.
     """
     mismatch = scratch[0]
     assign(mismatch, 1.0, model[K])

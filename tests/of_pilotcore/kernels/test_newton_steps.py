@@ -113,7 +113,7 @@ def test_the_cheap_certificate_bounds_the_svds_which_bounds_the_gap(
         case = Case(length, users, distance, seed)
         if definite:
             newton_model.definite_multiplier(case.model, 1e-12, case.scratch)
-        cheap = newton_model.gap_bound(case.model, case.scratch, case.work.spare)
+        cheap = newton_model.certified_gap(case.model, case.scratch, case.work.spare)
         exact = case.problem.gap(case.unitary)
         assert case.value - case.problem.objective(case.optimum) <= exact + 1e-13
         assert 0 < exact <= cheap + 1e-13
