@@ -19,8 +19,8 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 _MATLAB_HEADER = 128
 _MATLAB_COMPRESSED = 15
 _AS_TABLE = "save it as CSV or Parquet"
-# How a file starts, what it then is, and what to do about it.
-_UNREAD = (
+# The formats that are not read: how a file starts, what it then is, and what to do about it.
+_UNREAD_FORMATS = (
     (rb"# (Created by Octave|name: )|Octave-1-", "Octave's own format", "save it with save -v7"),
     (rb'(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*[\[{])', "JSON", f"{_AS_TABLE}, as pandas.read_json can"),
     (rb"\s*<[?!a-zA-Z]+[\s>]", "XML or HTML", _AS_TABLE),
@@ -47,7 +47,10 @@ def is_matlab(file: Path) -> bool:
 
 
 def file_format(file: Path) -> tuple[str, str]:
-    """Return `arrays`, `parquet`, `workbook` or `text`; or another format, and how to save it."""
+    """Return a file's format, and how to save its content if that format is not read.
+
+    The formats that are read are `arrays`, `parquet`, `workbook` and `text`.
+    """
     with file.open("rb") as stream:
         start = stream.read(1024)
     if zipfile.is_zipfile(file) and start.startswith(b"PK"):
@@ -56,7 +59,7 @@ def file_format(file: Path) -> tuple[str, str]:
                 return "workbook", ""
         if file.suffix.lower() == ".npz":
             return "arrays", ""
-    for pattern, name, how_to_save in _UNREAD:
+    for pattern, name, how_to_save in _UNREAD_FORMATS:
         if re.match(pattern, start):
             return name, how_to_save
     if start.startswith(b"PAR1"):
@@ -78,8 +81,9 @@ def _is_hdf5(file: Path) -> bool:
 def list_arrays(file: Path, struct_bytes: int = 0) -> dict[str, StoredArray]:
     """Return a file's numeric arrays by name, with shapes that are known before data is read.
 
-    A field is named as in `sim.beta`, and listed only with `struct_bytes`: MATLAB's structs must be
-    unpacked to be listed, so a larger one appears as one long array. Nothing is ever unpickled.
+    The fields of structs are listed only if `struct_bytes` is set, with names such as `sim.beta`. A
+    MATLAB struct must be unpacked to be listed, so a struct of more than `struct_bytes` appears as
+    one long array. Nothing is ever unpickled.
     """
     if _is_hdf5(file):
         arrays = _hdf5_arrays(file)
@@ -106,6 +110,7 @@ def _numpy_arrays(file: Path) -> dict[str, StoredArray]:
 
 
 def _numpy_entry(name: str, stream: IO[bytes], read: Callable[[], Any]) -> dict[str, StoredArray]:
+    """Return the array whose header starts `stream` under its name, or nothing if not numeric."""
     npy = np.lib.format
     is_first_version = npy.read_magic(stream) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
@@ -136,7 +141,7 @@ def _matlab_arrays(file: Path, struct_bytes: int) -> dict[str, StoredArray]:
 
 
 def _unpacked_bytes(content: bytes) -> int:
-    """Return the size that a file's only variable states for itself."""
+    """Return the uncompressed size that a MATLAB file's only variable states for itself."""
     order, body = "<" if content[126:128] == b"IM" else ">", content[_MATLAB_HEADER:]
     if struct.unpack_from(f"{order}I", body)[0] == _MATLAB_COMPRESSED:
         body = zlib.decompressobj().decompress(body[8:], 8)
@@ -167,7 +172,8 @@ def _matlab_variables(content: bytes) -> Iterator[bytes]:
     order = {b"IM": "<", b"MI": ">"}.get(header[-2:])
     if order is None:  # version 4 has no such variables
         yield content
-    while order and start + 8 <= len(content):
+        return
+    while start + 8 <= len(content):
         end = start + 8 + struct.unpack_from(f"{order}I", content, start + 4)[0]
         yield header + content[start:end]
         start = end
@@ -180,12 +186,12 @@ def _hdf5_arrays(file: Path) -> dict[str, StoredArray]:
 
     def read(name: str) -> Any:
         with h5py.File(file, locking=False) as content:  # many clusters' disks cannot lock
-            array = _unpacked(content[name][()], content[name].attrs)
+            array = _netcdf_decoded(content[name][()], content[name].attrs)
         array = array.T if matlab else array  # HDF5 lists MATLAB's axes backwards
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
     def add_if_numeric(name: str, item: Any) -> None:
-        # Data that lies in other files is not this file's to give.
+        # A dataset may point into other files, which the user did not name.
         if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual:
             return
         kind = np.bytes_(item.attrs.get("MATLAB_class", "")).decode()
@@ -199,8 +205,8 @@ def _hdf5_arrays(file: Path) -> dict[str, StoredArray]:
     return arrays
 
 
-def _unpacked(array: Any, attributes: Any) -> Any:
-    """Return the numbers that NetCDF's conventions mean by those stored, with NaN for none."""
+def _netcdf_decoded(array: Any, attributes: Any) -> Any:
+    """Apply NetCDF's scale and offset to stored numbers, and turn its missing values into NaN."""
     for key in ("_FillValue", "missing_value"):
         if key in attributes and (absent := np.isin(array, attributes[key])).any():
             array = np.where(absent, np.nan, array)

@@ -1,4 +1,4 @@
-"""The paper's Lemma 1: what an interior-point method may need for one subproblem."""
+"""The paper's Lemma 1: the operations that an interior-point method needs at most."""
 
 import math
 
@@ -13,8 +13,7 @@ def interior_point_cost(
 ) -> float:
     """Return the operations that an interior-point method may need for one subproblem.
 
-    That is ln(1/ε) √(4N + τ) α m, with m = (2N + τ)N variables.
-
+    That is ln(1/ε) √(4N + τ) α m, with m = (2N + τ)N variables, and
     α = Σk³ + mΣk² + m² over the three LMI sizes k = N + τ, 2N and N. Expanded, it has the term
     Nτ(3τ + 2m) where the paper prints Nmτ(mτ + 2). The other terms agree.
 

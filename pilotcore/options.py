@@ -21,11 +21,13 @@ class Rule:
     between: tuple[float, float] = (-math.inf, math.inf)
     choices: tuple[str, ...] = ()
     optional: bool = False  # it is None unless given, and `default` only shows its type
-    spellings: Mapping[str, str] = field(default_factory=dict, hash=False)  # of choices
-    items: type = str  # of a list, whose default is a tuple
+    # Other spellings that are accepted, each with the choice that it stands for.
+    spellings: Mapping[str, str] = field(default_factory=dict, hash=False)
+    items: type = str  # the type of the entries, for a list, whose default is a tuple
 
     @property
     def initial(self) -> Any:
+        """The setting's value when none is given."""
         return None if self.optional else self.default
 
     @property
@@ -45,10 +47,14 @@ class Rule:
         return "a list of names, as in [a,b]" if isinstance(self.default, tuple) else "text"
 
     def complaint(self, name: str, value: object) -> str:
+        """Return the message that refuses `value` for the setting `name`."""
         return f"{name}={value} is not valid: it must be {self.valid}"
 
     def check(self, name: str, value: Any) -> Any:
-        """Return `value` as this setting's type, so that 200 and 200.0 are one setting."""
+        """Return `value` as this setting's type, or raise a ValueError if it is not valid.
+
+        The conversion makes 200 and 200.0 one setting.
+        """
         kind = type(self.default)
         if kind in (int, float):
             family = numbers.Integral if kind is int else numbers.Real
@@ -78,14 +84,19 @@ def ruled(rule: Rule) -> Any:
 
 
 def suggest(name: str, known: Iterable[str], otherwise: str = "") -> str:
-    """Return the nearest known name, or all of them, worded to end an error message."""
+    """Return the nearest known name, worded to end an error message.
+
+    If no name is near, return `otherwise`, or else a list of all names.
+    """
     names = list(known)
     same_letters = [other for other in names if other.lower() == name.lower()]
     same_ending = [other for other in names if other.endswith("." + name)]
     nearest = same_letters[:1] or same_ending or difflib.get_close_matches(name, names, n=1)
     if nearest:
         return f"did you mean {' or '.join(nearest)}?"
-    return otherwise or ("choose from " + ", ".join(names) if names else "there are none")
+    if otherwise:
+        return otherwise
+    return "choose from " + ", ".join(names) if names else "there are none"
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,8 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, rule in self.rules().items():
-            if (value := getattr(self, name)) is not rule.initial:
+            value = getattr(self, name)
+            if value is not rule.initial:
                 object.__setattr__(self, name, rule.check(name, value))
 
     def as_dict(self) -> dict[str, Any]:
@@ -103,6 +115,7 @@ class Options:
     @classmethod
     @cache
     def rules(cls) -> dict[str, Rule]:
+        """Return each setting's rule, by the setting's name."""
         return {setting.name: setting.metadata["rule"] for setting in fields(cls)}
 
     @classmethod

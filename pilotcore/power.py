@@ -27,7 +27,7 @@ def peak_energy(pilots: Complex, constraint: str) -> Real:
 def meets(pilots: Complex, power_limit: float, constraint: str) -> bool:
     """Return whether `pilots` [cell, symbol, user] meet the power limit, up to rounding."""
     limit = power_limit * (1 + _TOLERANCE)
-    # Gershgorin's bound settles it for nearly orthogonal pilots, at a fifth of the cost.
+    # Gershgorin's theorem settles it for nearly orthogonal pilots, at a fifth of the cost.
     if constraint == "spectral" and np.abs(adjoint(pilots) @ pilots).sum(axis=-1).max() <= limit:
         return True
     return bool(peak_energy(pilots, constraint) <= limit)

@@ -27,7 +27,7 @@ _NAMES = (
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
 BASELINE = "orthogonal"
 PAPERS = "successive"  # the source paper's own design
-# Where the usual baseline was not run, gains are over the first of these that was.
+# Where `BASELINE` was not run, the baseline is the first of these designs that was.
 PLAINEST_FIRST = (
     "random_assignment",
     "reuse",
@@ -69,8 +69,9 @@ def design_pilots(
     That returns integer pilot indices [user], or pilots [symbol, user] or [cell, symbol, user].
     The result's pilots are always [cell, symbol, user].
 
-    `antennas`, `data_power_mw` and `estimator` matter only to a design that optimises for the link.
-    A built-in design also takes the other keywords of `uplink_se`, and `link` for the direction.
+    `antennas`, `data_power_mw` and `estimator` matter only to a design that optimises for the
+    processing. A built-in design also takes the other keywords of `uplink_se`, and `link` for the
+    direction.
 
     >>> from pilotcore import draw_network
     >>> result = design_pilots("successive", draw_network(rng=0), 6, rng=0, max_iterations=5)
@@ -103,19 +104,23 @@ def run_design(
 ) -> Design:
     """Run a design, and check what it returns.
 
-    `design` is a built-in name with its `options`, or a user's function with its own bound to it.
+    `design` is a built-in name, which needs `options`, or a user's function that has its settings
+    filled in.
     """
     generator = np.random.default_rng(rng)
     if callable(design):
         result = design(problem.network, problem.pilot_length, problem.power_limit, generator)
     else:
         result = BUILT_IN[design].design(problem, options, generator)
-    is_users = callable(design) or problem.given is not None
-    return _checked(result if isinstance(result, Design) else Design(result), problem, is_users)
+    is_from_user = callable(design) or problem.file_pilots is not None
+    return _checked(result if isinstance(result, Design) else Design(result), problem, is_from_user)
 
 
-def _checked(result: Design, problem: Problem, is_users: bool) -> Design:
-    """Hold every design to the accepted forms, finite values and power limit."""
+def _checked(result: Design, problem: Problem, is_from_user: bool) -> Design:
+    """Return the result with pilots [cell, symbol, user], after checking all that it holds.
+
+    The pilots must have an accepted form, be finite, and meet the power limit.
+    """
     pilots = checked_pilots(problem.network, as_pilots(result.pilots, problem))
     if not power.meets(pilots, problem.power_limit, result.constraint):
         excess = power.peak_energy(pilots, result.constraint) / problem.power_limit
@@ -123,7 +128,7 @@ def _checked(result: Design, problem: Problem, is_users: bool) -> Design:
         if np.isclose(excess, problem.power_limit):
             fix = "multiply pilots of unit norm by power_limit ** 0.5, and not by power_limit"
         # A user's scaling is wrong on every drop, but a built-in design may fail on one alone.
-        raise (WrongReturnError if is_users else ValueError)(
+        raise (WrongReturnError if is_from_user else ValueError)(
             f"the pilots have {excess:.7g} times the energy that the {result.constraint} limit "
             f"allows: {fix}"
         )

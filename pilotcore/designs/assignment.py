@@ -44,7 +44,10 @@ def reassign_in_rounds(
     reassign: Callable[[Indices, int], None],
     rounds: int,
 ) -> Design:
-    """From a random assignment, let each cell in turn change its own, until none does."""
+    """Start from a random assignment, and let the cells take turns until none changes its own.
+
+    `reassign(assignment, cell)` changes one cell's assignment in place.
+    """
     _, length, users = problem.shape
     assignment = permuted(problem, rng)
     errors, steps = [_mean_nmse(problem, assignment)], [0.0]

@@ -20,7 +20,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     snr, length = problem.network.link_snr, problem.pilot_length
     order = (-snr).argsort(axis=0, kind="stable")
     ranked = ratio(np.take_along_axis(snr, order, axis=0), snr.sum(axis=0))
-    stronger = np.empty_like(snr)  # the share that the BSs before this one hold
+    stronger = np.empty_like(snr)  # the share of a user's gains that its stronger BSs hold
     np.put_along_axis(stronger, order, ranked.cumsum(axis=0) - ranked, axis=0)
 
     def colours_for(share: float) -> Indices:
@@ -36,7 +36,8 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
             low, best = middle, colours
         else:
             high = middle
-    # Where even one BS a user needs too many colours, the rest take what their BS hears least.
+    # If τ colours are too few even when each user needs only one BS, the users that are left over
+    # take the pilot that their own BS hears least.
     for user in np.flatnonzero(best >= length):
         heard = np.bincount(best, snr[problem.network.cell_of[user]], length)
         best[user] = heard[:length].argmin()
@@ -46,7 +47,8 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
 def colour(conflicts: Mask, most: int) -> Indices:
     """Fill one colour after another with up to `most` users, those with most conflicts first."""
     colours = np.full(len(conflicts), -1)
-    while (free := colours < 0).any():
+    while (colours < 0).any():
+        free = colours < 0
         degrees, current = conflicts[:, free].sum(axis=1), colours.max() + 1
         for _ in range(most):
             if free.any():

@@ -1,7 +1,7 @@
-"""Pilots made elsewhere, in √mW, or pilot indices.
+"""Pilots that were made elsewhere and saved in a file, in √mW or as pilot indices.
 
-An array without an axis of drops serves every drop. A vector `drop` beside it numbers the drops.
-An export's `gains`, `settings` or `seed` beside it must be those of the drops that are scored.
+An array without an axis of drops serves every drop. A vector `drop` beside it numbers the drops. An
+export's `gains`, `settings` or `seed` beside it must be those of the drops that are scored.
 """
 
 import hashlib
@@ -25,7 +25,7 @@ from pilotcore.options import option, suggest
 REVISION = 1
 
 _MOST_SYMBOLS = 2**27
-_COMPANIONS = ("drop", "gains", "seed")
+_COMPANIONS = ("drop", "gains", "seed")  # arrays that describe the pilots beside them
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Settings(DesignOptions):
             raise ValueError("path is empty: the design needs a file, as in file.path=pilots.mat")
         try:
             return self._read(Path(self.path).expanduser(), shape, drops)
-        except UnfitError as problem:
-            raise ValueError(f"path={self.path}: {problem}") from None
+        except UnfitError as error:
+            raise ValueError(f"path={self.path}: {error}") from None
         except Exception as error:  # each format's library fails in its own ways
             cause = " ".join(str(error).split())
             raise ValueError(f"path={self.path} cannot be read ({cause}): save it again") from None
@@ -48,6 +48,7 @@ class Settings(DesignOptions):
         return None
 
     def _read(self, file: Path, wanted: tuple[int, int, int | None], drops: Drops) -> FilePilots:
+        """Find the file's pilots, and check them against the drops and `wanted`, (C, τ, N)."""
         if not file.is_file():
             raise UnfitError("there is no such file: check the path")
         if file.suffix.lower() not in ARRAY_SUFFIXES:
@@ -84,14 +85,18 @@ class Settings(DesignOptions):
         return FilePilots(lambda drop: values[drop % len(values)], count, _digest(values), energy)
 
 
-def _digest(values: Complex, meaning: bytes = b"") -> str:
-    return hashlib.sha256(repr(values.shape).encode() + values.tobytes() + meaning).hexdigest()[:12]
+def _digest(values: Complex, order: bytes = b"") -> str:
+    """Return a short hash of the values, and of the `Drops.order` in which they list the users."""
+    return hashlib.sha256(repr(values.shape).encode() + values.tobytes() + order).hexdigest()[:12]
 
 
 def _by_user(
     values: Complex, count: int | None, form: str, first: int, length: int, drops: Drops
 ) -> FilePilots:
-    """Hand out each drop's users in the network's order. Entries for others are never read."""
+    """Return pilots or indices that the file lists by user, in each network's order of users.
+
+    Indices count from `first`. The entries of users that a drop leaves out are never read.
+    """
 
     def entries(drop: int) -> Complex:
         return np.asarray(values[drop % len(values)][..., drops.places(drop)])
@@ -102,7 +107,8 @@ def _by_user(
 
     def checked_indices(drop: int) -> Indices:
         indices = entries(drop)
-        if len(broken := indices[~np.isfinite(indices) | (indices != indices.round())]):
+        broken = indices[~np.isfinite(indices) | (indices != indices.round())]
+        if len(broken):
             raise UnfitError(f"in drop {drop}, {broken[0]:g} is no pilot index: save whole numbers")
         if flaw := index_flaw(indices, length, first):
             if indices.min() >= first and indices.max() > length:  # and not merely counted from 1
@@ -114,7 +120,7 @@ def _by_user(
             raise UnfitError(f"its indices must count from {first}, but in drop {drop} {flaw}")
         return indices.astype(np.intp) - first
 
-    # Those that `precision` adds later are checked when they are read.
+    # Drops that `precision` adds later are checked when they are read.
     for drop in range(drops.total):
         checked_indices(drop)
     return FilePilots(checked_indices, count, _digest(values - first, drops.order), None)
@@ -124,18 +130,24 @@ def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops
     """Raise unless the file has every drop of the study, and was made for those drops."""
     if len(np.unique(numbers)) < len(numbers) or (numbers != np.abs(numbers).round()).any():
         raise UnfitError("its vector drop must hold whole numbers from 0, each once: renumber it")
-    if len(lacking := np.setdiff1d(np.arange(drops.total), numbers)):
+    lacking = np.setdiff1d(np.arange(drops.total), numbers)
+    if len(lacking):
         fix = f"set drops={lacking[0]}" if lacking[0] else "save drops that count from 0"
         raise UnfitError(f"it has no drop {lacking[0]}, but drops={drops.total}: {fix}")
-    if drops.settings and (difference := _other_drops(file, arrays, numbers, drops)):
+    if not drops.settings:
+        return
+    if difference := _difference(file, arrays, numbers, drops):
         raise UnfitError(
             f"its pilots were made for other drops, as {difference}: use the seed and network "
             "that were exported, or save the pilots alone"
         )
 
 
-def _other_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> str:
-    """Say how the file shows other drops than the study's: by its gains, or else its settings."""
+def _difference(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> str:
+    """Say how the file's drops differ from the study's, or return "" if nothing shows that.
+
+    The gains decide if the file has them, and its settings otherwise.
+    """
     stated = _stated_settings(file, arrays)
     differing = [
         f"it has {key}={stated[key]}, not {value}"
@@ -168,9 +180,13 @@ def _stated_settings(file: Path, arrays: dict[str, StoredArray]) -> dict[str, An
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """Return the file's pilots. In the library it takes the first drop, in the network's order."""
+    """Return the file's pilots for this drop.
+
+    Without a study, as in `design_pilots`, take the file's first drop, whose users must be in the
+    network's order.
+    """
     network, (cells, length, users) = problem.network, problem.shape
-    from_file = problem.given
+    from_file = problem.file_pilots
     if from_file is None:
         places = np.arange(len(network.cell_of))
         alone = Drops(1, {}, lambda _: network, np.array([len(places)]), lambda _: places)

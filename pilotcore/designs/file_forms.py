@@ -37,9 +37,10 @@ def read_form(
     listed: Indices,
     numbered: int,
 ) -> Reading:
-    """Return an array's one reading. `numbered` is the length of a vector `drop` beside it, or 0.
+    """Return the only way in which the array can be read, or raise an `UnfitError`.
 
-    `wanted` is (C, τ, N), and `listed` counts the users of each drop of the gains.
+    `wanted` is (C, τ, N), and `listed` counts the users of each drop of the gains. `numbered` is
+    the length of a vector `drop` beside the array, or 0.
     """
     cells, length, users = wanted
     total = int(listed.max())
@@ -62,7 +63,7 @@ def read_form(
         elif array.shape[1:] == shape:
             readings.append(Reading(form, array, True))
     if not readings:
-        raise UnfitError(_accepted(stored, matlab, wanted, total))
+        raise UnfitError(_no_form_message(stored, matlab, wanted, total))
     form, values, has_drops = _choose(readings, stored.shape, matlab, numbered)
     if form != BY_CELL and not has_drops and listed.min() < total:
         raise UnfitError(
@@ -75,7 +76,7 @@ def read_form(
 def _choose(
     readings: list[Reading], shape: tuple[int, ...], matlab: bool, numbered: int
 ) -> Reading:
-    """Return the reading that the file's content leaves, or ask."""
+    """Return the reading that fits the file's content, or raise an error that asks which does."""
     first = readings[0]
     if len(readings) > 1 and matlab and readings[-1].form == INDICES:
         values = readings[-1].values
@@ -105,7 +106,7 @@ def _is_padded(pilots: NDArray[Any]) -> bool:
     return bool(cells > 1 and used.sum() <= users and (used[:, 1:] <= used[:, :-1]).all())
 
 
-def _accepted(
+def _no_form_message(
     stored: NDArray[Any], matlab: bool, wanted: tuple[int, int, int | None], total: int
 ) -> str:
     """Return the message for an array that fits no form."""

@@ -46,7 +46,7 @@ def as_pilots(returned: Any, problem: Problem) -> Complex:
 
 
 def index_flaw(indices: NDArray[Any], length: int, first: int) -> str:
-    """Say which of these whole numbers is none of `length` pilots that count from `first`."""
+    """Say which index is none of `length` pilots that count from `first`, or return ""."""
     lowest, highest, last = int(indices.min()), int(indices.max()), first + length - 1
     if first <= lowest and highest <= last:
         return ""
@@ -86,7 +86,7 @@ def _flaw(array: NDArray[Any], type_name: str, problem: Problem) -> str:
 
 
 def _lists_users_by_pilot(returned: Any, length: int, users: int) -> bool:
-    """Tell whether it has a group for each pilot, and every user in one of the groups."""
+    """Tell whether `returned` has a group for each pilot, with every user in one group."""
     try:
         groups = list(returned.values() if isinstance(returned, dict) else returned)
         members = sorted(user for group in groups for user in group)
@@ -96,7 +96,10 @@ def _lists_users_by_pilot(returned: Any, length: int, users: int) -> bool:
 
 
 def _square_flaw(pilots: NDArray[Any], power_limit: float) -> str:
-    """With τ = K the shape cannot show a transposed array, but equal energies in its rows do."""
+    """Say that square pilots are transposed, if only their rows have full power.
+
+    With τ = K the shape cannot show it.
+    """
     energy = squared_magnitude(pilots)
     by_row, by_column = energy.sum(axis=1), energy.sum(axis=0)
     if np.allclose(by_row, power_limit) and not np.allclose(by_column, power_limit):

@@ -17,7 +17,7 @@ from pilotcore.options import option
 
 REVISION = 1
 
-_LEAST_GAIN = 1e-10
+_LEAST_DECREASE = 1e-10  # of the mean NMSE, for the iterations to go on
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Settings(DesignOptions):
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    """Iterate from random pilots until the mean NMSE stops falling."""
     from pilotcore.kernels import fp
     from pilotcore.kernels.algebra import covariance
 
@@ -44,7 +45,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         following = np.empty_like(candidate)
         error, step = fp.iterate(following, candidate, snr, edges, memory)
         covariance.check_precision(error)
-        if errors and not error < errors[-1] - _LEAST_GAIN:
+        if errors and not error < errors[-1] - _LEAST_DECREASE:
             reason = StopReason.CONVERGED
             break
         current, candidate = candidate, following

@@ -10,6 +10,7 @@ Settings = DesignOptions
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    """Assign the users in their order, each given the pilots of those before it."""
     network = problem.network
     received = np.zeros((network.cells, problem.pilot_length))
     chosen = np.empty(len(network.cell_of), np.intp)

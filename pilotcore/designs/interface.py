@@ -21,7 +21,7 @@ class Problem:
     pilot_length: int
     power_limit: float  # P = τ · (power of a symbol), mW
     link: Link  # a design may read only what its `Settings.reads` names
-    given: Complex | None = None  # what its `Settings.load` has for this drop
+    file_pilots: Complex | None = None  # what the design's `Settings.load` read for this drop
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -32,11 +32,11 @@ class Problem:
 class Drops(NamedTuple):
     """The drops of a study, for which a design's file must have been made."""
 
-    total: int
+    total: int  # how many drops there are
     settings: Mapping[str, Any]  # all that decides their gains, by key
     network: Callable[[int], Network]  # by the drop's number
     # A file lists a drop's users in its own order, with those that the network leaves out.
-    listed: Indices  # how many, for each of the gains file's drops
+    listed: Indices  # how many users it lists, for each of the gains file's drops
     places: Callable[[int], Indices]  # where a drop's users stand in that list
     order: bytes = b""  # changes whenever the gains file lists the same users in another order
 
@@ -45,8 +45,8 @@ class FilePilots(NamedTuple):
     """What a design takes from a file."""
 
     of_drop: Callable[[int], Complex]  # by the drop's number
-    drops: int | None  # None if it serves any drop
-    digest: str
+    drops: int | None  # how many drops the file has, or None if its one entry serves them all
+    digest: str  # a hash of the content
     energy: float | None  # of the strongest pilot. None for indices, which mean full power
 
 
@@ -54,7 +54,7 @@ class FilePilots(NamedTuple):
 class DesignOptions(Options):
     """A design's own keys, and what a study must know before it runs the design."""
 
-    is_compiled: ClassVar[bool] = False  # it has a kernel
+    is_compiled: ClassVar[bool] = False  # whether the design has a kernel
 
     def check_machine(self) -> None:
         """Raise a ValueError that gives the fix, if these settings need what is not installed."""
@@ -64,20 +64,21 @@ class DesignOptions(Options):
         return set()
 
     def load(self, shape: tuple[int, int, int | None], drops: Drops) -> FilePilots | None:
-        """Read what it takes from a file. `shape` is (C, τ, N), with None for unequal loads."""
+        """Read the design's file, if any. `shape` is (C, τ, N), with N None for unequal loads."""
         return None
 
     def revision(self, link: Link, fading: str) -> int | None:
-        """Return its revision on this link, if that is not its module's `REVISION`."""
+        """Return the design's revision for this processing, or None for its `REVISION`."""
         return None
 
     def uses_objective(self, link: Link, fading: str) -> bool:
-        """Return whether it runs on `pilotcore.objectives`, which needs memory of its own."""
+        """Return whether the design runs on `pilotcore.objectives`, which needs more memory."""
         return False
 
     def toy(self) -> Self | None:
-        """Return settings for a quick run that loads all the code that these need."""
-        return replace(self, **{"max_iterations": 1} if hasattr(self, "max_iterations") else {})
+        """Return settings for a quick run that loads the design's code, or None to skip it."""
+        changes = {"max_iterations": 1} if hasattr(self, "max_iterations") else {}
+        return replace(self, **changes)
 
 
 class StopReason(StrEnum):
@@ -93,7 +94,7 @@ class StopReason(StrEnum):
 class Design:
     """The pilots [cell, symbol, user] in √mW, and how they were reached.
 
-    A design that returns one may also give `pilots` as [symbol, user], or as indices [user].
+    Your own design may also give `pilots` as [symbol, user], or as indices [user].
 
     The traces have an entry for the start and one for each iteration, or none for a direct design:
     `nmse_trace` is the mean NMSE as the design sees it, and `step_trace` is Σ_c ‖X_c − X′_c‖_F in
@@ -111,4 +112,5 @@ class Design:
 
     @property
     def iterations(self) -> int:
+        """The number of iterations, which is 0 for a design that does not iterate."""
         return max(len(self.nmse_trace) - 1, 0)

@@ -6,6 +6,7 @@ below full power.
 
 import math
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -26,12 +27,12 @@ if TYPE_CHECKING:
     from pilotcore.kernels.joint.goals import Goal
 
 REVISION = 1
-_REVISION_ON_OTHER_LINKS = 2  # where `se` and `fair` once optimised a simpler link
+_REVISION_WITHOUT_KERNEL = 2  # in revision 1, `se` and `fair` always took the compiled objective
 
-# Several starts run a short heat, and only the best one goes on.
+# Each of several starts gets a few iterations, and only the best start goes on.
 _STARTS = 4
-_HEAT = 30
-_NMSE_START = 60  # iterations, where the result of `nmse` is only a start
+_SCREENING_ITERATIONS = 30
+_NMSE_START_ITERATIONS = 60  # where the result of `nmse` is only a start
 # At full power the map onto the limit's set is flat, and no user could learn to be quieter.
 _START_SCALE = 0.5
 _NOISE = 0.05  # moves a start off an assignment, which is a stationary point
@@ -54,13 +55,13 @@ class Settings(DesignOptions):
         return objectives.reads(self.objective, link, fading)
 
     def revision(self, link: Link, fading: str) -> int | None:
-        return None if self.has_kernel(link, fading) else _REVISION_ON_OTHER_LINKS
+        return None if self.has_kernel(link, fading) else _REVISION_WITHOUT_KERNEL
 
     def uses_objective(self, link: Link, fading: str) -> bool:
         return not self.has_kernel(link, fading)
 
     def has_kernel(self, link: Link, fading: str) -> bool:
-        """Return whether the compiled objective is the right one for this link."""
+        """Return whether the compiled objective is the right one for this processing."""
         if self.objective not in ("se", "fair"):
             return self.objective == "nmse"
         is_full_uplink = not link.is_downlink and link.power_control == "full"
@@ -79,22 +80,23 @@ class _Descent(NamedTuple):
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """Optimise with the compiled objective where it fits the link, or else with `joint_link`."""
+    """Optimise with the compiled objective if it fits the processing, or else by `joint_link`."""
     network = problem.network
     if settings.has_kernel(problem.link, network.fading):
         return _by_kernel(problem, settings, rng)
     rivals = []
     if problem.link.is_cooperative or network.link_angle is not None:
-        # No assignment knows of several stations, but the NMSE does.
-        iterations = min(settings.max_iterations, _NMSE_START)
+        # `matching` ignores further serving BSs and the angles, but the compiled NMSE counts them.
+        iterations = min(settings.max_iterations, _NMSE_START_ITERATIONS)
         for_nmse = replace(settings, objective="nmse", max_iterations=iterations)
         rivals.append(_by_kernel(problem, for_nmse, rng))
     if not rivals and (settings.objective == "weakest" or problem.link.power_control == "max_min"):
         # The weakest user depends on who shares its pilot, which a descent seldom changes.
         rivals.append(search.design(problem, search.Settings("weakest"), rng))
     rivals.append(matching.design(problem, matching.Settings(), rng))
-    keys = settings.objective, settings.constraint, settings.max_iterations
-    return joint_link.descend(problem, *keys, rivals, rng)
+    return joint_link.descend(
+        problem, settings.objective, settings.constraint, settings.max_iterations, rivals, rng
+    )
 
 
 def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
@@ -114,25 +116,25 @@ def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -
         covariance.check_precision(trace[0, 0])
         return _Descent(cost, free, reached, trace[: done + 1], _STOP_REASONS[state])
 
-    def drawn() -> Complex:
+    def random_start() -> Complex:
         return covariance.stack(network, _START_SCALE * cell_starts(problem, rng))
 
     def stacked(assignment: Design) -> Complex:
         return covariance.stack(network, assignment.pilots / amplitude)
 
-    def near(free: Complex) -> Complex:
+    def start_near(free: Complex) -> Complex:
         return _START_SCALE * free + _NOISE / math.sqrt(length) * complex_normal(rng, *free.shape)
 
     rival = None
-    if len(goal.served) > len(network.cell_of):  # a step costs too much for several heats
-        starts = [near(stacked(greedy.design(problem, greedy.Settings(), rng)))]
-    elif goal.receiver > goals.MR:
+    if len(goal.served) > len(network.cell_of):  # a step costs too much to screen several starts
+        starts = [start_near(stacked(greedy.design(problem, greedy.Settings(), rng)))]
+    elif goal.receiver in (goals.ZF, goals.MMSE):
         rival = stacked(matching.design(problem, matching.Settings(), rng))
-        starts = [near(rival), drawn()]
+        starts = [start_near(rival), random_start()]
     else:
-        starts = [drawn() for _ in range(_STARTS)]
-    heat = min(_HEAT, settings.max_iterations)
-    leader = min((descend(start, heat) for start in starts), key=_cost)
+        starts = [random_start() for _ in range(_STARTS)]
+    screening = min(_SCREENING_ITERATIONS, settings.max_iterations)
+    leader = min((descend(start, screening) for start in starts), key=attrgetter("cost"))
     best = descend(leader.free, settings.max_iterations - (len(leader.trace) - 1))
     best = best._replace(trace=np.concatenate([leader.trace, best.trace[1:]]))
     if length >= network.users:
@@ -140,7 +142,7 @@ def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -
         # enough symbols they are the optimum, which a descent would only creep towards.
         if rival is None:
             rival = stacked(matching.design(problem, matching.Settings(), rng))
-        best = min(best, descend(rival, min(heat, 1)), key=_cost)
+        best = min(best, descend(rival, min(screening, 1)), key=attrgetter("cost"))
     return Design(
         amplitude * covariance.unstack(network, best.unit_pilots),
         best.stop_reason,
@@ -173,7 +175,7 @@ def make_goal(problem: Problem, settings: Settings) -> "Goal":
         by_sector = snr[:, None] * levels.swapaxes(1, 2)
         serves, snr = serves.repeat(len(widths), axis=0), by_sector.reshape(-1, snr.shape[1])
         weights = (by_sector * widths[:, None]).reshape(snr.shape) * serves
-    unheard = weights.sum(axis=0) == 0  # their NMSE is 1, whoever counts it
+    unheard = weights.sum(axis=0) == 0  # such a user's NMSE is 1, at whichever station
     weights = np.where(unheard, serves, weights)
     return goals.Goal(
         np.ascontiguousarray(power * snr),
@@ -191,9 +193,9 @@ def make_goal(problem: Problem, settings: Settings) -> "Goal":
 
 
 def _receiver(problem: Problem) -> int:
-    """Return the kernel's constant for the link's receiver.
+    """Return the kernel's constant for the receiver.
 
-    Maximum ratio stands in wherever that receiver has no closed form.
+    Maximum ratio stands in wherever the receiver has no closed form.
     """
     from pilotcore.kernels.joint import goals
 
@@ -203,7 +205,3 @@ def _receiver(problem: Problem) -> int:
     if link.receiver == "zf" and link.antennas > min(length, problem.network.users):
         return goals.ZF
     return goals.MR if link.estimator == "mmse" else goals.DESPREAD
-
-
-def _cost(descent: _Descent) -> float:
-    return descent.cost

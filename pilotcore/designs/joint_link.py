@@ -1,4 +1,4 @@
-"""`joint` on any link: L-BFGS on the stand-in of `objectives`, with the scorer as last judge."""
+"""`joint` for any processing: L-BFGS on the stand-in of `objectives`, judged by the scorer."""
 
 import math
 from dataclasses import replace
@@ -14,15 +14,18 @@ from pilotcore.objectives.tape import Array, Traced
 from pilotcore.power import meets
 
 _SHARPNESS = (2, 10, SHARPEST)  # of `weakest`, in turn
-_HELD_ITERATIONS = 30
+_HELD_ITERATIONS = 30  # between two calls of `Objective.refresh`
 _MEMORY = 30  # steps that L-BFGS remembers
-_PATIENCE, _LEAST_GAIN = 10, 3e-4  # it has converged when so many steps gain so little, in nats
+# The descent has converged when so many steps lower the cost by so little, in nats.
+_PATIENCE, _LEAST_DECREASE = 10, 3e-4
 # At full power the map onto the limit's set is flat, and no user could learn to be quieter.
 _START_SCALE, _START_POWER = 0.5, 0.7
 _NOISE = 0.05  # moves a start off an assignment, which is a stationary point
 
 
 class _Iterate(NamedTuple):
+    """One point on a descent's path."""
+
     pilots: Complex
     nmse: float
     cost: float
@@ -54,11 +57,11 @@ class _Descent:
         self.path: list[_Iterate] = []
 
     def run(self, iterations: int, sharpness: float) -> bool:
-        """Refresh what the objective holds, and descend. True if it ended before its time."""
+        """Refresh what the objective holds, and descend. Return whether it converged early."""
         from scipy.optimize import minimize  # slow to import
 
         pilots, powers = self._decoded(*self._split(self._variables))
-        if self._objective.holds_anything:
+        if self._objective.needs_refresh:
             self._objective.refresh(pilots, powers if self._objective.frees_powers else None)
         if not self.path:
             self.cost_and_gradient(self._variables, sharpness)
@@ -70,7 +73,7 @@ class _Descent:
         def record(_: Real) -> None:
             self.path.append(self._last)
             recent = self.path[first:][-1 - _PATIENCE :]
-            if len(recent) > _PATIENCE and recent[0].cost - recent[-1].cost < _LEAST_GAIN:
+            if len(recent) > _PATIENCE and recent[0].cost - recent[-1].cost < _LEAST_DECREASE:
                 raise StopIteration
 
         result = minimize(
@@ -86,6 +89,7 @@ class _Descent:
         return bool(result.nit < iterations)
 
     def cost_and_gradient(self, variables: Real, sharpness: float) -> tuple[float, Real]:
+        """Return the cost and its gradient, and keep this point for `run` to record."""
         free, levels = map(Traced, self._split(variables))
         pilots, powers = self._decoded(free, levels)
         stand_in = self._objective.stand_in
@@ -97,10 +101,12 @@ class _Descent:
         return float(cost.value), np.concatenate([in_free.ravel().view(float), in_levels])
 
     def _split(self, variables: Real) -> tuple[Any, Any]:
+        """Return V [symbol, user], and the variables of the data powers."""
         size = 2 * math.prod(self._shape)
         return variables[:size].view(complex).reshape(self._shape), variables[size:]
 
     def _decoded(self, free: Array, levels: Array) -> tuple[Array, Array]:
+        """Return the pilots and the data powers that the variables stand for."""
         objective = self._objective
         powers = objective.powers_of(levels) if objective.frees_powers else objective.powers
         return within_limit(free, self._problem, self._constraint), powers
@@ -114,7 +120,11 @@ def descend(
     rivals: list[Design],
     rng: np.random.Generator,
 ) -> Design:
-    """Descend from near the first of the `rivals`, and return the best of it and those that fit."""
+    """Descend on the objective `name`, from near the first of the `rivals`.
+
+    Return whichever the scorer finds best: the descent's result, or a rival that meets
+    `constraint`.
+    """
     network, amplitude = problem.network, math.sqrt(problem.power_limit)
     start = network.side_by_side(rivals[0].pilots)
     objective = Objective(network, problem.link, name, start, rng)
@@ -123,18 +133,19 @@ def descend(
     noise = _NOISE / math.sqrt(len(start)) * complex_normal(rng, *start.shape)
     descent = _Descent(problem, objective, constraint, _START_SCALE / amplitude * start + noise)
     stages = _SHARPNESS if objective.name == "weakest" else (SHARPEST,)
-    runs = max(iterations // (len(stages) * _HELD_ITERATIONS), 1) if objective.holds_anything else 1
+    runs = max(iterations // (len(stages) * _HELD_ITERATIONS), 1) if objective.needs_refresh else 1
     stage_iterations = np.array_split(range(iterations), len(stages))
     for sharpness, stage in zip(stages, stage_iterations, strict=True):
         for steps in np.array_split(stage, runs):
-            if has_ended := descent.run(len(steps), sharpness):
+            has_converged = descent.run(len(steps), sharpness)
+            if has_converged:
                 break
     path = np.array([iterate.pilots for iterate in descent.path])
     squared_steps = tape.squared_magnitude(np.diff(path, axis=0)).sum(axis=1)  # [step, user]
     moved = np.sqrt(squared_steps @ np.eye(network.cells)[network.cell_of])
     result = Design(
         network.by_cell(path[-1]),
-        StopReason.CONVERGED if has_ended else StopReason.MAX_ITERATIONS,
+        StopReason.CONVERGED if has_converged else StopReason.MAX_ITERATIONS,
         np.array([iterate.nmse for iterate in descent.path]),
         np.r_[0, moved.sum(axis=1)],
         constraint,

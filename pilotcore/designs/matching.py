@@ -12,7 +12,7 @@ REVISION = 1
 Settings = DesignOptions
 
 # A change must lower the total NMSE by more than rounding could, or ties would swap for ever.
-_LEAST_GAIN = 1e-12
+_LEAST_DECREASE = 1e-12
 _MAX_ROUNDS = 50
 
 
@@ -27,8 +27,8 @@ def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
     for group in _groups(problem, assignment[cell, : problem.network.loads[cell]]):
         benefit = _benefit(problem, assignment, cell, group)
         members, best = linear_sum_assignment(benefit, maximize=True)
-        gain = benefit[members, best].sum() - benefit[members, assignment[cell, group]].sum()
-        if gain > _LEAST_GAIN:
+        decrease = benefit[members, best].sum() - benefit[members, assignment[cell, group]].sum()
+        if decrease > _LEAST_DECREASE:
             assignment[cell, group] = best
 
 
@@ -37,8 +37,8 @@ def _groups(problem: Problem, pilots: Indices) -> list[Indices]:
 
     The effects of such users add up, which makes the matching exact.
 
-    For τ ≥ N that is the whole cell. Otherwise it is each pilot's first user, then each one's
-    second, and so on; and then every user alone, so that pilots may be loaded unevenly.
+    For τ ≥ N the one set is the whole cell. Otherwise the sets are each pilot's first user, then
+    each pilot's second, and so on. Every user alone follows, so that pilots may be loaded unevenly.
     """
     users = len(pilots)
     if problem.pilot_length >= users:
@@ -61,6 +61,6 @@ def _benefit(problem: Problem, assignment: Indices, cell: int, group: Indices) -
     load = 1 + power * (snr @ occupied)[:, None, :]
     signals = power * network.at_own_bs(network.link_snr)[:, None] * occupied
     wanted = np.add.reduceat(signals, first_rows[busy])[:, None, :]
-    joining, at = power * snr[:, rows, None], busy[:cell].sum()
+    joining, own_bs = power * snr[:, rows, None], busy[:cell].sum()
     change = wanted / (load + joining) - wanted / load
-    return np.asarray(change.sum(axis=0) + joining[at] / (load[at] + joining[at]))
+    return np.asarray(change.sum(axis=0) + joining[own_bs] / (load[own_bs] + joining[own_bs]))

@@ -1,4 +1,4 @@
-"""The paper's benchmark: one set of orthogonal pilots at full power, reused in every cell.
+"""The paper's baseline: one set of orthogonal pilots at full power, reused in every cell.
 
 For τ < N users of a cell share pilots, which meets the per-user limit but not XᴴX ⪯ P·I.
 """
@@ -27,6 +27,7 @@ class Settings(DesignOptions):
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    """Draw one basis for all cells, and assign its columns to the users."""
     cells, length, users = problem.shape
     # The paper's pilots are "the eigenvectors of a uniformly generated random matrix".
     uniform = rng.random((length, length))

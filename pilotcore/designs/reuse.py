@@ -22,9 +22,11 @@ _EXPONENT = 16
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+    """Split the cells into groups, and give each group N pilots of its own."""
     network, (cells, length, users) = problem.network, problem.shape
     busy, group = np.flatnonzero(network.loads), np.zeros(cells, np.intp)
-    if (groups := min(length // users, len(busy))) > 1:
+    groups = min(length // users, len(busy))
+    if groups > 1:
         nearness = _nearness(network)[np.ix_(busy, busy)]
         group[busy] = _split(nearness.tobytes(), len(busy), groups)
     return assigned(problem, (group[:, None] * users + np.arange(users)) % length)
@@ -35,7 +37,8 @@ def _nearness(network: Network) -> Real:
 
     It goes by the distance between the BSs if that is known, or else by what they hear.
     """
-    if (sites := network.bs_km) is None or network.periods_km is None:
+    sites = network.bs_km
+    if sites is None or network.periods_km is None:
         heard = np.zeros((network.cells, network.cells))
         np.add.at(heard, network.cell_of, network.other_link_snr.T)
         return np.asarray(heard + heard.T)
@@ -45,9 +48,12 @@ def _nearness(network: Network) -> Real:
     return np.asarray((distances.min() / distances) ** _EXPONENT)
 
 
-@lru_cache(maxsize=8)  # every drop on a lattice asks the same
+@lru_cache(maxsize=8)  # all drops on one lattice have equal nearness
 def _split(nearness_bytes: bytes, cells: int, groups: int) -> Indices:
-    """Return each cell's group, from the best of several colourings."""
+    """Return each cell's group, from the best of several colourings.
+
+    The nearness comes as bytes, since the cache cannot hash an array.
+    """
     nearness = np.frombuffer(nearness_bytes).reshape(cells, cells)
     rng = np.random.default_rng(0)
     splits = [_colour(nearness, groups, rng) for _ in range(_ATTEMPTS)]
@@ -57,6 +63,7 @@ def _split(nearness_bytes: bytes, cells: int, groups: int) -> Indices:
 def _colour(nearness: Real, groups: int, rng: np.random.Generator) -> Indices:
     """Give each cell a group greedily, and then move single cells while that helps."""
     cells = len(nearness)
+    # `clash[cell, group]` is the cell's summed nearness to the cells of that group.
     group, clash = np.full(cells, -1), np.zeros((cells, groups))
     for _ in range(cells):
         # The cell that has the most to lose goes first. Chance breaks the ties.
@@ -67,9 +74,11 @@ def _colour(nearness: Real, groups: int, rng: np.random.Generator) -> Indices:
         cell = waiting[urgency[waiting].argmax()]
         group[cell] = felt[cell].argmin()
         clash[:, group[cell]] += nearness[cell]
-    while (gains := clash[np.arange(cells), group] - clash.min(axis=1)).max() > 1e-9 * clash.max():
-        cell = gains.argmax()
+    while True:
+        savings = clash[np.arange(cells), group] - clash.min(axis=1)
+        if not savings.max() > 1e-9 * clash.max():
+            return group
+        cell = savings.argmax()
         clash[:, group[cell]] -= nearness[cell]
         group[cell] = clash[cell].argmin()
         clash[:, group[cell]] += nearness[cell]
-    return group

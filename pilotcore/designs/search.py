@@ -18,8 +18,8 @@ from pilotcore.options import option
 REVISION = 1
 
 MOST_TRIED = 20_000  # with no more distinct assignments than this, it tries them all
-_MAX_SWEEPS = 20
-_LEAST_GAIN = 1e-9
+_MAX_ROUNDS = 20
+_LEAST_DECREASE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -61,18 +61,18 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
 def local_search(assignments: Assignments, start: Indices) -> tuple[Indices, StopReason]:
     """Move single users and swap pairs while that helps.
 
-    Return the start, and the best assignment met after each sweep, as [sweep, user].
-    A change touches two pilots only, so a sweep first scores all of them on those pilots' users.
+    Return the start, and the best assignment met after each round, as [round, user].
+    A change touches two pilots only, so a round first scores all of them on those pilots' users.
     """
     current, cost = start, assignments.settle(start)
     best, least, visited = current, cost, {start.tobytes()}
     path = [start]
-    for _ in range(_MAX_SWEEPS):
-        changes, gains = assignments.neighbours(current)
+    for _ in range(_MAX_ROUNDS):
+        changes, savings = assignments.neighbours(current)
         before, touched = current, set[int]()
-        # Those gains are estimates, so the whole objective also judges some that seem to lose.
-        promising = max((gains > 0).sum(), assignments.length)
-        for change in gains.argsort(kind="stable")[::-1][:promising]:
+        # The savings are estimates, so the objective also judges some changes that seem to lose.
+        promising = max((savings > 0).sum(), assignments.length)
+        for change in savings.argsort(kind="stable")[::-1][:promising]:
             user, partner, pilot = changes[change]
             if not touched.isdisjoint((before[user], pilot)):
                 continue
@@ -81,8 +81,10 @@ def local_search(assignments: Assignments, start: Indices) -> tuple[Indices, Sto
             if trial.tobytes() in visited:
                 continue
             (trial_cost,) = assignments.costs(trial[None])
-            # Under max-min power only the worst pilot shows in the cost, but the next must follow.
-            if trial_cost < cost - _LEAST_GAIN or (assignments.equalises and gains[change] > 0):
+            # Under max-min power the cost shows only the worst pilot, so a change that helps
+            # another pilot is taken too.
+            helps_a_pilot = assignments.equalises and savings[change] > 0
+            if trial_cost < cost - _LEAST_DECREASE or helps_a_pilot:
                 current, cost = trial, trial_cost
                 touched |= {before[user], pilot}
                 visited.add(trial.tobytes())
@@ -97,7 +99,10 @@ def local_search(assignments: Assignments, start: Indices) -> tuple[Indices, Sto
 
 
 def count_assignments(users: int, pilots: int) -> float:
-    """Return in how many ways so many users fall into at most so many groups, or infinity."""
+    """Return in how many ways the users can share the pilots, or infinity above `MOST_TRIED`.
+
+    Assignments that differ only in the pilots' numbers count as one.
+    """
     ways = [1] + [0] * min(pilots, users)  # by the number of groups
     for _ in range(users):
         ways = [0] + [groups * ways[groups] + ways[groups - 1] for groups in range(1, len(ways))]
@@ -107,7 +112,10 @@ def count_assignments(users: int, pilots: int) -> float:
 
 
 def all_assignments(users: int, pilots: int) -> Indices:
-    """Return [assignment, user], where each user takes a pilot in use or the first free one."""
+    """Return every assignment that `count_assignments` counts: [assignment, user].
+
+    Each user in turn takes a pilot that is in use, or the first free pilot.
+    """
     rows = np.zeros((1, 1), np.intp)
     for _ in range(1, users):
         row, pilot = np.nonzero(np.arange(pilots) <= rows.max(axis=1, keepdims=True) + 1)

@@ -33,7 +33,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     solver = solvers.make_solver(
         settings.solver, network, problem.pilot_length, problem.power_limit
     )
-    # The benchmark would be no start: for τ ≥ N it is a fixed point of the iteration.
+    # `orthogonal` would not do as a start: for τ ≥ N it is a fixed point of the iteration.
     unit_pilots = cell_starts(problem, rng, real=settings.start == "real")
     errors, steps, fallbacks = [], [0.0], 0
     reason = StopReason.MAX_ITERATIONS

@@ -107,7 +107,7 @@ class Assigned(Scattering):
             yield estimates, estimates
 
     def _solve(self, at: int, factors: Complex, vectors: Complex) -> Complex:
-        """Apply each user's Ψ⁻¹ to its vector [user, antenna], with one refinement."""
+        """Apply each user's Ψ⁻¹ to its vector [user, antenna], with one step of refinement."""
 
         def inverse_times(right: Complex) -> Complex:
             out = np.empty_like(right)

@@ -1,4 +1,4 @@
-"""What no pilots can beat: the result that users would get with nobody else's pilots on air.
+"""Scores that no pilots can beat: what users would get with nobody else's pilots on air.
 
 Both bounds are NaN wherever they are not proved.
 """
@@ -87,8 +87,8 @@ def mean_bounds(
     spectral = np.array(constraints)[:, None] == "spectral"
     dimensions = np.where(spectral, pilot_length, own_snr.shape[1])
     nmse = _least_nmse(pilot_snr, cell, dimensions).mean(axis=1)
-    proved = (link.receiver, link.direction, link.power_control, link.capacity_bound)
-    if proved == ("mr", "uplink", "full", "uatf"):
+    processing = (link.receiver, link.direction, link.power_control, link.capacity_bound)
+    if processing == ("mr", "uplink", "full", "uatf"):
         heard = np.take_along_axis(snr.sum(axis=2), cell, axis=1)
         se = _most_se(own_snr, pilot_snr, heard, pilot_length, link).mean(axis=1)
     return nmse, se

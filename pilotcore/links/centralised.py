@@ -51,7 +51,7 @@ def combine_centrally(
 
 
 def has_shortcut(group: Sequence[Station], link: Link) -> bool:
-    """Return whether `mmse_rates` gives this link's instantaneous rates, and sooner."""
+    """Return whether `mmse_rates` applies, and is quicker than forming the combiners."""
     if not (link.is_centralised and link.receiver == "mmse"):
         return False
     users = len(served_users(group))
@@ -83,7 +83,7 @@ def _serves(group: Sequence[Station], users: int) -> Mask:
 def _estimates(
     group: Sequence[Station], link: Link, seed: int, store: DrawStore, shape: tuple[int, int]
 ) -> Iterator[Complex]:
-    """Yield draws of all BSs' ĥ_jᴴ: [draw, bs, user, antenna]. `shape` is the last two."""
+    """Yield draws of all BSs' ĥ_jᴴ: [draw, bs, user, antenna]. `shape` is (users, antennas)."""
     most = np.clip(_NUMBERS_AT_ONCE // (len(group) * math.prod(shape)), 1, DRAWS_AT_ONCE)
     for block_seed, count in seeds_and_counts(seed, link, int(most)):
         estimates = np.empty((count, len(group), *shape), complex)

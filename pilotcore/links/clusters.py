@@ -10,7 +10,7 @@ _HALF = 0.5 + 1e-9  # so that rounding does not decide on a pilot that lies exac
 
 
 def clusters_of(network: Network, link: Link, pilots: Complex) -> Mask:
-    """Return who serves whom [bs, user], for a resolved link and pilots [symbol, user]."""
+    """Return who serves whom [bs, user], for a resolved `Link` and pilots [symbol, user]."""
     serves = strongest(network, link.serving)
     return serves | per_pilot(network, pilots) if link.clusters == "per_pilot" else serves
 

@@ -9,7 +9,7 @@ from pilotcore.links.moments import Moments
 
 
 class Coupling(NamedTuple):
-    """The signal and interference terms of the use-and-then-forget bound.
+    """The signal and interference terms of the use-and-then-forget capacity bound.
 
     SINR = p · signal / (cross p + 1), for data powers p.
     """

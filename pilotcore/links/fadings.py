@@ -19,6 +19,7 @@ _SMALL_ARRAY, _SMALL_SIGNAL = 8, 192  # antennas, and antennas times symbols
 def _uncorrelated(
     networks: Sequence[Network], pilots: Complex, serves: Mask, antennas: int
 ) -> Iterator[Estimates]:
+    """Yield the estimates under uncorrelated fading, for BSs of all drops together."""
     length, users = pilots.shape[1:]
     at_once = _NUMBERS_AT_ONCE // (length * (users + length))
     for stations in group_stations(networks, pilots, serves, at_once):
@@ -33,6 +34,7 @@ def is_small_array(antennas: int, pilot_length: int) -> bool:
 def _scattering(
     networks: Sequence[Network], pilots: Complex, serves: Mask, antennas: int
 ) -> Iterator[Estimates]:
+    """Yield the estimates under local scattering, each drop's by the quickest way."""
     # Late, as SciPy is slow to import.
     from pilotcore.links.assigned import Assigned, as_assignment
     from pilotcore.links.scattering import Scattering
@@ -71,5 +73,5 @@ FADINGS = {
 
 
 def is_simulated(link: Link, fading: str) -> bool:
-    """Return whether a resolved link's SE comes from draws of the channels."""
+    """Return whether the SE for a resolved `Link` comes from draws of the channels."""
     return link.capacity_bound != "uatf" or link.receiver not in FADINGS[fading].closed_forms

@@ -1,6 +1,6 @@
 """Data powers by formula: `fractional`, and `full`, which is the same with the exponent 0.
 
-Gains β and who `serves` whom are [bs, user].
+`snr` is the gains β over the noise, and `serves` marks who serves whom. Both are [bs, user].
 """
 
 import numpy as np
@@ -49,6 +49,6 @@ def in_centralised_downlink(
 
 
 def _raised(gains: Real, exponent: float) -> Real:
-    """Return gains to a power. What is not heard gets nothing, unless all get the same."""
+    """Return the gains to a power. A zero gain stays zero, unless the exponent is 0."""
     has_claim = (gains > 0) | (exponent == 0)
     return np.asarray(np.power(gains, exponent, out=np.zeros_like(gains), where=has_claim))

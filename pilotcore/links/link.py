@@ -1,4 +1,4 @@
-"""The link's settings: all that turns a drop's pilots into scores."""
+"""The settings of the processing: all that turns a drop's pilots into scores."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -75,6 +75,7 @@ class Link(Options):
 
     @property
     def is_centralised(self) -> bool:
+        """Whether several BSs form a user's combiner or precoder together."""
         return self.operation == "centralised" and self.is_cooperative
 
     @property
@@ -82,10 +83,10 @@ class Link(Options):
         return self.direction == "downlink"
 
     def resolved(self, cells: int) -> Self:
-        """Return the link as it is scored in a network of so many BSs.
+        """Return the settings as they are scored in a network of so many BSs.
 
         What was left open is filled in, and what is not read goes back to its default. So two
-        links that give the same scores have the same settings.
+        `Link`s that give the same scores are equal once they are resolved.
 
         >>> link = Link(clusters="all", capacity_bound="textbook", bs_power_mw=1).resolved(9)
         >>> link.serving, link.capacity_bound, link.bs_power_mw
@@ -130,7 +131,7 @@ class Link(Options):
             )
 
     def check_combination(self, fading: str) -> None:
-        """Refuse a resolved link that has no meaning, or no formula here."""
+        """Refuse resolved settings that have no meaning together, or no formula here."""
         several, alone = f"serving={self.serving}", "serving=1"
         if self.clusters != "strongest":
             several, alone = f"clusters={self.clusters}", "clusters=strongest serving=1"
@@ -139,11 +140,12 @@ class Link(Options):
             raise ValueError(f"{first} cannot be combined with {second}: use {fix}")
 
         if self.capacity_bound == "instantaneous":
-            bound = "capacity_bound=instantaneous"
+            instantaneous = "capacity_bound=instantaneous"
             if self.is_downlink:
-                refuse(bound, "link=downlink", "capacity_bound=uatf, or link=uplink")
+                refuse(instantaneous, "link=downlink", "capacity_bound=uatf, or link=uplink")
             if self.is_cooperative and not self.is_centralised:
-                refuse(bound, several, f"capacity_bound=uatf, operation=centralised, or {alone}")
+                fix = f"capacity_bound=uatf, operation=centralised, or {alone}"
+                refuse(instantaneous, several, fix)
         if self.receiver == "zf" and self.is_cooperative:
             refuse("receiver=zf", several, f"receiver=mmse or rzf, or {alone}")
         if self.estimator == "despread":

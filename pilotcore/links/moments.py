@@ -16,20 +16,23 @@ from pilotcore.links.stations import Stations
 
 # The estimates ĥ_jᴴ [draw, user, antenna], and what the combiners see in their place.
 Drawn = tuple[Complex, Complex]
-KEPT_BYTES = 448 * 2**20  # of draws. The rest are made again, so memory is flat in `realizations`
-DRAWS_AT_ONCE = 100  # and each such block has a seed of its own
+KEPT_BYTES = 448 * 2**20  # of draws. Others are drawn again, so memory has a ceiling
+DRAWS_AT_ONCE = 100  # in a block, which has a seed of its own
 
 
 class Moments(NamedTuple):
     """The mean and variance of every user's channel, as seen through every combiner."""
 
     mean: Complex  # [..., served user, user]
-    variance: Real  # the same, or what broadcasts to it
+    variance: Real  # of the mean's shape, or one that broadcasts to it
     energy: Real  # E‖v_k‖² before the scaling: [..., served user]
 
 
 class Estimates(Protocol):
-    """What some BSs know of the channels under one fading model. `at` picks one of them."""
+    """What some BSs know of the channels under one fading model.
+
+    `at` is the position of one BS in `stations`.
+    """
 
     stations: Stations
 
@@ -46,7 +49,7 @@ class Estimates(Protocol):
         """Draw so many estimates, in pieces that fit in memory."""
 
     def noise(self, at: int, powers: Real) -> Complex:
-        """Return Z, in the coordinates of the draws."""
+        """Return Z = I + Σ_j p_j Cov(h_j − ĥ_j), in the coordinates of the draws."""
 
     def error(self, at: int, combiners: Complex) -> Real:
         """Return Σ_draws v_kᴴ Cov(h_j − ĥ_j) v_k: [served user, user]."""
@@ -56,7 +59,7 @@ class Station(NamedTuple):
     """One BS of one drop."""
 
     estimates: Estimates
-    at: int
+    at: int  # its position in `estimates.stations`
 
     @property
     def bs(self) -> int:
@@ -64,6 +67,7 @@ class Station(NamedTuple):
 
     @property
     def served(self) -> Indices:
+        """The users that this BS serves."""
         return np.asarray(self.estimates.stations.served[self.at])
 
 
@@ -77,6 +81,7 @@ class DrawStore:
     def draws(
         self, station: Station, link: Link, seed: tuple[int, ...], count: int
     ) -> Iterator[Drawn]:
+        """Yield `count` draws of a BS's estimates in pieces, from the store if it has them."""
         if (station, seed, count) in self._kept:
             yield from self._kept[station, seed, count]
             return
@@ -99,7 +104,7 @@ class Combined(NamedTuple):
 def seeds_and_counts(
     seed: int, link: Link, most: int = DRAWS_AT_ONCE
 ) -> Iterator[tuple[tuple[int, int], int]]:
-    """Cut the link's realizations into blocks, and yield each one's seed and size."""
+    """Cut the realizations into blocks, and yield each one's seed and size."""
     for first in range(0, link.realizations, most):
         yield (seed, first), min(most, link.realizations - first)
 
@@ -110,9 +115,9 @@ def combine_locally(
     """Simulate the combiners that one BS forms by itself."""
     (source, at), receiver, served = station, RECEIVERS[link.receiver], station.served
     counted: Any = served if receiver.is_partial else slice(None)
-    known = np.zeros_like(powers)
-    known[counted] = powers[counted]
-    noise = source.noise(at, known) if receiver.counts_errors else None
+    counted_powers = np.zeros_like(powers)
+    counted_powers[counted] = powers[counted]
+    noise = source.noise(at, counted_powers) if receiver.counts_errors else None
     places = np.arange(len(served)) if receiver.is_partial else served
     for block in seeds_and_counts(seed, link):
         for estimates, seen in store.draws(station, link, *block):

@@ -41,9 +41,7 @@ def max_min(problem: Allocation) -> Real:
     """Return the powers that maximise the lowest SINR.
 
     It bisects on the common SINR γ, which the powers (I/γ − cross/signal)⁻¹(1/signal) give all
-    users.
-
-    Any powers at the limit bracket the optimum between their least and greatest SINR.
+    users. Any powers at the limit bracket the optimum between their least and greatest SINR.
     """
     best = problem.at_limit(1 / problem.signal)
     sinr = problem.sinr(best)
@@ -101,13 +99,14 @@ def max_product(problem: Allocation) -> Real:
         move = -np.linalg.solve(hessian, gradient)
         length, before = min(1.0, 3 / max(np.abs(move).max(), 1e-300)), merit(powers)
         allowed = before + 1e-13 * (abs(before) + len(powers))  # rounding
-        while merit(trial := powers * np.exp(length * move)) > allowed and length > 1e-12:
+        while merit(powers * np.exp(length * move)) > allowed and length > 1e-12:
             length /= 2
         if length <= 1e-12:
             break
         growth = share @ move
         wanted = (barrier + prices * growth) / slack
-        powers, prices = trial, np.maximum(prices + length * (wanted - prices), 0.01 * prices)
+        powers = powers * np.exp(length * move)
+        prices = np.maximum(prices + length * (wanted - prices), 0.01 * prices)
     return problem.at_limit(powers)
 
 
@@ -149,6 +148,8 @@ def max_sum(problem: Allocation) -> Real:
 
 
 class PowerRule(NamedTuple):
+    """A rule for the data powers, and the objective that it raises."""
+
     allocate: Callable[[Allocation], Real]
     objective: Callable[[Real], float]  # of the SINRs
 

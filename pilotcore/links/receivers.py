@@ -42,7 +42,7 @@ def multi_cell_mmse(draws: Draws) -> Complex:
         from pilotcore.kernels.links.combining import mmse_combiners
 
         return mmse_combiners(estimates, served, powers, noise)
-    # The same in the users' dimensions: Z⁻¹Ĥ (I + P ĤᴴZ⁻¹Ĥ)⁻¹.
+    # With fewer users than antennas, this form solves a smaller system: Z⁻¹Ĥ (I + P ĤᴴZ⁻¹Ĥ)⁻¹.
     rows = estimates.reshape(-1, antennas) @ np.linalg.inv(noise)
     whitened, identity = adjoint(rows.reshape(estimates.shape)), np.eye(users)
     coupled = identity + powers[:, None] * (estimates @ whitened)
@@ -58,6 +58,7 @@ class Receiver(NamedTuple):
 
     @property
     def reads_powers(self) -> bool:
+        """Whether the combiners depend on the data powers."""
         return self.combine is multi_cell_mmse
 
 
@@ -81,8 +82,9 @@ def pseudo_inverse(matrices: Complex) -> tuple[Complex, Complex, Indices]:
     kept = values > _RANK_TOLERANCE
     basis, rank = basis * kept[..., None, :], kept.sum(axis=-1)
     inverse = basis * ratio(kept.astype(float), values)[..., None, :] @ right * scale
-    # Only the inverse of independent columns scales with them.
-    if (dependent := rank < (lengths > 0).sum(axis=(-2, -1))).any():
+    # Undoing the scaling is right only for independent columns, so the rest are inverted anew.
+    dependent = rank < (lengths > 0).sum(axis=(-2, -1))
+    if dependent.any():
         span = basis[dependent]
         left, values, right = np.linalg.svd(adjoint(span) @ matrices[dependent], False)
         usable = kept[dependent] & (values > 1e-14 * values[..., :1])

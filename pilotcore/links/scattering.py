@@ -32,7 +32,7 @@ def white_noise(seed: tuple[int, ...], rows: int, count: int) -> Complex:
 
 
 class _Generators(NamedTuple):
-    """What makes some users' A. The last two have zeros for the first antenna."""
+    """The terms from which some users' A follows. u and v are zero at the first antenna."""
 
     column: Complex  # A[:, 0]: [station, user, antenna]
     entering: Complex  # u[m]: [station, user, τ, antenna]
@@ -53,6 +53,7 @@ class Scattering:
 
     @cached_property
     def _covariance(self) -> BlockToeplitz:
+        """Ψ, at each BS."""
         count, length, users = self._pilots.shape
         outer = self._pilots[:, :, None] * self._pilots[:, None].conj()
         blocks = self._rows.swapaxes(1, 2) @ outer.reshape(count, -1, users).swapaxes(1, 2)
@@ -73,7 +74,7 @@ class Scattering:
     def exact(self, link: Link) -> Moments:
         """Return the moments of maximum ratio: mean tr E ĥ_j ĥ_kᴴ, and variance tr R_j A_k."""
         count, antennas = len(self._rows), self._antennas
-        served, sums = self._served, self._diagonal_sums
+        served, sums = self._served_generators, self._diagonal_sums
         entering, leaving = self._steps(self._everyone)
         remaining = antennas - np.arange(antennas)
 
@@ -145,13 +146,13 @@ class Scattering:
         return self._solutions(self.stations.served)
 
     @cached_property
-    def _served(self) -> _Generators:
+    def _served_generators(self) -> _Generators:
         return self._generators(self.stations.served, self._served_solutions)
 
     @cached_property
     def _diagonal_sums(self) -> Complex:
         """Σ_m A_k[m + d, m]: [station, served user, d]."""
-        served, antennas, size = self._served, self._antennas, self._spectra.shape[-1]
+        served, antennas, size = self._served_generators, self._antennas, self._spectra.shape[-1]
         remaining = antennas - np.arange(antennas)
         entering, leaving = (
             (fft.fft(steps * remaining, size) * fft.fft(steps, size).conj()).sum(axis=2)
@@ -169,6 +170,7 @@ class Scattering:
         return self._covariance.solve(self._first_antennas(users))
 
     def _generators(self, users: Indices, solutions: Complex) -> _Generators:
+        """Return the terms of these users' A, from their `_solutions`."""
         despread = (solutions * adjoint(self._pilots_of(users))[:, None]).sum(axis=2)
         column = times(self._of(users, self._spectra), despread.swapaxes(1, 2))
         return _Generators(column, *self._steps(users))
@@ -181,6 +183,7 @@ class Scattering:
         return entering, leaving
 
     def _through_predictors(self, users: Indices) -> tuple[Complex, Complex]:
+        """Return these users' u and v: [station, user, τ, antenna]."""
         covariance = self._covariance
         return self._through(users, covariance.forward), self._through(users, covariance.backward)
 
@@ -192,6 +195,7 @@ class Scattering:
         return times(self._of(users, self._spectra)[:, :, None], despread)
 
     def _pilots_of(self, users: Indices) -> Complex:
+        """Return these users' pilots: [station, user, symbol]."""
         return self._of(users, self._pilots.swapaxes(1, 2))
 
     @staticmethod

@@ -122,6 +122,7 @@ def downlink_se(
 def _se(
     direction: str, network: Network, pilots: ArrayLike, serving: ArrayLike, rng: Seed, **keys: Any
 ) -> Real:
+    """Return what `uplink_se` or `downlink_se` does. `keys` are the other fields of `Link`."""
     link = Link(direction=direction, **keys)
     seed = int(np.random.default_rng(rng).integers(2**63))
     se, _ = _scoring(network, pilots, link, serving).se_and_powers([seed])

@@ -32,7 +32,7 @@ from pilotcore.links.receivers import RECEIVERS
 from pilotcore.networks.network import Network
 from pilotcore.parameters import check_room_for_data
 
-_ROUNDS = 4  # of powers and combiners in turn
+_ROUNDS = 4  # how often the powers and the combiners alternate
 # Under this SINR at full power a user has no signal, and products of its numbers would underflow.
 _NO_SIGNAL = 1e-60
 _MARGIN = 1 - 1e-14  # a hair under a BS's budget, so that no rounding of a sum can exceed it
@@ -41,10 +41,10 @@ _MARGIN = 1 - 1e-14  # a hair under a BS's budget, so that no rounding of a sum 
 class Scoring:
     """Scores the pilots of drops that have one fading model and equally many BSs and users.
 
-    Results are [drop, real user].
+    `pilots` is [drop, symbol, real user], and results are [drop, real user]. A drop's scores do not
+    depend on the other drops beside it.
 
-    `pilots` is [drop, symbol, real user]. A drop's scores do not depend on the others beside it.
-    `serves` [drop, bs, real user] replaces the link's clusters. `keep_draws` spends memory to
+    `serves` [drop, bs, real user] replaces the clusters of `link`. `keep_draws` spends memory to
     save time, where `with_link` will score the same estimates again.
     """
 
@@ -68,7 +68,7 @@ class Scoring:
         self._store = DrawStore(keeps=is_reused and networks[0].fading != "uncorrelated")
 
     def with_link(self, link: Link) -> Self:
-        """Return a scoring of the same estimates, for a link with the same array and clusters."""
+        """Return a scoring of the same estimates, for a `link` with equal antennas and clusters."""
         other = copy.copy(self)
         other._link = link.resolved(self._networks[0].cells)
         return other
@@ -85,18 +85,18 @@ class Scoring:
         return np.asarray(np.where(total[..., 0] > 0, mean.clip(0, 1), 1.0))
 
     def se_and_powers(self, seeds: Sequence[int]) -> tuple[Real, Real]:
-        """Return each user's SE in bit/s/Hz and its power in mW. `seeds` has each drop's."""
+        """Return each user's SE in bit/s/Hz and its power in mW. `seeds` has one for each drop."""
         link = self._link
         link.check_combination(self._networks[0].fading)
         check_room_for_data(self._length, link.coherence)
-        if self._networks[0].fading != "uncorrelated":  # there the rank of the pilots decides
+        if self._networks[0].fading != "uncorrelated":  # otherwise the pilots' rank decides, later
             link.check_antennas(int(self._serves.sum(axis=2).max()))
         powers, coupling, shares = np.full(self._shape, link.data_power_mw), None, None
         if link.is_downlink:  # the precoders are the combiners at full uplink power
             coupling, shares = self.coupling(powers, seeds)
         powers = self._powers_by_formula(shares)
         if link.power_control in POWER_RULES:
-            rates, powers = self._controlled(coupling, shares, powers, seeds)
+            rates, powers = self._with_power_control(coupling, shares, powers, seeds)
         else:
             rates = self._rates(coupling, powers, seeds)
         return (1 - self._length / link.coherence) * rates / np.log(2), powers
@@ -159,7 +159,7 @@ class Scoring:
                     yield drop, [station], combine_locally(station, link, drop_powers, seed, store)
 
     def _rates(self, coupling: Coupling | None, powers: Real, seeds: Sequence[int]) -> Real:
-        """Return each user's rate in nats."""
+        """Return each user's rate in nats. The coupling is computed if it is needed and None."""
         if self._link.capacity_bound == "uatf":
             return np.log1p((coupling or self.coupling(powers, seeds)[0]).sinr(powers))
         link, rates = self._link, np.zeros(self._shape)
@@ -199,7 +199,7 @@ class Scoring:
             powers.append(fractional.in_distributed_downlink(snr, serves, exponent, budgets))
         return np.array(powers)
 
-    def _controlled(
+    def _with_power_control(
         self, coupling: Coupling | None, shares: Real | None, powers: Real, seeds: Sequence[int]
     ) -> tuple[Real, Real]:
         """Return the rates and powers of a rule that optimises, or of `powers` if those are better.
@@ -227,7 +227,7 @@ class Scoring:
         return best_rates, best_powers
 
     def _allocate(self, drop: int, coupling: Coupling, shares: Real | None, heard: Mask) -> Real:
-        """Return one drop's powers in mW by the link's rule. Only `heard` users get any."""
+        """Return one drop's powers in mW by the power rule. Only `heard` users get any."""
         link, powers = self._link, np.zeros(len(heard))
         users = np.flatnonzero(heard & (coupling.signal[drop] > 0))
         if not len(users):
@@ -259,6 +259,7 @@ class Scoring:
 
     @cached_property
     def _most_serving(self) -> int:
+        """The most BSs that serve any one user."""
         return int(self._ranks.max()) + 1
 
     def _places(self, drop: Indices, bs: Indices, served: Indices) -> tuple[Indices, ...]:

@@ -81,8 +81,10 @@ class SmallArrays:
         return _flat(self._covariances - self._known)
 
     def _of_served(self, values: Complex) -> Complex:
+        """Pick the served users from [station, user, ...]."""
         return values[np.arange(len(values))[:, None], self.stations.served]
 
 
 def _flat(matrices: Complex) -> Complex:
+    """Turn each matrix of [station, user, row, column] into a vector."""
     return matrices.reshape(*matrices.shape[:2], -1)

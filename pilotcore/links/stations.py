@@ -1,4 +1,4 @@
-"""BSs, arranged so that many are scored in one call and none does idle work."""
+"""Groups of BSs that can be scored in one call, without padding."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -24,13 +24,14 @@ class Stations(NamedTuple):
 
     @property
     def served_snr(self) -> Real:
+        """β of the served users: [station, served user]."""
         return np.take_along_axis(self.snr, self.served, axis=1)
 
 
 def group_stations(
     networks: Sequence[Network], pilots: Complex, serves: Mask, at_once: int
 ) -> Iterator[Stations]:
-    """Yield the BSs in groups of `at_once`. `serves` is [drop, bs, user]."""
+    """Yield the BSs that serve anyone, up to `at_once` in a group. `serves` is [drop, bs, user]."""
     at_once = max(at_once, 1)
     snr, counts = np.array([network.link_snr for network in networks]), serves.sum(axis=2)
     for count in sorted(set(counts.ravel().tolist()) - {0}):

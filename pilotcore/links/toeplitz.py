@@ -51,6 +51,7 @@ class BlockToeplitz:
         check_accuracy(np.abs(residuals))
 
     def times(self, vectors: Complex) -> Complex:
+        """Return Ψ times the block vectors."""
         return self._restored(self._spectra @ self._transformed(vectors))
 
     def solve(self, vectors: Complex) -> Complex:
@@ -74,16 +75,20 @@ class BlockToeplitz:
         return self._restored(plus - minus)
 
     def _recurse(self, at: int, white: Complex) -> tuple[Complex, Complex]:
+        """Return the predictors of the matrix `at`, and the white noise as `colour` gives it."""
         from pilotcore.kernels.links.levinson import recurse
 
-        if (found := recurse(self._blocks[at], white)) is None:
+        found = recurse(self._blocks[at], white)
+        if found is None:
             raise lost_accuracy()
         return found
 
     def _transformed(self, vectors: Complex) -> Complex:
+        """Return the FFT of block vectors along the antennas, padded to the circulant's size."""
         return np.asarray(fft.fft(np.ascontiguousarray(vectors), self._spectra.shape[1], axis=1))
 
     def _restored(self, transformed: Complex) -> Complex:
+        """Undo `_transformed`."""
         return np.asarray(fft.ifft(transformed, axis=1, overwrite_x=True)[:, : self._lags])
 
 
@@ -115,6 +120,7 @@ def check_accuracy(residuals: Real) -> None:
 
 
 def lost_accuracy() -> ArithmeticError:
+    """Return the error for a recursion that rounding has spoilt."""
     return ArithmeticError(
         "the recursion for fading=scattering lost its accuracy, as the noise is lost in rounding: "
         "check the gains' unit, noise_dbm and the powers"

@@ -64,6 +64,7 @@ class Uncorrelated:
 
     @cached_property
     def _inverse(self) -> Complex:
+        """L⁻¹."""
         return np.asarray(np.linalg.inv(self._factor))
 
     @cached_property
@@ -125,6 +126,7 @@ class Uncorrelated:
 
     @cached_property
     def _errors(self) -> Real:
+        """The variance of each estimate's error, β_j − ‖t_j‖²: [station, user]."""
         known = squared_magnitude(self._whitened).sum(axis=1)
         return np.asarray(np.maximum(self.stations.snr - known, 0))
 
@@ -135,8 +137,8 @@ def _factors(seed: tuple[int, ...], count: int, antennas: int, length: int) -> C
 
     Only WᴴW matters, so for M ≥ τ its Bartlett factor is drawn in its place.
 
-    BSs that combine alone share them. Their moments depend on their own draws alone, so that
-    biases nothing, and no score depends on how the BSs are numbered.
+    BSs that combine alone share the draws. That biases nothing, as a BS's moments depend on no
+    other BS, and no score depends on how the BSs are numbered.
     """
     rng = np.random.default_rng(seed)
     if antennas < length:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pilotcore.arrays import Complex, Real
 
-SECTORS = 16  # four times as many lower the designed NMSE by only 1% more
+SECTORS = 16  # of an array, at most. Four times as many lower the designed NMSE by only 1% more
 
 
 def local_scattering(angle_rad: Real, spread_deg: float, antennas: int) -> Complex:
@@ -66,6 +66,7 @@ def with_elevation(
 
 @lru_cache(maxsize=4)
 def _damped_bessel(spread_deg: float, antennas: int) -> Real:
+    """Return the terms of the series in `local_scattering`, without their phases: [n, d]."""
     damping = _damping(spread_deg, antennas)
     return np.ascontiguousarray(_bessel(len(damping), antennas, math.pi) * damping[:, None])
 

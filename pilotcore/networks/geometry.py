@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real, squared_magnitude
+from pilotcore.arrays import Complex, squared_magnitude
 
 # BSs stand at m + n·w for integers m and n. Each shape has its own w.
 SHAPES = {"square": 1j, "hex": cmath.exp(1j * math.pi / 3)}
@@ -20,15 +20,11 @@ Basis = tuple[complex, complex]
 
 @dataclass(frozen=True, eq=False)
 class Torus:
-    """The cell lattice, with points that differ by a combination of `periods` made one."""
+    """The cell lattice, wrapped: points that differ by a combination of `periods` are one point."""
 
     lattice: Basis
     periods: Basis
-    sites: Complex
-
-    def distances(self, points: Complex) -> Real:
-        """Return the shortest distance from every BS to each of `points`: [bs, ...]."""
-        return np.abs(ways(self.sites, points, self.periods))
+    sites: Complex  # of the BSs
 
     def draw_offsets(self, count: int, keep_out: float, rng: np.random.Generator) -> Complex:
         """Draw `count` points, uniform over the cell at the origin, beyond `keep_out` from it."""
@@ -76,8 +72,8 @@ def fold(points: Complex, basis: Basis) -> Complex:
     along_second = np.floor((first.conjugate() * points).imag / area)
     inside = points - along_first * first - along_second * second
     # In a reduced basis the nearest lattice point is a corner of the point's own parallelogram.
-    ways = inside.ravel() - np.array([[0], [first], [second], [first + second]])
-    nearest = ways[squared_magnitude(ways).argmin(axis=0), np.arange(inside.size)]
+    offsets = inside.ravel() - np.array([[0], [first], [second], [first + second]])
+    nearest = offsets[squared_magnitude(offsets).argmin(axis=0), np.arange(inside.size)]
     return np.asarray(nearest.reshape(inside.shape))
 
 

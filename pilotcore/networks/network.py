@@ -14,10 +14,12 @@ from pilotcore.networks.geometry import Basis, ways
 from pilotcore.parameters import ANTENNAS, ELEVATION_SPREAD_DEG, SPREAD_DEG
 
 VERTICAL_RAD = 1.6  # π/2, however it was rounded
+# Each padded array [bs, cell, user], and the array [bs, real user] that it is made from.
 _PADDED = {"gain": "link_gain", "angle_rad": "link_angle", "elevation_rad": "link_elevation"}
 
 
 def _optional() -> Any:
+    """Make a keyword field of `Network` whose default is None."""
     # A factory leaves no class attribute behind, which would keep `__getattr__` from being asked.
     return field(default_factory=lambda: None, repr=False, kw_only=True)
 
@@ -70,7 +72,7 @@ class Network:
             return vars(self)[name]
 
     def __post_init__(self) -> None:
-        gain = _real(self.gain)
+        gain = _real_gain(self.gain)
         if gain.ndim != 3 or gain.shape[0] != gain.shape[1] or gain.size == 0:
             raise ValueError(
                 f"gain must be [bs, cell, user] with one BS a cell, not {gain.shape}: for "
@@ -110,18 +112,21 @@ class Network:
         >>> Network.from_links([[3, 1, 2], [1, 2, 1]], 1.0).present.tolist()
         [[True, True], [True, False]]
         """
-        links = _real(gain)
+        links = _real_gain(gain)
         if links.ndim != 2 or links.size == 0:
             raise ValueError(f"gain must be [bs, user], not {links.shape}")
         homes = links.argmax(axis=0) if cell is None else np.asarray(cell)
         if homes.shape != links.shape[1:] or not 0 <= homes.min() <= homes.max() < len(links):
             raise ValueError(f"cell must give each user's BS, from 0 to {len(links) - 1}")
         order, loads = homes.argsort(kind="stable"), np.bincount(homes, minlength=len(links))
-        self = object.__new__(cls)
+        self = object.__new__(cls)  # `__init__` would need the padded arrays
         vars(self).update(
-            noise_mw=noise_mw, spread_deg=spread_deg, bs_km=bs_km, periods_km=periods_km
+            noise_mw=noise_mw,
+            spread_deg=spread_deg,
+            elevation_spread_deg=elevation_spread_deg,
+            bs_km=bs_km,
+            periods_km=periods_km,
         )
-        vars(self)["elevation_spread_deg"] = elevation_spread_deg
         present = np.arange(loads.max()) < loads[:, None]
         arrays = zip(_PADDED, (links, angle_rad, elevation_rad), strict=True)
         ordered = [_like_gain(name, values, links, np.s_[:, order]) for name, values in arrays]
@@ -153,7 +158,8 @@ class Network:
             ELEVATION_SPREAD_DEG.check("elevation_spread_deg", self.elevation_spread_deg)
             if angles is None or not np.isfinite(elevations).all():
                 raise ValueError("elevation_rad must be finite, and needs angle_rad beside it")
-            if (steepest := np.abs(elevations).max()) > VERTICAL_RAD:
+            steepest = np.abs(elevations).max()
+            if steepest > VERTICAL_RAD:
                 raise ValueError(
                     f"elevation_rad reaches {steepest:g}, which is beyond the vertical: multiply "
                     "degrees by π/180, or take a zenith angle from π/2"
@@ -169,6 +175,7 @@ class Network:
 
     @property
     def cells(self) -> int:
+        """The number of cells, which is also that of the BSs or APs."""
         return int(self.present.shape[0])
 
     @property
@@ -178,6 +185,7 @@ class Network:
 
     @property
     def fading(self) -> str:
+        """The fading model: `scattering` if the network has angles, or else `uncorrelated`."""
         return "uncorrelated" if self.link_angle is None else "scattering"
 
     @cached_property
@@ -221,9 +229,10 @@ class Network:
             return None
         places = np.asarray(self.user_km)[self.present]
         distances = self._distances(places, places)
-        return _read_only(np.minimum(distances, distances.T))  # the two ways round differently
+        return _read_only(np.minimum(distances, distances.T))  # a to b and b to a round differently
 
     def _distances(self, starts: Complex, ends: Complex) -> Real:
+        """Return the distances [start, end], wrapped if the network wraps around."""
         if self.periods_km is None:
             return np.abs(np.subtract.outer(starts, ends))
         return np.abs(ways(starts, ends, self.periods_km))
@@ -299,6 +308,7 @@ class Network:
         return np.asarray(self.link_gain[link] * fading.toeplitz(self._first_rows(link, antennas)))
 
     def _first_rows(self, links: Any, antennas: int) -> Complex:
+        """Return what `correlation` does, for the links that this index of [bs, user] picks."""
         if self.link_angle is None or self.spread_deg is None:
             return np.tile(np.eye(1, antennas, dtype=complex)[0], (*self.link_gain[links].shape, 1))
         if self.link_elevation is not None and self.elevation_spread_deg is not None:
@@ -322,7 +332,7 @@ def checked_pilots(network: Network, pilots: ArrayLike) -> Complex:
     return array
 
 
-def _real(gain: ArrayLike) -> Real:
+def _real_gain(gain: ArrayLike) -> Real:
     if np.iscomplexobj(gain):
         raise ValueError("gain must be real: pass power gains, not channel coefficients")
     return np.asarray(gain, dtype=np.float64)

@@ -74,6 +74,8 @@ _CELL_FREE_LOSS = {"path_loss_db": 140.6, "path_loss_exponent": 3.67, "shadowing
 
 
 class _Layout(NamedTuple):
+    """Where the BSs and users stand, and the periods by which the network wraps around."""
+
     unit_km: float  # of the lengths below
     sites: Complex
     users: Complex
@@ -137,23 +139,23 @@ def draw(
         offsets = torus.draw_offsets(count, model.min_distance_km / model.cell_km, generator)
         nearest = generator.integers(cells, size=count) if homes is None else homes
         layout = _Layout(model.cell_km, torus.sites, torus.sites[nearest] + offsets, torus.periods)
-    ways = geometry.ways(layout.sites, layout.users, layout.periods)
-    ground_km, height_km = np.abs(ways) * layout.unit_km, model.height_km if cell_free else 0
+    to_users = geometry.ways(layout.sites, layout.users, layout.periods)
+    ground_km, height_km = np.abs(to_users) * layout.unit_km, model.height_km if cell_free else 0
     distance_km = np.hypot(ground_km, height_km)
     median_db = path_gain_db(distance_km, model)
     shadowing = Shadowing(median_db, _deviation_db(distance_km, model), generator)
-    strongest = homes if model.association == "strongest" and model.shadowing_db else None
+    must_be_strongest = homes if model.association == "strongest" and model.shadowing_db else None
     if model.decorrelation_km:
         between_users = geometry.ways(layout.users, layout.users, layout.periods)
         apart_km = np.abs(between_users) * layout.unit_km
-        gain_db = shadowing.correlated(2 ** (-apart_km / model.decorrelation_km), strongest)
+        gain_db = shadowing.correlated(2 ** (-apart_km / model.decorrelation_km), must_be_strongest)
     else:
-        gain_db = shadowing.independent(strongest)
+        gain_db = shadowing.independent(must_be_strongest)
     return Network.from_links(
         from_db(gain_db),
         from_db(noise_dbm),
         cell=homes,
-        angle_rad=None if spread_deg is None else np.angle(ways),
+        angle_rad=None if spread_deg is None else np.angle(to_users),
         spread_deg=spread_deg,
         elevation_rad=None if elevation_spread_deg is None else np.arctan2(height_km, ground_km),
         elevation_spread_deg=elevation_spread_deg,
@@ -164,6 +166,7 @@ def draw(
 
 
 def from_db(level: Any) -> Any:
+    """Turn dB into a linear ratio, or dBm into mW."""
     return 10 ** (level / 10)
 
 
@@ -178,5 +181,8 @@ def path_gain_db(distance_km: Real, model: Propagation) -> Real:
 
 
 def _deviation_db(distance_km: Real, model: Propagation) -> Real:
-    """Return each link's shadowing. With three slopes, only links beyond both breaks have any."""
+    """Return the standard deviation of each link's shadowing.
+
+    With three slopes, only links beyond both breakpoints have any shadowing.
+    """
     return np.asarray(model.shadowing_db * (distance_km > max(model.breakpoints_km, default=-1)))

@@ -21,7 +21,10 @@ class Shadowing(NamedTuple):
     rng: np.random.Generator
 
     def independent(self, homes: Indices | None) -> Real:
-        """Return the gains. A home is the nearest BS, so about 1 in C redraws succeeds at least."""
+        """Return the gains, with independent shadowing on every link.
+
+        A home is the nearest BS, so at least about 1 in C redraws succeeds.
+        """
         gains = np.empty_like(self.median_db)
         waiting = np.arange(gains.shape[1])
         for _ in range(_MOST_REDRAWS):
@@ -45,12 +48,13 @@ class Shadowing(NamedTuple):
         if homes is None:
             return self.median_db + self.deviation_db * (normal @ factor.T)
         gains = np.empty_like(self.median_db)
-        for user, home in enumerate(homes):  # each given those before it
+        for user, home in enumerate(homes):  # each user is drawn given the users before it
             median_db, deviation_db = self.median_db[:, [user]], self.deviation_db[:, [user]]
             tries = self.rng.standard_normal((len(gains), _CONDITIONAL_DRAWS))
             known = normal[:, :user] @ factor[user, :user]
             drawn = median_db + deviation_db * (known[:, None] + factor[user, user] * tries)
-            if (fits := _is_strongest(drawn, np.full(_CONDITIONAL_DRAWS, home))).any():
+            fits = _is_strongest(drawn, np.full(_CONDITIONAL_DRAWS, home))
+            if fits.any():
                 gains[:, user], normal[:, user] = drawn[:, fits.argmax()], tries[:, fits.argmax()]
             else:  # a neighbour just across the cell's border may leave it no chance
                 alone = Shadowing(median_db, deviation_db, self.rng)
@@ -59,4 +63,5 @@ class Shadowing(NamedTuple):
 
 
 def _is_strongest(gains: Real, homes: Indices) -> Mask:
+    """Tell for each column of `gains` [bs, user] whether its home is its strongest BS."""
     return np.asarray(gains[homes, np.arange(len(homes))] >= gains.max(axis=0))

@@ -22,6 +22,7 @@ class Assignments:
 
     def __init__(self, objective: Objective, length: int, power_limit: float) -> None:
         self._objective, self.length, self._amplitude = objective, length, math.sqrt(power_limit)
+        # Under max-min control, every assignment is judged at powers that equalise its SINRs.
         self.equalises = objective.frees_powers and objective.name == "weakest"
         self._powers, self._spread, self._level = objective.powers, np.zeros(0), 1.0
 
@@ -50,9 +51,9 @@ class Assignments:
         return np.concatenate(found)
 
     def best_of(self, assignments: Indices) -> Indices:
-        """Return the one of [assignment, user] that the real scorer finds best.
+        """Return the row of [assignment, user] that the real scorer finds best.
 
-        Where that is slow, it sees only those that the objective ranks first.
+        Where the scorer is slow, it sees only the assignments that the objective ranks first.
         """
         objective, most = self._objective, self._objective.most_finalists
         if most and len(assignments) > most:
@@ -79,7 +80,7 @@ class Assignments:
         return float(self.costs(assignment[None])[0])
 
     def neighbours(self, assignment: Indices) -> tuple[Indices, Real]:
-        """Return each move and swap as (user, partner, new pilot), and what it seems to gain.
+        """Return each move and swap as (user, partner, new pilot), and its estimated saving.
 
         A user that moves alone is its own partner. Users on other pilots are held as they are.
         """
@@ -105,10 +106,10 @@ class Assignments:
         for size in set(sizes.tolist()) - {0}:
             members = np.nonzero(groups[distinct[sizes == size]])[1].reshape(-1, size)
             batches = self._in_batches(members, size)
-            costs[sizes == size] = np.concatenate([self._of_members(batch) for batch in batches])
+            costs[sizes == size] = np.concatenate([self._member_costs(batch) for batch in batches])
         return costs[inverse]
 
-    def _of_members(self, members: Indices) -> Real:
+    def _member_costs(self, members: Indices) -> Real:
         """Return the summed terms of groups of one size, given as users [group, member]."""
         objective = self._objective
         stand_in = objective.stand_in.of_groups(members, self._spread)

@@ -1,4 +1,4 @@
-"""The cost of pilots on a run's own link: its stand-in, its data powers, and its real scorer."""
+"""The cost of pilots under a run's own processing, by the stand-in and by the real scorer."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -72,13 +72,13 @@ class Objective:
         return (self._link.power_control, self.name) in (("max_min", "weakest"), ("max_sum", "se"))
 
     @property
-    def holds_anything(self) -> bool:
-        """Whether `refresh` changes the cost."""
-        return self.name != "nmse" and (self.stand_in.is_pooled or self._asks_for_powers)
+    def needs_refresh(self) -> bool:
+        """Whether the cost holds something fixed that `refresh` must fit to new pilots."""
+        return self.name != "nmse" and (self.stand_in.is_pooled or self._holds_powers)
 
     @property
     def most_finalists(self) -> int | None:
-        """How many pilots the real scorer can judge in about a second, or None for any number."""
+        """How many candidates the real scorer judges in about a second, or None for any number."""
         link, fading = self._link, self._network.fading
         if fading != "uncorrelated" or (self.name != "nmse" and is_simulated(link, fading)):
             return _SIMULATED_FINALISTS
@@ -87,7 +87,7 @@ class Objective:
         return None
 
     @property
-    def _asks_for_powers(self) -> bool:
+    def _holds_powers(self) -> bool:
         """Whether the data powers depend on the pilots, and must be held between refreshes."""
         link = self._link
         if link.is_downlink and self.stand_in.is_pooled:
@@ -97,18 +97,18 @@ class Objective:
         return link.is_downlink and link.is_centralised
 
     def refresh(self, pilots: Complex, powers: Real | None = None) -> None:
-        """Fit to these pilots what the cost holds fixed: data powers, shares and array gains."""
+        """Fit to these pilots what the cost holds fixed: powers, shares and effective antennas."""
         link, stand_in = self._link, self.stand_in
         if self.name == "nmse":
             return
         is_full_downlink = link.is_downlink and link.power_control == "full"
         has_formula = link.power_control == "fractional" or is_full_downlink
-        if (self._asks_for_powers or has_formula) and link.is_downlink == stand_in.is_downlink:
+        if (self._holds_powers or has_formula) and link.is_downlink == stand_in.is_downlink:
             self.powers = self._scoring([pilots]).se_and_powers([self._seed])[1][0]
         if link.is_centralised and stand_in.is_downlink:
             spread = stand_in.evaluate(pilots, np.ones(len(self.counted))).spread.sum(axis=1)
             stand_in = replace(stand_in, shares=spread)
-        self.stand_in = stand_in.with_gains(pilots, self.powers if powers is None else powers)
+        self.stand_in = stand_in.refitted(pilots, self.powers if powers is None else powers)
 
     def powers_of(self, free: Array) -> Array:
         """Map unconstrained numbers [user] onto data powers within their limits."""
@@ -168,5 +168,6 @@ class Objective:
         return np.asarray(-(se if self.name == "se" else np.log(se)).mean(axis=1))
 
     def _scoring(self, pilots: Sequence[Complex]) -> Scoring:
+        """Return the real scorer for these candidates, each as a drop of its own."""
         link = replace(self._link, coherence=2 * len(pilots[0]))
         return Scoring([self._network] * len(pilots), np.asarray(pilots, complex), link)

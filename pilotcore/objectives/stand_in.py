@@ -2,7 +2,7 @@
 
 A station is a BS, or under scattering one sector of its array, which is nearly an uncorrelated BS
 with gains of its own. Arrays are [bs, sector, user], after any axes of a batch. docs/gradients.md
-has the formulas.
+has the formulas. Adding `0 * array` broadcasts to that array's shape, also for a traced array.
 """
 
 from dataclasses import dataclass, replace
@@ -34,7 +34,7 @@ class Evaluated(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StandIn:
-    """A differentiable model of a link, which stands in for the real scorer.
+    """A differentiable model of the processing, which stands in for the real scorer.
 
     It covers one drop, or a batch of groups of its users.
     """
@@ -47,7 +47,7 @@ class StandIn:
     shares: Real  # of a user's downlink power, at each BS: [bs, user]
     loads: Indices  # how many users each BS serves: [bs]
     background: Any = 0.0  # what users outside a group add to each station: [bs, sector, 1]
-    gains: Real | None = None  # the array gains m of the pooled form: [bs, sector, 1]
+    effective_antennas: Real | None = None  # m of the pooled form: [bs, sector, 1]
 
     @property
     def is_pooled(self) -> bool:
@@ -115,8 +115,8 @@ class StandIn:
             if not self.is_downlink:
                 # This filter is the best one, so its own change does not count.
                 x, powers = plain(x), plain(powers)
-            known = errors if self.is_downlink else plain(errors)
-            noise = (1 + (known * powers).sum(-1, keepdims=True)) / (self.antennas - length)
+            unknown = errors if self.is_downlink else plain(errors)
+            noise = (1 + (unknown * powers).sum(-1, keepdims=True)) / (self.antennas - length)
             return _filters(x, snr + snr**2 * powers / noise), errors, length
         served, loads = self.serves[..., None, :], self.loads[:, None, None]
         spent = np.minimum(loads, length)
@@ -168,8 +168,8 @@ class StandIn:
         1/(1 + SINR_k) = Θ_kk, with Θ = (I + Σ_b m_b S_bᴴS_b)⁻¹ over the stations of a pool.
         """
         left, right = self._pool_factors(x, filters, errors, p)
-        assert self.gains is not None
-        weighted = self._in_pools(left * self.gains[..., None])
+        assert self.effective_antennas is not None
+        weighted = self._in_pools(left * self.effective_antennas[..., None])
         gram = weighted.conj().swapaxes(-1, -2) @ self._in_pools(right)
         identity = np.eye(gram.shape[-1])
         # 1 − Θ_kk is taken as (ΘG)_kk, which keeps its digits for a weak user.
@@ -178,21 +178,27 @@ class StandIn:
         explained = (explained * counts).sum(-2)
         return Evaluated(explained / (1 - explained), errors, errors * p)
 
-    def with_gains(self, pilots: Array, powers: Real) -> Self:
-        """Return a copy whose array gains fit these pilots: m_b = M_b / (1 + tr S_b Θ S_bᴴ)."""
+    def refitted(self, pilots: Array, powers: Real) -> Self:
+        """Return a copy whose effective antennas fit these pilots and powers.
+
+        They are the fixed point of m_b = M_b / (1 + tr S_b Θ S_bᴴ).
+        """
         if not self.is_pooled:
             return self
         x = _at_stations(pilots, 2)
         filters = _filters(x, self.snr)
         errors = self.snr - _known(x, filters, self.snr)
         left, right = self._pool_factors(x, filters, errors, _at_stations(powers, 1))
-        gains = self.antennas / 2 + 0 * self.snr[..., :1] if self.gains is None else self.gains
-        for _ in range(_POOLING_ROUNDS if self.gains is None else _POOLING_ROUNDS // 4):
-            gram = adjoint(self._in_pools(left * gains[..., None])) @ self._in_pools(right)
+        if self.effective_antennas is None:
+            effective, rounds = self.antennas / 2 + 0 * self.snr[..., :1], _POOLING_ROUNDS
+        else:  # the last fit is a good start
+            effective, rounds = self.effective_antennas, _POOLING_ROUNDS // 4
+        for _ in range(rounds):
+            gram = adjoint(self._in_pools(left * effective[..., None])) @ self._in_pools(right)
             through = self._in_pools(right) @ np.linalg.inv(gram + np.eye(gram.shape[-1]))
             traces = (through.reshape(right.shape) * left.conj()).real.sum((-2, -1))
-            gains = self.antennas / (1 + traces[..., None])
-        return replace(self, gains=gains)
+            effective = self.antennas / (1 + traces[..., None])
+        return replace(self, effective_antennas=effective)
 
     def of_groups(self, members: Indices, spread: Real) -> Self:
         """Return a batch of small networks, one for each row of users that share a pilot.

@@ -20,7 +20,11 @@ _serials = count()
 
 
 class Traced:
-    """An array that remembers how it was made."""
+    """An array that remembers how it was made.
+
+    `inputs` pairs each traced array that it was made from with a `Pullback`. `serial` rises with
+    every new array.
+    """
 
     __array_ufunc__ = None  # so that NumPy leaves `array * traced` to this class
     __slots__ = ("inputs", "serial", "value")
@@ -161,6 +165,7 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def _solved(square: Any, right: Any) -> Any:
+    """Return square⁻¹ right for plain arrays, also where `square` is singular in rounding."""
     if square.shape[-1] == 1:
         return right / square
     try:

@@ -22,6 +22,8 @@ class Update(NamedTuple):
 
 
 class Solver(Protocol):
+    """Performs the iterations of Algorithm 1 on one network."""
+
     def update(self, unit_pilots: Complex) -> Update:
         """Solve every cell's subproblem at once, from the previous iteration's Z′."""
 

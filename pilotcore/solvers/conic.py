@@ -23,6 +23,8 @@ _SOLVER_OPTIONS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A conic solver's answer to one subproblem."""
+
     unit_pilots: Complex  # Z
     seconds: float  # the solver's own time, without cvxpy's
 

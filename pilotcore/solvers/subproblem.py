@@ -17,6 +17,8 @@ from pilotcore.networks.network import Network
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
+    """One cell's subproblem, in the letters above."""
+
     strength: Real  # the diagonal of S: [user]
     filters: Complex  # B: [symbol, user]
 
@@ -34,7 +36,10 @@ class Subproblem:
         return float(np.linalg.norm(np.linalg.inv(factor)) ** 2)
 
     def gap(self, unit_pilots: Complex) -> float:
-        """Return a bound on the distance to the optimal value: ‖G‖_* − Re tr(ZᴴG), G = B T⁻² S."""
+        """Return the most by which the objective can be above its optimum.
+
+        That is ‖G‖_* − Re tr(ZᴴG), with G = B T⁻² S.
+        """
         error = np.linalg.inv(self.information(unit_pilots))
         descent = self.filters @ error @ error * self.strength
         return float(np.linalg.norm(descent, "nuc") - np.vdot(unit_pilots, descent).real)

@@ -10,8 +10,12 @@ from pilotcore.networks import geometry
 SHAPES = ["square", "hex"]
 
 
+def distances(torus, points):
+    return np.abs(geometry.ways(torus.sites, points, torus.periods))
+
+
 def nearest_copy(differences, periods):
-    """By trying many copies of the network."""
+    """Return the shortest distances, by trying many copies of the network."""
     shifts = [m * periods[0] + n * periods[1] for m, n in itertools.product(range(-4, 5), repeat=2)]
     return np.abs(differences[..., None] + np.array(shifts)).min(axis=-1)
 
@@ -24,14 +28,14 @@ def test_every_cell_count_tiles_a_compact_torus(shape):
         first, second = torus.periods
         assert abs((np.conj(first) * second).imag) == pytest.approx(cells * cell_area)
         assert max(abs(first), abs(second)) <= 2.01 * min(abs(first), abs(second))
-        seen = np.sort(torus.distances(torus.sites), axis=1)
+        seen = np.sort(distances(torus, torus.sites), axis=1)
         assert np.allclose(seen, seen[0]), "every BS must have the same surroundings"
         assert cells == 1 or seen[0, 1] == pytest.approx(1)
 
 
 def test_the_classic_layouts():
     seven = geometry.wrap("hex", 7)
-    assert np.allclose(seven.distances(seven.sites), 1 - np.eye(7))
+    assert np.allclose(distances(seven, seven.sites), 1 - np.eye(7))
     assert np.abs(seven.periods) == pytest.approx([7**0.5] * 2)
     assert np.sort(np.abs(seven.sites)) == pytest.approx([0, *[1] * 6], abs=1e-9)
     for side in (2, 3, 4):
@@ -44,7 +48,7 @@ def test_distances_match_a_search_over_copies(shape, cells):
     torus = geometry.wrap(shape, cells)
     points = torus.sites + torus.draw_offsets(cells, 0, np.random.default_rng(cells))
     expected = nearest_copy(np.subtract.outer(torus.sites, points), torus.periods)
-    assert np.allclose(torus.distances(points), expected)
+    assert np.allclose(distances(torus, points), expected)
     assert (expected.argmin(axis=0) == np.arange(cells)).all()
 
 
