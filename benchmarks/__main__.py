@@ -1,3 +1,5 @@
+"""Run the chosen parts of the benchmarks, and exit with 1 if a target is missed."""
+
 import argparse
 import platform
 import sys
@@ -39,7 +41,7 @@ PARTS = {
     "driver": sweeps.driver_and_files,
     "cluster": cluster.measure,
 }
-ON_REQUEST = {"scattering-sweep": sweeps.scattering_sweep}  # it takes as long as all others
+ON_REQUEST = {"scattering-sweep": sweeps.scattering_sweep}  # as slow as all others together
 
 
 def main() -> int:

@@ -1,7 +1,7 @@
-"""How many cores one driver feeds: real outcomes, replayed through the real scheduler and store.
+"""How many cores one driver feeds, with the real scheduler and store and a simulated cluster.
 
-The pool only stands for its cores. A task holds one for as long as its drops took on a real worker,
-and then yields what a worker would: as many bytes of real Parquet as those drops make.
+A task holds a simulated core for as long as its drops took on a real worker. It then yields what a
+worker would: as many bytes of real Parquet as those drops make.
 """
 
 import heapq
@@ -17,7 +17,7 @@ from contextlib import redirect_stderr
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,7 @@ from pipeline.worker.tasks import Batch, Context, Outcome, Work
 
 _SAMPLE_DROPS = 200
 _SECONDS = 30  # of work for each core
+# The cores, and whether the pilots are saved.
 _CASES = ((100, True), (200, True), (200, False), (1000, True), (1000, False))
 
 
@@ -51,15 +52,21 @@ def _plan(*overrides: str) -> tuple[Plan, Context]:
     return plan, Context(Path.cwd(), sys.path, provenance("benchmark"), {})
 
 
-def _really(plan: Plan, context: Context, drops: int) -> Outcome:
+def _compute(plan: Plan, context: Context, drops: int) -> Outcome:
+    """Compute the plan's first drops in this process, as a worker does."""
     work = [
-        Work(each.config, list(range(drops)), each.save_pilots, each.memory, {})
-        for each in plan.requests
+        Work(request.config, list(range(drops)), request.save_pilots, request.memory, {})
+        for request in plan.requests
     ]
     return perform(Batch(0, work, {}, {}), context, DesignHost({}, remote=False), print)
 
 
-class _Replay:
+class _SimulatedPool:
+    """A pool whose tasks only wait, and then return outcomes that are scaled from `sample`.
+
+    `merging_rate` is the bytes that a core merges in a second.
+    """
+
     sees_folder = False  # so every merged byte goes through the driver too
 
     def __init__(self, cores: int, sample: Outcome, merging_rate: float) -> None:
@@ -70,7 +77,7 @@ class _Replay:
         assert sample.encoded
         repeats = 2 * PART_BYTES // sample.encoded.part.size + 1
         self._bytes = {
-            table: np.tile(each, repeats) for table, each in sample.encoded.files.items()
+            table: np.tile(content, repeats) for table, content in sample.encoded.files.items()
         }
         self._checksum = cache(lambda table, size: parts.checksum(self._bytes[table][:size]))
         self.spans: deque[tuple[float, float]] = deque()  # of batches, and not of merges
@@ -87,8 +94,8 @@ class _Replay:
         packing.pack(task)
         start = max(heapq.heappop(self._free), time.monotonic())
         if isinstance(task, Merge):
-            end = start + sum(each.part.size for each in task.sources) / self._merging_rate
-            task = replace(task, sources=[each._replace(files={}) for each in task.sources])
+            end = start + sum(source.part.size for source in task.sources) / self._merging_rate
+            task = replace(task, sources=[source._replace(files={}) for source in task.sources])
         else:
             end = start + sum(self._seconds(task).values())
             self.spans.append((start, end))
@@ -107,21 +114,23 @@ class _Replay:
         return ""
 
     def _seconds(self, batch: Batch) -> dict[str, float]:
+        """Return how long a real worker would spend in each phase of this batch."""
         share = len(batch.drops) / _SAMPLE_DROPS
         return {
-            phase: share * each
-            for phase, each in self._sample.seconds.items()
+            phase: share * seconds
+            for phase, seconds in self._sample.seconds.items()
             if phase != "loading"
         }
 
     def _outcome(self, task: Batch | Merge) -> Outcome:
+        """Return what a real worker would: a part for the task's drops, of the right size."""
         assert self._sample.encoded
         sample = self._sample.encoded
         if isinstance(task, Merge):
-            name, seconds = task.name, {}
+            name, seconds, sources = task.name, {}, task.sources
             held = {
                 table: {
-                    key: np.sort(np.concatenate([each.keep[table][key] for each in task.sources]))
+                    key: np.sort(np.concatenate([source.keep[table][key] for source in sources]))
                     for key in own
                 }
                 for table, own in sample.part.held.items()
@@ -145,11 +154,20 @@ class _Replay:
         return Outcome(parts.Encoded(part, files), seconds=seconds)
 
 
-def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float, float]:
-    """The cores' share of time in batches, the driver's CPU share and MB/s, and what is merged."""
+class _Throughput(NamedTuple):
+    """What one simulated run achieved."""
+
+    busy: float  # the cores' share of time in batches
+    driver: float  # the share of one core that the driver used
+    megabytes_per_second: float
+    merged: float  # the share of the stored bytes that is in large parts
+
+
+def _simulate(cores: int, save_pilots: bool) -> _Throughput:
+    """Run the real driver for `_SECONDS` against so many simulated cores."""
     plan, context = _plan(f"save_pilots={save_pilots}")
-    _really(plan, context, 1)
-    sample = _really(plan, context, _SAMPLE_DROPS)
+    _compute(plan, context, 1)
+    sample = _compute(plan, context, _SAMPLE_DROPS)
     assert sample.encoded
     with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
         writer = Writer(Folder(Path(folder, "sample")), print)
@@ -160,14 +178,14 @@ def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float, float]:
         Merge.of(
             writer.folder, [(sample.encoded.part, sample.encoded.part.held)]
         ).with_contents().run()
-        pool = _Replay(cores, sample, sample.encoded.part.size / (time.perf_counter() - started))
-        requests = [replace(each, drops=10**7) for each in plan.requests]
+        pool = _SimulatedPool(
+            cores, sample, sample.encoded.part.size / (time.perf_counter() - started)
+        )
+        requests = [replace(request, drops=10**7) for request in plan.requests]
         writer = Writer(Folder(Path(folder, "results")), print)
         writer.begin(context.provenance, requests)
-        interrupts, scheduler = (
-            Interrupts(),
-            Scheduler(requests, writer.missing, StoredPilots(writer.catalog, [])),
-        )
+        interrupts = Interrupts()
+        scheduler = Scheduler(requests, writer.missing, StoredPilots(writer.catalog, []))
         began, processor = time.monotonic(), time.process_time()
 
         def stop_in_time(waiting_for: str) -> None:
@@ -179,20 +197,18 @@ def _replay(cores: int, save_pilots: bool) -> tuple[float, float, float, float]:
         elapsed = time.monotonic() - began
         driver = (time.process_time() - processor) / elapsed
     first, last = began + 5, began + _SECONDS  # after the batches have grown to their size
-    worked = sum(max(min(end, last) - max(start, first), 0) for start, end in pool.spans) / (
-        last - first
-    )
+    worked = sum(max(min(end, last) - max(start, first), 0) for start, end in pool.spans)
     stored = writer.catalog.parts.values()
-    size = sum(each.size for each in stored)
-    rate, merged = (
-        size / elapsed / 1e6,
-        sum(each.size for each in stored if not is_small(each)) / size,
-    )
-    return worked / cores, driver, rate, merged
+    size = sum(part.size for part in stored)
+    merged = sum(part.size for part in stored if not is_small(part))
+    return _Throughput(worked / (last - first) / cores, driver, size / elapsed / 1e6, merged / size)
 
 
 def _task_cost(count: int, size: int) -> float:
-    """Processor seconds of the driver and Ray's host, for an idle task of `size` bytes."""
+    """Return the CPU seconds that the driver and Ray's host spend on a task of `size` bytes.
+
+    The task computes nothing. The result is the mean over `count` tasks.
+    """
     load: Any = {0: np.zeros(size, np.uint8)}
     _, context = _plan()
     with ray_pool.started("", 2) as pool:
@@ -213,6 +229,7 @@ def _task_cost(count: int, size: int) -> float:
 
 
 def _disk_rate() -> float:
+    """Return the MB/s at which the temporary folder's disk takes synced writes."""
     content = os.urandom(2**26)
     with tempfile.TemporaryFile() as stream:
         started = time.perf_counter()
@@ -223,7 +240,8 @@ def _disk_rate() -> float:
 
 
 def measure() -> list[Target]:
-    found = {case: _replay(*case) for case in _CASES}
+    """Simulate each cluster, and show what a real Ray and this disk would add."""
+    found = {case: _simulate(*case) for case in _CASES}
     rows = [
         (
             f"{cores:,}",
@@ -246,6 +264,6 @@ def measure() -> list[Target]:
     )
     print(f"  This disk takes {_disk_rate():.0f} MB/s.")
     return [
-        Target("100 cores' share of time in batches", found[100, True][0], at_least=0.9),
-        Target("200 cores', without pilots", found[200, False][0], at_least=0.9),
+        Target("100 cores' share of time in batches", found[100, True].busy, at_least=0.9),
+        Target("200 cores', without pilots", found[200, False].busy, at_least=0.9),
     ]

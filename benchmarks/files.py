@@ -1,4 +1,4 @@
-"""Reading a large survey."""
+"""How the time to read a gains file grows with its size."""
 
 import tempfile
 import timeit
@@ -19,6 +19,7 @@ _STATIONS, _POSITIONS = 500, (2000, 20_000)
 
 
 def _load(path: Path) -> object:
+    """Do what a run does with a gains file: read it, hash it and review it."""
     gains = read_gains(GainsFile(str(path)))
     return gains.digest, review(gains, "db", -96, 200)
 
@@ -32,6 +33,7 @@ def _seconds_to_load(path: Path) -> float:
 
 
 def measure() -> list[Target]:
+    """Time the reading of wide and long CSV files, at two sizes."""
     cases = {}
     with tempfile.TemporaryDirectory() as folder:
         for positions in _POSITIONS:
@@ -42,18 +44,19 @@ def measure() -> list[Target]:
                 "long": {"bs": bs, "user": user, "gain_db": levels.ravel()},
             }
             for layout, columns in tables.items():
-                csv.write_csv(pa.table(columns), path := Path(folder, f"{layout}{positions}.csv"))
+                path = Path(folder, f"{layout}{positions}.csv")
+                csv.write_csv(pa.table(columns), path)
                 cases[f"{layout}, {positions:,}"] = path
-        # Each has a new process, as a command does. In one process a small file would reuse the
+        # Each file gets a new process, as in a command. In one process a small file would reuse the
         # memory that a large one freed, and only the large one would pay for fresh pages.
         with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
             seconds = dict(zip(cases, pool.map(_seconds_to_load, cases.values()), strict=True))
     show(
         f"A CSV file of {_STATIONS} BSs",
         ("positions", "seconds"),
-        [(name, f"{each:.2f}") for name, each in seconds.items()],
+        [(name, f"{taken:.2f}") for name, taken in seconds.items()],
     )
     growth = max(
-        seconds[f"{each}, 20,000"] / seconds[f"{each}, 2,000"] for each in ("wide", "long")
+        seconds[f"{layout}, 20,000"] / seconds[f"{layout}, 2,000"] for layout in ("wide", "long")
     )
     return [Target("ten times the rows", growth, at_most=15)]

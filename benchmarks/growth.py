@@ -1,4 +1,4 @@
-"""The kernel along whole runs: its flop rate, and its growth with N and C."""
+"""The Newton kernel along whole runs: its flop rate, and its growth with N and C."""
 
 import math
 import time
@@ -22,14 +22,15 @@ _TURNS = 5
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one subproblem, on average."""
+    """The mean cost of one subproblem: its time, Newton steps and Hessian products."""
 
     seconds: float
     steps: float
     products: float
 
 
-def cost(cells: int, users: int, length: int, seeds: range) -> Cost:
+def _mean_cost(cells: int, users: int, length: int, seeds: range) -> Cost:
+    """Run Algorithm 1 on one drop for each seed, and return a subproblem's mean cost."""
     seconds, counts = 0.0, np.zeros(2)
     for seed in seeds:
         rng = np.random.default_rng(seed)
@@ -48,26 +49,30 @@ def cost(cells: int, users: int, length: int, seeds: range) -> Cost:
 
 
 def _seconds_in_turns(cases: dict[int, tuple[int, int, int, int]]) -> dict[int, float]:
-    """For each (C, N, τ, drops a turn). In turns, a busy spell of the machine hits all alike."""
+    """Return a subproblem's mean seconds in each case, which is (C, N, τ, drops a turn).
+
+    The cases take turns, so that a busy spell of the machine hits all alike.
+    """
     seconds = dict.fromkeys(cases, 0.0)
     for turn in range(_TURNS):
         for key, (cells, users, length, drops) in cases.items():
             seeds = range(turn * drops, (turn + 1) * drops)
-            seconds[key] += cost(cells, users, length, seeds).seconds / _TURNS
+            seconds[key] += _mean_cost(cells, users, length, seeds).seconds / _TURNS
     return seconds
 
 
 def flop_rate() -> list[Target]:
+    """Show the kernel's flop rate beside that of BLAS. There is no target."""
     rows = []
     for length in LENGTHS:
-        each = cost(4, 10, length, range(40))
-        flops = _flops(4, 10, length, each)
+        cost = _mean_cost(4, 10, length, range(40))
+        flops = _flops(4, 10, length, cost)
         numbers = (
-            1e6 * each.seconds,
-            each.steps,
-            each.products,
+            1e6 * cost.seconds,
+            cost.steps,
+            cost.products,
             flops / 1e6,
-            flops / each.seconds / 1e9,
+            flops / cost.seconds / 1e9,
         )
         rows.append((f"Newton, τ={length}", *(f"{number:.3g}" for number in numbers)))
     for size, count in ((10, 2000), (1000, 1)):
@@ -81,27 +86,32 @@ def flop_rate() -> list[Target]:
     return []
 
 
-def _flops(cells: int, users: int, length: int, each: Cost) -> float:
-    """Products and eliminations only, and no polar passes or line-search retries: an undercount."""
+def _flops(cells: int, users: int, length: int, cost: Cost) -> float:
+    """Return the flops of one subproblem.
+
+    This undercounts: it has the products and eliminations, but no polar passes or line-search
+    retries.
+    """
     rank = min(length, users)
     square, thin = users**3, rank * users**2
     forming = length**2 * (cells * users + length + users) + length * users**2 + square
     reflecting = 6 * users**2 * (length - users / 2) if length > users else 0
     at_each_point = thin + 5 * square + (thin + square) * (rank < users)
     product = 8 * thin if hessian.has_low_rank.py_func(rank, users) else 5 * square
-    moving = each.steps * (square + thin) + each.products * product
-    return 8 * (forming + reflecting + (each.steps + 1) * at_each_point + moving)
+    moving = cost.steps * (square + thin) + cost.products * product
+    return 8 * (forming + reflecting + (cost.steps + 1) * at_each_point + moving)
 
 
 def with_users() -> list[Target]:
+    """Time a subproblem as N grows, beside the growth that the paper's Lemma 1 allows."""
     rows, targets, sizes = [], [], (5, 10, 20, 40)
     for name, share in (("τ = 10", 0), ("τ = 0.6N", 0.6), ("τ = N", 1), ("τ = 1.6N", 1.6)):
         lengths = {users: round(share * users) or 10 for users in sizes}
         ours = _seconds_in_turns({n: (4, n, lengths[n], max(1, 1600 // n**2)) for n in sizes})
-        bound = interior_point_cost(40, lengths[40]) / interior_point_cost(10, lengths[10])
+        by_lemma = interior_point_cost(40, lengths[40]) / interior_point_cost(10, lengths[10])
         ratio = ours[40] / ours[10]
         rows.append(
-            (name, *(f"{1e6 * ours[n]:,.0f}" for n in sizes), f"{ratio:.0f}", f"{bound:,.0f}")
+            (name, *(f"{1e6 * ours[n]:,.0f}" for n in sizes), f"{ratio:.0f}", f"{by_lemma:,.0f}")
         )
         targets.append(Target(f"N=40 over N=10, {name}", ratio, at_most=150))
     header = ("", *(f"N={users}" for users in sizes), "40 over 10", "by Lemma 1")
@@ -110,13 +120,14 @@ def with_users() -> list[Target]:
 
 
 def with_cells() -> list[Target]:
+    """Time an iteration of all cells as C grows."""
     sizes = (4, 9, 16, 36, 64)
     seconds = _seconds_in_turns({cells: (cells, 10, 10, 64 // cells) for cells in sizes})
-    seconds = {cells: cells * each for cells, each in seconds.items()}
+    seconds = {cells: cells * taken for cells, taken in seconds.items()}
     show(
         "Growth with C: ms an iteration of all cells, at N = τ = 10",
         [f"C={cells}" for cells in sizes],
-        [[f"{1e3 * each:.2f}" for each in seconds.values()]],
+        [[f"{1e3 * taken:.2f}" for taken in seconds.values()]],
     )
     exponent = math.log(seconds[64] / seconds[16], 4)
     return [Target("exponent of C, from 16 to 64", exponent, at_most=2)]

@@ -1,5 +1,6 @@
-"""`joint` and `search` on a run's own link: their cost, and how near `search` gets to the best."""
+"""`joint` and `search` for a run's processing: their cost, and the quality of the search."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -13,9 +14,10 @@ _MAX_MIN = {"receiver": "mmse", "power_control": "max_min", "objective": "weakes
 _DOWNLINK = {"receiver": "mmse", "link": "downlink", "objective": "se"}
 _CELL_FREE = {"cells": 100, "total_users": 40, "shape": "cellfree", "noise_dbm": -94}
 _SMALL_BSS = {"antennas": 4, "pilot_power_mw": 100, "data_power_mw": 100, "objective": "se"}
-# Each model's network and link.
-_IN_CELLS = {"max_min, weakest": ({}, _MAX_MIN), "downlink, se": ({}, _DOWNLINK)}
-_LARGER = {
+# Each model's keywords for the network, and those for the design.
+_Models = dict[str, tuple[dict[str, Any], dict[str, Any]]]
+_IN_CELLS: _Models = {"max_min, weakest": ({}, _MAX_MIN), "downlink, se": ({}, _DOWNLINK)}
+_LARGER: _Models = {
     "scattering, se": ({"spread_deg": 10}, {"antennas": 64, "objective": "se"}),
     "the same with mmse": (
         {"spread_deg": 10},
@@ -23,7 +25,7 @@ _LARGER = {
     ),
     "cellfree, se": (_CELL_FREE, _SMALL_BSS | {"serving": 10}),
 }
-_MEASURES = {"se": np.nanmean, "weakest": np.nanmin}
+_MEASURES: dict[str, Callable[..., Any]] = {"se": np.nanmean, "weakest": np.nanmin}
 _SMALL_DROPS = 30
 
 
@@ -33,6 +35,7 @@ def _design(name: str, network: dict[str, Any], keys: dict[str, Any], seed: int)
 
 
 def cost() -> list[Target]:
+    """Time both designs under each model, beside a default drop of `successive`."""
     models = _IN_CELLS | _LARGER
     cases = {
         f"{name} {model}": partial(_design, name, *settings)
@@ -64,7 +67,10 @@ def cost() -> list[Target]:
 
 
 def against_the_optimum() -> list[Target]:
-    """Ten users have 9,842 ways to share three pilots, so `search` tries them all."""
+    """Compare the local search and three baselines with the best of all assignments.
+
+    Ten users have 9,842 ways to share three pilots, so `search` can try them all.
+    """
     link: dict[str, Any] = {"antennas": 4, "data_power_mw": 100, "serving": 10}
     rows, worst = [], 1.0
 

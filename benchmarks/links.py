@@ -1,6 +1,5 @@
-"""What scoring and designing cost on each link, network and fading."""
+"""What scoring and designing cost for each processing, network and fading."""
 
-import tracemalloc
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -10,7 +9,7 @@ from scipy import linalg
 
 import pilotcore
 from benchmarks.peers import LENGTHS
-from benchmarks.reporting import Target, in_turns, show
+from benchmarks.reporting import Target, in_turns, peak_bytes, show
 from pilotcore import Network, design_pilots, draw_network
 from pilotcore.arrays import Complex, adjoint, complex_normal
 from pilotcore.links.power_control import POWER_RULES
@@ -20,6 +19,7 @@ _DROPS = 20
 
 @cache
 def _designed(length: int, seed: int, **network: Any) -> tuple[Network, Complex]:
+    """Return a drop and its pilots from `successive`, made once so that no timing includes them."""
     drawn = draw_network(rng=seed, **network)
     return drawn, design_pilots("successive", drawn, length, rng=seed).pilots
 
@@ -33,21 +33,22 @@ def _score(score: Callable[..., Any], length: int, seed: int, **link: Any) -> ob
 
 
 def receivers_and_rules() -> list[Target]:
+    """Time each receiver and power rule on default drops, beside the designs."""
     up, down = pilotcore.uplink_se, pilotcore.downlink_se
-    closed = {
+    closed_forms = {
         f"{receiver} {rule}, {name}": partial(_score, score, receiver=receiver, power_control=rule)
         for receiver in ("mr", "zf")
         for rule in POWER_RULES
         for name, score in (("up", up), ("down", down))
     } | {"zf": partial(_score, up, receiver="zf")}
     joint = {
-        f"joint {each}, mmse": partial(_design, "joint", objective=each, receiver="mmse")
-        for each in ("se", "fair")
+        f"joint {name}, mmse": partial(_design, "joint", objective=name, receiver="mmse")
+        for name in ("se", "fair")
     }
     cases = {
         "successive": partial(_design, "successive"),
         "mr": partial(_score, up),
-        **closed,
+        **closed_forms,
         "mmse": partial(_score, up, receiver="mmse"),
         **{
             f"mmse, M={count:,}": partial(_score, up, receiver="mmse", antennas=count)
@@ -64,21 +65,24 @@ def receivers_and_rules() -> list[Target]:
         in_turns({name: partial(case, length) for name, case in cases.items()}, _DROPS)
         for length in LENGTHS
     ]
-    seconds = {name: np.array([each[name] for each in columns]) for name in cases}
-    rows = [(name, *(f"{1e3 * each:.1f}" for each in own)) for name, own in seconds.items()]
+    seconds = {name: np.array([column[name] for column in columns]) for name in cases}
+    rows = [(name, *(f"{1e3 * taken:.1f}" for taken in seconds[name])) for name in cases]
     show(
         "A default drop: ms to score it or design it",
-        ("", *(f"τ={each}" for each in LENGTHS)),
+        ("", *(f"τ={length}" for length in LENGTHS)),
         rows,
     )
 
     def worst(names: Any, over: str = "successive") -> float:
         return float(max((seconds[name] / seconds[over]).max() for name in names))
 
-    def many(turn: int) -> object:
+    def score_all_drops(turn: int) -> object:
         return [_score(up, 10, seed, receiver="mmse") for seed in range(_DROPS)]
 
-    race = in_turns({"plain": lambda turn: _plain_mmse(*_designed(10, turn), 500), "ours": many}, 2)
+    def simulate_plainly(turn: int) -> object:
+        return _plain_mmse(*_designed(10, turn), 500)
+
+    race = in_turns({"plain": simulate_plainly, "ours": score_all_drops}, 2)
     print(f"  The plain simulation of 500 antennas takes {race['plain']:.1f} s at τ=10.")
     return [
         Target("mmse over successive, at worst", worst(["mmse"]), at_most=1.5),
@@ -86,13 +90,13 @@ def receivers_and_rules() -> list[Target]:
         Target(
             "the plain simulation over ours", _DROPS * race["plain"] / race["ours"], at_least=1000
         ),
-        Target("zf and the power rules over successive, at worst", worst(closed), at_most=1),
+        Target("zf and the power rules over successive, at worst", worst(closed_forms), at_most=1),
         Target("joint for mmse over successive, at worst", worst(joint), at_most=8),
     ]
 
 
 def _plain_mmse(network: Network, pilots: Complex, antennas: int, draws: int = 100) -> Any:
-    """Draws every channel and the noise, and solves for the combiners in M dimensions."""
+    """Return the SINRs of MMSE combining, from draws of every channel in all M dimensions."""
     rng, x, power = np.random.default_rng(0), network.side_by_side(pilots), 200.0
     sinr = []
     for bs, beta in enumerate(network.link_snr):
@@ -114,16 +118,11 @@ def _plain_mmse(network: Network, pilots: Complex, antennas: int, draws: int = 1
     return sinr
 
 
-def peak_bytes(action: Callable[[], object]) -> int:
-    tracemalloc.start()
-    action()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 def realizations() -> list[Target]:
-    """Against fifty times as many draws, on 5 drops with 20 seeds each."""
+    """Measure the sampling error of the default 100 realizations, and the memory for more.
+
+    The reference has fifty times as many draws. There are 5 drops, with 20 seeds each.
+    """
     cell_free = {"cells": 25, "shape": "cellfree", "total_users": 10, "side_km": 0.5}
     cases: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
         "mmse, M=500": ({}, {"receiver": "mmse"}),
@@ -142,13 +141,9 @@ def realizations() -> list[Target]:
                 [np.nanmean(score(rng=40 * drop + seed)) / exact - 1 for seed in range(20)]
             )
         spread = np.std(errors, axis=1, ddof=1).mean()
-        rows.append(
-            (
-                name,
-                f"{100 * np.mean(errors):+.2f} ±{196 * spread * (1 / 100 + 1 / 250) ** 0.5:.2f}",
-                f"{100 * spread:.2f}",
-            )
-        )
+        # The 95% interval, in %: 100 estimates, and 5 references that are worth 50 estimates each.
+        margin = 196 * spread * (1 / 100 + 1 / 250) ** 0.5
+        rows.append((name, f"{100 * np.mean(errors):+.2f} ±{margin:.2f}", f"{100 * spread:.2f}"))
     show(
         "What 100 realizations leave in a drop's mean SE, in %",
         ("", "bias", "standard deviation"),
@@ -162,16 +157,17 @@ def realizations() -> list[Target]:
 
 
 def cell_free() -> list[Target]:
+    """Time cell-free drops of growing size, and a network that is padded with empty cells."""
+
     def drop(stations: int, length: int, seed: int) -> object:
         size = {"total_users": stations * 2 // 5, "side_km": (stations / 100) ** 0.5}
         network = draw_network(stations, rng=seed, shape="cellfree", noise_dbm=-94, **size)
-        design = {"pilot_power_mw": 100, "serving": 10, "constraint": "per_user"}
+        design: dict[str, Any] = {"pilot_power_mw": 100, "serving": 10, "constraint": "per_user"}
         pilots = design_pilots("joint", network, length, rng=seed, **design).pilots
-        return pilotcore.nmse(network, pilots, 4, 10), pilotcore.uplink_se(
-            network, pilots, 4, 100, serving=10
-        )
+        nmse = pilotcore.nmse(network, pilots, 4, serving=10)
+        return nmse, pilotcore.uplink_se(network, pilots, 4, 100, serving=10)
 
-    def crowded(empty: int, seed: int) -> object:
+    def with_empty_cells(empty: int, seed: int) -> object:
         gain = np.pad(draw_network(rng=seed, total_users=40).link_gain, [(0, empty), (0, 0)])
         network = Network.from_links(gain, 10**-9.6)
         return pilotcore.uplink_se(network, design_pilots("joint", network, rng=seed).pilots)
@@ -180,14 +176,16 @@ def cell_free() -> list[Target]:
         f"{stations} BSs, τ={length}": partial(drop, stations, length)
         for stations, length in ((100, 5), (100, 10), (200, 10), (400, 10))
     }
-    padding = {f"40 users in 4 of {4 + empty} cells": partial(crowded, empty) for empty in (0, 96)}
+    padding = {
+        f"40 users in 4 of {4 + empty} cells": partial(with_empty_cells, empty) for empty in (0, 96)
+    }
     seconds = in_turns(
         {"successive, default": partial(_design, "successive", 10), **sizes, **padding}, 5
     )
     show(
         "A cell-free drop with 2 users for 5 BSs, by joint and mr",
         ("", "ms"),
-        [(name, f"{1e3 * each:,.0f}") for name, each in seconds.items()],
+        [(name, f"{1e3 * taken:,.0f}") for name, taken in seconds.items()],
     )
     tight, padded = (seconds[name] for name in padding)
     return [
@@ -201,6 +199,8 @@ def cell_free() -> list[Target]:
 
 
 def scattering() -> list[Target]:
+    """Time the scores under local scattering as M grows, beside a dense solve."""
+
     def score(function: Callable[..., Any], antennas: int, seed: int, **link: Any) -> object:
         network = draw_network(rng=seed, spread_deg=10)  # anew, so that nothing is prepared
         return function(network, _designed(10, seed)[1], antennas, **link)
@@ -218,7 +218,7 @@ def scattering() -> list[Target]:
     race = in_turns({"dense": partial(_dense_nmse, 500), "ours": cases["NMSE, M=500"]}, 1)
     dense, peak = 4 * race["dense"], peak_bytes(partial(cases["mmse, M=500"], 0))
     rows = [
-        (name, f"{each:.2f}") for name, each in (seconds | {"dense NMSE, M=500": dense}).items()
+        (name, f"{taken:.2f}") for name, taken in (seconds | {"dense NMSE, M=500": dense}).items()
     ]
     show(
         "A drop under scattering at τ=10. The dense solve is timed on one of 4 BSs",
@@ -235,26 +235,19 @@ def scattering() -> list[Target]:
 
 
 def _dense_nmse(antennas: int, turn: int) -> Any:
-    """At one BS, by a Cholesky factor and triangular solves."""
-    antennas = antennas if turn == 0 else 2  # the turn that only loads code
+    """Return the NMSE of one BS's users, by a Cholesky factor and triangular solves."""
+    if turn > 0:  # the untimed turn, which only loads code
+        antennas = 2
     network, pilots = draw_network(rng=0, spread_deg=10), _designed(10, 0)[1]
     x = network.side_by_side(pilots)
-    covariances = (
-        np.array([network.covariance(0, *divmod(user, 10), antennas) for user in range(40)])
-        / network.noise_mw
-    )
+    covariances = np.array([network.covariance(0, *divmod(j, 10), antennas) for j in range(40)])
+    covariances /= network.noise_mw
     blocks = np.tensordot(covariances, np.einsum("tj,sj->jts", x, x.conj()), (0, 0))
-    factor = np.linalg.cholesky(
-        blocks.transpose(0, 2, 1, 3).reshape(10 * antennas, -1) + np.eye(10 * antennas)
-    )
-    return [
-        1
-        - np.linalg.norm(
-            linalg.solve_triangular(
-                factor, np.kron(own, x[:, [user]]), lower=True, check_finite=False
-            )
-        )
-        ** 2
-        / own.trace().real
-        for user, own in enumerate(covariances[:10])
-    ]
+    received = blocks.transpose(0, 2, 1, 3).reshape(10 * antennas, -1) + np.eye(10 * antennas)
+    factor = np.linalg.cholesky(received)
+    errors = []
+    for user, covariance in enumerate(covariances[:10]):
+        cross = np.kron(covariance, x[:, [user]])
+        whitened = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
+        errors.append(1 - np.linalg.norm(whitened) ** 2 / covariance.trace().real)
+    return errors

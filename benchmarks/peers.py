@@ -12,13 +12,14 @@ from pilotcore.solvers import conic
 from pilotcore.solvers.subproblem import subproblems
 
 LENGTHS = (6, 10, 16)
-ITERATIONS = (1, 4, 20, 50)  # each from a drop of its own
+_ITERATIONS = (1, 4, 20, 50)  # whose subproblems are solved, each on a drop of its own
 _REPEATS = 200
 # Chosen anew for each subproblem, so that a peer's rare slow solve does not flatter us.
 _BEST = "the faster peer"
 
 
 def measure() -> list[Target]:
+    """Time Newton and its peers on one subproblem, at each pilot length."""
     peers = ["clarabel", "scs"]
     with suppress(ValueError):
         solvers.require("mosek")
@@ -41,24 +42,24 @@ def measure() -> list[Target]:
     if "mosek" not in peers:
         print("  MOSEK was not run: it is not installed, or has no licence.")
     return [
-        Target("speed-up over the faster peer, geometric mean", geometric_mean(speedups), 1000),
-        Target("the same at the worst τ", min(speedups), 600),
+        Target(
+            "speed-up over the faster peer, geometric mean", geometric_mean(speedups), at_least=1000
+        ),
+        Target("the same at the worst τ", min(speedups), at_least=600),
     ]
 
 
 def _contest(length: int, peers: list[str]) -> tuple[dict[str, float], dict[str, float]]:
-    """Each solver's mean seconds, and its worst relative excess."""
+    """Return each solver's mean seconds, and its objective's worst excess over the optimum."""
     seconds, excess = defaultdict(list), defaultdict(list)
     power = 200.0 * length
-    for seed, iteration in enumerate(ITERATIONS):
+    for seed, iteration in enumerate(_ITERATIONS):
         network = draw_network(rng=seed)
         before = design_pilots(
             "successive", network, length, rng=seed, max_iterations=iteration - 1
         )
-        newton, previous = (
-            solvers.make_solver("newton", network, length, power),
-            before.pilots / power**0.5,
-        )
+        newton = solvers.make_solver("newton", network, length, power)
+        previous = before.pilots / power**0.5
         answers = newton.update(previous).unit_pilots
         for problem, answer in zip(
             subproblems(network, before.pilots, power), answers, strict=True
@@ -76,6 +77,6 @@ def _contest(length: int, peers: list[str]) -> tuple[dict[str, float], dict[str,
             seconds[_BEST].append(seconds[winner][-1])
             excess[_BEST].append(excess[winner][-1])
     return (
-        {name: mean(each) for name, each in seconds.items()},
-        {name: max(each) for name, each in excess.items()},
+        {name: mean(values) for name, values in seconds.items()},
+        {name: max(values) for name, values in excess.items()},
     )

@@ -1,12 +1,15 @@
-"""Timing in turns, and tables and targets on the terminal."""
+"""Measuring time and memory, and printing tables and targets."""
 
 import time
+import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Target:
+    """A measured value, and the range in which it must lie."""
+
     name: str
     value: float
     at_least: float = float("-inf")
@@ -22,6 +25,7 @@ class Target:
 
 
 def show(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a table, with its first column aligned left and the others right."""
     cells = [list(map(str, row)) for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     print(f"\n{title}")
@@ -31,8 +35,12 @@ def show(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) ->
 
 
 def in_turns(cases: Mapping[str, Callable[[int], object]], turns: int) -> dict[str, float]:
-    """Mean seconds of each case, given the turn's number. A busy spell then hits all alike."""
-    for case in cases.values():  # loads its code
+    """Return each case's mean seconds. A case is called with the number of the turn.
+
+    The cases take turns, so that a busy spell of the machine hits all alike. Each first runs once
+    untimed, with the number `turns`, to load its code.
+    """
+    for case in cases.values():
         case(turns)
     seconds = dict.fromkeys(cases, 0.0)
     for turn in range(turns):
@@ -41,3 +49,12 @@ def in_turns(cases: Mapping[str, Callable[[int], object]], turns: int) -> dict[s
             case(turn)
             seconds[name] += (time.perf_counter() - started) / turns
     return seconds
+
+
+def peak_bytes(action: Callable[[], object]) -> int:
+    """Return the most memory that Python and NumPy had allocated at once during `action`."""
+    tracemalloc.start()
+    action()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak

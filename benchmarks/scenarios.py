@@ -8,8 +8,7 @@ from unittest.mock import patch
 import numpy as np
 from scipy import linalg
 
-from benchmarks.links import peak_bytes
-from benchmarks.reporting import Target, in_turns, show
+from benchmarks.reporting import Target, in_turns, peak_bytes, show
 from pilotcore import Network, design_pilots, draw_network
 from pilotcore.arrays import Complex, Real, adjoint, complex_normal
 from pilotcore.links.clusters import clusters_of
@@ -50,6 +49,7 @@ def _cell_free(seed: int, stations: int = 100) -> tuple[Network, Complex]:
 
 @cache
 def _cellular(length: int, seed: int) -> tuple[Network, Complex]:
+    """Return a drop like those of `bjornson2017`, and its pilots from `reuse`."""
     network = draw_network(
         16, cell_km=0.25, shadowing_db=10, spread_deg=10, noise_dbm=-94, rng=seed
     )
@@ -58,13 +58,14 @@ def _cellular(length: int, seed: int) -> tuple[Network, Complex]:
 
 
 def _score(drop: tuple[Network, Complex], *links: Link) -> list[Real]:
+    """Compute a drop's NMSE, and return its SE for each processing, from one set of estimates."""
     scoring = Scoring([drop[0]], drop[1][None], links[0], keep_draws=len(links) > 1)
     scoring.nmse()
     return [scoring.with_link(link).se_and_powers([0])[0][0] for link in links]
 
 
 def _plain_central_mmse(network: Network, x: Complex, draws: int = 100) -> Real:
-    """Draw every channel and the noise, and solve for each combiner over the stacked antennas."""
+    """Return the SE of centralised MMSE, from draws of every channel at the stacked antennas."""
     rng, (length, users), power = np.random.default_rng(0), x.shape, _CENTRAL.data_power_mw
     estimates, noises = [], []
     for covariance in toeplitz(network.correlation(4)) * network.link_snr[..., None, None]:
@@ -87,10 +88,11 @@ def _plain_central_mmse(network: Network, x: Complex, draws: int = 100) -> Real:
             adjoint(stacked[..., [user]]) @ np.linalg.solve(matrix, stacked[..., [user]])
         )
         rates.append(-np.log2(1 - explained.real).mean())
-    return np.array(rates) * (1 - length / _CENTRAL.coherence)
+    return np.asarray(np.array(rates) * (1 - length / _CENTRAL.coherence))
 
 
 def centralised() -> list[Target]:
+    """Time the receivers of `demir2021` as the network grows, beside a plain simulation."""
     partial_mmse = replace(_CENTRAL, receiver="partial_mmse")
     links = {
         "centralised mmse": _CENTRAL,
@@ -133,7 +135,8 @@ def centralised() -> list[Target]:
 
 
 def assignments() -> list[Target]:
-    four = [replace(_CELLULAR, receiver=name) for name in ("mr", "zf", "rzf", "mmse")]
+    """Time the quick path for orthogonal pilots under scattering, and the sharing of draws."""
+    receivers = [replace(_CELLULAR, receiver=name) for name in ("mr", "zf", "rzf", "mmse")]
 
     def general(seed: int) -> object:
         with patch("pilotcore.links.assigned.as_assignment", return_value=None):
@@ -144,8 +147,12 @@ def assignments() -> list[Target]:
             "mmse, τ=10": lambda seed: _score(_cellular(10, seed), _CELLULAR),
             "mmse, τ=40": lambda seed: _score(_cellular(40, seed), _CELLULAR),
             "the same by the general path": general,
-            "four receivers at τ=40, together": lambda seed: _score(_cellular(40, seed), *four),
-            "and one by one": lambda seed: [_score(_cellular(40, seed), link) for link in four],
+            "four receivers at τ=40, together": lambda seed: _score(
+                _cellular(40, seed), *receivers
+            ),
+            "and one by one": lambda seed: [
+                _score(_cellular(40, seed), link) for link in receivers
+            ],
         },
         2,
     )

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from contextlib import redirect_stderr, suppress
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -17,6 +18,7 @@ from typing import Any
 from benchmarks.reporting import Target, in_turns, show
 
 DEFAULT = ("tau=6,10,16", "-m", "ray.num_cpus=2")
+# Each row's label, its key among the measurements, and how many workers' seconds that sums.
 _PHASES = {
     "planning, and starting Python and Ray": ("start-up", 1),
     "starting the workers": ("workers", 1),
@@ -30,13 +32,14 @@ _PHASES = {
 
 
 def default_sweep() -> list[Target]:
+    """Time the default sweep by phase, with an empty kernel cache and with a full one."""
     firsts, laters = [], []
     for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:
             firsts.append(_sweep(*DEFAULT, PILOTCORE_CACHE=cache))
             laters += [_sweep(*DEFAULT, PILOTCORE_CACHE=cache) for _ in range(2)]
     first, later = (
-        {key: median(each[key] for each in runs) for key in runs[0]} for runs in (firsts, laters)
+        {key: median(run[key] for run in runs) for key in runs[0]} for runs in (firsts, laters)
     )
     _show_phases("The default sweep, as medians", {"first run": first, "later runs": later})
     return [
@@ -50,6 +53,7 @@ def default_sweep() -> list[Target]:
 
 
 def scattering_sweep() -> list[Target]:
+    """Time the default sweep under scattering, by phase. There is no target."""
     _show_phases("The default sweep under scattering", {"": _sweep(*DEFAULT, "fading=scattering")})
     return []
 
@@ -66,6 +70,7 @@ def _show_phases(title: str, runs: dict[str, dict[str, float]]) -> None:
 
 
 def with_drops_and_workers() -> list[Target]:
+    """Measure how time and memory grow with the drops, and what a second worker saves."""
     cases = ((400, 2), (4000, 2), (4000, 1))
     runs = [_sweep(f"drops={drops}", f"ray.num_cpus={workers}") for drops, workers in cases]
     rows = []
@@ -86,6 +91,7 @@ def with_drops_and_workers() -> list[Target]:
 
 
 def large_run() -> list[Target]:
+    """Measure the time, memory and files of up to 100,000 drops, with their summary and report."""
     rows, reports = [], []
     for drops in (10_000, 100_000):
         with tempfile.TemporaryDirectory() as folder:
@@ -93,7 +99,7 @@ def large_run() -> list[Target]:
             files = len(list(Path(folder).rglob("*.parquet")))
             summary, report = _measured("summary", folder), _measured("report", folder)
         costs = [
-            f"{each['wall']:.1f} s, {each['megabytes']:.0f} MB" for each in (run, summary, report)
+            f"{step['wall']:.1f} s, {step['megabytes']:.0f} MB" for step in (run, summary, report)
         ]
         rows.append((f"{drops:,}", files, *costs))
         reports.append(report["megabytes"])
@@ -106,17 +112,16 @@ def large_run() -> list[Target]:
 
 
 def driver_and_files() -> list[Target]:
+    """Measure the driver's own time, and the time to repeat a command on a large folder."""
     with tempfile.TemporaryDirectory() as root:
         sizes = {drops: (f"drops={drops}", f"out={root}/{drops}") for drops in (20, 20_000)}
-        _, run = (_measured("run", *each) for each in sizes.values())
+        _, run = (_measured("run", *keys) for keys in sizes.values())
         files = len(list(Path(root, "20000").rglob("*.parquet")))
-        again = in_turns(
-            {
-                str(drops): lambda _, each=each: _measured("run", *each)
-                for drops, each in sizes.items()
-            },
-            3,
-        )
+
+        def run_again(drops: int, turn: int) -> object:
+            return _measured("run", *sizes[drops])
+
+        again = in_turns({str(drops): partial(run_again, drops) for drops in sizes}, 3)
         _write_small_parts(Path(root, "small"), 5000)
         small = ("run", "drops=5000", "designs=[orthogonal]", f"out={root}/small")
         merging, merged = (_measured(*small)["wall"] for _ in range(2))
@@ -139,7 +144,7 @@ def driver_and_files() -> list[Target]:
 
 
 def _write_small_parts(folder: Path, count: int) -> None:
-    """What an array of short jobs left, before runs merged their parts."""
+    """Write `count` parts of one drop each, as many short jobs would that never merge."""
     from unittest.mock import patch
 
     import pipeline
@@ -156,11 +161,13 @@ def _write_small_parts(folder: Path, count: int) -> None:
 
 
 def _sweep(*overrides: str, **environment: str) -> dict[str, float]:
+    """Measure a run into an empty results folder."""
     with tempfile.TemporaryDirectory() as folder:
         return _measured("run", *overrides, f"out={folder}/results", **environment)
 
 
 def _measured(*arguments: str, **environment: str) -> dict[str, float]:
+    """Run a command in a new process, and return its seconds by phase and its peak memory."""
     started = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-m", "benchmarks.sweeps", *arguments],
@@ -174,6 +181,7 @@ def _measured(*arguments: str, **environment: str) -> dict[str, float]:
 
 
 def _peak_bytes() -> int:
+    """Return this process's peak resident memory."""
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # Here getrusage would count the parent's peak too.
@@ -181,6 +189,7 @@ def _peak_bytes() -> int:
 
 
 def _run_and_print_measurements(arguments: list[str]) -> int:
+    """Run a command in this process, and print its measurements as a last line of JSON."""
     started = time.perf_counter()
     gc.set_threshold(20_000)  # as the command does
     from pipeline import cli
@@ -189,9 +198,9 @@ def _run_and_print_measurements(arguments: list[str]) -> int:
     measured: dict[str, float] = {}
     run = runner.run
 
-    def keeping_tally(*given: Any) -> Any:
+    def keeping_tally(*run_arguments: Any) -> Any:
         before = time.perf_counter() - started
-        plan, tally = run(*given)
+        plan, tally = run(*run_arguments)
         tally.seconds["start-up"] += before
         measured.update(tally.seconds)
         return plan, tally
