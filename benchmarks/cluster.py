@@ -254,7 +254,7 @@ def measure() -> list[Target]:
         for (cores, pilots), (busy, driver, rate, merged) in found.items()
     ]
     show(
-        "Default drops, replayed",
+        "Default drops, on a simulated cluster",
         ("cores", "save_pilots", "busy", "driver's CPU", "MB/s", "merged"),
         rows,
     )
@@ -265,5 +265,5 @@ def measure() -> list[Target]:
     print(f"  This disk takes {_disk_rate():.0f} MB/s.")
     return [
         Target("100 cores' share of time in batches", found[100, True].busy, at_least=0.9),
-        Target("200 cores', without pilots", found[200, False].busy, at_least=0.9),
+        Target("200 cores' share, without saving pilots", found[200, False].busy, at_least=0.9),
     ]

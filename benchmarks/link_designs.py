@@ -19,7 +19,7 @@ _Models = dict[str, tuple[dict[str, Any], dict[str, Any]]]
 _IN_CELLS: _Models = {"max_min, weakest": ({}, _MAX_MIN), "downlink, se": ({}, _DOWNLINK)}
 _LARGER: _Models = {
     "scattering, se": ({"spread_deg": 10}, {"antennas": 64, "objective": "se"}),
-    "the same with mmse": (
+    "scattering with mmse, se": (
         {"spread_deg": 10},
         {"antennas": 64, "receiver": "mmse", "objective": "se"},
     ),

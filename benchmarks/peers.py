@@ -35,7 +35,7 @@ def measure() -> list[Target]:
         speedups.append(seconds[_BEST] / seconds["newton"])
     show(
         "One subproblem. Newton's time includes forming it; a peer's is the solver's own.\n"
-        "The excess is the worst objective's, over a certified lower bound.",
+        "The excess is how far the objective is above the certified optimum, at worst.",
         ("solver", "τ", "ms", "× Newton", "excess"),
         rows,
     )
@@ -45,7 +45,7 @@ def measure() -> list[Target]:
         Target(
             "speed-up over the faster peer, geometric mean", geometric_mean(speedups), at_least=1000
         ),
-        Target("the same at the worst τ", min(speedups), at_least=600),
+        Target("speed-up at the worst τ", min(speedups), at_least=600),
     ]
 
 

@@ -97,7 +97,9 @@ def centralised() -> list[Target]:
     links = {
         "centralised mmse": _CENTRAL,
         "centralised partial_mmse": partial_mmse,
-        "its downlink": replace(partial_mmse, direction="downlink", power_control="fractional"),
+        "the downlink of partial_mmse": replace(
+            partial_mmse, direction="downlink", power_control="fractional"
+        ),
         "the downlink of mmse": replace(_CENTRAL, direction="downlink", power_control="fractional"),
         "distributed mmse": replace(_CENTRAL, operation="distributed"),
     }
@@ -121,7 +123,7 @@ def centralised() -> list[Target]:
         peak_bytes(partial(drop, replace(_CENTRAL, realizations=count), 100, 0))
         for count in (200, 2000)
     )
-    print(f"  It needs {few / 1e6:.0f} MB for 200 realizations, and {many / 1e6:.0f} MB for 2,000.")
+    print(f"  Ours needs {few / 1e6:.0f} MB for 200 realizations, {many / 1e6:.0f} MB for 2,000.")
     costliest = max(seconds[name] for name in links) / seconds["centralised mmse"]
     return [
         Target(
@@ -129,8 +131,8 @@ def centralised() -> list[Target]:
             seconds["plain"] / seconds["centralised mmse"],
             at_least=10,
         ),
-        Target("partial_mmse and the downlink over that, at worst", costliest, at_most=3),
-        Target("its memory, 2,000 over 200 realizations", many / few, at_most=1.1),
+        Target("the other receivers over centralised mmse, at worst", costliest, at_most=3),
+        Target("centralised mmse's memory, 2,000 over 200 realizations", many / few, at_most=1.1),
     ]
 
 
@@ -146,11 +148,11 @@ def assignments() -> list[Target]:
         {
             "mmse, τ=10": lambda seed: _score(_cellular(10, seed), _CELLULAR),
             "mmse, τ=40": lambda seed: _score(_cellular(40, seed), _CELLULAR),
-            "the same by the general path": general,
+            "mmse, τ=40, by the general path": general,
             "four receivers at τ=40, together": lambda seed: _score(
                 _cellular(40, seed), *receivers
             ),
-            "and one by one": lambda seed: [
+            "four receivers at τ=40, one by one": lambda seed: [
                 _score(_cellular(40, seed), link) for link in receivers
             ],
         },

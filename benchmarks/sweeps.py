@@ -86,7 +86,7 @@ def with_drops_and_workers() -> list[Target]:
         Target("workers' share of time in designs", many["share"], at_least=0.8),
         Target("two workers over one", alone["working"] / many["working"], at_least=1.7),
         Target("time for ten times the drops", many["working"] / few["working"], at_most=11),
-        Target("memory for the same", many["megabytes"] / few["megabytes"], at_most=1.3),
+        Target("memory for ten times the drops", many["megabytes"] / few["megabytes"], at_most=1.3),
     ]
 
 
@@ -106,7 +106,7 @@ def large_run() -> list[Target]:
     show("Large runs of orthogonal", ("drops", "files", "run", "summary", "report"), rows)
     return [
         Target("driver's MB for 100,000 drops", run["megabytes"], at_most=1000),
-        Target("files for the same", files, at_most=999),
+        Target("files for 100,000 drops", files, at_most=999),
         Target("report's memory for ten times the rows", reports[1] / reports[0], at_most=1.3),
     ]
 
@@ -130,16 +130,16 @@ def driver_and_files() -> list[Target]:
         ("20,000 default drops: the designs", f"{run['designs']:.1f}"),
         ("the driver's processor time, with Ray's host", f"{run['driver']:.2f}"),
         (f"the same command again, on its {files} files", f"{again['20000']:.2f}"),
-        ("the same for 20 drops", f"{again['20']:.2f}"),
+        ("a command of 20 drops again", f"{again['20']:.2f}"),
         ("a run on 5,000 small parts", f"{merging:.1f}"),
-        (f"the next, on {left} files", f"{merged:.2f}"),
+        (f"the next run, on {left} files", f"{merged:.2f}"),
     ]
     show("The driver, and a large folder", ("", "seconds"), rows)
     return [
         Target("the designs' time over the driver's", run["designs"] / run["driver"], at_least=50),
         Target("files for 20,000 drops", files, at_most=40),
-        Target("their rerun over that of 20 drops", again["20000"] / again["20"], at_most=2),
-        Target("a merged folder's rerun over the same", merged / again["20"], at_most=2),
+        Target("rerun of 20,000 drops over that of 20", again["20000"] / again["20"], at_most=2),
+        Target("a merged folder's rerun over that of 20 drops", merged / again["20"], at_most=2),
     ]
 
 

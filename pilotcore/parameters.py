@@ -29,5 +29,5 @@ def check_room_for_data(pilot_length: int, coherence: int) -> None:
     """Raise a ValueError if the pilots fill the whole coherence block."""
     if pilot_length >= coherence:
         raise ValueError(
-            f"tau={pilot_length} leaves no symbol for data: it must be below coherence={coherence}"
+            f"tau={pilot_length} leaves no symbol for data: tau must be below coherence={coherence}"
         )

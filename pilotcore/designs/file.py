@@ -31,7 +31,7 @@ _COMPANIONS = ("drop", "gains", "seed")  # arrays that describe the pilots besid
 @dataclass(frozen=True)
 class Settings(DesignOptions):
     path: str = option("", "the .mat, .npz or .npy file of the design `file`")
-    variable: str = option("pilots", "its array of pilots, if it has several")
+    variable: str = option("pilots", "the array of pilots, if the file has several arrays")
 
     def load(self, shape: tuple[int, int, int | None], drops: Drops) -> FilePilots:
         if not self.path:
@@ -52,7 +52,7 @@ class Settings(DesignOptions):
         if not file.is_file():
             raise UnfitError("there is no such file: check the path")
         if file.suffix.lower() not in ARRAY_SUFFIXES:
-            raise UnfitError("it is no .mat, .npz or .npy file: save the pilots as one")
+            raise UnfitError("the file is not .mat, .npz or .npy: save it in such a format")
         arrays = list_arrays(file)
         candidates = [name for name in arrays if name not in _COMPANIONS] or list(arrays)
         likely = [name for name in candidates if len(arrays[name].shape) >= 3] or candidates
@@ -61,16 +61,16 @@ class Settings(DesignOptions):
             name = likely[0]
         if name not in arrays:
             hint = suggest(name, arrays)
-            raise UnfitError(f"it has no numeric array {name}, so set file.variable: {hint}")
+            raise UnfitError(f"the file has no numeric array {name}, so set file.variable: {hint}")
         if math.prod(arrays[name].shape) > _MOST_SYMBOLS:
-            raise UnfitError(f"it holds over {_MOST_SYMBOLS:,} symbols: split it by seeds")
+            raise UnfitError(f"the file holds over {_MOST_SYMBOLS:,} symbols: split it by seeds")
         numbered = math.prod(arrays["drop"].shape) if "drop" in arrays else 0
         form, values, has_drops = read_form(
             np.asarray(arrays[name].read()), is_matlab(file), wanted, drops.listed, numbered
         )
         # Gains [bs, user, drop] can have the shape of pilots [symbol, user, drop].
         if form != BY_CELL and name != self.variable and len(candidates) > 1:
-            raise UnfitError(f"it has the arrays {', '.join(candidates)}: set file.variable")
+            raise UnfitError(f"the file has the arrays {', '.join(candidates)}: set file.variable")
         count = None
         if has_drops:
             numbers = np.arange(len(values))
@@ -117,7 +117,7 @@ def _by_user(
                     f"tau={length} is too small, as drop {drop} has the pilot index "
                     f"{indices.max():g}: set tau={needed} or more"
                 )
-            raise UnfitError(f"its indices must count from {first}, but in drop {drop} {flaw}")
+            raise UnfitError(f"the indices must count from {first}, but in drop {drop} {flaw}")
         return indices.astype(np.intp) - first
 
     # Drops that `precision` adds later are checked when they are read.
@@ -129,16 +129,19 @@ def _by_user(
 def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> None:
     """Raise unless the file has every drop of the study, and was made for those drops."""
     if len(np.unique(numbers)) < len(numbers) or (numbers != np.abs(numbers).round()).any():
-        raise UnfitError("its vector drop must hold whole numbers from 0, each once: renumber it")
+        raise UnfitError("the vector drop must hold whole numbers from 0, each once: renumber it")
     lacking = np.setdiff1d(np.arange(drops.total), numbers)
     if len(lacking):
         fix = f"set drops={lacking[0]}" if lacking[0] else "save drops that count from 0"
-        raise UnfitError(f"it has no drop {lacking[0]}, but drops={drops.total}: {fix}")
+        raise UnfitError(
+            f"the file does not cover the run, as it has no drop {lacking[0]}, but "
+            f"drops={drops.total}: {fix}"
+        )
     if not drops.settings:
         return
     if difference := _difference(file, arrays, numbers, drops):
         raise UnfitError(
-            f"its pilots were made for other drops, as {difference}: use the seed and network "
+            f"the file was made for other drops, as {difference}: use the seed and network "
             "that were exported, or save the pilots alone"
         )
 

@@ -68,7 +68,7 @@ def read_form(
     if form != BY_CELL and not has_drops and listed.min() < total:
         raise UnfitError(
             f"the gains have from {listed.min()} to {total} users in a drop, so one list cannot "
-            "serve all: add an axis of drops"
+            "serve all drops: add an axis of drops"
         )
     return Reading(form, values.astype(float if form == INDICES else np.complex128), has_drops)
 
@@ -93,7 +93,7 @@ def _choose(
     last = readings[-1]
     fix = "add an axis of drops" if first.form == BY_CELL else "save them as complex numbers"
     raise UnfitError(
-        f"its shape {shape} fits both {first.form} for every drop, and {last.form} for "
+        f"the array's shape {shape} fits both {first.form} for every drop, and {last.form} for "
         f"{len(last.values)} drops: for the first, {fix}; for the second, save a vector drop "
         f"beside it, from 0 to {len(last.values) - 1}"
     )
@@ -116,8 +116,8 @@ def _no_form_message(
         orders = "(user, drop)", "(symbol, user, drop)", "(user, symbol, cell, drop)"
     sizes = f"C={cells} tau={length}" + (f" N={users}" if users else "")
     return (
-        f"it holds {stored.dtype} {stored.shape}, but it must be integer indices {orders[0]} or "
-        f"pilots {orders[1]} with tau={length} and all {total} users, also any that a drop leaves "
-        f"out; or pilots {orders[2]} with {sizes}. The axis of drops is optional: reorder its "
-        "axes, or set those keys"
+        f"the array is {stored.dtype} {stored.shape}, but it must be integer indices {orders[0]} "
+        f"or pilots {orders[1]} with tau={length} and all {total} users, including any that a drop "
+        f"leaves out; or pilots {orders[2]} with {sizes}. The axis of drops is optional. Reorder "
+        "the array's axes, or set those keys"
     )

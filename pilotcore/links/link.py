@@ -122,12 +122,12 @@ class Link(Options):
         if self.clusters != Link.clusters and self.serving not in (Link.serving, read.serving):
             raise ValueError(
                 f"clusters={self.clusters} and serving={self.serving} both say who serves whom: "
-                "pass one"
+                "pass only one of the two"
             )
         if self.power_exponent is not None and read.power_exponent is None:
             raise ValueError(
                 f"power_exponent has no effect with power_control={self.power_control}: pass "
-                "power_control='fractional', or leave it out"
+                "power_control='fractional', or leave power_exponent out"
             )
 
     def check_combination(self, fading: str) -> None:

@@ -143,7 +143,8 @@ def _scoring(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike
     link = replace(link, serving=max(int(serves.sum(axis=0).max()), 1))
     if link.clusters != _DEFAULT.clusters:
         raise ValueError(
-            f"clusters={link.clusters} and an array for serving both say who serves whom: pass one"
+            f"clusters={link.clusters} and an array for serving both say who serves whom: "
+            "pass only one of the two"
         )
     link.check_all_read(network.cells)
     return Scoring([network], everyone, link, serves[None])

@@ -139,9 +139,13 @@ class Network:
     ) -> None:
         """Check the arrays [bs, real user] and the other fields, and store them."""
         if not (gain.size and gain.min() >= 0 and gain.max() < math.inf):
-            raise ValueError("gain must be linear, finite and not negative: from dB, 10**(dB/10)")
+            raise ValueError(
+                "gain must be linear, finite and not negative: convert from dB with 10**(dB/10)"
+            )
         if not 0 < self.noise_mw < math.inf:
-            raise ValueError(f"noise_mw={self.noise_mw} must be positive: from dBm, 10**(dBm/10)")
+            raise ValueError(
+                f"noise_mw={self.noise_mw} must be positive: convert from dBm with 10**(dBm/10)"
+            )
         spread = self.spread_deg
         if angles is not None:
             spread = SPREAD_DEG.default if spread is None else spread

@@ -33,7 +33,9 @@ class Propagation(Options):
         choices=("strongest", "geometric"),
     )
     side_km: float = option(1.0, "side of a cell-free network's square, km", between=(1e-3, 1e3))
-    height_km: float = option(0.01, "height of its BSs above the users, km", between=(0, 10))
+    height_km: float = option(
+        0.01, "height of a cell-free network's APs above the users, km", between=(0, 10)
+    )
     decorrelation_km: float = option(
         0.0,
         "distance between two users at which their shadowing to a BS is half correlated, km",
@@ -107,7 +109,7 @@ def draw_network(
     cell_free = SHAPE.check("shape", shape) == CELL_FREE
     model = Propagation.from_mapping((_CELL_FREE_LOSS if cell_free else {}) | propagation)
     if total_users is None and cell_free:
-        raise ValueError("a cell-free network has no users for each cell: pass total_users")
+        raise ValueError("a cell-free network needs its total number of users: pass total_users")
     total = None if total_users is None else TOTAL_USERS.check("total_users", total_users)
     sizes = CELLS.check("cells", cells), USERS.check("users", users), total
     if elevation_spread_deg is not None and spread_deg is None:

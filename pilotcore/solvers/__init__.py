@@ -60,6 +60,6 @@ def require(name: str) -> None:
     except mosek.Error as error:
         raise ValueError(
             f"solver=mosek found no valid licence with the features pts and pton ({error.errno}): "
-            "put one in ~/mosek/mosek.lic or name it in MOSEKLM_LICENSE_FILE, on every node, or "
-            "use the default solver, newton"
+            "on every node, put the licence in ~/mosek/mosek.lic or name it in "
+            "MOSEKLM_LICENSE_FILE, or use the default solver, newton"
         ) from None

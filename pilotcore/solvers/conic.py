@@ -54,7 +54,7 @@ def solve(subproblem: Subproblem, solver: str) -> Solution:
         problem.solve(solver=solver.upper(), warm_start=False, **_SOLVER_OPTIONS[solver])
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or pilots.value is None:
         raise ArithmeticError(
-            f"{solver} could not solve a subproblem ({problem.status or 'it gave up'}): check the "
+            f"{solver} could not solve a subproblem ({problem.status or 'no status'}): check the "
             "gains for an implausible spread"
         )
     answer = _clipped(np.asarray(pilots.value, dtype=np.complex128))
