@@ -8,6 +8,7 @@ from scipy import linalg
 
 
 def normal(rng, *shape):
+    """Draw independent CN(0, 1) entries."""
     return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 2**0.5
 
 
@@ -16,7 +17,7 @@ def hermitian(matrices):
 
 
 def covariances(network, bs, antennas):
-    """[user, M, M], by the trapezoidal rule on the integral."""
+    """Return one BS's covariances [user, M, M], by the trapezoidal rule on the integral."""
     beta = network.snr[bs][network.present][:, None, None]
     if network.angle_rad is None:
         return beta * np.eye(antennas, dtype=complex)
@@ -26,12 +27,15 @@ def covariances(network, bs, antennas):
         network.angle_rad[bs][network.present][:, None] + np.radians(network.spread_deg) * steps
     )
     lags = np.arange(antennas)[:, None]
-    rows = [np.exp(1j * np.pi * lags * np.sin(each)) @ density / density.sum() for each in angles]
+    rows = [np.exp(1j * np.pi * lags * np.sin(angle)) @ density / density.sum() for angle in angles]
     return beta * np.array([linalg.toeplitz(row.conj(), row) for row in rows])
 
 
 def estimators(covariance, x):
-    """ĥ_j = filters[j] @ y, for y indexed [antenna, symbol]; and the errors' covariances."""
+    """Return the MMSE filters, and the covariances of their errors.
+
+    The estimate is ĥ_j = filters[j] @ y, for y indexed [antenna, symbol].
+    """
     antennas, length = covariance.shape[1], len(x)
     psi = np.einsum("jmn,tj,sj->mtns", covariance, x, x.conj()).reshape(antennas * length, -1)
     cross = np.einsum("jmn,tj->jmtn", covariance, x).reshape(len(covariance), -1, antennas)
@@ -40,6 +44,7 @@ def estimators(covariance, x):
 
 
 def nmse(network, pilots, antennas, serves):
+    """Return each user's NMSE over the BSs that `serves` [bs, user] marks."""
     x = pilots.swapaxes(0, 1)[:, network.present]
     error = total = 0
     for bs in np.flatnonzero(serves.any(axis=1)):
@@ -50,7 +55,7 @@ def nmse(network, pilots, antennas, serves):
 
 
 def _at_bs(network, x, bs, served, antennas, receiver, powers, trials, rng):
-    """The channels and estimates [trial, M, user], the combiners, and Z."""
+    """Simulate one BS. Return the channels and estimates [trial, M, user], the combiners and Z."""
     covariance, users = covariances(network, bs, antennas), x.shape[1]
     values, vectors = np.linalg.eigh(covariance)
     roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
@@ -70,7 +75,10 @@ def _at_bs(network, x, bs, served, antennas, receiver, powers, trials, rng):
 
 
 def se(network, pilots, antennas, receiver, kind, serves, powers, trials=20_000):
-    """Without the pre-log factor. `kind` is `uplink`, `downlink` or `instantaneous`."""
+    """Return each user's SE without the pre-log factor, for BSs that combine alone.
+
+    `kind` is `uplink`, `downlink` or `instantaneous`.
+    """
     rng, x = np.random.default_rng(0), pilots.swapaxes(0, 1)[:, network.present]
     users = x.shape[1]
     outputs = np.zeros((users, network.cells, users, trials), complex)  # v_kᴴh_j, with E‖v‖² = 1
@@ -101,7 +109,10 @@ def se(network, pilots, antennas, receiver, kind, serves, powers, trials=20_000)
 
 
 def fractional_powers(beta, serves, exponent, kind, shares=None):
-    """As fractions of the limit: [user], or [bs, user] for the `distributed` downlink."""
+    """Return the powers as fractions of the limit: [user], or [bs, user] if `distributed`.
+
+    `kind` is `uplink`, or else the downlink's operation: `distributed` or `centralised`.
+    """
     users = serves.shape[1]
     claim = [beta[serves[:, k], k].sum() ** exponent for k in range(users)]
     if kind == "distributed":
@@ -120,13 +131,14 @@ def fractional_powers(beta, serves, exponent, kind, shares=None):
 
 
 def cooperative_outputs(network, pilots, antennas, receiver, serves, powers, central, trials):
-    """Unscaled combiners [trial, bs, M, user], the channels and estimates likewise, and Z."""
+    """Return unscaled combiners [trial, bs, M, user], channels and estimates likewise, and Z."""
     rng, x = np.random.default_rng(1), pilots.swapaxes(0, 1)[:, network.present]
     stations, users = serves.shape
     drawn = [
         _at_bs(network, x, b, [0], antennas, "mr", powers, trials, rng) for b in range(stations)
     ]
-    channels, estimates = (np.stack([one[n] for one in drawn], axis=1) for n in (0, 1))
+    channels, estimates, _, noises = zip(*drawn, strict=True)
+    channels, estimates = np.stack(channels, axis=1), np.stack(estimates, axis=1)
     errors = [estimators(covariances(network, b, antennas), x)[1] for b in range(stations)]
     combiners = np.zeros_like(estimates)
     for k in range(users):
@@ -143,11 +155,14 @@ def cooperative_outputs(network, pilots, antennas, receiver, serves, powers, cen
                     )
                 v = np.linalg.solve(matrix, v)
             combiners[..., k][:, group] = v.reshape(trials, len(group), -1)
-    return combiners, channels, estimates, np.array([one[3] for one in drawn])
+    return combiners, channels, estimates, np.array(noises)
 
 
 def cooperative_se(network, pilots, antennas, receiver, kind, serves, limit, exponent, trials=6000):
-    """Without the pre-log factor. `kind` names the operation, and then what is scored."""
+    """Return each user's SE without the pre-log factor, for several serving BSs.
+
+    `kind` is the operation, and then `optimal`, `equal`, `instantaneous` or `downlink`.
+    """
     (operation, scored), beta = kind.split(), network.snr[:, network.present]
     powers = np.full(beta.shape[1], float(limit))
     if scored != "downlink":

@@ -8,6 +8,7 @@ from pilotcore.designs import colouring
 
 
 def indices(network, design, length, **keys):
+    """Return each user's pilot index under an assignment design."""
     pilots = network.side_by_side(pilotcore.design_pilots(design, network, length, **keys).pilots)
     return np.abs(np.fft.ifft(pilots, axis=0)).argmax(axis=0)
 
@@ -22,10 +23,8 @@ def test_a_random_assignment_draws_each_pilot_equally_often():
 @pytest.mark.parametrize("seed", range(6))
 def test_worst_first_moves_the_user_that_the_scorer_finds_worst(seed):
     network = pilotcore.draw_network(15, total_users=12, shape="cellfree", rng=seed)
-    chosen, heard = (
-        indices(network, "random_assignment", 4, rng=seed),
-        network.link_gain.sum(axis=0),
-    )
+    chosen = indices(network, "random_assignment", 4, rng=seed)
+    heard = network.link_gain.sum(axis=0)
     for _ in range(12):
         pilots = network.by_cell(800**0.5 * np.eye(4)[:, chosen])
         se = pilotcore.uplink_se(network, pilots, 2, clusters="all", weights="equal")
@@ -40,7 +39,8 @@ def test_worst_first_moves_the_user_that_the_scorer_finds_worst(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_colours_are_proper_and_never_too_full(seed):
     conflicts = np.triu(np.random.default_rng(seed).random((30, 30)) < 0.2, 1)
-    colours = colouring.colour(conflicts := conflicts | conflicts.T, 4)
+    conflicts = conflicts | conflicts.T
+    colours = colouring.colour(conflicts, 4)
     assert not (conflicts & (colours[:, None] == colours)).any()
     assert np.bincount(colours).max() <= 4
     assert colours[conflicts.sum(axis=1).argmax()] == 0

@@ -24,6 +24,7 @@ VARIANTS = [(name, {}) for name in BUILT_IN if name != "file"] + [
 
 
 def networks():
+    """Yield networks and pilot lengths: of many sizes, with zero gains, and with unequal loads."""
     rng = np.random.default_rng(0)
     for cells, users, length in [(3, 5, 3), (3, 5, 5), (3, 5, 8), (1, 4, 2), (4, 1, 1), (2, 2, 5)]:
         yield draw_network(cells, users, rng=rng), length
@@ -35,7 +36,7 @@ def networks():
 
 
 @pytest.mark.parametrize(("name", "settings"), VARIANTS, ids=str)
-def test_the_contract(name, settings):
+def test_a_design_is_repeatable_and_within_its_limit_and_the_bounds(name, settings):
     for network, length in networks():
         result, again = (design_pilots(name, network, length, rng=1, **settings) for _ in "12")
         pilots, limit = result.pilots, 200 * length * (1 + 1e-9)
@@ -59,7 +60,7 @@ def test_the_contract(name, settings):
 
 
 @pytest.mark.parametrize("length", [3, 5, 8])
-def test_the_benchmark_reuses_one_orthogonal_basis(length):
+def test_orthogonal_reuses_one_orthogonal_basis(length):
     def overlaps(**settings):
         pilots = design_pilots("orthogonal", draw_network(6, 5), length, rng=0, **settings).pilots
         return np.abs(adjoint(pilots)[:, None] @ pilots) / (200 * length)
@@ -71,8 +72,8 @@ def test_the_benchmark_reuses_one_orthogonal_basis(length):
     assert np.allclose(np.einsum("ccij->cij", permuted), in_a_cell)
     assert not np.allclose(permuted, in_a_cell)
     assert not np.allclose(np.einsum("ccij->cij", independent), in_a_cell)
-    for each in (permuted, independent):
-        assert np.allclose(each, each.round())
+    for overlap in (permuted, independent):
+        assert np.allclose(overlap, overlap.round())
     assert not np.allclose(overlaps(symmetric=False)[0, 0], in_a_cell)
 
 
@@ -96,12 +97,14 @@ def test_an_fp_iteration_matches_plain_numpy(length):
         wanted = network.own_snr[cell, user] ** 0.5 * filters[cell, :, user]
         low, high = 0.0, 1.0
         for _ in range(80):
-            pilot = np.linalg.solve(harm + (middle := (low + high) / 2) * np.eye(length), wanted)
+            middle = (low + high) / 2
+            pilot = np.linalg.solve(harm + middle * np.eye(length), wanted)
             low, high = (middle, high) if np.vdot(pilot, pilot).real > power else (low, middle)
         assert np.allclose(after[cell, :, user], pilot, atol=1e-4)
 
 
 def assignment_of(pilots):
+    """Return each user's column of the Fourier basis: [cell, user]."""
     return np.abs(np.fft.ifft(pilots, axis=1)).argmax(axis=1)
 
 
@@ -202,4 +205,4 @@ def test_random_pilots_are_isotropic_and_at_full_power():
 )
 def test_what_a_design_returns_is_checked(returned, message):
     with pytest.raises(ValueError, match=message):
-        design_pilots(lambda *given: returned, draw_network(2, 3), 4)
+        design_pilots(lambda *_: returned, draw_network(2, 3), 4)

@@ -1,4 +1,4 @@
-"""`joint` and `search` on the run's own link, judged by the scorer."""
+"""`joint` and `search` for the run's own processing, judged by the scorer."""
 
 import itertools
 
@@ -104,7 +104,7 @@ def test_matching_competes_where_the_stand_in_misleads():
     own = {"objective": "weakest", "constraint": "per_user", "max_iterations": 60}
     found = pilotcore.design_pilots("joint", network, 4, rng=1, **own, **link)
     start = pilotcore.design_pilots("matching", network, 4, rng=1)
-    ours, theirs = (se_of(network, one.pilots, link).min() for one in (found, start))
+    ours, theirs = (se_of(network, result.pilots, link).min() for result in (found, start))
     assert ours > 0.95 * theirs
 
 
@@ -126,6 +126,6 @@ def test_snrs_that_swamp_the_noise_in_rounding_do_no_harm(receiver):
         assert se_of(network, found.pilots, link).max() > 1
 
 
-def test_a_mistyped_keyword_of_the_link_is_recognised():
+def test_a_mistyped_keyword_of_the_processing_is_recognised():
     with pytest.raises(ValueError, match="did you mean receiver"):
         pilotcore.design_pilots("joint", pilotcore.draw_network(2, 2, rng=0), 2, reciever="zf")

@@ -11,7 +11,7 @@ PILOTS = np.eye(3)[:, INDICES] * 600**0.5
 
 
 def run(returned, network=NETWORK, tau=3):
-    return design_pilots(lambda *given: returned, network, tau).pilots
+    return design_pilots(lambda *_: returned, network, tau).pilots
 
 
 @pytest.mark.parametrize("wrap", [lambda value: value, Design])

@@ -1,3 +1,5 @@
+"""The compiled `joint`: its cost and gradient, its L-BFGS, and the designs that it beats."""
+
 import numpy as np
 import pytest
 
@@ -13,7 +15,7 @@ from pilotcore.links.link import Link
 
 
 def plain_sinr(network, pilots, link):
-    """The closed forms as the manual prints them."""
+    """Return each user's SINR, by the closed forms as the manual prints them."""
     powers, sinr = np.full(len(network.cell_of), link.data_power_mw), []
     x, length = network.side_by_side(pilots), pilots.shape[1]
     for user, bs in enumerate(network.cell_of):
@@ -30,12 +32,12 @@ def plain_sinr(network, pilots, link):
             sinr.append(1 / (1 - known.real) - 1)
             continue
         a = t[:, user] if link.estimator == "mmse" else adjoint(root) @ x[:, user]
-        gain, variance = link.antennas, beta
+        antennas, variance = link.antennas, beta
         if link.receiver == "zf":
             inverse = np.linalg.pinv(t[:, own])
-            a, gain = inverse[own[:user].sum()].conj(), gain - min(length, own.sum())
+            a, antennas = inverse[own[:user].sum()].conj(), antennas - min(length, own.sum())
             variance = beta - (abs(t[:, own] @ inverse @ t) ** 2).sum(axis=0)
-        heard = powers * gain * abs(a.conj() @ t) ** 2 / np.vdot(a, a).real
+        heard = powers * antennas * abs(a.conj() @ t) ** 2 / np.vdot(a, a).real
         sinr.append(heard[user] / (heard.sum() - heard[user] + powers @ variance + 1))
     return np.array(sinr)
 
@@ -113,6 +115,14 @@ def test_with_a_symbol_for_every_user_it_reaches_the_bound(cells, users, length,
     assert pilotcore.nmse(network, pilots).mean() == pytest.approx(least, rel=1e-6)
 
 
+def designed(networks, name, length, **settings):
+    """Return each network with the design's pilots for it."""
+    return [
+        (network, design_pilots(name, network, length, rng=seed, **settings).pilots)
+        for seed, network in enumerate(networks, start=1000)
+    ]
+
+
 @pytest.mark.parametrize(
     ("length", "nmse_ratio", "se_ratio"), [(6, 0.985, 1.05), (10, 0.925, 1.035), (16, 0.92, 1.005)]
 )
@@ -120,25 +130,15 @@ def test_it_beats_the_papers_design(length, nmse_ratio, se_ratio):
     networks = [draw_network(rng=seed) for seed in range(100)]
 
     def scores(name, **settings):
-        designed = [
-            (each, design_pilots(name, each, length, rng=seed, **settings).pilots)
-            for seed, each in enumerate(networks, start=1000)
-        ]
+        pairs = designed(networks, name, length, **settings)
         return np.array(
-            [[f(*pair) for pair in designed] for f in (pilotcore.nmse, pilotcore.uplink_se)]
+            [[score(*pair) for pair in pairs] for score in (pilotcore.nmse, pilotcore.uplink_se)]
         )
 
     papers_nmse, papers_se = scores("successive")
     assert scores("joint")[0].mean() <= nmse_ratio * papers_nmse.mean()
     assert scores("joint", objective="se")[1].mean() >= se_ratio * papers_se.mean()
     assert np.quantile(scores("joint", objective="fair")[1], 0.05) > np.quantile(papers_se, 0.05)
-
-
-def designed(networks, name, length, **settings):
-    return [
-        (each, design_pilots(name, each, length, rng=seed, **settings).pilots)
-        for seed, each in enumerate(networks, start=1000)
-    ]
 
 
 @pytest.mark.parametrize(("length", "se_ratio"), [(6, 1.12), (10, 1.065), (16, 1.015)])

@@ -106,7 +106,7 @@ def test_multipliers_and_preconditioner(length, users):
 @shapes
 @pytest.mark.parametrize("distance", [0.3, 1e-2, 1e-3])
 @pytest.mark.parametrize("definite", [False, True])
-def test_the_cheap_certificate_bounds_the_svds_which_bounds_the_gap(
+def test_the_cheap_certificate_exceeds_the_svds_which_exceeds_the_true_gap(
     length, users, distance, definite
 ):
     for seed in range(5):

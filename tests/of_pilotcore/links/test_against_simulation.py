@@ -1,4 +1,4 @@
-"""Every receiver, direction, bound and fading against its plain twin, for any pilots."""
+"""Every receiver, direction, capacity bound and fading against a plain simulation."""
 
 import numpy as np
 import plain
@@ -14,7 +14,7 @@ from pilotcore.links.scoring import Scoring
 
 
 def small_case(length, spread_deg=None, flaw=None):
-    """Loads of 3, 0 and 2."""
+    """Return a network with loads of 3, 0 and 2, and random pilots with this flaw."""
     rng, cell = np.random.default_rng(length), np.array([0, 0, 0, 2, 2])
     gain = rng.uniform(0.1, 0.6, (3, 5)) * np.where(np.arange(3)[:, None] == cell, 8, 1)
     angles = None if spread_deg is None else rng.uniform(-np.pi, np.pi, (3, 5))
@@ -118,7 +118,9 @@ def test_with_identity_covariances_the_recursion_gives_the_uncorrelated_results(
         (pilotcore.uplink_se, {"receiver": "mmse", "realizations": 3000}, 0.02),
         (pilotcore.uplink_se, {"receiver": "zf", "realizations": 3000}, 0.02),
     ]:
-        ours, theirs = (score(each, pilots, 12, **link) for each in (correlated, uncorrelated))
+        ours, theirs = (
+            score(network, pilots, 12, **link) for network in (correlated, uncorrelated)
+        )
         assert ours == pytest.approx(theirs, rel=tolerance, nan_ok=True)
 
 
@@ -175,6 +177,6 @@ def test_neither_padding_nor_renumbering_changes_a_score(link, spread_deg):
         ("uplink_se", {"receiver": "lmmse"}, "one of mr, zf, .*mmse"),
     ],
 )
-def test_a_link_without_meaning_is_refused(score, link, message):
+def test_processing_without_meaning_is_refused(score, link, message):
     with pytest.raises(ValueError, match=message):
         getattr(pilotcore, score)(*small_case(4), **link)

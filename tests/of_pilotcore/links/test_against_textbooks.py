@@ -19,8 +19,9 @@ def read(name):
 
 
 def cellular(fading):
+    """Return the book's network, its pilots, and its figures under this fading."""
     links = read("cellular_gains")
-    gain_db, angles = (links[each].to_numpy().reshape(4, 4, 3) for each in ("gain_db", "angle_rad"))
+    gain_db, angles = (links[key].to_numpy().reshape(4, 4, 3) for key in ("gain_db", "angle_rad"))
     correlated = {"angle_rad": angles, "spread_deg": 10} if fading == "scattering" else {}
     chosen = np.eye(3)[read("cellular_pilots")["pilot"].to_numpy().reshape(4, 3)]
     network = Network(10 ** (gain_db / 10), NOISE_MW, **correlated)
@@ -40,7 +41,7 @@ def test_closed_forms(fading, tolerance):
 
 @pytest.mark.parametrize("fading", ["uncorrelated", "scattering"])
 @pytest.mark.parametrize(("receiver", "column"), [("mr", "mr"), ("zf", "zf"), ("mmse", "mmmse")])
-def test_the_instantaneous_bound(fading, receiver, column):
+def test_the_instantaneous_capacity_bound(fading, receiver, column):
     network, pilots, book = cellular(fading)
     link = {"receiver": receiver, "capacity_bound": "instantaneous", "realizations": 8000}
     ours = pilotcore.uplink_se(network, pilots, 16, 100, **link).ravel()

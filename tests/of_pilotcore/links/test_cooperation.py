@@ -29,7 +29,7 @@ KINDS = {
 
 
 def ring(seed, spread_deg=None, length=2):
-    """Six BSs and six users on a ring, so that far users share no BS. The pilots are random."""
+    """Return six BSs and users on a ring, so that far users share no BS, and random pilots."""
     rng, places = np.random.default_rng(seed), np.arange(6)
     apart = np.abs((places[:, None] - places + 3) % 6 - 3)
     gain = rng.uniform(0.5, 2, (6, 6)) * 3.0 ** (1 - apart)
@@ -39,6 +39,7 @@ def ring(seed, spread_deg=None, length=2):
 
 
 def scored(network, pilots, link):
+    """Return each user's SE without the pre-log factor, and its power."""
     (se,), (powers,) = Scoring([network], pilots[None], link).se_and_powers([0])
     return se / (1 - len(pilots) / link.coherence), powers
 

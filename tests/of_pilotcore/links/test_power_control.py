@@ -1,6 +1,9 @@
+"""The power rules against general solvers, and against their limits."""
+
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import optimize
 from support import spread_network
 
 from pilotcore import design_pilots, draw_network
@@ -10,6 +13,7 @@ from pilotcore.links.scoring import Scoring
 
 
 def scored(network, pilots, **link):
+    """Return each user's SINR and power, and the scoring."""
     scoring = Scoring([network], network.side_by_side(pilots)[None], Link(64, **link))
     (se,), (powers,) = scoring.se_and_powers([0])
     return np.expm1(se * np.log(2) / (1 - pilots.shape[1] / 200)), powers, scoring
@@ -68,8 +72,6 @@ def test_no_limit_is_exceeded_and_no_rule_loses_to_full_power(rule, seed):
 
 @pytest.mark.parametrize("direction", ["uplink", "downlink"])
 def test_max_sum_ends_near_a_local_optimum(direction):
-    from scipy import optimize
-
     network = draw_network(rng=1)
     pilots = design_pilots("orthogonal", network, 6, rng=0).pilots
     sinr, powers, scoring = scored(network, pilots, power_control="max_sum", direction=direction)

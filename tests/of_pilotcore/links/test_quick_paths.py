@@ -11,7 +11,10 @@ from pilotcore.links.scoring import Scoring
 
 
 def case(seed, length=4):
-    """An assignment in a random basis, with unequal powers and phases, and a silent user."""
+    """Return a network and an assignment in a random basis.
+
+    The pilots have unequal powers and phases, and one user is silent.
+    """
     rng = np.random.default_rng(seed)
     network = pilotcore.draw_network(3, total_users=8, spread_deg=[3, 10, 40][seed % 3], rng=rng)
     basis = np.linalg.qr(plain.normal(rng, length, length))[0]
@@ -22,6 +25,7 @@ def case(seed, length=4):
 
 
 def both_ways(monkeypatch, compute):
+    """Return what `compute` gives with the quick paths, and then without them."""
     quick = compute()
     monkeypatch.setattr(fadings, "_SMALL_ARRAY", 0)
     monkeypatch.setattr(assigned, "as_assignment", lambda pilots: None)

@@ -1,3 +1,5 @@
+"""The scores against a textbook and a simulation, and what must hold for any pilots."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -157,8 +159,9 @@ def test_drops_score_together_as_each_does_alone_to_the_bit(seed):
     scores = together.nmse(), *together.se_and_powers(range(count))
     for drop in range(count):
         alone = Scoring(networks[drop : drop + 1], pilots[drop : drop + 1], link)
-        for one, all_ in zip((alone.nmse(), *alone.se_and_powers([drop])), scores, strict=True):
-            assert np.array_equal(one[0], all_[drop])
+        own_scores = alone.nmse(), *alone.se_and_powers([drop])
+        for own, batched in zip(own_scores, scores, strict=True):
+            assert np.array_equal(own[0], batched[drop])
 
 
 @pytest.mark.parametrize(

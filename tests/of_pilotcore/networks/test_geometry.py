@@ -1,3 +1,5 @@
+"""Wrapped cells, and the paper's path loss, shadowing and association."""
+
 import itertools
 
 import numpy as np

@@ -29,7 +29,7 @@ def test_the_correlation_with_elevation_matches_the_integral(spread, elevation_s
 def test_a_drawn_elevation_follows_from_the_height_and_leaves_the_drop_as_it_is():
     keys = {"total_users": 6, "shape": "cellfree", "rng": 0, "spread_deg": 15, "height_km": 0.03}
     level, raised = (
-        pilotcore.draw_network(5, **keys, elevation_spread_deg=one) for one in (None, 5)
+        pilotcore.draw_network(5, **keys, elevation_spread_deg=spread) for spread in (None, 5)
     )
     assert np.array_equal(level.gain, raised.gain)
     assert np.allclose(np.sin(raised.link_elevation), 0.03 / np.hypot(0.03, raised.distance_km))

@@ -14,7 +14,7 @@ from pilotcore.objectives.objective import Objective
 
 DOWN = {"direction": "downlink"}
 CENTRAL = {"operation": "centralised", "clusters": "all"}
-# Each link, with the relative error that its stand-in may have in the mean SE.
+# Each processing, with the relative error that its stand-in may have in the mean SE.
 LINKS = [
     *(({"receiver": receiver} | more, 1e-4) for receiver in ("mr", "zf") for more in ({}, DOWN)),
     ({"estimator": "despread"}, 1e-9),
@@ -37,6 +37,7 @@ LINKS = [
 
 
 def case(keys, name="se", length=3):
+    """Return a small network, the resolved `Link`, random pilots and the objective."""
     keys, rng = {"antennas": 32, "realizations": 1000} | keys, np.random.default_rng(length)
     network = pilotcore.draw_network(
         3, total_users=9, spread_deg=keys.pop("spread_deg", None), cell_km=0.2, rng=2
@@ -51,10 +52,8 @@ def test_its_se_is_the_scorers(keys, tolerance, length):
     network, link, pilots, objective = case(keys, length=length)
     scoring = Scoring([network], pilots[None], link)
     evaluated = objective.stand_in.evaluate(pilots, objective.powers)
-    ours, (theirs,) = (
-        (1 - length / 200) * np.log2(1 + evaluated.sinr),
-        scoring.se_and_powers([0])[0],
-    )
+    ours = (1 - length / 200) * np.log2(1 + evaluated.sinr)
+    (theirs,), _ = scoring.se_and_powers([0])
     assert ours.mean() == pytest.approx(theirs.mean(), rel=tolerance)
     assert np.abs(ours - theirs).max() < 6 * tolerance * theirs.max()
     nmse = objective.stand_in.nmse(evaluated.errors)

@@ -16,6 +16,7 @@ from pilotcore.solvers.subproblem import subproblems
 
 
 def one_update(network, length, previous):
+    """Return each cell's subproblem with Newton's answer to it."""
     power = 200.0 * length
     update = solvers.make_solver("newton", network, length, power).update(previous)
     assert update.fallbacks == 0
@@ -25,7 +26,7 @@ def one_update(network, length, previous):
 
 
 def assert_certified(network, length, previous):
-    """By NumPy's SVD, which shares no code with the kernel's own certificate."""
+    """Check one update's gaps by NumPy's SVD, not the kernel's certificate, and return it."""
     solved = one_update(network, length, previous)
     for problem, answer in solved:
         assert np.linalg.norm(answer, 2) <= 1 + 1e-10
@@ -67,8 +68,8 @@ def test_newton_solves_the_lmis_as_the_paper_prints_them(length):
 def test_whole_runs_agree(solver, tolerance, length):
     network = draw_network(2, 4, rng=3)
     ours, theirs = (
-        design_pilots("successive", network, length, rng=0, max_iterations=4, delta=0, solver=each)
-        for each in ("newton", solver)
+        design_pilots("successive", network, length, rng=0, max_iterations=4, delta=0, solver=name)
+        for name in ("newton", solver)
     )
     assert ours.nmse_trace == pytest.approx(theirs.nmse_trace, rel=tolerance)
     assert np.abs(ours.pilots - theirs.pilots).max() < 50 * tolerance * (200 * length) ** 0.5
@@ -142,7 +143,7 @@ def test_a_real_start_stays_real():
     assert not pilots.imag.any()
 
 
-def test_the_benchmark_is_a_fixed_point():
+def test_the_orthogonal_design_is_a_fixed_point():
     network = draw_network(rng=0)
     pilots = design_pilots("orthogonal", network, 12, rng=0).pilots / 2400**0.5
     assert np.allclose(assert_certified(network, 12, pilots), pilots)
@@ -176,7 +177,7 @@ def test_a_mosek_licence_without_the_cones_is_refused(monkeypatch):
 def test_unequal_loads_agree_with_clarabel():
     network = draw_network(4, rng=0, total_users=6)
     ours, theirs = (
-        design_pilots("successive", network, 2, rng=0, max_iterations=3, delta=0, solver=each)
-        for each in ("newton", "clarabel")
+        design_pilots("successive", network, 2, rng=0, max_iterations=3, delta=0, solver=name)
+        for name in ("newton", "clarabel")
     )
     assert ours.nmse_trace == pytest.approx(theirs.nmse_trace, rel=2e-4)
