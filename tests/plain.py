@@ -3,6 +3,8 @@
 It shares no code with pilotcore. Gains are over the noise, and users are numbered across cells.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -54,58 +56,78 @@ def nmse(network, pilots, antennas, serves):
     return error / total
 
 
-def _at_bs(network, x, bs, served, antennas, receiver, powers, trials, rng):
-    """Simulate one BS. Return the channels and estimates [trial, M, user], the combiners and Z."""
-    covariance, users = covariances(network, bs, antennas), x.shape[1]
-    values, vectors = np.linalg.eigh(covariance)
-    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
-    channels = (roots @ normal(rng, users, antennas, trials)).T
-    received = channels @ x.T + normal(rng, trials, antennas, len(x))
-    filters, errors = estimators(covariance, x)
-    estimates = (filters @ received.reshape(trials, -1).T).T
-    noise = np.eye(antennas) + np.tensordot(powers, errors, 1)
-    combiners = estimates[..., served]
+class AtBs(NamedTuple):
+    """What one BS sees in each trial."""
+
+    channels: np.ndarray  # [trial, M, user]
+    despread: np.ndarray  # the received signal times each user's pilot: [trial, M, user]
+    estimates: np.ndarray  # [trial, M, user]
+    errors: np.ndarray  # the covariances of the estimates' errors: [user, M, M]
+
+    def noise(self, powers):
+        """Return Z, the covariance of the noise and of all estimation errors."""
+        return np.eye(self.errors.shape[1]) + np.tensordot(powers, self.errors, 1)
+
+
+def simulate(network, pilots, antennas, stations, trials=20_000, seed=0):
+    """Draw the channels and the noise at these BSs, and return a dict of their `AtBs`."""
+    rng, x = np.random.default_rng(seed), pilots.swapaxes(0, 1)[:, network.present]
+    simulation = {}
+    for bs in stations:
+        covariance = covariances(network, bs, antennas)
+        values, vectors = np.linalg.eigh(covariance)
+        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+        channels = np.ascontiguousarray((roots @ normal(rng, x.shape[1], antennas, trials)).T)
+        received = np.tensordot(channels, x.T, 1) + normal(rng, trials, antennas, len(x))
+        filters, errors = estimators(covariance, x)
+        estimates = np.ascontiguousarray((filters @ received.reshape(trials, -1).T).T)
+        simulation[bs] = AtBs(channels, np.tensordot(received, x.conj(), 1), estimates, errors)
+    return simulation
+
+
+def _local_combiners(at_bs, served, receiver, powers):
+    """Return the combiners that one BS forms by itself: [trial, M, served user]."""
+    estimates = at_bs.estimates
     if receiver == "despread":
-        combiners = received @ x[:, served].conj()
-    elif receiver == "zf":
-        combiners = hermitian(np.linalg.pinv(combiners, rcond=1e-9))
-    elif receiver == "mmse":
-        combiners = np.linalg.solve(estimates * powers @ hermitian(estimates) + noise, combiners)
-    return channels, estimates, combiners * abs(x[:, served]).any(axis=0), noise
+        return at_bs.despread[..., served]
+    if receiver == "zf":
+        return hermitian(np.linalg.pinv(estimates[..., served], rcond=1e-9))
+    if receiver == "mmse":
+        received = estimates * powers @ hermitian(estimates) + at_bs.noise(powers)
+        return np.linalg.solve(received, estimates[..., served])
+    return estimates[..., served]
 
 
-def se(network, pilots, antennas, receiver, kind, serves, powers, trials=20_000):
+def se(network, pilots, simulation, receiver, serves, powers):
     """Return each user's SE without the pre-log factor, for BSs that combine alone.
 
-    `kind` is `uplink`, `downlink` or `instantaneous`.
+    The result is a dict by `uplink`, or with one BS a user also `downlink` and `instantaneous`.
     """
-    rng, x = np.random.default_rng(0), pilots.swapaxes(0, 1)[:, network.present]
-    users = x.shape[1]
+    has_pilot = pilots.swapaxes(0, 1)[:, network.present].any(axis=0)
+    users, trials = len(powers), len(next(iter(simulation.values())).channels)
     outputs = np.zeros((users, network.cells, users, trials), complex)  # v_kᴴh_j, with E‖v‖² = 1
-    rates = np.zeros(users)
-    for bs in np.flatnonzero(serves.any(axis=1)):
+    rates = {kind: np.zeros(users) for kind in ("uplink", "downlink", "instantaneous")}
+    for bs, at_bs in simulation.items():
         served = np.flatnonzero(serves[bs])
-        channels, estimates, v, noise = _at_bs(
-            network, x, bs, served, antennas, receiver, powers, trials, rng
-        )
+        v = _local_combiners(at_bs, served, receiver, powers) * has_pilot[served]
         v = v / np.sqrt((abs(v) ** 2).sum(axis=1).mean(axis=0) + 1e-300)
-        outputs[served, bs] = (hermitian(v) @ channels).transpose(1, 2, 0)
-        heard = abs(hermitian(v) @ estimates) ** 2 * powers
+        outputs[served, bs] = (hermitian(v) @ at_bs.channels).transpose(1, 2, 0)
+        heard = abs(hermitian(v) @ at_bs.estimates) ** 2 * powers
         signal = heard[:, range(len(served)), served]
-        rest = heard.sum(axis=2) - signal + (v.conj() * (noise @ v)).sum(axis=1).real
-        rates[served] = np.log2(1 + signal / (rest + 1e-300)).mean(axis=0)
-    if kind == "instantaneous":
-        return rates
+        rest = heard.sum(axis=2) - signal + (v.conj() * (at_bs.noise(powers) @ v)).sum(axis=1).real
+        rates["instantaneous"][served] = np.log2(1 + signal / (rest + 1e-300)).mean(axis=0)
+    is_one_bs = serves.sum(axis=0).max() == 1
     for user in range(users):
         own = outputs[user, serves[:, user]]
         wanted = own[:, user].mean(axis=1) * powers[user] ** 0.5
-        if kind == "uplink":
-            everything = np.einsum("bjr,j,cjr->bc", own, powers, own.conj()) / trials
-        else:
-            everything = powers @ (abs(outputs[:, :, user]) ** 2).mean(axis=2).sum(axis=1)
-        disturbance = everything - np.outer(wanted, wanted.conj()) + np.eye(len(own))
-        rates[user] = np.log2(1 + np.vdot(wanted, np.linalg.solve(disturbance, wanted)).real)
-    return rates
+        received = {"uplink": np.einsum("bjr,j,cjr->bc", own, powers, own.conj()) / trials}
+        if is_one_bs:
+            received["downlink"] = powers @ (abs(outputs[:, :, user]) ** 2).mean(axis=2).sum(axis=1)
+        for direction, everything in received.items():
+            disturbance = everything - np.outer(wanted, wanted.conj()) + np.eye(len(own))
+            sinr = np.vdot(wanted, np.linalg.solve(disturbance, wanted)).real
+            rates[direction][user] = np.log2(1 + sinr)
+    return rates if is_one_bs else {"uplink": rates["uplink"]}
 
 
 def fractional_powers(beta, serves, exponent, kind, shares=None):
@@ -130,16 +152,11 @@ def fractional_powers(beta, serves, exponent, kind, shares=None):
     return powers
 
 
-def cooperative_outputs(network, pilots, antennas, receiver, serves, powers, central, trials):
+def cooperative_outputs(simulation, receiver, serves, powers, central):
     """Return unscaled combiners [trial, bs, M, user], channels and estimates likewise, and Z."""
-    rng, x = np.random.default_rng(1), pilots.swapaxes(0, 1)[:, network.present]
-    stations, users = serves.shape
-    drawn = [
-        _at_bs(network, x, b, [0], antennas, "mr", powers, trials, rng) for b in range(stations)
-    ]
-    channels, estimates, _, noises = zip(*drawn, strict=True)
+    channels, _, estimates, errors = zip(*simulation.values(), strict=True)
     channels, estimates = np.stack(channels, axis=1), np.stack(estimates, axis=1)
-    errors = [estimators(covariances(network, b, antennas), x)[1] for b in range(stations)]
+    trials, users = len(channels), len(powers)
     combiners = np.zeros_like(estimates)
     for k in range(users):
         own = np.flatnonzero(serves[:, k])
@@ -155,12 +172,14 @@ def cooperative_outputs(network, pilots, antennas, receiver, serves, powers, cen
                     )
                 v = np.linalg.solve(matrix, v)
             combiners[..., k][:, group] = v.reshape(trials, len(group), -1)
-    return combiners, channels, estimates, np.array(noises)
+    noises = np.array([at_bs.noise(powers) for at_bs in simulation.values()])
+    return combiners, channels, estimates, noises
 
 
-def cooperative_se(network, pilots, antennas, receiver, kind, serves, limit, exponent, trials=6000):
+def cooperative_se(network, simulation, receiver, kind, serves, limit, exponent):
     """Return each user's SE without the pre-log factor, for several serving BSs.
 
+    `simulation` must have every BS.
     `kind` is the operation, and then `optimal`, `equal`, `instantaneous` or `downlink`.
     """
     (operation, scored), beta = kind.split(), network.snr[:, network.present]
@@ -168,14 +187,15 @@ def cooperative_se(network, pilots, antennas, receiver, kind, serves, limit, exp
     if scored != "downlink":
         powers *= fractional_powers(beta, serves, exponent, "uplink")
     v, channels, estimates, noise = cooperative_outputs(
-        network, pilots, antennas, receiver, serves, powers, operation == "centralised", trials
+        simulation, receiver, serves, powers, operation == "centralised"
     )
+    trials = len(channels)
     if scored == "instantaneous":
-        heard = abs(np.einsum("rbmk,rbmj->rkj", v.conj(), estimates)) ** 2 * powers
+        heard = abs((hermitian(v) @ estimates).sum(axis=1)) ** 2 * powers
         signal = np.einsum("rkk->rk", heard)
         rest = heard.sum(axis=2) - signal + np.einsum("rbmk,bmn,rbnk->rk", v.conj(), noise, v).real
         return np.log2(1 + signal / (rest + 1e-300)).mean(axis=0)
-    outputs = np.einsum("rbmk,rbmj->rbkj", v.conj(), channels)
+    outputs = hermitian(v) @ channels
     energy = (abs(v) ** 2).sum(axis=2).mean(axis=0) + 1e-300 * serves
     if scored == "downlink":
         budget = limit * beta.shape[1] / len(beta)

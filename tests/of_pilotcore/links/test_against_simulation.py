@@ -1,5 +1,7 @@
 """Every receiver, direction, capacity bound and fading against a plain simulation."""
 
+from functools import lru_cache
+
 import numpy as np
 import plain
 import pytest
@@ -27,14 +29,29 @@ def small_case(length, spread_deg=None, flaw=None):
     return network, pilots
 
 
-def assert_matches(network, pilots, antennas, receiver, kind, serving=1):
+# Consecutive tests share one simulation, and then one receiver's combiners.
+@lru_cache(maxsize=1)
+def simulated(case, antennas, serving):
+    """Return the serving BSs of `small_case(*case)`, and a simulation of their channels."""
+    network, pilots = small_case(*case)
+    serves = strongest(network, serving)
+    return serves, plain.simulate(network, pilots, antennas, np.flatnonzero(serves.any(axis=1)))
+
+
+@lru_cache(maxsize=1)
+def plain_se(case, antennas, receiver, serving):
+    serves, simulation = simulated(case, antennas, serving)
+    return plain.se(*small_case(*case), simulation, receiver, serves, np.full(5, 2.0))
+
+
+def assert_matches(case, antennas, receiver, kind, serving=1):
+    """Check our SE on `small_case(*case)` against the plain simulation's."""
+    network, pilots = small_case(*case)
     link = {"estimator": "despread"} if receiver == "despread" else {"receiver": receiver}
     link |= {"capacity_bound": kind} if kind == "instantaneous" else {}
     score = pilotcore.downlink_se if kind == "downlink" else pilotcore.uplink_se
     ours = score(network, pilots, antennas, 2.0, serving=serving, realizations=4000, **link)
-    serves, powers = strongest(network, serving), np.full(5, 2.0)
-    theirs = plain.se(network, pilots, antennas, receiver, kind, serves, powers)
-    theirs *= 1 - pilots.shape[1] / 200
+    theirs = plain_se(case, antennas, receiver, serving)[kind] * (1 - pilots.shape[1] / 200)
     assert ours[network.present] == pytest.approx(theirs, rel=0.04, abs=0.005)  # sampling error
     assert np.nanmean(ours) == pytest.approx(theirs.mean(), rel=0.012)
 
@@ -53,18 +70,18 @@ def assert_matches(network, pilots, antennas, receiver, kind, serving=1):
     ],
 )
 def test_se(length, antennas, spread_deg, flaw, receiver, kind):
-    assert_matches(*small_case(length, spread_deg, flaw), antennas, receiver, kind)
+    assert_matches((length, spread_deg, flaw), antennas, receiver, kind)
 
 
 @pytest.mark.parametrize("kind", ["uplink", "downlink", "instantaneous"])
 def test_se_after_despreading(kind):
-    assert_matches(*small_case(2), 4, "despread", kind)
+    assert_matches((2, None), 4, "despread", kind)
 
 
 @pytest.mark.parametrize("receiver", ["mr", "mmse"])
 @pytest.mark.parametrize(("serving", "spread_deg"), [(2, None), (3, None), (2, 15)])
 def test_se_over_several_serving_bss(receiver, serving, spread_deg):
-    assert_matches(*small_case(3, spread_deg), 2, receiver, "uplink", serving)
+    assert_matches((3, spread_deg), 2, receiver, "uplink", serving)
 
 
 @pytest.mark.parametrize("spread_deg", [None, 25])
@@ -75,7 +92,8 @@ def test_mmse_follows_the_controlled_powers(spread_deg):
         [0]
     )
     assert powers.min() < 1 < powers.max()
-    theirs = plain.se(network, pilots, 6, "mmse", "uplink", strongest(network, 1), powers)
+    serves, simulation = simulated((3, spread_deg), 6, 1)
+    theirs = plain.se(network, pilots, simulation, "mmse", serves, powers)["uplink"]
     assert se == pytest.approx(0.985 * theirs, rel=0.04)
 
 

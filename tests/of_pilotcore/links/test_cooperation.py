@@ -1,6 +1,7 @@
 """Several serving BSs, distributed or centralised, in both directions, for any pilots."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
@@ -44,6 +45,12 @@ def scored(network, pilots, link):
     return se / (1 - len(pilots) / link.coherence), powers
 
 
+@lru_cache(maxsize=1)  # consecutive tests share it
+def simulated_ring(antennas, spread_deg):
+    network, pilots = ring(antennas, spread_deg)
+    return plain.simulate(network, network.by_cell(pilots), antennas, range(6), trials=6000, seed=1)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("receiver", COMBINERS)
 @pytest.mark.parametrize(
@@ -58,16 +65,8 @@ def test_against_a_simulation_of_all_antennas(kind, receiver, antennas, spread_d
     link = Link(antennas, 2.0, receiver=receiver, realizations=3000, **KINDS[kind], **keys)
     serves = clusters_of(network, link, pilots)
     assert not (serves.T @ serves).all(), "or else a partial receiver would count every user"
-    theirs = plain.cooperative_se(
-        network,
-        network.by_cell(pilots),
-        antennas,
-        receiver,
-        kind,
-        serves,
-        2,
-        link.power_exponent or 0,
-    )
+    simulation, exponent = simulated_ring(antennas, spread_deg), link.power_exponent or 0
+    theirs = plain.cooperative_se(network, simulation, receiver, kind, serves, 2, exponent)
     ours, _ = scored(network, pilots, link)
     assert ours == pytest.approx(theirs, rel=0.06, abs=0.01)  # sampling error
     assert ours.mean() == pytest.approx(theirs.mean(), rel=0.02)
