@@ -1,5 +1,7 @@
 """The compiled `joint`: its cost and gradient, its L-BFGS, and the designs that it beats."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -9,9 +11,13 @@ from pilotcore.arrays import adjoint, complex_normal
 from pilotcore.designs import joint as joint_design
 from pilotcore.designs.interface import Problem
 from pilotcore.kernels.algebra import covariance
+from pilotcore.kernels.compilation import Entry
 from pilotcore.kernels.joint import descent, goals
 from pilotcore.kernels.joint.cost import cost_and_gradient
 from pilotcore.links.link import Link
+
+# A kernel that Python calls directly would be compiled again in every run of the tests.
+compiled_cost = Entry(cost_and_gradient)
 
 
 def plain_sinr(network, pilots, link):
@@ -70,7 +76,7 @@ def test_cost_matches_the_formulas_and_its_gradient_finite_differences(
 
     free, memory = 0.4 * complex_normal(rng, 9, length), goals.make_memory(goal, length)
     gradient = np.empty_like(free)
-    value, _ = cost_and_gradient(gradient, free, goal, memory)
+    value, _ = compiled_cost(gradient, free, goal, memory)
     assert value == pytest.approx(cost(free), rel=1e-7)
     for _ in range(3):
         change = complex_normal(rng, 9, length)
@@ -123,33 +129,43 @@ def designed(networks, name, length, **settings):
     ]
 
 
+@cache
+def default_drops():
+    return [draw_network(rng=seed) for seed in range(100)]
+
+
+@cache
+def by_successive(length):
+    """Return the default drops with the paper's pilots, which depend on no receiver."""
+    return designed(default_drops(), "successive", length)
+
+
 @pytest.mark.parametrize(
     ("length", "nmse_ratio", "se_ratio"), [(6, 0.985, 1.05), (10, 0.925, 1.035), (16, 0.92, 1.005)]
 )
 def test_it_beats_the_papers_design(length, nmse_ratio, se_ratio):
-    networks = [draw_network(rng=seed) for seed in range(100)]
+    def ours(score, objective):
+        pairs = designed(default_drops(), "joint", length, objective=objective)
+        return np.array([score(*pair) for pair in pairs])
 
-    def scores(name, **settings):
-        pairs = designed(networks, name, length, **settings)
-        return np.array(
-            [[score(*pair) for pair in pairs] for score in (pilotcore.nmse, pilotcore.uplink_se)]
-        )
-
-    papers_nmse, papers_se = scores("successive")
-    assert scores("joint")[0].mean() <= nmse_ratio * papers_nmse.mean()
-    assert scores("joint", objective="se")[1].mean() >= se_ratio * papers_se.mean()
-    assert np.quantile(scores("joint", objective="fair")[1], 0.05) > np.quantile(papers_se, 0.05)
+    papers_nmse, papers_se = (
+        np.array([score(*pair) for pair in by_successive(length)])
+        for score in (pilotcore.nmse, pilotcore.uplink_se)
+    )
+    assert ours(pilotcore.nmse, "nmse").mean() <= nmse_ratio * papers_nmse.mean()
+    assert ours(pilotcore.uplink_se, "se").mean() >= se_ratio * papers_se.mean()
+    assert np.quantile(ours(pilotcore.uplink_se, "fair"), 0.05) > np.quantile(papers_se, 0.05)
 
 
 @pytest.mark.parametrize(("length", "se_ratio"), [(6, 1.12), (10, 1.065), (16, 1.015)])
 def test_for_mmse_it_beats_the_papers_design_and_matching(length, se_ratio):
-    networks = [draw_network(rng=seed) for seed in range(100)]
-
-    def se(name, **settings):
-        pairs = designed(networks, name, length, receiver="mmse", **settings)
+    def scored(pairs):
         return np.array([pilotcore.uplink_se(*pair, receiver="mmse").ravel() for pair in pairs])
 
-    papers, ours = se("successive"), se("joint", objective="se", constraint="per_user")
+    def se(name, **settings):
+        return scored(designed(default_drops(), name, length, receiver="mmse", **settings))
+
+    papers, ours = scored(by_successive(length)), se("joint", objective="se", constraint="per_user")
     assert ours.mean() >= max(se_ratio * papers.mean(), se("matching").mean())
     if length == 10:
         fair = se("joint", objective="fair", constraint="per_user")

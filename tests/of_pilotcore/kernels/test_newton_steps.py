@@ -5,9 +5,15 @@ import pytest
 from scipy import linalg
 
 from pilotcore.arrays import adjoint, complex_normal
+from pilotcore.kernels.compilation import Entry
 from pilotcore.kernels.successive import hessian, newton, newton_model
 from pilotcore.kernels.successive.newton_model import ERROR, MULTIPLIER, K, W, Y
 from pilotcore.solvers.subproblem import Subproblem
+
+# A kernel that Python calls directly would be compiled again in every run of the tests.
+descend = Entry(newton.descend)
+newton_direction = Entry(newton.newton_direction)
+line_search = Entry(newton.line_search)
 
 
 def herm(matrix):
@@ -29,7 +35,7 @@ class Case:
         self.work, self.users = newton.make_work(users, length), users
         self.model, self.scratch = self.work.model, self.work.scratch
         self.optimum = linalg.polar(self.reduced / self.strength)[0]
-        assert newton.descend(self.optimum, self.reduced, self.strength, self.work)
+        assert descend(self.optimum, self.reduced, self.strength, self.work)
         self.unitary = self.optimum @ linalg.expm(distance * self.turn())
         self.value = newton_model.evaluate(
             self.model, self.unitary, self.reduced, self.strength, self.work.spare
@@ -125,9 +131,9 @@ def test_a_newton_step_near_the_optimum_closes_most_of_the_gap(length, users):
     case = Case(length, users, 0.02)
     arguments = (case.unitary, case.reduced, case.strength, case.value)
     descent, before = skew(case.model[K]), case.problem.gap(case.unitary)
-    slope = newton.newton_direction(*arguments, case.work)
+    slope = newton_direction(*arguments, case.work)
     assert slope == pytest.approx(np.vdot(descent, case.work.search[0]).real)
-    reached = newton.line_search(*arguments, slope, case.work)
+    reached = line_search(*arguments, slope, case.work)
     assert reached == pytest.approx(case.problem.objective(case.unitary))
     assert np.allclose(case.unitary @ adjoint(case.unitary), np.eye(length))
     assert case.problem.gap(case.unitary) < 0.05 * before
