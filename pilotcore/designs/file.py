@@ -1,7 +1,7 @@
-"""Pilots made elsewhere, in √mW, or pilot indices.
+"""Pilots that were made elsewhere and saved in a file, in √mW or as pilot indices.
 
-An array without an axis of drops serves every drop. A vector `drop` beside it numbers the drops.
-An export's `gains`, `settings` or `seed` beside it must be those of the drops that are scored.
+An array without an axis of drops serves every drop. A vector `drop` beside it numbers the drops. An
+export's `gains`, `settings` or `seed` beside it must be those of the drops that are scored.
 """
 
 import hashlib
@@ -25,21 +25,21 @@ from pilotcore.options import option, suggest
 REVISION = 1
 
 _MOST_SYMBOLS = 2**27
-_COMPANIONS = ("drop", "gains", "seed")
+_COMPANIONS = ("drop", "gains", "seed")  # arrays that describe the pilots beside them
 
 
 @dataclass(frozen=True)
 class Settings(DesignOptions):
     path: str = option("", "the .mat, .npz or .npy file of the design `file`")
-    variable: str = option("pilots", "its array of pilots, if it has several")
+    variable: str = option("pilots", "the array of pilots, if the file has several arrays")
 
     def load(self, shape: tuple[int, int, int | None], drops: Drops) -> FilePilots:
         if not self.path:
             raise ValueError("path is empty: the design needs a file, as in file.path=pilots.mat")
         try:
             return self._read(Path(self.path).expanduser(), shape, drops)
-        except UnfitError as problem:
-            raise ValueError(f"path={self.path}: {problem}") from None
+        except UnfitError as error:
+            raise ValueError(f"path={self.path}: {error}") from None
         except Exception as error:  # each format's library fails in its own ways
             cause = " ".join(str(error).split())
             raise ValueError(f"path={self.path} cannot be read ({cause}): save it again") from None
@@ -48,10 +48,11 @@ class Settings(DesignOptions):
         return None
 
     def _read(self, file: Path, wanted: tuple[int, int, int | None], drops: Drops) -> FilePilots:
+        """Find the file's pilots, and check them against the drops and `wanted`, (C, τ, N)."""
         if not file.is_file():
             raise UnfitError("there is no such file: check the path")
         if file.suffix.lower() not in ARRAY_SUFFIXES:
-            raise UnfitError("it is no .mat, .npz or .npy file: save the pilots as one")
+            raise UnfitError("the file is not .mat, .npz or .npy: save it in such a format")
         arrays = list_arrays(file)
         candidates = [name for name in arrays if name not in _COMPANIONS] or list(arrays)
         likely = [name for name in candidates if len(arrays[name].shape) >= 3] or candidates
@@ -60,16 +61,16 @@ class Settings(DesignOptions):
             name = likely[0]
         if name not in arrays:
             hint = suggest(name, arrays)
-            raise UnfitError(f"it has no numeric array {name}, so set file.variable: {hint}")
+            raise UnfitError(f"the file has no numeric array {name}, so set file.variable: {hint}")
         if math.prod(arrays[name].shape) > _MOST_SYMBOLS:
-            raise UnfitError(f"it holds over {_MOST_SYMBOLS:,} symbols: split it by seeds")
+            raise UnfitError(f"the file holds over {_MOST_SYMBOLS:,} symbols: split it by seeds")
         numbered = math.prod(arrays["drop"].shape) if "drop" in arrays else 0
         form, values, has_drops = read_form(
             np.asarray(arrays[name].read()), is_matlab(file), wanted, drops.listed, numbered
         )
         # Gains [bs, user, drop] can have the shape of pilots [symbol, user, drop].
         if form != BY_CELL and name != self.variable and len(candidates) > 1:
-            raise UnfitError(f"it has the arrays {', '.join(candidates)}: set file.variable")
+            raise UnfitError(f"the file has the arrays {', '.join(candidates)}: set file.variable")
         count = None
         if has_drops:
             numbers = np.arange(len(values))
@@ -84,14 +85,18 @@ class Settings(DesignOptions):
         return FilePilots(lambda drop: values[drop % len(values)], count, _digest(values), energy)
 
 
-def _digest(values: Complex, meaning: bytes = b"") -> str:
-    return hashlib.sha256(repr(values.shape).encode() + values.tobytes() + meaning).hexdigest()[:12]
+def _digest(values: Complex, order: bytes = b"") -> str:
+    """Return a short hash of the values, and of the `Drops.order` in which they list the users."""
+    return hashlib.sha256(repr(values.shape).encode() + values.tobytes() + order).hexdigest()[:12]
 
 
 def _by_user(
     values: Complex, count: int | None, form: str, first: int, length: int, drops: Drops
 ) -> FilePilots:
-    """Hand out each drop's users in the network's order. Entries for others are never read."""
+    """Return pilots or indices that the file lists by user, in each network's order of users.
+
+    Indices count from `first`. The entries of users that a drop leaves out are never read.
+    """
 
     def entries(drop: int) -> Complex:
         return np.asarray(values[drop % len(values)][..., drops.places(drop)])
@@ -102,7 +107,8 @@ def _by_user(
 
     def checked_indices(drop: int) -> Indices:
         indices = entries(drop)
-        if len(broken := indices[~np.isfinite(indices) | (indices != indices.round())]):
+        broken = indices[~np.isfinite(indices) | (indices != indices.round())]
+        if len(broken):
             raise UnfitError(f"in drop {drop}, {broken[0]:g} is no pilot index: save whole numbers")
         if flaw := index_flaw(indices, length, first):
             if indices.min() >= first and indices.max() > length:  # and not merely counted from 1
@@ -111,10 +117,10 @@ def _by_user(
                     f"tau={length} is too small, as drop {drop} has the pilot index "
                     f"{indices.max():g}: set tau={needed} or more"
                 )
-            raise UnfitError(f"its indices must count from {first}, but in drop {drop} {flaw}")
+            raise UnfitError(f"the indices must count from {first}, but in drop {drop} {flaw}")
         return indices.astype(np.intp) - first
 
-    # Those that `precision` adds later are checked when they are read.
+    # Drops that `precision` adds later are checked when they are read.
     for drop in range(drops.total):
         checked_indices(drop)
     return FilePilots(checked_indices, count, _digest(values - first, drops.order), None)
@@ -123,19 +129,28 @@ def _by_user(
 def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> None:
     """Raise unless the file has every drop of the study, and was made for those drops."""
     if len(np.unique(numbers)) < len(numbers) or (numbers != np.abs(numbers).round()).any():
-        raise UnfitError("its vector drop must hold whole numbers from 0, each once: renumber it")
-    if len(lacking := np.setdiff1d(np.arange(drops.total), numbers)):
+        raise UnfitError("the vector drop must hold whole numbers from 0, each once: renumber it")
+    lacking = np.setdiff1d(np.arange(drops.total), numbers)
+    if len(lacking):
         fix = f"set drops={lacking[0]}" if lacking[0] else "save drops that count from 0"
-        raise UnfitError(f"it has no drop {lacking[0]}, but drops={drops.total}: {fix}")
-    if drops.settings and (difference := _other_drops(file, arrays, numbers, drops)):
         raise UnfitError(
-            f"its pilots were made for other drops, as {difference}: use the seed and network "
+            f"the file does not cover the run, as it has no drop {lacking[0]}, but "
+            f"drops={drops.total}: {fix}"
+        )
+    if not drops.settings:
+        return
+    if difference := _difference(file, arrays, numbers, drops):
+        raise UnfitError(
+            f"the file was made for other drops, as {difference}: use the seed and network "
             "that were exported, or save the pilots alone"
         )
 
 
-def _other_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> str:
-    """Say how the file shows other drops than the study's: by its gains, or else its settings."""
+def _difference(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> str:
+    """Say how the file's drops differ from the study's, or return "" if nothing shows that.
+
+    The gains decide if the file has them, and its settings otherwise.
+    """
     stated = _stated_settings(file, arrays)
     differing = [
         f"it has {key}={stated[key]}, not {value}"
@@ -168,9 +183,13 @@ def _stated_settings(file: Path, arrays: dict[str, StoredArray]) -> dict[str, An
 
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
-    """Return the file's pilots. In the library it takes the first drop, in the network's order."""
+    """Return the file's pilots for this drop.
+
+    Without a study, as in `design_pilots`, take the file's first drop, whose users must be in the
+    network's order.
+    """
     network, (cells, length, users) = problem.network, problem.shape
-    from_file = problem.given
+    from_file = problem.file_pilots
     if from_file is None:
         places = np.arange(len(network.cell_of))
         alone = Drops(1, {}, lambda _: network, np.array([len(places)]), lambda _: places)

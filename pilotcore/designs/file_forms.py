@@ -37,9 +37,10 @@ def read_form(
     listed: Indices,
     numbered: int,
 ) -> Reading:
-    """Return an array's one reading. `numbered` is the length of a vector `drop` beside it, or 0.
+    """Return the only way in which the array can be read, or raise an `UnfitError`.
 
-    `wanted` is (C, τ, N), and `listed` counts the users of each drop of the gains.
+    `wanted` is (C, τ, N), and `listed` counts the users of each drop of the gains. `numbered` is
+    the length of a vector `drop` beside the array, or 0.
     """
     cells, length, users = wanted
     total = int(listed.max())
@@ -62,12 +63,12 @@ def read_form(
         elif array.shape[1:] == shape:
             readings.append(Reading(form, array, True))
     if not readings:
-        raise UnfitError(_accepted(stored, matlab, wanted, total))
+        raise UnfitError(_no_form_message(stored, matlab, wanted, total))
     form, values, has_drops = _choose(readings, stored.shape, matlab, numbered)
     if form != BY_CELL and not has_drops and listed.min() < total:
         raise UnfitError(
             f"the gains have from {listed.min()} to {total} users in a drop, so one list cannot "
-            "serve all: add an axis of drops"
+            "serve all drops: add an axis of drops"
         )
     return Reading(form, values.astype(float if form == INDICES else np.complex128), has_drops)
 
@@ -75,7 +76,7 @@ def read_form(
 def _choose(
     readings: list[Reading], shape: tuple[int, ...], matlab: bool, numbered: int
 ) -> Reading:
-    """Return the reading that the file's content leaves, or ask."""
+    """Return the reading that fits the file's content, or raise an error that asks which does."""
     first = readings[0]
     if len(readings) > 1 and matlab and readings[-1].form == INDICES:
         values = readings[-1].values
@@ -92,7 +93,7 @@ def _choose(
     last = readings[-1]
     fix = "add an axis of drops" if first.form == BY_CELL else "save them as complex numbers"
     raise UnfitError(
-        f"its shape {shape} fits both {first.form} for every drop, and {last.form} for "
+        f"the array's shape {shape} fits both {first.form} for every drop, and {last.form} for "
         f"{len(last.values)} drops: for the first, {fix}; for the second, save a vector drop "
         f"beside it, from 0 to {len(last.values) - 1}"
     )
@@ -105,7 +106,7 @@ def _is_padded(pilots: NDArray[Any]) -> bool:
     return bool(cells > 1 and used.sum() <= users and (used[:, 1:] <= used[:, :-1]).all())
 
 
-def _accepted(
+def _no_form_message(
     stored: NDArray[Any], matlab: bool, wanted: tuple[int, int, int | None], total: int
 ) -> str:
     """Return the message for an array that fits no form."""
@@ -115,8 +116,8 @@ def _accepted(
         orders = "(user, drop)", "(symbol, user, drop)", "(user, symbol, cell, drop)"
     sizes = f"C={cells} tau={length}" + (f" N={users}" if users else "")
     return (
-        f"it holds {stored.dtype} {stored.shape}, but it must be integer indices {orders[0]} or "
-        f"pilots {orders[1]} with tau={length} and all {total} users, also any that a drop leaves "
-        f"out; or pilots {orders[2]} with {sizes}. The axis of drops is optional: reorder its "
-        "axes, or set those keys"
+        f"the array is {stored.dtype} {stored.shape}, but it must be integer indices {orders[0]} "
+        f"or pilots {orders[1]} with tau={length} and all {total} users, including any that a drop "
+        f"leaves out; or pilots {orders[2]} with {sizes}. The axis of drops is optional. Reorder "
+        "the array's axes, or set those keys"
     )

@@ -122,6 +122,7 @@ def downlink_se(
 def _se(
     direction: str, network: Network, pilots: ArrayLike, serving: ArrayLike, rng: Seed, **keys: Any
 ) -> Real:
+    """Return what `uplink_se` or `downlink_se` does. `keys` are the other fields of `Link`."""
     link = Link(direction=direction, **keys)
     seed = int(np.random.default_rng(rng).integers(2**63))
     se, _ = _scoring(network, pilots, link, serving).se_and_powers([seed])
@@ -142,7 +143,8 @@ def _scoring(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike
     link = replace(link, serving=max(int(serves.sum(axis=0).max()), 1))
     if link.clusters != _DEFAULT.clusters:
         raise ValueError(
-            f"clusters={link.clusters} and an array for serving both say who serves whom: pass one"
+            f"clusters={link.clusters} and an array for serving both say who serves whom: "
+            "pass only one of the two"
         )
     link.check_all_read(network.cells)
     return Scoring([network], everyone, link, serves[None])

@@ -22,6 +22,8 @@ class Update(NamedTuple):
 
 
 class Solver(Protocol):
+    """Performs the iterations of Algorithm 1 on one network."""
+
     def update(self, unit_pilots: Complex) -> Update:
         """Solve every cell's subproblem at once, from the previous iteration's Z′."""
 
@@ -58,6 +60,6 @@ def require(name: str) -> None:
     except mosek.Error as error:
         raise ValueError(
             f"solver=mosek found no valid licence with the features pts and pton ({error.errno}): "
-            "put one in ~/mosek/mosek.lic or name it in MOSEKLM_LICENSE_FILE, on every node, or "
-            "use the default solver, newton"
+            "on every node, put the licence in ~/mosek/mosek.lic or name it in "
+            "MOSEKLM_LICENSE_FILE, or use the default solver, newton"
         ) from None

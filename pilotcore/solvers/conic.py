@@ -23,6 +23,8 @@ _SOLVER_OPTIONS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A conic solver's answer to one subproblem."""
+
     unit_pilots: Complex  # Z
     seconds: float  # the solver's own time, without cvxpy's
 
@@ -52,7 +54,7 @@ def solve(subproblem: Subproblem, solver: str) -> Solution:
         problem.solve(solver=solver.upper(), warm_start=False, **_SOLVER_OPTIONS[solver])
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or pilots.value is None:
         raise ArithmeticError(
-            f"{solver} could not solve a subproblem ({problem.status or 'it gave up'}): check the "
+            f"{solver} could not solve a subproblem ({problem.status or 'no status'}): check the "
             "gains for an implausible spread"
         )
     answer = _clipped(np.asarray(pilots.value, dtype=np.complex128))

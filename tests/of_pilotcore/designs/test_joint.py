@@ -1,3 +1,7 @@
+"""The compiled `joint`: its cost and gradient, its L-BFGS, and the designs that it beats."""
+
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -7,13 +11,17 @@ from pilotcore.arrays import adjoint, complex_normal
 from pilotcore.designs import joint as joint_design
 from pilotcore.designs.interface import Problem
 from pilotcore.kernels.algebra import covariance
+from pilotcore.kernels.compilation import Entry
 from pilotcore.kernels.joint import descent, goals
 from pilotcore.kernels.joint.cost import cost_and_gradient
 from pilotcore.links.link import Link
 
+# A kernel that Python calls directly would be compiled again in every run of the tests.
+compiled_cost = Entry(cost_and_gradient)
+
 
 def plain_sinr(network, pilots, link):
-    """The closed forms as the manual prints them."""
+    """Return each user's SINR, by the closed forms as the manual prints them."""
     powers, sinr = np.full(len(network.cell_of), link.data_power_mw), []
     x, length = network.side_by_side(pilots), pilots.shape[1]
     for user, bs in enumerate(network.cell_of):
@@ -30,12 +38,12 @@ def plain_sinr(network, pilots, link):
             sinr.append(1 / (1 - known.real) - 1)
             continue
         a = t[:, user] if link.estimator == "mmse" else adjoint(root) @ x[:, user]
-        gain, variance = link.antennas, beta
+        antennas, variance = link.antennas, beta
         if link.receiver == "zf":
             inverse = np.linalg.pinv(t[:, own])
-            a, gain = inverse[own[:user].sum()].conj(), gain - min(length, own.sum())
+            a, antennas = inverse[own[:user].sum()].conj(), antennas - min(length, own.sum())
             variance = beta - (abs(t[:, own] @ inverse @ t) ** 2).sum(axis=0)
-        heard = powers * gain * abs(a.conj() @ t) ** 2 / np.vdot(a, a).real
+        heard = powers * antennas * abs(a.conj() @ t) ** 2 / np.vdot(a, a).real
         sinr.append(heard[user] / (heard.sum() - heard[user] + powers @ variance + 1))
     return np.array(sinr)
 
@@ -68,7 +76,7 @@ def test_cost_matches_the_formulas_and_its_gradient_finite_differences(
 
     free, memory = 0.4 * complex_normal(rng, 9, length), goals.make_memory(goal, length)
     gradient = np.empty_like(free)
-    value, _ = cost_and_gradient(gradient, free, goal, memory)
+    value, _ = compiled_cost(gradient, free, goal, memory)
     assert value == pytest.approx(cost(free), rel=1e-7)
     for _ in range(3):
         change = complex_normal(rng, 9, length)
@@ -113,43 +121,51 @@ def test_with_a_symbol_for_every_user_it_reaches_the_bound(cells, users, length,
     assert pilotcore.nmse(network, pilots).mean() == pytest.approx(least, rel=1e-6)
 
 
+def designed(networks, name, length, **settings):
+    """Return each network with the design's pilots for it."""
+    return [
+        (network, design_pilots(name, network, length, rng=seed, **settings).pilots)
+        for seed, network in enumerate(networks, start=1000)
+    ]
+
+
+@cache
+def default_drops():
+    return [draw_network(rng=seed) for seed in range(100)]
+
+
+@cache
+def by_successive(length):
+    """Return the default drops with the paper's pilots, which depend on no receiver."""
+    return designed(default_drops(), "successive", length)
+
+
 @pytest.mark.parametrize(
     ("length", "nmse_ratio", "se_ratio"), [(6, 0.985, 1.05), (10, 0.925, 1.035), (16, 0.92, 1.005)]
 )
 def test_it_beats_the_papers_design(length, nmse_ratio, se_ratio):
-    networks = [draw_network(rng=seed) for seed in range(100)]
+    def ours(score, objective):
+        pairs = designed(default_drops(), "joint", length, objective=objective)
+        return np.array([score(*pair) for pair in pairs])
 
-    def scores(name, **settings):
-        designed = [
-            (each, design_pilots(name, each, length, rng=seed, **settings).pilots)
-            for seed, each in enumerate(networks, start=1000)
-        ]
-        return np.array(
-            [[f(*pair) for pair in designed] for f in (pilotcore.nmse, pilotcore.uplink_se)]
-        )
-
-    papers_nmse, papers_se = scores("successive")
-    assert scores("joint")[0].mean() <= nmse_ratio * papers_nmse.mean()
-    assert scores("joint", objective="se")[1].mean() >= se_ratio * papers_se.mean()
-    assert np.quantile(scores("joint", objective="fair")[1], 0.05) > np.quantile(papers_se, 0.05)
-
-
-def designed(networks, name, length, **settings):
-    return [
-        (each, design_pilots(name, each, length, rng=seed, **settings).pilots)
-        for seed, each in enumerate(networks, start=1000)
-    ]
+    papers_nmse, papers_se = (
+        np.array([score(*pair) for pair in by_successive(length)])
+        for score in (pilotcore.nmse, pilotcore.uplink_se)
+    )
+    assert ours(pilotcore.nmse, "nmse").mean() <= nmse_ratio * papers_nmse.mean()
+    assert ours(pilotcore.uplink_se, "se").mean() >= se_ratio * papers_se.mean()
+    assert np.quantile(ours(pilotcore.uplink_se, "fair"), 0.05) > np.quantile(papers_se, 0.05)
 
 
 @pytest.mark.parametrize(("length", "se_ratio"), [(6, 1.12), (10, 1.065), (16, 1.015)])
 def test_for_mmse_it_beats_the_papers_design_and_matching(length, se_ratio):
-    networks = [draw_network(rng=seed) for seed in range(100)]
-
-    def se(name, **settings):
-        pairs = designed(networks, name, length, receiver="mmse", **settings)
+    def scored(pairs):
         return np.array([pilotcore.uplink_se(*pair, receiver="mmse").ravel() for pair in pairs])
 
-    papers, ours = se("successive"), se("joint", objective="se", constraint="per_user")
+    def se(name, **settings):
+        return scored(designed(default_drops(), name, length, receiver="mmse", **settings))
+
+    papers, ours = scored(by_successive(length)), se("joint", objective="se", constraint="per_user")
     assert ours.mean() >= max(se_ratio * papers.mean(), se("matching").mean())
     if length == 10:
         fair = se("joint", objective="fair", constraint="per_user")

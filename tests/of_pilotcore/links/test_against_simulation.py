@@ -1,4 +1,6 @@
-"""Every receiver, direction, bound and fading against its plain twin, for any pilots."""
+"""Every receiver, direction, capacity bound and fading against a plain simulation."""
+
+from functools import lru_cache
 
 import numpy as np
 import plain
@@ -14,7 +16,7 @@ from pilotcore.links.scoring import Scoring
 
 
 def small_case(length, spread_deg=None, flaw=None):
-    """Loads of 3, 0 and 2."""
+    """Return a network with loads of 3, 0 and 2, and random pilots with this flaw."""
     rng, cell = np.random.default_rng(length), np.array([0, 0, 0, 2, 2])
     gain = rng.uniform(0.1, 0.6, (3, 5)) * np.where(np.arange(3)[:, None] == cell, 8, 1)
     angles = None if spread_deg is None else rng.uniform(-np.pi, np.pi, (3, 5))
@@ -27,14 +29,29 @@ def small_case(length, spread_deg=None, flaw=None):
     return network, pilots
 
 
-def assert_matches(network, pilots, antennas, receiver, kind, serving=1):
+# Consecutive tests share one simulation, and then one receiver's combiners.
+@lru_cache(maxsize=1)
+def simulated(case, antennas, serving):
+    """Return the serving BSs of `small_case(*case)`, and a simulation of their channels."""
+    network, pilots = small_case(*case)
+    serves = strongest(network, serving)
+    return serves, plain.simulate(network, pilots, antennas, np.flatnonzero(serves.any(axis=1)))
+
+
+@lru_cache(maxsize=1)
+def plain_se(case, antennas, receiver, serving):
+    serves, simulation = simulated(case, antennas, serving)
+    return plain.se(*small_case(*case), simulation, receiver, serves, np.full(5, 2.0))
+
+
+def assert_matches(case, antennas, receiver, kind, serving=1):
+    """Check our SE on `small_case(*case)` against the plain simulation's."""
+    network, pilots = small_case(*case)
     link = {"estimator": "despread"} if receiver == "despread" else {"receiver": receiver}
     link |= {"capacity_bound": kind} if kind == "instantaneous" else {}
     score = pilotcore.downlink_se if kind == "downlink" else pilotcore.uplink_se
     ours = score(network, pilots, antennas, 2.0, serving=serving, realizations=4000, **link)
-    serves, powers = strongest(network, serving), np.full(5, 2.0)
-    theirs = plain.se(network, pilots, antennas, receiver, kind, serves, powers)
-    theirs *= 1 - pilots.shape[1] / 200
+    theirs = plain_se(case, antennas, receiver, serving)[kind] * (1 - pilots.shape[1] / 200)
     assert ours[network.present] == pytest.approx(theirs, rel=0.04, abs=0.005)  # sampling error
     assert np.nanmean(ours) == pytest.approx(theirs.mean(), rel=0.012)
 
@@ -53,18 +70,18 @@ def assert_matches(network, pilots, antennas, receiver, kind, serving=1):
     ],
 )
 def test_se(length, antennas, spread_deg, flaw, receiver, kind):
-    assert_matches(*small_case(length, spread_deg, flaw), antennas, receiver, kind)
+    assert_matches((length, spread_deg, flaw), antennas, receiver, kind)
 
 
 @pytest.mark.parametrize("kind", ["uplink", "downlink", "instantaneous"])
 def test_se_after_despreading(kind):
-    assert_matches(*small_case(2), 4, "despread", kind)
+    assert_matches((2, None), 4, "despread", kind)
 
 
 @pytest.mark.parametrize("receiver", ["mr", "mmse"])
 @pytest.mark.parametrize(("serving", "spread_deg"), [(2, None), (3, None), (2, 15)])
 def test_se_over_several_serving_bss(receiver, serving, spread_deg):
-    assert_matches(*small_case(3, spread_deg), 2, receiver, "uplink", serving)
+    assert_matches((3, spread_deg), 2, receiver, "uplink", serving)
 
 
 @pytest.mark.parametrize("spread_deg", [None, 25])
@@ -75,7 +92,8 @@ def test_mmse_follows_the_controlled_powers(spread_deg):
         [0]
     )
     assert powers.min() < 1 < powers.max()
-    theirs = plain.se(network, pilots, 6, "mmse", "uplink", strongest(network, 1), powers)
+    serves, simulation = simulated((3, spread_deg), 6, 1)
+    theirs = plain.se(network, pilots, simulation, "mmse", serves, powers)["uplink"]
     assert se == pytest.approx(0.985 * theirs, rel=0.04)
 
 
@@ -118,7 +136,9 @@ def test_with_identity_covariances_the_recursion_gives_the_uncorrelated_results(
         (pilotcore.uplink_se, {"receiver": "mmse", "realizations": 3000}, 0.02),
         (pilotcore.uplink_se, {"receiver": "zf", "realizations": 3000}, 0.02),
     ]:
-        ours, theirs = (score(each, pilots, 12, **link) for each in (correlated, uncorrelated))
+        ours, theirs = (
+            score(network, pilots, 12, **link) for network in (correlated, uncorrelated)
+        )
         assert ours == pytest.approx(theirs, rel=tolerance, nan_ok=True)
 
 
@@ -175,6 +195,6 @@ def test_neither_padding_nor_renumbering_changes_a_score(link, spread_deg):
         ("uplink_se", {"receiver": "lmmse"}, "one of mr, zf, .*mmse"),
     ],
 )
-def test_a_link_without_meaning_is_refused(score, link, message):
+def test_processing_without_meaning_is_refused(score, link, message):
     with pytest.raises(ValueError, match=message):
         getattr(pilotcore, score)(*small_case(4), **link)

@@ -1,6 +1,7 @@
 """Several serving BSs, distributed or centralised, in both directions, for any pilots."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
@@ -29,7 +30,7 @@ KINDS = {
 
 
 def ring(seed, spread_deg=None, length=2):
-    """Six BSs and six users on a ring, so that far users share no BS. The pilots are random."""
+    """Return six BSs and users on a ring, so that far users share no BS, and random pilots."""
     rng, places = np.random.default_rng(seed), np.arange(6)
     apart = np.abs((places[:, None] - places + 3) % 6 - 3)
     gain = rng.uniform(0.5, 2, (6, 6)) * 3.0 ** (1 - apart)
@@ -39,8 +40,15 @@ def ring(seed, spread_deg=None, length=2):
 
 
 def scored(network, pilots, link):
+    """Return each user's SE without the pre-log factor, and its power."""
     (se,), (powers,) = Scoring([network], pilots[None], link).se_and_powers([0])
     return se / (1 - len(pilots) / link.coherence), powers
+
+
+@lru_cache(maxsize=1)  # consecutive tests share it
+def simulated_ring(antennas, spread_deg):
+    network, pilots = ring(antennas, spread_deg)
+    return plain.simulate(network, network.by_cell(pilots), antennas, range(6), trials=6000, seed=1)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -57,16 +65,8 @@ def test_against_a_simulation_of_all_antennas(kind, receiver, antennas, spread_d
     link = Link(antennas, 2.0, receiver=receiver, realizations=3000, **KINDS[kind], **keys)
     serves = clusters_of(network, link, pilots)
     assert not (serves.T @ serves).all(), "or else a partial receiver would count every user"
-    theirs = plain.cooperative_se(
-        network,
-        network.by_cell(pilots),
-        antennas,
-        receiver,
-        kind,
-        serves,
-        2,
-        link.power_exponent or 0,
-    )
+    simulation, exponent = simulated_ring(antennas, spread_deg), link.power_exponent or 0
+    theirs = plain.cooperative_se(network, simulation, receiver, kind, serves, 2, exponent)
     ours, _ = scored(network, pilots, link)
     assert ours == pytest.approx(theirs, rel=0.06, abs=0.01)  # sampling error
     assert ours.mean() == pytest.approx(theirs.mean(), rel=0.02)
