@@ -169,11 +169,20 @@ def in_a_thread(action):
     thread.join()
 
 
-def test_waiting_for_the_lock_is_said_and_can_be_interrupted(command):
+def test_waiting_for_the_lock_is_said_and_can_be_interrupted(command, monkeypatch):
     command(*TINY, "drops=1")
+    locked = Folder.locked
+
+    def locked_until_said(folder, say, given_up):
+        def say_and_interrupt(message):
+            say(message)
+            os.kill(os.getpid(), signal.SIGINT)
+
+        return locked(folder, say_and_interrupt, given_up)
+
+    monkeypatch.setattr(Folder, "locked", locked_until_said)
     with Path("results/.lock").open("w") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
-        threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
         assert "Waiting for another command" in command(*TINY, status=130).err
 
 

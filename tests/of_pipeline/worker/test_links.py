@@ -1,7 +1,6 @@
 """Every link, network and fading through the whole pipeline."""
 
-import itertools
-from contextlib import suppress
+import re
 
 import numpy as np
 import pytest
@@ -24,11 +23,12 @@ def test_every_combination_works_or_is_refused_by_name(command):
         "serving": [1, 2],
         "fading": ["uncorrelated", "scattering"],
     }
-    rules = ["full", "max_min", "max_product", "max_sum"]
-    for values in itertools.product(*choices.values()):
-        link = dict(zip(choices, values, strict=True))
-        with suppress(ValueError):
-            pipeline.run(*QUICK, K=5, designs=["greedy"], power_control=rules, **link)
+    swept = (f"{key}={','.join(map(str, values))}" for key, values in choices.items())
+    rules = "power_control=full,max_min,max_product,max_sum"
+    sweep = ("run", *QUICK, "K=5", "designs=[greedy]", *swept, rules, "skip_invalid=true", "-m")
+    refusals = [line for line in command(*sweep).err.splitlines() if "note: skipping" in line]
+    assert refusals
+    assert all(re.search("receiver=zf|instantaneous", line.split(", as ")[1]) for line in refusals)
     drops, users = pipeline.load(), pipeline.load("results", "users")
     links = drops.drop_duplicates(list(choices))
     assert len(links) == 2 * (3 * 3 + 4)
