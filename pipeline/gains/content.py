@@ -16,10 +16,10 @@ from pilotcore.options import suggest
 from pilotcore.parameters import CELLS
 from pipeline.errors import InputError
 from pipeline.gains.file_keys import GainsFile
-from pipeline.gains.units import FileProblem, either, heard, strength, to_linear
+from pipeline.gains.units import FileProblem, Reading, as_advice, heard, strength, to_linear
 from pipeline.limits import MAX_DROPS, MAX_FILE_BYTES, MAX_LINKS
 
-# The setting that needs each direction of a link, and how to do without it.
+# The setting that needs each kind of angle, and how to do without that setting.
 _NEEDED_FOR = {
     "angle": "fading=scattering, or use fading=uncorrelated",
     "elevation": "elevation_spread_deg, or use elevation_spread_deg=null",
@@ -27,7 +27,7 @@ _NEEDED_FOR = {
 
 
 class Labels(NamedTuple):
-    """The file's own names for what we number from 0."""
+    """The file's own names for the drops, cells and users, which we number from 0."""
 
     drops: NDArray[Any]  # None where the file has no such column
     cells: NDArray[Any]
@@ -35,7 +35,7 @@ class Labels(NamedTuple):
 
 
 class FileDrop(NamedTuple):
-    """One drop, small enough to send to a worker."""
+    """One drop of a gains file, small enough to send to a worker."""
 
     values: Real  # [bs, user], in `unit`
     unit: str
@@ -46,14 +46,18 @@ class FileDrop(NamedTuple):
     elevations: Real | None = None
 
     def linear(self, noise_dbm: float) -> Real:
+        """Return the linear gains [bs, user]."""
         return to_linear(self.values, self.unit, noise_dbm)
 
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """A position is one user in one drop. They are in the order of their drops, then cells."""
+    """The content of a gains file, and how it was read.
 
-    layout: str  # how it was read, in words
+    A position is one user in one drop. Positions are sorted by drop, and then by cell.
+    """
+
+    layout: str  # in words, such as "a wide table"
     values: Real  # [bs, position], in `unit`
     unit: str
     drop_of: Indices
@@ -63,15 +67,15 @@ class Gains:
     angles: Real | None  # [bs, position]
     elevations: Real | None  # [bs, position]
     places: Indices  # of each position among its drop's users, in the file's own order
-    listed: Indices  # the users that the file has in each drop, heard or not
+    users_listed: Indices  # how many users the file has in each drop, heard or not
     axes: tuple[str, ...] = ()  # of an array
-    unheard: int = 0  # positions that were left out
+    unheard: int = 0  # how many positions were left out, as no BS hears them
     path: str = ""
-    has_marker: bool = False  # a number that stands for no link
+    has_marker: bool = False  # whether `network.missing` names a number that stands for no link
     taken: str = ""  # the columns or arrays that were read, in words
-    passed_over: tuple[str, ...] = ()
+    passed_over: tuple[str, ...] = ()  # what was not read, in words
     doubts: tuple[str, ...] = ()
-    misshapen: Mapping[str, str] = field(default_factory=dict)  # why a direction was not read
+    shape_problems: Mapping[str, str] = field(default_factory=dict)  # by the kind of angle
 
     @classmethod
     def arranged(
@@ -82,27 +86,30 @@ class Gains:
         drop_of: Indices,
         cell_of: Indices | None,
         labels: Labels | None,
-        directions: Mapping[str, Real],
+        angles_by_kind: Mapping[str, Real],
         ranks: Indices | None = None,
     ) -> Self:
-        """Sort positions by drop and cell. Without `cell_of`, those that no BS hears go.
+        """Return the gains with their positions sorted by drop and cell.
 
-        `ranks` sorts a drop's users into the file's own order, if they are not given in it.
+        Without `cell_of`, each user joins its strongest BS, and users that no BS hears are left
+        out. `ranks` sorts a drop's users into the file's own order, if they are not in it already.
         """
-        names_cells, kept, drops = cell_of is not None, np.arange(len(drop_of)), drop_of.max() + 1
-        links = heard(values, unit)
+        names_cells = cell_of is not None
+        kept, drops = np.arange(len(drop_of)), drop_of.max() + 1
+        is_heard = heard(values, unit)
         if cell_of is None:
-            cell_of, kept = strength(values, unit).argmax(axis=0), kept[links.any(axis=0)]
-        if len(empty := np.flatnonzero(np.bincount(drop_of[kept], minlength=drops) == 0)):
-            which = f" in drop {empty[0]}, counting from 0" if drops > 1 else ""
+            cell_of, kept = strength(values, unit).argmax(axis=0), kept[is_heard.any(axis=0)]
+        empty_drops = np.flatnonzero(np.bincount(drop_of[kept], minlength=drops) == 0)
+        if len(empty_drops):
+            which = f" in drop {empty_drops[0]}, counting from 0" if drops > 1 else ""
             raise FileProblem(f"no BS hears any user{which}: check network.missing and the values")
         order = kept[np.lexsort((cell_of[kept], drop_of[kept]))]
         counts = np.bincount(drop_of)
         in_file = np.lexsort((drop_of,) if ranks is None else (ranks, drop_of))
         places = in_file.argsort() - (counts.cumsum() - counts)[drop_of]
-        directions = {
-            name: np.where(links | np.isfinite(radians), radians, 0)[:, order]
-            for name, radians in directions.items()
+        angles_by_kind = {
+            kind: np.where(is_heard | np.isfinite(radians), radians, 0)[:, order]
+            for kind, radians in angles_by_kind.items()
         }
         return cls(
             layout,
@@ -112,8 +119,8 @@ class Gains:
             cell_of[order],
             names_cells,
             labels._replace(users=labels.users[order]) if labels else None,
-            directions.get("angle"),
-            directions.get("elevation"),
+            angles_by_kind.get("angle"),
+            angles_by_kind.get("elevation"),
             places[order],
             counts,
             unheard=len(drop_of) - len(kept),
@@ -123,17 +130,17 @@ class Gains:
     def loads(self) -> Indices:
         """The number of users in each cell: [drop, cell]."""
         cells, drops = len(self.values), self.drop_of[-1] + 1
-        return np.bincount(self.drop_of * cells + self.cell_of, minlength=drops * cells).reshape(
-            drops, cells
-        )
+        counts = np.bincount(self.drop_of * cells + self.cell_of, minlength=drops * cells)
+        return counts.reshape(drops, cells)
 
     @cached_property
     def equal_load(self) -> int | None:
+        """The number of users that every cell has in every drop, or None if the loads differ."""
         return int(self.loads[0, 0]) if (self.loads == self.loads[0, 0]).all() else None
 
     @cached_property
     def digest(self) -> str:
-        """A hash of the numbers and labels, and so the same however the file was saved."""
+        """A hash of the numbers and labels, which does not depend on how the file was saved."""
         values, labels, loads = self.values, self.labels, self.loads.tobytes()
         if self.equal_load:  # as [drop, bs, cell, user], which stored ids rest on
             shape, loads = (*self.loads.shape, self.equal_load), b""
@@ -148,6 +155,7 @@ class Gains:
 
     @cached_property
     def angle_digest(self) -> str:
+        """A hash of the angles. Missing or wrong angles are refused only here, where they count."""
         angles = self._checked("angle", self.angles)
         return hashlib.sha256(angles.data).hexdigest()[:12]
 
@@ -164,34 +172,35 @@ class Gains:
         digest.update(elevations.data)
         return digest.hexdigest()[:12]
 
-    def _checked(self, name: str, radians: Real | None) -> Real:
+    def _checked(self, kind: str, radians: Real | None) -> Real:
         """Return angles or elevations as they are hashed, or refuse them."""
         if radians is None:
-            lack = f"it has no {name}s: add a column or an array {name}_rad, with one for each gain"
-            problem = self.misshapen.get(name, lack)
-            raise InputError(f"{self.path}: {problem}, for {_NEEDED_FOR[name]}")
-        if len(wrong := np.argwhere(~np.isfinite(radians))):
-            bs, position = wrong[0]
-            names = (
-                (self.labels.cells[bs], self.labels.users[position]) if self.labels else wrong[0]
-            )
+            lack = f"it has no {kind}s: add a column or an array {kind}_rad, with one for each gain"
+            problem = self.shape_problems.get(kind, lack)
+            raise InputError(f"{self.path}: {problem}, for {_NEEDED_FOR[kind]}")
+        not_finite = np.argwhere(~np.isfinite(radians))
+        if len(not_finite):
+            bs, user = not_finite[0]
+            if self.labels:
+                bs, user = self.labels.cells[bs], self.labels.users[user]
             raise InputError(
-                f"{self.path}: the {name}_rad from bs {names[0]} to user {names[1]} is not a "
+                f"{self.path}: the {kind}_rad from bs {bs} to user {user} is not a "
                 "finite number: fill it in"
             )
         if (largest := np.abs(radians).max()) > 3 * np.pi:  # a turn, and a sector's bearing
             raise InputError(
-                f"{self.path}: its {name}_rad reaches {largest:g}, and so seems to be in degrees: "
+                f"{self.path}: its {kind}_rad reaches {largest:g}, and so seems to be in degrees: "
                 "multiply it by π/180"
             )
         return np.ascontiguousarray(radians, "<f8")
 
 
 def as_names(values: Any) -> NDArray[Any]:
+    """Return the values as an array of texts."""
     return np.array([str(value) for value in values], dtype=object)
 
 
-def listed(names: Iterable[str]) -> str:
+def short_list(names: Iterable[str]) -> str:
     """Join names for a message, and shorten a long list."""
     shown = [" ".join(name.split())[:40] for name in names if name]
     if len(shown) > 10:
@@ -202,7 +211,10 @@ def listed(names: Iterable[str]) -> str:
 def choose_variable(
     kind: str, details: dict[str, str], likely: list[str], settings: GainsFile
 ) -> str:
-    """Return the array or sheet to read. `details` describes each, as by its shape."""
+    """Return the name of the array or sheet to read, or ask if several are `likely`.
+
+    `details` has every name, with a description for the user such as the array's shape.
+    """
     if name := settings.variable:
         name = name if name in details else name.strip("/").replace("/", ".")  # as HDF5 writes it
         if name not in details:
@@ -216,8 +228,8 @@ def choose_variable(
             "Parquet"
         )
     if len(likely) > 1:
-        rivals = listed(f"{name} {details[name]}" for name in likely)
-        choice = either(*(({"variable": name}, "") for name in likely[:20]))
+        rivals = short_list(f"{name} {details[name]}" for name in likely)
+        choice = as_advice(*(Reading({"variable": name}) for name in likely[:20]))
         raise FileProblem(
             f"the gains could be in {rivals}, so name one in network.variable: {choice}"
         )
@@ -225,6 +237,7 @@ def choose_variable(
 
 
 def check_bytes(size: int) -> None:
+    """Refuse a file whose unpacked size is over the limit."""
     if size > MAX_FILE_BYTES:
         raise FileProblem(f"it is over {MAX_FILE_BYTES / 2**30:g} GiB unpacked: split it by drops")
 

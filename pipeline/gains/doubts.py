@@ -1,4 +1,4 @@
-"""Other readings of a wide table that loads. A right file may look so too, so these only warn."""
+"""Warnings of other ways to read a wide table. They refuse nothing, as the file may be right."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,19 +9,21 @@ from pilotcore.arrays import Indices, Real
 from pipeline.gains import units
 from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import FILE_COLUMN, NO_GAIN, hinted_role, numbered_role
-from pipeline.gains.layouts import POSITIONS, Layout, as_positions, families_in_words, key_for
+from pipeline.gains.layouts import COLUMN_RANGES, Layout, as_ranges, families_in_words, key_for
 from pipeline.gains.sheets import Sheet
-from pipeline.gains.units import Reading, either
+from pipeline.gains.units import Reading, as_advice
 
 
 def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile) -> Iterator[str]:
     """Yield a warning for each other way in which a wide table could be meant."""
     if sheet.header_question:
         yield f"{sheet.header_question}."
-    elif not POSITIONS.fullmatch(settings.columns):
+    elif not COLUMN_RANGES.fullmatch(settings.columns):
         yield from _column_doubts(sheet, layout, settings)
-    if "drop" not in layout.roles and (ways := drop_readings(sheet, layout.roles, layout.gains)):
-        yield f"all its rows were taken as one drop: {either(*ways)}."
+    if "drop" not in layout.roles:
+        readings = drop_readings(sheet, layout.roles, layout.gains)
+        if readings:
+            yield f"all its rows were taken as one drop: {as_advice(*readings)}."
     above, last = values[:, :-1], values[:, -1]
     if len(values) > 1 and above.shape[1] > 2 and np.isfinite(values).all():
         is_mean = np.allclose(above.mean(axis=1), last, rtol=5e-4, atol=0)
@@ -31,64 +33,91 @@ def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile)
 
 
 def drop_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> list[Reading]:
-    """Return the columns that could number the drops, as they tell rows of one name apart."""
-    keys = [sheet.labels(at).codes for at in roles.values()]
+    """Return a reading for each column that could number the drops of a wide table.
+
+    If the rows are named, such a column tells the rows of one name apart. Otherwise it must be
+    named like a drop, and split the rows evenly.
+    """
+    label_codes = [sheet.labels(column).codes for column in roles.values()]
     is_named = bool(roles.keys() & {"user", "bs"})
 
     def are_distinct(*codes: Indices) -> bool:
-        joined = np.ravel_multi_index(codes, [column.max() + 1 for column in codes])
+        joined = np.ravel_multi_index(codes, [of_rows.max() + 1 for of_rows in codes])
         return len(np.unique(joined)) == len(sheet.rows)
 
-    if is_named and are_distinct(*keys):
+    if is_named and are_distinct(*label_codes):
         return []
     readings: list[Reading] = []
-    for at, name in enumerate(sheet.names):
+    for column, name in enumerate(sheet.names):
         is_hinted = hinted_role(name) == "drop"
-        if at in (*gains, *roles.values()) or (NO_GAIN.search(name) and not is_hinted):
+        if column in (*gains, *roles.values()) or (NO_GAIN.search(name) and not is_hinted):
             continue
-        codes = sheet.labels(at).codes
-        if not 1 < len(sizes := np.bincount(codes)) <= len(codes) / 2:
+        codes = sheet.labels(column).codes
+        sizes = np.bincount(codes)
+        if not 1 < len(sizes) <= len(codes) / 2:
             continue
-        is_even = name == FILE_COLUMN or not np.ptp(sizes)
-        if are_distinct(*keys, codes) if is_named else is_hinted and is_even:
-            readings.append(({"drop_column": name or at + 1}, "if that tells drops apart"))
+        if is_named:
+            could_be_drop = are_distinct(*label_codes, codes)
+        else:
+            could_be_drop = is_hinted and (name == FILE_COLUMN or not np.ptp(sizes))
+        if could_be_drop:
+            readings.append(
+                Reading({"drop_column": name or column + 1}, "if that tells drops apart")
+            )
     return readings
 
 
 def _column_doubts(sheet: Sheet, layout: Layout, settings: GainsFile) -> Iterator[str]:
-    """Point out columns that were taken but may be no gains, and the reverse."""
+    """Warn of columns that were taken but may be no gains, and of the reverse."""
     names, gains, sample = sheet.names, layout.gains, sheet.sample(2000)
 
-    def instead(*choices: list[int]) -> str:
-        others = [
-            ({"columns": key_for(sheet, columns)}, "if only those are gains") for columns in choices
+    def only_or_all(*subsets: list[int]) -> str:
+        readings = [
+            Reading({"columns": key_for(sheet, subset)}, "if only those are gains")
+            for subset in subsets
         ]
-        return either(*others, ({"columns": as_positions(gains)}, "if all are"))
+        return as_advice(*readings, Reading({"columns": as_ranges(gains)}, "if all are"))
 
     families: dict[str, list[int]] = {}
-    named = [at for at in gains if numbered_role(names[at]) and re.search(r"\d", names[at])]
-    for at in named:
-        families.setdefault(re.sub(r"\d+", "*", names[at], count=1), []).append(at)
-    stations = {re.findall(r"\d+", names[at])[0] for at in named}
-    if len(stations) < len(named) and (
-        sets := [family for family in families.values() if len(family) > 1]
-    ):
-        yield f"{families_in_words(sheet, families.values())}: {instead(*sets[:6])}."
-    elif len(named) < len(gains):
-        unlike = units.unlike_gains({at: sample.numbers(at) for at in gains}, settings)
-        if unlike and (rest := [at for at in gains if at not in unlike]):
-            yield f"the numbers of {sheet.titles(unlike)} do not vary as gains do: {instead(rest)}."
-    unused = set(range(len(names))) - {*gains, *layout.roles.values()}
-    unused = {at for at in unused if names[at] and not NO_GAIN.search(names[at])}
-    if unused and not settings.columns:
-        numbers = {at: sample.numbers(at) for at in sorted({*gains, *unused})}
-        groups, _ = units.by_level(numbers, settings)
-        alike = {at for group in groups[:1] for at in group if units.level_of(numbers[at])}
-        if alike & set(gains) and (
-            more := alike & unused - set(units.unlike_gains(numbers, settings))
-        ):
-            choice = either(
-                ({"columns": as_positions(sorted({*gains, *more}))}, "if they are"),
-                ({"columns": as_positions(gains)}, "if not"),
-            )
-            yield f"the numbers of {sheet.titles(sorted(more))} look like gains too: {choice}."
+    numbered = [
+        column
+        for column in gains
+        if numbered_role(names[column]) and re.search(r"\d", names[column])
+    ]
+    for column in numbered:
+        families.setdefault(re.sub(r"\d+", "*", names[column], count=1), []).append(column)
+    bs_numbers = {re.findall(r"\d+", names[column])[0] for column in numbered}
+    large_families = [family for family in families.values() if len(family) > 1]
+    if len(bs_numbers) < len(numbered) and large_families:
+        choice = only_or_all(*large_families[:6])
+        yield f"{families_in_words(sheet, families.values())}: {choice}."
+    elif len(numbered) < len(gains):
+        unlike = units.unlike_gains({column: sample.numbers(column) for column in gains}, settings)
+        rest = [column for column in gains if column not in unlike]
+        if unlike and rest:
+            choice = only_or_all(rest)
+            yield f"the numbers of {sheet.titles(unlike)} do not vary as gains do: {choice}."
+    overlooked = _overlooked_gains(sample, layout, settings)
+    if overlooked:
+        choice = as_advice(
+            Reading({"columns": as_ranges(sorted({*gains, *overlooked}))}, "if they are"),
+            Reading({"columns": as_ranges(gains)}, "if not"),
+        )
+        yield f"the numbers of {sheet.titles(overlooked)} look like gains too: {choice}."
+
+
+def _overlooked_gains(sheet: Sheet, layout: Layout, settings: GainsFile) -> list[int]:
+    """Return the columns that were not taken, though their numbers are like the gains."""
+    unused = {
+        column for column, name in enumerate(sheet.names) if name and not NO_GAIN.search(name)
+    }
+    unused -= {*layout.gains, *layout.roles.values()}
+    if settings.columns or not unused:
+        return []
+    numbers = {column: sheet.numbers(column) for column in sorted({*layout.gains, *unused})}
+    groups, _ = units.group_by_unit(numbers, settings)
+    largest = groups[0] if groups else []
+    alike = {column for column in largest if units.likely_unit(numbers[column])}
+    if alike.isdisjoint(layout.gains):
+        return []
+    return sorted((alike & unused) - set(units.unlike_gains(numbers, settings)))

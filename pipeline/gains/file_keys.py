@@ -31,5 +31,6 @@ class GainsFile(Options):
 
     @property
     def label_columns(self) -> dict[str, str]:
+        """The columns of labels that the user has named, by role."""
         columns = {"bs": self.bs_column, "user": self.user_column, "drop": self.drop_column}
         return {role: name for role, name in columns.items() if name}

@@ -11,34 +11,32 @@ import numpy as np
 from pilotcore.array_files import StoredArray, is_matlab, list_arrays
 from pilotcore.arrays import Real
 from pipeline.gains import units
-from pipeline.gains.content import Gains, Labels, as_names, check_size, choose_variable, listed
+from pipeline.gains.content import Gains, Labels, as_names, check_size, choose_variable, short_list
 from pipeline.gains.file_keys import GainsFile
-from pipeline.gains.headers import DIRECTIONS, NO_GAIN, axes_named, natural_key
-from pipeline.gains.units import FileProblem, Reading, either
+from pipeline.gains.headers import ANGLE_KINDS, NO_GAIN, axes_named, natural_key
+from pipeline.gains.units import FileProblem, Reading, as_advice
 from pipeline.limits import MAX_FILE_BYTES
 
 AXES = ("drop", "bs", "cell", "user")
-_ORDERS = {
+_USUAL_ORDERS = {  # by the number of axes
     2: "bs,user user,bs",
     3: "bs,user,drop user,bs,drop drop,bs,user drop,user,bs bs,cell,user bs,user,user user,user,bs",
     4: "drop,bs,cell,user user,cell,bs,drop drop,bs,user,user bs,user,user,user",
 }
-_GAIN = re.compile(r"(?i)gain|beta|loss|rsrp|rss")
+_GAIN_NAME = re.compile(r"(?i)gain|beta|loss|rsrp|rss")
 
 
 def read_array(file: Path, settings: GainsFile) -> Gains:
-    """Choose the array of gains in a file, and read it with the directions that lie beside it."""
+    """Choose the array of gains in a file, and read it with the angles that lie beside it."""
     arrays, matlab = list_arrays(file, MAX_FILE_BYTES), is_matlab(file)
-    likely, series = _likely(arrays, settings), _series(arrays)
+    likely, series = _likely_gains(arrays, settings), _numbered_series(arrays)
     arrays |= {
         pattern: _stacked([arrays[member] for member in members])
         for pattern, members in series.items()
     }
-    likely = [
-        pattern for pattern, members in series.items() if set(members) <= set(likely)
-    ] + likely
+    likely_series = [pattern for pattern, members in series.items() if set(members) <= set(likely)]
     shapes = {name: str(array.shape) for name, array in arrays.items()}
-    name = choose_variable("numeric array", shapes, likely, settings)
+    name = choose_variable("numeric array", shapes, likely_series + likely, settings)
     check_size(arrays[name].shape)
     stored = np.asarray(arrays[name].read())
     if stored.dtype.kind not in "iuf":
@@ -49,70 +47,76 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
     values: Real = stored.astype(np.float64)
     axes = axes_named(settings.axes)
     if matlab:  # which leaves out trailing axes of length 1
-        one_cell = not axes and values.shape[1:] == (1,)
-        values = values.reshape(
-            values.shape + (1,) * ((3 if one_cell else len(axes)) - values.ndim)
-        )
+        is_one_cell = not axes and values.shape[1:] == (1,)
+        dimensions = 3 if is_one_cell else len(axes)
+        values = values.reshape(values.shape + (1,) * (dimensions - values.ndim))
     if not axes and values.ndim in (3, 4) and name not in series:
-        usual = AXES[-values.ndim :][:: -1 if matlab else 1]
-        axes = usual if values.shape[usual.index("bs")] == values.shape[usual.index("cell")] else ()
+        usual = AXES[-values.ndim :]
+        if matlab:
+            usual = usual[::-1]
+        if values.shape[usual.index("bs")] == values.shape[usual.index("cell")]:
+            axes = usual
     _check_axes(values, axes, name, settings)
     taken = [name]
 
     def place(index: int) -> str:
-        position = np.unravel_index(index, values.shape)
-        return ", ".join(f"{axis} {at + matlab}" for axis, at in zip(axes, position, strict=True))
+        indices = np.unravel_index(index, values.shape)
+        first = 1 if matlab else 0
+        return ", ".join(f"{axis} {first + at}" for axis, at in zip(axes, indices, strict=True))
 
-    def beside(field: str, shape: tuple[int, ...]) -> Real | None:
+    def read_beside(field: str, shape: tuple[int, ...]) -> Real | None:
+        """Read the array `field`, at the top or in the gains' own group, if it fits `shape`."""
         other = re.sub(r"[^.]+$", field, name) if field not in arrays else field
         if other not in arrays or _long_axes(arrays[other].shape) != _long_axes(shape):
             return None
         taken.append(other)
-        return _in_order(np.asarray(arrays[other].read(), np.float64).reshape(shape), axes)
+        return _in_our_order(np.asarray(arrays[other].read(), np.float64).reshape(shape), axes)
 
     values, unit, doubts = units.converted(values, name, settings, "cell" not in axes, place)
-    directions, misshapen, present = {}, {}, None
-    for direction in DIRECTIONS:
-        if (radians := beside(field := f"{direction}_rad", values.shape)) is not None:
-            directions[direction] = radians
+    angles_by_kind, shape_problems, present = {}, {}, None
+    for kind in ANGLE_KINDS:
+        field = f"{kind}_rad"
+        radians = read_beside(field, values.shape)
+        if radians is not None:
+            angles_by_kind[kind] = radians
         elif field in arrays:
             flaw = f"its {field} has the shape {shapes[field]}, and {name} has {shapes[name]}"
-            misshapen[direction] = f"{flaw}: save both with the same axes"
-            doubts += (f"{misshapen[direction]}.",)
+            shape_problems[kind] = f"{flaw}: save both with the same axes"
+            doubts += (f"{shape_problems[kind]}.",)
     if "cell" in axes:  # `present` marks the real users of a padded array
-        present = beside("present", np.take(values, [0], list(axes).index("bs")).shape)
-    ordered = _in_order(values, axes)
-    real = np.ones(ordered.shape[1:], bool) if present is None else present[0] > 0
-    drop_of, cell_of, numbers = np.nonzero(real)
+        present = read_beside("present", np.take(values, [0], list(axes).index("bs")).shape)
+    ordered = _in_our_order(values, axes)
+    is_user = np.ones(ordered.shape[1:], bool) if present is None else present[0] > 0
+    drop_of, cell_of, numbers = np.nonzero(is_user)
     labels = None
     if "cell" not in axes:
-        drops = as_names(range(len(real))) if "drop" in axes else np.array([None])
+        drops = as_names(range(len(is_user))) if "drop" in axes else np.array([None])
         users = as_names(range(numbers.max() + 1))[numbers]
         labels = Labels(drops, as_names(range(len(ordered))), users)
     gains = Gains.arranged(
         f"[{','.join(axes)}]",
-        ordered[:, real],
+        ordered[:, is_user],
         unit,
         drop_of,
         None if labels else cell_of,
         labels,
-        {direction: radians[:, real] for direction, radians in directions.items()},
+        {kind: radians[:, is_user] for kind, radians in angles_by_kind.items()},
     )
     taken = [member for other in taken for member in series.get(other, [other])]
     others = [other for other in arrays if other not in taken and other not in series]
-    passed_over = (listed(others),) if others else ()
+    passed_over = (short_list(others),) if others else ()
     return replace(
         gains,
         axes=axes,
-        taken=listed(taken),
+        taken=short_list(taken),
         passed_over=passed_over,
         doubts=doubts,
-        misshapen=misshapen,
+        shape_problems=shape_problems,
     )
 
 
-def _series(arrays: dict[str, StoredArray]) -> dict[str, list[str]]:
-    """Return the arrays of one shape whose names differ only in a number, as `drop*.gains`."""
+def _numbered_series(arrays: dict[str, StoredArray]) -> dict[str, list[str]]:
+    """Group the arrays of one shape whose names differ only in a number, as in `drop*.gains`."""
     found: dict[str, list[str]] = {}
     for name in sorted(arrays, key=natural_key):
         found.setdefault(re.sub(r"\d+", "*", name, count=1), []).append(name)
@@ -124,22 +128,24 @@ def _series(arrays: dict[str, StoredArray]) -> dict[str, list[str]]:
 
 
 def _stacked(members: list[StoredArray]) -> StoredArray:
+    """Return these arrays as one, along a new first axis. Nothing is read yet."""
     shape = len(members), *members[0].shape
     return StoredArray(shape, lambda: np.stack([member.read() for member in members]))
 
 
 def orders_of(axes: int) -> list[Reading]:
-    """Return the usual orders of so many axes."""
-    orders = _ORDERS.get(axes, "drop,bs" + ",user" * (axes - 2)).split()
-    return [({"axes": f"[{order}]"}, "") for order in orders]
+    """Return a reading for each usual order of so many axes."""
+    orders = _USUAL_ORDERS.get(axes, "drop,bs" + ",user" * (axes - 2)).split()
+    return [Reading({"axes": f"[{order}]"}) for order in orders]
 
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    """Return a shape without its axes of length 1."""
     return [size for size in shape if size != 1]
 
 
-def _in_order(array: Real, axes: tuple[str, ...]) -> Real:
-    """Return it as [bs, drop, cell, user]. A grid of users is listed row by row."""
+def _in_our_order(array: Real, axes: tuple[str, ...]) -> Real:
+    """Return the array as [bs, drop, cell, user]. A grid of users is listed row by row."""
     places = [
         [at for at, axis in enumerate(axes) if axis == wanted]
         for wanted in ("bs", "drop", "cell", "user")
@@ -149,17 +155,18 @@ def _in_order(array: Real, axes: tuple[str, ...]) -> Real:
 
 
 def _check_axes(values: Real, axes: tuple[str, ...], name: str, settings: GainsFile) -> None:
+    """Refuse axes that do not fit the array's shape, and offer the usual orders."""
     shape, size = values.shape, dict(zip(axes, values.shape, strict=False))
     if len(shape) < 2:
         raise FileProblem(f"{name} has the shape {shape}, but it needs the axes bs and user")
     others = [axis for axis in axes if axis != "user"]
     is_valid = {"bs", "user"} <= set(axes) <= set(AXES) and len(set(others)) == len(others)
     if len(axes) != len(shape) or not is_valid:
-        choice = either(*orders_of(len(shape)))
+        choice = as_advice(*orders_of(len(shape)))
         grid = " (several axes of users are a grid)" if len(shape) > 2 else ""
         raise FileProblem(
             f"{name} has the shape {shape}, so give the order of its axes{grid}: {choice}"
-            + units.advice(values, name, settings)
+            + units.advice_on_numbers(values, name, settings)
         )
     if size.get("cell", size["bs"]) != size["bs"]:
         raise FileProblem(
@@ -169,17 +176,20 @@ def _check_axes(values: Real, axes: tuple[str, ...], name: str, settings: GainsF
     check_size(shape, size["bs"], size.get("drop", 1))
 
 
-def _likely(arrays: dict[str, StoredArray], settings: GainsFile) -> list[str]:
+def _likely_gains(arrays: dict[str, StoredArray], settings: GainsFile) -> list[str]:
     """Return the arrays that could be the gains. Scalars and lists beside them could not."""
-    endings = tuple(f"{direction}_rad" for direction in DIRECTIONS)
+    endings = tuple(f"{kind}_rad" for kind in ANGLE_KINDS)
     shapes = {name: array.shape for name, array in arrays.items() if not name.endswith(endings)}
-    tables = [name for name, shape in shapes.items() if len(_long_axes(shape)) > 1]
-    tables = [name for name in tables if _GAIN.search(name) or not NO_GAIN.search(name)] or tables
-    outer = [name for name in tables if "." not in name]
-    if any(map(_GAIN.search, outer)) or (outer and not any(map(_GAIN.search, tables))):
-        tables = outer  # a struct then holds parameters
+    matrices = [name for name, shape in shapes.items() if len(_long_axes(shape)) > 1]
+    matrices = [
+        name for name in matrices if _GAIN_NAME.search(name) or not NO_GAIN.search(name)
+    ] or matrices
+    top_level = [name for name in matrices if "." not in name]
+    named = {name for name in matrices if _GAIN_NAME.search(name)}
+    if named.intersection(top_level) or (top_level and not named):
+        matrices = top_level  # a struct then holds parameters
     deep = [name for name, shape in shapes.items() if len(shape) >= 3]
-    fitting = [name for name in tables if len(shapes[name]) == len(settings.axes)]
+    fitting = [name for name in matrices if len(shapes[name]) == len(settings.axes)]
     if not settings.axes and len(deep) == 1 and not NO_GAIN.search(deep[0]):
         fitting = deep if any(size == other for size, other in pairwise(shapes[deep[0]])) else []
-    return fitting or tables or deep or list(shapes)
+    return fitting or matrices or deep or list(shapes)

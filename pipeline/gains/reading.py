@@ -15,7 +15,8 @@ from pipeline.texts import decode
 
 def read_gains(settings: GainsFile) -> Gains:
     """Read a gains file. Any problem becomes an `InputError` that names the file."""
-    if not (path := settings.path):
+    path = settings.path
+    if not path:
         raise InputError("network=file needs a gains file: set network.path=FILE")
     try:
         has_marker = settings.missing not in (None, -math.inf)
@@ -28,6 +29,7 @@ def read_gains(settings: GainsFile) -> Gains:
 
 
 def _read(file: Path, settings: GainsFile) -> Gains:
+    """Check that the keys suit the file's format, and read the file in that format."""
     if not file.is_file() and not file.is_dir():
         raise FileProblem("there is no such file: check network.path")
     check_bytes(file.stat().st_size)
@@ -40,12 +42,12 @@ def _read(file: Path, settings: GainsFile) -> Gains:
     kind, how_to_save = ("parquet", "") if file.is_dir() else file_format(file)
     if how_to_save:
         raise FileProblem(f"it is {kind}, which is not read: {how_to_save}")
-    idle = {
+    unread_keys = {
         "arrays": ["columns", "bs_column", "user_column", "drop_column", "header_row"],
         "parquet": ["variable", "header_row"],
         "text": ["variable"],
     }
-    for key in idle.get(kind, []):
+    for key in unread_keys.get(kind, []):
         if getattr(settings, key) not in ("", None):
             raise FileProblem(f"network.{key} means nothing for {kind}: leave it out")
     if kind == "arrays":

@@ -1,4 +1,4 @@
-"""Saying what was read from a gains file, and what about it is not plausible."""
+"""Saying what was read from a gains file, and what in the file is not plausible."""
 
 import itertools
 import re
@@ -12,7 +12,7 @@ from pipeline.gains import units
 from pipeline.gains.content import Gains
 from pipeline.gains.from_array import orders_of
 
-_UNITS = {
+_UNIT_WORDS = {
     "db": "gains in dB",
     "dbm": "received powers in dBm",
     "watts": "received powers in watts",
@@ -31,35 +31,36 @@ def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> l
     (drops, cells), positions = gains.loads.shape, np.arange(len(gains.cell_of))
     own_gain = units.to_linear(gains.values[gains.cell_of, positions], gains.unit, noise_dbm)
     snr_db = 10 * np.log10(own_gain[own_gain > 0] * data_power_mw) - noise_dbm
-    links = units.heard(gains.values, gains.unit)
-    deaf = int((~links.any(axis=1)).sum())
-    unheard = gains.unheard + int((~links.any(axis=0)).sum())
-    users = f"{_span(gains.loads.sum(axis=1))} users"
+    is_heard = units.heard(gains.values, gains.unit)
+    deaf_bss = int((~is_heard.any(axis=1)).sum())
+    unheard = gains.unheard + int((~is_heard.any(axis=0)).sum())
+    users = f"{_range_in_words(gains.loads.sum(axis=1))} users"
     facts = [
         _counted(cells, "BS"),
         f"{users} in each of {drops:,} drops" if drops > 1 else users,
-        f"loads of {_span(gains.loads)}",
-        _counted(int(links.size - links.sum()), "missing link"),
+        f"loads of {_range_in_words(gains.loads)}",
+        _counted(int(is_heard.size - is_heard.sum()), "missing link"),
     ]
     if len(snr_db):
-        facts.append(f"an SNR at the own BS of {_span(snr_db.round())} dB")
-    if deaf:
-        facts.append(f"{_counted(deaf, 'BS')} hearing nobody")
+        facts.append(f"an SNR at the own BS of {_range_in_words(snr_db.round())} dB")
+    if deaf_bss:
+        facts.append(f"{_counted(deaf_bss, 'BS')} hearing nobody")
     if unheard:
         fate = " left out" if gains.unheard else ""
         facts.append(f"{_counted(unheard, 'position')} that no BS hears{fate}")
-    read = f"Read {gains.path} as {gains.layout} of {_UNITS[unit]}: {', '.join(facts)}."
-    read += f" Took {gains.taken}."
+    summary = f"Read {gains.path} as {gains.layout} of {_UNIT_WORDS[unit]}: {', '.join(facts)}."
+    summary += f" Took {gains.taken}."
     if gains.passed_over:
-        read += f" Passed over {'; '.join(gains.passed_over)}."
+        summary += f" Passed over {'; '.join(gains.passed_over)}."
     doubts = [*gains.doubts, *_unit_doubts(gains, unit, own_gain, snr_db), *_axis_doubts(gains)]
-    return [read, *(f"warning: {doubt}" for doubt in doubts)]
+    return [summary, *(f"warning: {doubt}" for doubt in doubts)]
 
 
 def _unit_doubts(gains: Gains, unit: str, own_gain: Real, snr_db: Real) -> Iterator[str]:
+    """Warn if the SNRs or the names in a file suggest another unit."""
     median = np.median(snr_db) if len(snr_db) else -np.inf
     keys = "network.sent_dbm" if unit in units.RECEIVED else "network.unit"
-    fix, as_dbm = f"check {keys}, network.missing and noise_dbm", units.either(units.AS_DBM)
+    fix, as_dbm = f"check {keys}, network.missing and noise_dbm", units.as_advice(units.AS_DBM)
     strongest_db = _STRONGEST_MARKED_DB if gains.has_marker else _STRONGEST_GAIN_DB
     if median < _PLAUSIBLE_SNR_DB[0]:
         yield f"a median SNR of {median:.0f} dB is implausibly low: {fix}."
@@ -71,12 +72,14 @@ def _unit_doubts(gains: Gains, unit: str, own_gain: Real, snr_db: Real) -> Itera
         yield f"most users have a gain above {strongest_db} dB, which is high: {as_dbm}."
     elif unit == "db" and not re.search("(?i)gain(?!s)", gains.taken):
         inside = units.power_word(" ".join(gains.passed_over))
-        if word := inside or units.power_word(Path(gains.path).name):
+        word = inside or units.power_word(Path(gains.path).name)
+        if word:
             where = "the file" if inside else "the file's name"
             yield f"{where} says {word}, but its numbers were taken as gains: {as_dbm}."
 
 
 def _axis_doubts(gains: Gains) -> Iterator[str]:
+    """Warn if too few users are strongest at their own BS, as when two axes are swapped."""
     if not gains.names_cells or len(gains.values) == 1:
         return
     strength = units.strength(gains.values, gains.unit)
@@ -86,8 +89,9 @@ def _axis_doubts(gains: Gains) -> Iterator[str]:
     better, other_share = _best_order(gains, strength) if gains.equal_load else ({}, 0.0)
     no_cells = ""
     if gains.axes:
-        orders = [way for way in orders_of(len(gains.axes)) if "cell" not in str(way[0]["axes"])]
-        no_cells = f" If no axis is of cells, {units.either(*orders)}."
+        usual = orders_of(len(gains.axes))
+        orders = [reading for reading in usual if "cell" not in str(reading.keys["axes"])]
+        no_cells = f" If no axis is of cells, {units.as_advice(*orders)}."
     if other_share > share + 0.1 or other_share > 0.99 > share:
         order = ",".join(better.get(axis, axis) for axis in gains.axes)
         fix = f"network.axes=[{order}]" if order else "the columns' names exchanged"
@@ -119,6 +123,6 @@ def _counted(count: int, thing: str) -> str:
     return f"1 {thing}" if count == 1 else f"{count:,} {thing}s"
 
 
-def _span(values: np.ndarray) -> str:
+def _range_in_words(values: np.ndarray) -> str:
     least, most = (f"{int(end):,}" for end in (values.min(), values.max()))
     return least if least == most else f"{least} to {most}"

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pilotcore.arrays import Indices, Mask, Real
-from pipeline.gains.content import listed
-from pipeline.gains.headers import Column, role_of
+from pipeline.gains.content import short_list
+from pipeline.gains.headers import LabelColumn, role_of
 from pipeline.gains.units import FileProblem
 
 _TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒—‐", "-") | {",": "."})
@@ -32,75 +32,82 @@ _LIKE_A_SUMMARY = re.compile(
 class Sheet:
     """A table's cells, with its columns' names and its rows' numbers in the file."""
 
-    names: list[str]  # without a header, the columns' positions from 1
+    names: list[str]  # without a header, the columns' numbers from 1
     has_header: bool
     table: Any  # Arrow's
     rows: Indices  # each row's number in the file
     widths: Indices  # how many fields each row has
     passed_over: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
-    header_question: str = ""  # if a comment above a bare table could be its header
+    header_question: str = ""  # asks whether a comment above a bare table is its header
 
-    def only(self, kept: Mask, others: str = "") -> Self:
-        """Return the `kept` rows. If the rest are called `others`, the user will hear of them."""
+    def only(self, kept: Mask, reason: str = "") -> Self:
+        """Return the `kept` rows. With a `reason`, the user is told that the rest are left out."""
         if kept.all():
             return self
-        said = self.passed_over
-        if others:
-            said += (f"{self._named(~kept)} ({others})",)
+        passed_over = self.passed_over
+        if reason:
+            passed_over += (f"{self._rows_in_words(~kept)} ({reason})",)
         table, rows, widths = self.table.filter(kept), self.rows[kept], self.widths[kept]
-        return replace(self, table=table, rows=rows, widths=widths, passed_over=said)
+        return replace(self, table=table, rows=rows, widths=widths, passed_over=passed_over)
 
     def sample(self, size: int) -> Self:
-        """Return about so many rows from all over, since its first may all be of one BS."""
+        """Return about `size` rows from all over, since the first rows may all be of one BS."""
         count = len(self.rows)
         return self.only(np.random.default_rng(0).random(count) * count < size)
 
-    def titles(self, positions: Iterable[int]) -> str:
+    def titles(self, columns: Iterable[int]) -> str:
         """Return these columns' names, for a message."""
-        return listed(
-            self.names[at] if self.has_header and self.names[at] else f"column {at + 1}"
-            for at in positions
+        return short_list(
+            self.names[column] if self.has_header and self.names[column] else f"column {column + 1}"
+            for column in columns
         )
 
-    def _named(self, chosen: Mask) -> str:
+    def _rows_in_words(self, chosen: Mask) -> str:
         first, *others = self.rows[chosen]
         return f"row {first} and {len(others):,} more" if others else f"row {first}"
 
-    def _doubting(self, rows: Mask, doubt: str) -> Self:
+    def _with_doubt(self, rows: Mask, doubt: str) -> Self:
+        """Return the sheet with a doubt about these rows, if there are any."""
         if not rows.any():
             return self
-        return replace(self, doubts=(*self.doubts, f"{self._named(rows)}: {doubt}."))
+        return replace(self, doubts=(*self.doubts, f"{self._rows_in_words(rows)}: {doubt}."))
 
-    def joined(self, positions: Sequence[int]) -> Self:
-        """Return it with one more column, such as `x,y`, that joins these columns' labels."""
-        name = ",".join(self.names[at] for at in positions)
-        cells = [pc.utf8_trim_whitespace(self.table[at].cast(pa.string())) for at in positions]
+    def joined(self, columns: Sequence[int]) -> Self:
+        """Return the sheet with one more column, such as `x,y`, that joins these columns."""
+        name = ",".join(self.names[column] for column in columns)
+        cells = [
+            pc.utf8_trim_whitespace(self.table[column].cast(pa.string())) for column in columns
+        ]
         table = self.table.add_column(
             len(self.names), name, pc.binary_join_element_wise(*cells, " ")
         )
         return replace(self, names=[*self.names, name], table=table, widths=self.widths + 1)
 
     def tidied(self, gains: Sequence[int], labels: Sequence[int]) -> Self:
-        """Return it without blank rows, repeated headers, units, comments and summaries."""
+        """Return the sheet without blank rows, repeated headers, units, comments and summaries."""
         sheet, used = self, [*gains, *labels]
-        if all(pa.types.is_string(self.table[at].type) for at in used):
-            sheet = sheet.only(~sheet._reading(dict.fromkeys(used, "")))
+        if all(pa.types.is_string(self.table[column].type) for column in used):
+            sheet = sheet.only(~sheet._rows_equal_to(dict.fromkeys(used, "")))
             if self.has_header:
                 sheet = sheet._without_headers(used, is_wide=len(gains) > 1)
         if not len(sheet.rows):
             raise FileProblem("it has a header but no rows: add its gains")
-        first = {at: str(sheet.table[at][0].as_py()).strip() for at in used}
-        is_dashes = {first[at] for at in labels} == {"-"} or set(first.values()) == {"", "-"}
-        if (labels and is_dashes) or all(_UNIT.fullmatch(first[at]) for at in gains):
-            stated = listed(dict.fromkeys(first[at] for at in gains))
+        first = {column: str(sheet.table[column][0].as_py()).strip() for column in used}
+        is_dashes = {first[column] for column in labels} == {"-"} or set(first.values()) == {
+            "",
+            "-",
+        }
+        if (labels and is_dashes) or all(_UNIT.fullmatch(first[column]) for column in gains):
+            stated = short_list(dict.fromkeys(first[column] for column in gains))
             sheet = sheet.only(sheet.rows > sheet.rows[0], f"units: {stated}")
         return sheet._without_comments(gains, used)._without_summaries(gains, labels)
 
     def _without_headers(self, used: Sequence[int], is_wide: bool) -> Self:
-        again = self._reading({at: self.names[at] for at in used})
+        """Pass over rows that repeat the header, and refuse a second table with a title."""
+        again = self._rows_equal_to({column: self.names[column] for column in used})
         for index in np.flatnonzero(again[1:]):
-            title, *rest = [self.table[at][index].as_py().strip() for at in used]
+            title, *rest = [self.table[column][index].as_py().strip() for column in used]
             if rest and not any(rest) and number(title) is None and not _COMMENT.match(title):
                 raise FileProblem(
                     f"row {self.rows[index]} starts a second table: save each in its own file, or "
@@ -108,81 +115,89 @@ class Sheet:
                 )
         doubt = "the header comes again: if a new drop starts there, add a column named drop"
         has_drops = any(role_of(name) == "drop" for name in self.names)
-        return self._doubting(again & is_wide & (not has_drops), doubt).only(~again)
+        return self._with_doubt(again & is_wide & (not has_drops), doubt).only(~again)
 
     def _without_comments(self, gains: Sequence[int], used: Sequence[int]) -> Self:
-        marked = self._matching([0], _COMMENT)
+        """Pass over rows that start with # or %, unless they seem to be data."""
+        marked = self._rows_matching([0], _COMMENT)
         if marked.all() or not marked.any():  # all may be names, such as #1
             return self
         is_data = np.zeros_like(marked)
         if 0 not in used:  # which may then hold anything, such as the colour #ff0000
-            is_data = marked & np.isfinite([self.numbers(at) for at in gains]).any(axis=0)
-        sheet = self._doubting(is_data, "taken as data despite the # or %: remove any comment")
+            is_data = marked & np.isfinite([self.numbers(column) for column in gains]).any(axis=0)
+        sheet = self._with_doubt(is_data, "taken as data despite the # or %: remove any comment")
         return sheet.only(is_data | ~marked, "a comment")
 
     def _without_summaries(self, gains: Sequence[int], labels: Sequence[int]) -> Self:
-        """Pass over rows labelled like summaries. Max may be a user, so its numbers decide."""
+        """Pass over rows that are labelled like summaries.
+
+        `Max` may be a user's name, so the numbers of such a row decide.
+        """
         columns = sorted({0, *labels})
-        likely = self._matching(columns, _LIKE_A_SUMMARY)
+        likely = self._rows_matching(columns, _LIKE_A_SUMMARY)
         if likely.all() or not likely.any():
             return self
-        summaries = self._matching(columns, _SUMMARY)
+        summaries = self._rows_matching(columns, _SUMMARY)
         if summaries.any():  # then so are the rows such as `max` and `25%` beside them
-            summaries |= self._matching(columns, _EXTREME)
+            summaries |= self._rows_matching(columns, _EXTREME)
         if len(gains) > 1:
-            values = np.array([self.numbers(at) for at in gains])
-            summaries[likely] |= _restate(values[:, likely], values[:, ~likely])
-        named = self.only(summaries)
-        texts = (text.strip() for at in columns for text in named.labels(at).labels)
-        words = listed(dict.fromkeys(filter(_LIKE_A_SUMMARY.match, texts)))
-        sheet = self._doubting(likely & ~summaries, "taken as data: remove it if it is a summary")
+            values = np.array([self.numbers(column) for column in gains])
+            summaries[likely] |= _are_statistics(values[:, likely], values[:, ~likely])
+        summary_rows = self.only(summaries)
+        texts = (text.strip() for column in columns for text in summary_rows.labels(column).labels)
+        words = short_list(dict.fromkeys(filter(_LIKE_A_SUMMARY.match, texts)))
+        sheet = self._with_doubt(likely & ~summaries, "taken as data: remove it if it is a summary")
         return sheet.only(~summaries, f"a summary: {words}")
 
-    def _reading(self, texts: dict[int, str]) -> Mask:
+    def _rows_equal_to(self, texts: dict[int, str]) -> Mask:
+        """Return which rows have exactly these texts, which are given by column."""
         alike = np.ones(len(self.rows), bool)
-        for at, text in reversed(texts.items()):
+        for column, text in reversed(texts.items()):
             if alike.any():
-                alike &= pc.equal(pc.utf8_trim_whitespace(self.table[at]), text).to_numpy()
+                alike &= pc.equal(pc.utf8_trim_whitespace(self.table[column]), text).to_numpy()
         return alike
 
-    def _matching(self, positions: Sequence[int], pattern: re.Pattern[str]) -> Mask:
+    def _rows_matching(self, columns: Sequence[int], pattern: re.Pattern[str]) -> Mask:
+        """Return which rows match the pattern in any of these columns."""
         found = np.zeros(len(self.rows), bool)
-        for codes, texts in map(self.labels, set(positions)):
-            if any(matches := [bool(pattern.match(text.strip())) for text in texts]):
+        for codes, texts in map(self.labels, set(columns)):
+            matches = [bool(pattern.match(text.strip())) for text in texts]
+            if any(matches):
                 found |= np.array(matches)[codes]
         return found
 
     @cached_property
-    def _labels(self) -> dict[int, Column]:
+    def _label_cache(self) -> dict[int, LabelColumn]:
         return {}
 
-    def labels(self, position: int) -> Column:
+    def labels(self, column: int) -> LabelColumn:
         """Return a column as its distinct texts, and a code for each row."""
-        if position not in self._labels:
-            cells = self.table[position].combine_chunks()
+        if column not in self._label_cache:
+            cells = self.table[column].combine_chunks()
             is_coded = pa.types.is_dictionary(cells.type)  # with names that no row has, perhaps
             coded = pc.dictionary_encode(cells.indices if is_coded else cells, "encode")
             names = cells.dictionary.take(coded.dictionary) if is_coded else coded.dictionary
             texts = [
                 "" if name is None or name != name else str(name) for name in names.to_pylist()
             ]
-            self._labels[position] = Column(coded.indices.to_numpy(), texts)
-        return self._labels[position]
+            self._label_cache[column] = LabelColumn(coded.indices.to_numpy(), texts)
+        return self._label_cache[column]
 
-    def ends_in_dbm(self, position: int) -> bool:
-        cells = self.table[position]
+    def ends_in_dbm(self, column: int) -> bool:
+        cells = self.table[column]
         is_text = pa.types.is_string(cells.type)
         return bool(is_text and pc.any(pc.ends_with(cells, "dBm", ignore_case=True)).as_py())
 
-    def is_text(self, position: int) -> bool:
-        is_numeric = np.isfinite(self.numbers(position)).any()
-        return not is_numeric and None in map(number, self.labels(position).labels)
+    def is_text(self, column: int) -> bool:
+        """Return whether a column has words, and no number at all."""
+        is_numeric = np.isfinite(self.numbers(column)).any()
+        return not is_numeric and None in map(number, self.labels(column).labels)
 
-    def numbers(self, position: int, strict: bool = False) -> Real:
+    def numbers(self, column: int, strict: bool = False) -> Real:
         """Return a column's numbers. An empty cell is NaN, and so is other text unless `strict`."""
         with suppress(pa.ArrowException):
-            return np.asarray(self.table[position].cast(pa.float64(), safe=False).to_numpy())
-        codes, texts = self.labels(position)
+            return np.asarray(self.table[column].cast(pa.float64(), safe=False).to_numpy())
+        codes, texts = self.labels(column)
         values = [number(text) for text in texts]
         if strict and None in values:
             code = values.index(None)
@@ -193,8 +208,8 @@ class Sheet:
         return np.asarray(np.array(values, float)[codes])
 
 
-def _restate(rows: Real, others: Real) -> Mask:
-    """Tell which rows, of [column, row], are the others' least, greatest, mean or median."""
+def _are_statistics(rows: Real, others: Real) -> Mask:
+    """Return which `rows` [column, row] are the minimum, maximum, mean or median of `others`."""
     links, found = np.ma.masked_invalid(others), np.zeros(rows.shape[1], bool)
     for statistic in (np.ma.min, np.ma.max, np.ma.mean, np.ma.median):
         expected = np.ma.filled(statistic(links, axis=1), np.nan)[:, None]
@@ -205,7 +220,7 @@ def _restate(rows: Real, others: Real) -> Mask:
 
 def number(text: str) -> float | None:
     """Return a cell's number, NaN for a blank, and None for other text."""
-    plain = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).strip().lower()
+    cleaned = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).strip().lower()
     with suppress(ValueError):
-        return np.nan if plain in _BLANKS else float(re.sub(r"(?<=\d) ?dbm?$", "", plain))
+        return np.nan if cleaned in _BLANKS else float(re.sub(r"(?<=\d) ?dbm?$", "", cleaned))
     return None

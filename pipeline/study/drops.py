@@ -1,4 +1,4 @@
-"""From a network's settings to one of its drops."""
+"""Making a drop from a network's settings, by drawing it or by taking it from a gains file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ class Drop:
 
     number: int
     network: Network
-    source: FileDrop | None  # with a gains file's own names
+    source: FileDrop | None  # what a gains file has for it, with the file's own names
 
 
 def drop_from(gains: Gains | None, settings: NetworkSettings, number: int) -> Drop:
@@ -57,7 +57,10 @@ def draw_drop(settings: NetworkSettings, number: int, purpose: str) -> Network:
 def study_drops(
     gains: Gains | None, settings: NetworkSettings, total: int, deciding: Mapping[str, Any]
 ) -> Drops:
-    """Describe a study's drops to a design that reads a file. `deciding` decides their gains."""
+    """Describe a study's drops to a design that reads its pilots from a file.
+
+    `deciding` has the settings that decide the drops' gains.
+    """
 
     def network(number: int) -> Network:
         return drop_from(gains, settings, number).network
@@ -70,12 +73,12 @@ def study_drops(
         return gains.places[_positions(gains, settings, number)]
 
     order = gains.places.astype("<i8").tobytes()
-    return Drops(total, deciding, network, gains.listed, places, order)
+    return Drops(total, deciding, network, gains.users_listed, places, order)
 
 
 def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[NetworkSettings, int]:
     """Return the settings with what the file says filled in, and the number of drops to run."""
-    (has_drops, cells), totals = gains.loads.shape, gains.loads.sum(axis=1)
+    (file_drops, cells), totals = gains.loads.shape, gains.loads.sum(axis=1)
     users, total = asked.users, asked.total_users
     if asked.cells not in (None, cells):
         raise InputError(f"{gains.path}: it has C={cells}, not {asked.cells}: leave C out")
@@ -87,13 +90,15 @@ def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[Net
             f"{gains.path}: it has K={totals.min()} users that a BS hears, not {total}: lower "
             "K or leave it out"
         )
-    sampled = bool((users and users < gains.loads.max()) or (total and total < totals.max()))
+    samples_cells = users and users < gains.loads.max()
+    samples_network = total and total < totals.max()
+    sampled = bool(samples_cells or samples_network)
     if not sampled:
         users = gains.equal_load
         total = int(totals[0]) if not users and (totals == totals[0]).all() else None
-        if drops is not None and drops > has_drops:
+        if drops is not None and drops > file_drops:
             raise InputError(
-                f"{gains.path}: drops={drops} is more than the {has_drops} that it has: lower "
+                f"{gains.path}: drops={drops} is more than the {file_drops} that it has: lower "
                 f"drops, or sample users for each drop with a K below {totals.min()}"
             )
     settled = replace(
@@ -101,11 +106,11 @@ def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[Net
     )
     if asked.spread_deg is not None:
         settled = replace(settled, angle_digest=angle_digest(gains, asked))
-    return settled, drops or has_drops
+    return settled, drops or file_drops
 
 
 def angle_digest(gains: Gains, settings: NetworkSettings) -> str:
-    """Return a hash of those of a file's directions that the settings use."""
+    """Return a hash of the file's angles, with its elevations if the settings use them."""
     return gains.angle_digest if settings.elevation_spread_deg is None else gains.elevation_digest
 
 
@@ -114,8 +119,8 @@ def describe_sampling(gains: Gains, settings: NetworkSettings, drops: int) -> st
     more = " Set drops for more than one." if drops == 1 else ""
     if not settings.users:
         return f"Each drop samples {settings.total_users:,} of its users.{more}"
-    short = int((gains.loads < settings.users).any(axis=0).sum())
-    fewer = f" Cells that have fewer, and keep them all: {short:,}." if short else ""
+    short_cells = int((gains.loads < settings.users).any(axis=0).sum())
+    fewer = f" Cells that have fewer, and keep them all: {short_cells:,}." if short_cells else ""
     return f"Each drop samples {settings.users:,} users for each cell.{fewer}{more}"
 
 
