@@ -1,5 +1,5 @@
-"""Users' own designs: all that identifies, ships, hosts, watches and checks one."""
+"""Users' own designs: the code that identifies, ships, hosts, watches and checks them."""
 
-CUSTOM = "custom"  # the section of the config that holds them
-TARGET, WATCH, CHECK = "_target_", "_watch_", "_check_"  # its keys that a design is not given
+CUSTOM = "custom"  # the section of the keys that holds users' designs
+TARGET, WATCH, CHECK = "_target_", "_watch_", "_check_"  # these keys are not passed to a design
 PASSED = "python"  # the target of a function that was passed as an object

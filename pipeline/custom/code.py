@@ -24,8 +24,8 @@ from pipeline.custom.modules import Sources
 from pipeline.errors import InputError, first_line
 from pipeline.limits import MAX_CODE_BYTES
 
-# These open files without Python's noticing.
-_OUT_OF_SIGHT = {
+# These libraries open files without raising Python's audit events, so `watching` misses them.
+_NATIVE_READERS = {
     "h5py",
     "tables",
     "netCDF4",
@@ -36,7 +36,8 @@ _OUT_OF_SIGHT = {
     "matlab",
 }
 
-# By a function's digest after a run in this process. A call counter, say, is no new design.
+# A run may change what a function captures, such as a call counter. That makes no new design, so
+# this maps the function's digest after a run in this process to its digest before.
 _DIGEST_BEFORE_RUNNING: dict[bytes, bytes] = {}
 
 
@@ -47,8 +48,8 @@ class UserCode:
     target: str
     digest: str  # changes with any edit
     sources: Sources  # the uninstalled modules that it imports
-    texts: frozenset[str]  # in its code, some of which may name files
-    reads_unseen: bool
+    texts: frozenset[str]  # the strings in its code, some of which may name files
+    reads_unseen: bool  # it imports one of `_NATIVE_READERS`
     notes: list[str]
     function: Callable[..., Any] | None = field(default=None, repr=False)  # if it was passed
     captured: bytes = b""  # the digest of that function and of what it captures
@@ -56,23 +57,26 @@ class UserCode:
     def pickled_function(self) -> bytes | None:
         """Pickle the passed function, or return None if there is none.
 
-        It is taken as it is in memory, like its digest, whatever has happened to its module's file.
+        The function is taken as it is in memory, like its digest, even if its module's file has
+        changed since.
         """
         if self.function is None:
             return None
         import cloudpickle
 
         class Pickler(cloudpickle.Pickler):
+            """Also pickles a function under `functools.cache` by value, without its cache."""
+
             def reducer_override(self, value: Any) -> Any:
                 if hasattr(value, "cache_parameters") and not isinstance(value, type):
-                    return _cached, (value.__wrapped__, value.cache_parameters())
+                    return _with_empty_cache, (value.__wrapped__, value.cache_parameters())
                 return super().reducer_override(value)
 
         users_modules = fingerprint(self.function).by_value
-        added = users_modules.keys() - cloudpickle.list_registry_pickle_by_value()
+        newly_registered = users_modules.keys() - cloudpickle.list_registry_pickle_by_value()
         stream = io.BytesIO()
         try:
-            for name in added:
+            for name in newly_registered:
                 cloudpickle.register_pickle_by_value(users_modules[name])
             Pickler(stream).dump(self.function)
         except Exception as error:
@@ -81,7 +85,7 @@ class UserCode:
                 "function, or pass 'ray.enabled=false'"
             ) from None
         finally:
-            for name in added & cloudpickle.list_registry_pickle_by_value():
+            for name in newly_registered & cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.unregister_pickle_by_value(users_modules[name])
         if stream.tell() > MAX_CODE_BYTES:
             raise InputError(
@@ -91,43 +95,47 @@ class UserCode:
         return stream.getvalue()
 
     def with_cold_caches(self) -> Any:
-        """Return the passed function as a worker has it, with nothing kept from older values."""
+        """Return the passed function as a worker has it, with nothing cached or compiled yet."""
         assert self.function is not None
         function = self.function
         if any(
             hasattr(value, "cache_info") and value.cache_info().currsize
-            for value in _helpers(function)
+            for value in _wrapped_helpers(function)
         ):
             with suppress(InputError):  # a copy leaves the caller's caches as they are
                 function = pickle.loads(self.pickled_function() or b"")
-        # numba freezes the globals that it meets, and copies are one. Callees reach less.
-        compiled = [value for value in _helpers(function) if getattr(value, "signatures", None)]
+        # numba freezes the globals that a function reads, and a pickled copy shares the compiled
+        # code. A callee reaches fewer objects than its caller, so it is compiled again first.
+        compiled = [
+            value for value in _wrapped_helpers(function) if getattr(value, "signatures", None)
+        ]
         for dispatcher in sorted(compiled, key=lambda value: len(reachable(value))):
             dispatcher.recompile()
         return function
 
     def accept_own_changes(self) -> None:
-        """Keep the digest of a passed function that a run has let change what it captures."""
+        """Keep a passed function's digest, though this run has changed what it captures."""
         if self.function is not None:
             _DIGEST_BEFORE_RUNNING[fingerprint(self.function).digest] = self.captured
 
     def with_function(self, pickled: bytes | None) -> Self:
+        """Return a copy with the function from this pickle, or with no function."""
         return replace(self, function=None if pickled is None else pickle.loads(pickled))
 
 
-def _helpers(function: Any) -> list[Any]:
+def _wrapped_helpers(function: Any) -> list[Any]:
     """Return the user's functions within reach that functools or numba has wrapped."""
-    wrapped = (
+    callables = (
         value for value in reachable(function) if callable(value) and not isinstance(value, type)
     )
     return [
         value
-        for value in wrapped
+        for value in callables
         if modules.is_users(inspect.getmodule(getattr(value, "__wrapped__", None)))
     ]
 
 
-def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:
+def _with_empty_cache(function: Any, parameters: Mapping[str, Any]) -> Any:
     return lru_cache(**parameters)(function)
 
 
@@ -137,7 +145,7 @@ def code_key(name: str, custom: str) -> str:
 
 
 def checked_settings(name: str, entry: Any) -> dict[str, Any]:
-    """Return a design's section of the config as it is stored, or refuse it."""
+    """Return a design's section of the keys as it is stored, or refuse the section."""
     if name in BUILT_IN or not re.fullmatch(r"[^.\x00-\x1f]+", name):
         raise InputError(f"custom.{name} needs another name: not a built-in one, and with no dot")
     if not isinstance(entry, dict) or not isinstance(entry.get(TARGET), str):
@@ -161,12 +169,10 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
     """Gather and hash a design's code, and refuse a function that cannot take its settings."""
     target, notes, captured = custom[TARGET], [], b""
     if target == PASSED and name in passed:
-        function, found = passed[name], fingerprint(passed[name])
-        sources, texts, imports = (
-            modules.gather(found.modules, name),
-            found.texts,
-            found.imports,
-        )
+        function = passed[name]
+        found = fingerprint(function)
+        sources = modules.gather(found.modules, name)
+        texts, imports = found.texts, found.imports
         captured = _DIGEST_BEFORE_RUNNING.get(found.digest, found.digest)
         digest = hashlib.sha256(captured + repr(sorted(sources.files.items())).encode())
         if found.unknown:
@@ -177,11 +183,11 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
             )
     else:
         sources = modules.gather({re.split("[.:]", target)[0]}, target)
-        function, home = _import(target, sources)
+        function, module_file = _import(target, sources)
         texts, imports = set(), set()
         digest = hashlib.sha256(repr(sorted(sources.files.items())).encode())
         # An installed design is not shipped, but an upgrade of it must still be noticed.
-        digest.update(Path(home).read_bytes() if home else b"")
+        digest.update(Path(module_file).read_bytes() if module_file else b"")
     try:
         inspect.signature(function).bind(*range(4), **parameters(custom))
     except TypeError as error:
@@ -190,39 +196,42 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
             "f(network, tau, power_limit, rng, **settings)"
         ) from None
     for source in sources.files.values():
-        texts, imports = texts | set(_texts(source)), imports | modules.imported_names(source)
-    if (hidden := sorted(imports & _OUT_OF_SIGHT)) and WATCH not in custom:
+        texts |= set(_string_constants(source))
+        imports |= modules.imported_names(source)
+    native_readers = sorted(imports & _NATIVE_READERS)
+    if native_readers and WATCH not in custom:
         notes.append(
-            f"note: {name} uses {hidden[0]}, which reads files unseen. A file is watched only if "
-            f"the design spells out its name, or with '{CUSTOM}.{name}.{WATCH}=[FILE,FOLDER]'"
+            f"note: {name} uses {native_readers[0]}, which reads files unseen. A file is watched "
+            "only if the design spells out its name, or with "
+            f"'{CUSTOM}.{name}.{WATCH}=[FILE,FOLDER]'"
         )
-    passed_function = function if target == PASSED else None
     return UserCode(
-        target,
-        digest.hexdigest()[:12],
-        sources,
-        frozenset(texts),
-        bool(hidden),
-        notes,
-        passed_function,
-        captured,
+        target=target,
+        digest=digest.hexdigest()[:12],
+        sources=sources,
+        texts=frozenset(texts),
+        reads_unseen=bool(native_readers),
+        notes=notes,
+        function=function if target == PASSED else None,
+        captured=captured,
     )
 
 
 def digest_of_listed(name: str, custom: Mapping[str, Any]) -> str:
-    """Return a hash of the files that the user listed in `_watch_`, or nothing without any."""
-    listed = custom.get(WATCH, [])
-    paths = [
-        Path(str(entry)).expanduser()
-        for entry in (listed if isinstance(listed, list) else [listed])
-    ]
-    if absent := [path for path in paths if not path.exists()]:
+    """Return a hash of the files that the user listed in `_watch_`, or "" if there are none."""
+    paths = [Path(str(entry)).expanduser() for entry in _as_list(custom.get(WATCH, []))]
+    absent = [path for path in paths if not path.exists()]
+    if absent:
         raise InputError(f"custom.{name}.{WATCH} names {absent[0]}, which does not exist: check it")
     files = [
         file for path in paths for file in (sorted(path.rglob("*")) if path.is_dir() else [path])
     ]
     contents = [file_digest(file) for file in files if "__pycache__" not in file.parts]
     return hashlib.sha256(repr(contents).encode()).hexdigest()[:12] if paths else ""
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def file_digest(path: str | os.PathLike[str]) -> str | None:
@@ -250,7 +259,7 @@ def _import(target: str, sources: Sources) -> tuple[Any, str | None]:
         fix = "mend its module, which fails when it is imported"
         if absent and not target.startswith(absent):
             fix = f"install {absent}, which its module imports"
-        elif error.__traceback__ and not _ran_in(error.__traceback__, sources):
+        elif error.__traceback__ and not _failed_inside_module(error.__traceback__, sources):
             fix = (
                 "it must be module.function, with the module in this folder, "
                 "--config-dir or PYTHONPATH"
@@ -260,31 +269,28 @@ def _import(target: str, sources: Sources) -> tuple[Any, str | None]:
         ) from None
 
 
-def _ran_in(traceback: Any, sources: Sources) -> bool:
+def _failed_inside_module(traceback: Any, sources: Sources) -> bool:
+    """Return whether an import found the user's module, and failed to compile or run it."""
     while traceback and traceback.tb_frame.f_code.co_name not in ("<module>", "source_to_code"):
         traceback = traceback.tb_next
     return traceback is not None and bool(sources.files)
 
 
-def _texts(source: bytes) -> Iterator[str]:
+def _string_constants(source: bytes) -> Iterator[str]:
     for node in modules.nodes(source):
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
             yield node.value
 
 
 def named_paths(code: UserCode, custom: Mapping[str, Any]) -> list[Path]:
-    """Return the existing paths that texts in a design's code and settings name.
+    """Return the existing paths that the strings in a design's code and settings name.
 
-    They are looked for in the current folder and beside its modules.
+    They are looked for in the current folder and beside the design's modules.
     """
-    values = [
-        item
-        for value in parameters(custom).values()
-        for item in (value if isinstance(value, list) else [value])
-    ]
+    values = [item for value in parameters(custom).values() for item in _as_list(value)]
     texts = {
         text for text in (*code.texts, *values) if isinstance(text, str) and text.strip("./\\ ")
     }
-    places = {Path.cwd(), *(Path(origin).parent for origin in code.sources.origins.values())}
-    paths = (place / text for text in sorted(texts) if len(text) < 300 for place in places)
+    folders = {Path.cwd(), *(Path(origin).parent for origin in code.sources.origins.values())}
+    paths = (folder / text for text in sorted(texts) if len(text) < 300 for folder in folders)
     return [path for path in paths if os.path.exists(path)]  # noqa: PTH110

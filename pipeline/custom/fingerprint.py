@@ -34,10 +34,10 @@ class Fingerprint:
     """The digest of a function, and what the walk through it has met."""
 
     digest: bytes = b""
-    unknown: str = ""  # something whose value cannot be read
+    unknown: str = ""  # in words, something whose value cannot be read
     modules: set[str] = field(default_factory=set)  # that the workers must import
     imports: set[str] = field(default_factory=set)  # every package that it touches
-    texts: set[str] = field(default_factory=set)
+    texts: set[str] = field(default_factory=set)  # the strings and paths that it holds
     by_value: dict[str, ModuleType] = field(default_factory=dict)  # the user's, already imported
 
 
@@ -63,9 +63,8 @@ def reachable(function: Callable[..., Any]) -> list[Any]:
         if type(value) in _PLAIN or id(value) in seen:
             continue
         seen[id(value)] = value
-        if type(value) in (list, tuple, dict) or isinstance(
-            value, FunctionType | MethodType | type
-        ):
+        is_code = isinstance(value, FunctionType | MethodType | type)
+        if is_code or type(value) in (list, tuple, dict):
             waiting += walk.components(value)
         elif inner := _unwrapped(value):
             if not _is_installed(inner):
@@ -80,10 +79,12 @@ def reachable(function: Callable[..., Any]) -> list[Any]:
 
 
 class _Walk:
+    """A walk through all that a value consists of, which hashes what it meets."""
+
     def __init__(self) -> None:
         self.found, self.hash = Fingerprint(), hashlib.sha256()
-        self._open: list[int] = []  # what is being visited, to cut cycles
-        self._done: dict[int, Any] = {}  # functions and classes, which many others may share
+        self._ancestors: list[int] = []  # the ids of what is being visited, to cut cycles
+        self._definitions: dict[int, Any] = {}  # functions and classes, which many others may share
 
     def visit(self, value: Any) -> None:
         """Add a value, and all that it consists of, to the hash."""
@@ -91,19 +92,19 @@ class _Walk:
             self._hash_text(repr(value))
             if isinstance(value, str | PurePath):
                 self.found.texts.add(str(value))
-        elif id(value) in self._open:
-            self._hash_text(f"cycle {self._open.index(id(value))}")
-        elif id(value) in self._done:
-            self._hash_text(f"again {list(self._done).index(id(value))}")
+        elif id(value) in self._ancestors:
+            self._hash_text(f"cycle {self._ancestors.index(id(value))}")
+        elif id(value) in self._definitions:
+            self._hash_text(f"again {list(self._definitions).index(id(value))}")
         else:
             if isinstance(value, FunctionType | type):
-                self._done[id(value)] = value
-            self._open.append(id(value))
+                self._definitions[id(value)] = value
+            self._ancestors.append(id(value))
             self._hash_text(type(value).__qualname__)
             for component in self.components(value):
                 self.visit(component)
             self._hash_text("end")
-            self._open.pop()
+            self._ancestors.pop()
 
     def _hash_text(self, text: str) -> None:
         self.hash.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
@@ -141,6 +142,7 @@ class _Walk:
             yield from self._state(value)
 
     def _module(self, module: ModuleType) -> Iterator[Any]:
+        """Yield a module's name, and record whether the workers need the module."""
         top = module.__name__.partition(".")[0]
         self.found.imports.add(top)
         yield module.__name__
@@ -172,35 +174,50 @@ class _Walk:
             yield from self._captured(value, with_globals=not installed)
 
     def _captured(self, function: FunctionType, with_globals: bool) -> Iterator[Any]:
-        steps = [step for code in _nested(function.__code__) for step in dis.get_instructions(code)]
+        """Yield the values in a function's closure, and its code and globals if `with_globals`."""
+        instructions = [
+            instruction
+            for code in _with_nested_code(function.__code__)
+            for instruction in dis.get_instructions(code)
+        ]
         values = []
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # not yet assigned
                 values.append(cell.cell_contents)
         if with_globals:
             yield function.__code__
-            names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-            values += _present(function.__globals__, names)
+            names = {
+                instruction.argval
+                for instruction in instructions
+                if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+            }
+            values += _values_named(function.__globals__, names)
             imported = {
-                step.argval.partition(".")[0] for step in steps if step.opname == "IMPORT_NAME"
+                instruction.argval.partition(".")[0]
+                for instruction in instructions
+                if instruction.opname == "IMPORT_NAME"
             }
             self.found.modules |= imported
             self.found.imports |= imported
             if names & {"globals", "eval", "exec"}:
                 self.found.unknown = "globals(), eval or exec"
         # A module's file may have changed since it was imported, or its values by assignment.
-        attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+        attributes = {
+            instruction.argval
+            for instruction in instructions
+            if instruction.opname in ("LOAD_ATTR", "LOAD_METHOD")
+        }
         for value in values:
             if isinstance(value, ModuleType) and is_users(value):
-                further = _present(vars(value), attributes)
                 values += [
                     attribute
-                    for attribute in further
+                    for attribute in _values_named(vars(value), attributes)
                     if not any(attribute is other for other in values)
                 ]
             yield value
 
     def _state(self, value: Any) -> Iterator[Any]:
+        """Yield what a pickle of the value would hold, or record the value as unknown."""
         try:
             reducer = copyreg.dispatch_table.get(type(value))
             reduced = reducer(value) if reducer else value.__reduce_ex__(4)
@@ -212,7 +229,10 @@ class _Walk:
 
 
 def _unwrapped(value: Any) -> Any:
-    """Return the function behind a library's wrapper. A partial, or a user's own, has state too."""
+    """Return the function behind a library's wrapper, or None for any other value.
+
+    A partial or a user's own wrapper is not unwrapped, because its own state counts too.
+    """
     if not callable(value) or isinstance(value, partial) or not _is_installed(type(value)):
         return None
     return getattr(value, "py_func", None) or getattr(value, "__wrapped__", None)
@@ -223,12 +243,12 @@ def _is_installed(definition: Any) -> bool:
     return home is not None and not is_users(home)
 
 
-def _present(namespace: Mapping[str, Any], names: set[str]) -> list[Any]:
+def _values_named(namespace: Mapping[str, Any], names: set[str]) -> list[Any]:
     return [namespace[name] for name in sorted(names & namespace.keys())]
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def _with_nested_code(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from _with_nested_code(constant)

@@ -1,4 +1,4 @@
-"""Hosting users' designs: loading them, seeding what they draw from, and hearing what they say."""
+"""Hosting users' designs: loading them, seeding their generators, and noting their output."""
 
 import io
 import json
@@ -16,13 +16,13 @@ from pipeline.custom.seeding import own_generators, seeded
 from pipeline.custom.watching import Watch
 from pipeline.errors import first_line
 
-_HINT = "ray.enabled=false runs it in this process"
+_DEBUGGING_HINT = "ray.enabled=false runs it in this process"
 
 
 class DesignHost:
     """Runs users' designs in this process. Use it inside `modules.isolated`.
 
-    `remote` is a worker, whose output nobody sees.
+    `remote` says that this process is a worker, whose output nobody sees.
     """
 
     def __init__(self, code: Mapping[str, UserCode], remote: bool) -> None:
@@ -40,17 +40,16 @@ class DesignHost:
         self, name: str, custom: str, seeds: np.random.SeedSequence
     ) -> Iterator[Callable[..., Any]]:
         """Yield a design's function, bound to its settings, to be called for one drop."""
-        key, printed = code_key(name, custom), _FirstWords()
+        key, printed = code_key(name, custom), _OutputDetector()
         with ExitStack() as stack:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
-            stack.callback(self._hear, name, caught, printed)
+            stack.callback(self._note_output, name, caught, printed)
             if self._remote:
                 stack.enter_context(redirect_stdout(printed))
                 stack.enter_context(redirect_stderr(printed))
             if key not in self._loaded:
-                with seeded(
-                    [], np.random.SeedSequence(0)
-                ):  # what importing draws is the same anywhere
+                # What a module draws when it is imported must be the same in every process.
+                with seeded([], np.random.SeedSequence(0)):
                     self._load(key)
             function, generators = self._loaded[key]
             with self._watches[key].watching(), seeded(generators, seeds):
@@ -58,31 +57,36 @@ class DesignHost:
                 yield partial(function, **parameters(json.loads(custom)))
 
     def _load(self, key: str) -> None:
+        """Import or prepare a design's function, and find the generators that it can reach."""
         code, watch = self._code[key], self._watches[key]
         with watch.watching():
-            function = (
-                code.with_cold_caches() if code.function else pkgutil.resolve_name(code.target)
-            )
-        for other, theirs in self._code.items():
+            if code.function:
+                function = code.with_cold_caches()
+            else:
+                function = pkgutil.resolve_name(code.target)
+        for other_key, other_code in self._code.items():
             # A module is imported once, and what it reads then counts for all designs that use it.
-            if not code.sources.files.keys().isdisjoint(theirs.sources.files):
-                self._watches[other].adopt(watch)
+            if not code.sources.files.keys().isdisjoint(other_code.sources.files):
+                self._watches[other_key].adopt(watch)
         self._loaded[key] = function, own_generators(function)
 
-    def _hear(
-        self, name: str, caught: list[warnings.WarningMessage], printed: "_FirstWords"
+    def _note_output(
+        self, name: str, caught: list[warnings.WarningMessage], printed: "_OutputDetector"
     ) -> None:
-        hint = f" ({_HINT})" if self._remote else ""
+        """Turn a design's warnings, and the fact that it printed, into notes."""
+        hint = f" ({_DEBUGGING_HINT})" if self._remote else ""
         for warning in caught:
             text = first_line(Exception(warning.message))
             self.notes[f"warning: {name}: {warning.category.__name__}: {text}{hint}"] = None
-        if printed.any:
-            self.notes[f"note: {name} prints, which a worker cannot show: {_HINT}"] = None
+        if printed.has_text:
+            self.notes[f"note: {name} prints, which a worker cannot show: {_DEBUGGING_HINT}"] = None
 
 
-class _FirstWords(io.StringIO):
-    any = False
+class _OutputDetector(io.StringIO):
+    """A stream that keeps nothing but whether any text was written to it."""
+
+    has_text = False
 
     def write(self, text: str) -> int:
-        self.any = self.any or bool(text.strip())
+        self.has_text = self.has_text or bool(text.strip())
         return len(text)

@@ -19,7 +19,7 @@ from pipeline.errors import InputError
 from pipeline.limits import MAX_CODE_BYTES
 
 OUR_PACKAGES = ("pilotcore", "pipeline")
-_OUR_NEEDS = (
+_OUR_DEPENDENCIES = (
     "numpy",
     "scipy",
     "numba",
@@ -42,32 +42,35 @@ class Sources:
 
 
 def gather(names: Iterable[str], owner: str) -> Sources:
-    """Read these top-level modules, and all the uninstalled ones that they import."""
+    """Read these top-level modules, and all the uninstalled modules that they import.
+
+    `owner` names the design in a refusal.
+    """
     origins: dict[str, Path] = {}
     files: dict[str, bytes] = {}
     seen = {*OUR_PACKAGES, "__main__"}
     waiting = set(names) - seen
     importlib.invalidate_caches()
     while waiting:
-        seen.add(name := waiting.pop())
-        installed = any(map(is_installed, _places(name)))
+        name = waiting.pop()
+        seen.add(name)
+        installed = any(map(is_installed, _locations(name)))
         found = {} if installed else source_paths(name)
         origins |= found
         files |= {relative: path.read_bytes() for relative, path in found.items()}
         if sum(map(len, files.values())) > MAX_CODE_BYTES:
             raise InputError(f"{owner} comes with too much code to ship: install it instead")
-        waiting |= {
-            imported for relative in found for imported in imported_names(files[relative])
-        } - seen
+        for relative in found:
+            waiting |= imported_names(files[relative]) - seen
     return Sources(files, {relative: str(path.absolute()) for relative, path in origins.items()})
 
 
 def source_paths(name: str) -> dict[str, Path]:
     """Return the code files of a top-level module or package, by their relative paths."""
     paths = {}
-    for place in _places(name):
-        for path in place.rglob("*") if place.is_dir() else [place]:
-            relative = path.relative_to(place.parent)
+    for location in _locations(name):
+        for path in location.rglob("*") if location.is_dir() else [location]:
+            relative = path.relative_to(location.parent)
             hidden = any(step.startswith(".") for step in relative.parts)
             if path.suffix in _CODE_SUFFIXES and not hidden:
                 paths[relative.as_posix()] = path
@@ -75,16 +78,16 @@ def source_paths(name: str) -> dict[str, Path]:
 
 
 def is_installed(path: Path) -> bool:
-    libraries = _libraries(tuple(sys.path))
-    return not libraries.isdisjoint((path, *path.parents))
+    """Return whether a path belongs to Python, to an installed package, or to pilotcore."""
+    return not _installed_paths(tuple(sys.path)).isdisjoint((path, *path.parents))
 
 
 def is_users(module: Any) -> bool:
-    """Say whether a module is neither ours, Python's, nor an installed one."""
+    """Return whether a module is the user's: neither ours, Python's, nor an installed one."""
     attributes = getattr(module, "__dict__", {})
-    place = attributes.get("__file__") or next(iter(attributes.get("__path__") or ()), None)
+    location = attributes.get("__file__") or next(iter(attributes.get("__path__") or ()), None)
     return attributes.get("__name__") == "__main__" or (
-        isinstance(place, str) and not is_installed(Path(place))
+        isinstance(location, str) and not is_installed(Path(location))
     )
 
 
@@ -114,28 +117,31 @@ def isolated(snapshots: Iterable[Sources]) -> Iterator[None]:
     So neither an edit during the run nor a notebook's older import can put other code behind an id.
     """
     finder = _Finder(list(snapshots))
-    tops = {Path(relative).parts[0].partition(".")[0] for relative in finder.origins}
-    hidden = {
-        name: module for name, module in sys.modules.items() if name.partition(".")[0] in tops
+    top_levels = {Path(relative).parts[0].partition(".")[0] for relative in finder.origins}
+    earlier_imports = {
+        name: module for name, module in sys.modules.items() if name.partition(".")[0] in top_levels
     }
-    for name in hidden:
+    for name in earlier_imports:
         del sys.modules[name]
-    before, path, usual = set(sys.modules), list(sys.path), sys.dont_write_bytecode
+    loaded_before = set(sys.modules)
+    path_before, bytecode_before = list(sys.path), sys.dont_write_bytecode
     sys.meta_path.insert(0, finder)
     sys.dont_write_bytecode = True  # a .pyc would land outside the results folder
     try:
         yield
     finally:
         sys.meta_path.remove(finder)
-        sys.path[:], sys.dont_write_bytecode = path, usual
-        for name in [
-            loaded for loaded in set(sys.modules) - before if is_users(sys.modules[loaded])
-        ]:
+        sys.path[:], sys.dont_write_bytecode = path_before, bytecode_before
+        new = set(sys.modules) - loaded_before
+        users_modules = [name for name in new if is_users(sys.modules[name])]
+        for name in users_modules:
             del sys.modules[name]
-        sys.modules.update(hidden)
+        sys.modules.update(earlier_imports)
 
 
 class _Finder:
+    """Lets `import` find the modules in the snapshots before any on the disk."""
+
     def __init__(self, snapshots: list[Sources]) -> None:
         self.files = {name: code for snapshot in snapshots for name, code in snapshot.files.items()}
         self.origins = {
@@ -161,7 +167,8 @@ class _Loader(SourceFileLoader):
         return self.source_to_code(self.source, self.path)
 
 
-def _places(name: str) -> list[Path]:
+def _locations(name: str) -> list[Path]:
+    """Return the file of a top-level module, or the folders of a package."""
     try:
         spec = importlib.util.find_spec(name)
     except (ImportError, ValueError):
@@ -169,11 +176,11 @@ def _places(name: str) -> list[Path]:
     if spec is None:
         return []
     origin = [spec.origin] if spec.has_location and spec.origin else []
-    return [Path(place) for place in spec.submodule_search_locations or origin]
+    return [Path(location) for location in spec.submodule_search_locations or origin]
 
 
 @cache
-def _libraries(search_path: tuple[str, ...]) -> set[Path]:
+def _installed_paths(search_path: tuple[str, ...]) -> set[Path]:
     """Return the folders and files that hold installed code."""
     stdlib = [sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib")]
     found = set(map(Path, [*stdlib, site.getusersitepackages(), *site.getsitepackages()]))
@@ -183,4 +190,6 @@ def _libraries(search_path: tuple[str, ...]) -> set[Path]:
         files = [file for record in records for file in record.files or ()]
         if any(file.suffix in (".so", ".pyd") for file in files):
             found |= {folder / file.parts[0] for file in files}
-    return found | {place for name in (*OUR_PACKAGES, *_OUR_NEEDS) for place in _places(name)}
+    return found | {
+        location for name in (*OUR_PACKAGES, *_OUR_DEPENDENCIES) for location in _locations(name)
+    }

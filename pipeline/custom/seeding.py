@@ -1,6 +1,6 @@
 """Seeding, for each drop, the generators that a design draws from besides its `rng`.
 
-Left alone, every worker would repeat the draws of the others.
+Without that, every worker would repeat the draws of the others.
 """
 
 import random
@@ -14,16 +14,16 @@ import numpy as np
 
 from pipeline.custom.fingerprint import reachable
 
-_KINDS = (np.random.Generator, np.random.RandomState, random.Random)
-_GLOBAL = [vars(module)["shuffle"].__self__ for module in (np.random, random)]
+_GENERATOR_TYPES = (np.random.Generator, np.random.RandomState, random.Random)
+_GLOBAL_GENERATORS = [vars(module)["shuffle"].__self__ for module in (np.random, random)]
 
 
 def own_generators(function: Any) -> list[Any]:
-    """Return the generators that a design can reach.
+    """Return the generators that a design can reach, besides its `rng`.
 
-    Stored rows rest on the order, in which those that its own body names come first.
+    Those that the function's own body names come first. Stored rows rest on this order.
     """
-    found = [value for value in reachable(function) if type(value) in _KINDS]
+    found = [value for value in reachable(function) if type(value) in _GENERATOR_TYPES]
     while isinstance(function, partial):
         function = function.func
     values = []
@@ -35,7 +35,7 @@ def own_generators(function: Any) -> list[Any]:
     named = [
         value for value in values if isinstance(value, np.random.Generator | np.random.RandomState)
     ]
-    seeded_anyway = [*named, *_GLOBAL]
+    seeded_anyway = [*named, *_GLOBAL_GENERATORS]
     return named + [generator for generator in found if generator not in seeded_anyway]
 
 

@@ -30,10 +30,12 @@ from pipeline.worker.serving import open_context
 from pipeline.worker.tasks import Context
 
 Answer = Real | str  # each user's NMSE, or why there is none
-_QUIET_SECONDS = 5
+_QUIET_SECONDS = 5  # after which the user is told what takes so long
 
 
 class Trial(NamedTuple):
+    """One call of a user's design, with the stored results to compare it with."""
+
     config: Config
     drop: Drop
     stored: Mapping[str, Real]  # each user's NMSE, by the `behaviour` of the versions that have it
@@ -43,7 +45,7 @@ Series = Mapping[str, Sequence[Trial]]  # by `code_key`, in the order in which t
 
 
 def confirmed(answered: Iterable[tuple[Trial, Answer]]) -> set[str]:
-    """Return the stored versions that gave one of these answers, and contradict none."""
+    """Return the `behaviour` of each stored version that fits an answer and contradicts none."""
     verdicts = {
         (behaviour, agree(answer, nmse))
         for trial, answer in answered
@@ -51,6 +53,11 @@ def confirmed(answered: Iterable[tuple[Trial, Answer]]) -> set[str]:
         for behaviour, nmse in trial.stored.items()
     }
     return {behaviour for behaviour, _ in verdicts if (behaviour, False) not in verdicts}
+
+
+def is_explained(trials: Sequence[Trial], answers: Sequence[Answer]) -> bool:
+    """Return whether the last call worked, and some stored version fits the answers so far."""
+    return not isinstance(answers[-1], str) and bool(confirmed(zip(trials, answers, strict=False)))
 
 
 class Trials:
@@ -62,23 +69,24 @@ class Trials:
             with suppress(InputError):  # what has no pickle is tried in this process
                 code.pickled_function()
                 portable[key] = code
-        # Now, before any call has changed what a function captures.
-        self._portable, self._pickled = (
-            portable.keys(),
-            replace(context, user_code=portable).pickled(),
-        )
+        # Pickle now, before any call has changed what a function captures.
+        self._portable = portable.keys()
+        self._pickled = replace(context, user_code=portable).pickled()
 
     def run(self, series: Series, in_process: bool = False) -> dict[str, list[Answer]]:
-        """Run each design's trials in a fresh process, up to the first that no version explains."""
+        """Run each design's trials, up to the first answer that no stored version explains.
+
+        They run in a fresh process, unless `in_process` is set or the design has no pickle.
+        """
         apart = {key: series[key] for key in series if key in self._portable and not in_process}
-        answers = self._run_apart(apart) if apart else {}
+        answers = self._run_in_fresh_process(apart) if apart else {}
         here = [key for key in series if key not in apart]
         with threadpool_limits(1), modules.isolated(self._code[key].sources for key in here):
             host = DesignHost(self._code, remote=False)
             return answers | {key: _answers(series[key], host) for key in here}
 
-    def _run_apart(self, series: Series) -> dict[str, list[Answer]]:
-        # A design that calls Ray would else start one.
+    def _run_in_fresh_process(self, series: Series) -> dict[str, list[Answer]]:
+        # A design that calls Ray would otherwise start a Ray of its own.
         environment = os.environ | ONE_THREAD | {"RAY_ENABLE_AUTO_CONNECT": "0"}
         command = [sys.executable, "-P", str(LAUNCHER), __name__]
         notice = Timer(_QUIET_SECONDS, say, ["Checking that your designs give the same pilots."])
@@ -98,6 +106,7 @@ class Trials:
 
 
 def _answers(trials: Sequence[Trial], host: DesignHost) -> list[Answer]:
+    """Run trials in this process, up to the first answer that no stored version explains."""
     answers: list[Answer] = []
     for config, drop, stored in trials:
         try:
@@ -106,9 +115,7 @@ def _answers(trials: Sequence[Trial], host: DesignHost) -> list[Answer]:
             answers.append(Scoring([drop.network], pilots[None], config.link).nmse()[0])
         except (Exception, SystemExit) as error:
             answers.append(f"{type(error).__name__}: {first_line(error)}")
-        if stored and (
-            isinstance(answers[-1], str) or not confirmed(zip(trials, answers, strict=False))
-        ):
+        if stored and not is_explained(trials, answers):
             break
     return answers
 

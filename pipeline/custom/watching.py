@@ -14,11 +14,11 @@ import platformdirs
 from pipeline.custom.code import UserCode, file_digest, named_paths
 from pipeline.custom.modules import is_installed
 
-_SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
+_SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/share/", "/usr/lib/")
 _READ_NATIVELY = (".h5", ".hdf5", ".mat", ".nc", ".parquet", ".feather", ".db", ".so", ".pt")
-_NOT_DATA = {"__pycache__", "runtime_resources"}
+_CODE_FOLDERS = {"__pycache__", "runtime_resources"}
 # Where libraries keep their own caches and settings.
-_OF_LIBRARIES = (platformdirs.user_cache_path(), platformdirs.user_config_path())
+_LIBRARY_FOLDERS = (platformdirs.user_cache_path(), platformdirs.user_config_path())
 
 
 class Watch:
@@ -34,7 +34,7 @@ class Watch:
     @contextmanager
     def watching(self) -> Iterator[None]:
         """Record the files that are opened meanwhile."""
-        _install()
+        _install_hook()
         Watch._current, self._has_run = self, True
         try:
             yield
@@ -42,14 +42,17 @@ class Watch:
             Watch._current = None
 
     def adopt(self, other: "Watch") -> None:
+        """Count the files that another design has read as read by this design too."""
         self._read = other._read | self._read
 
     def digests(self, custom: Mapping[str, Any]) -> dict[str, str | None]:
-        """Return them by path, with files that it names and a library may have read unseen."""
+        """Return the digest of each file that the design has read, by its path.
+
+        They include the files that the design names and that a library may have read unseen.
+        """
         for path in named_paths(self._code, custom) if self._has_run else ():
-            if path.is_file() and (
-                self._code.reads_unseen or path.suffix.lower() in _READ_NATIVELY
-            ):
+            may_be_unseen = self._code.reads_unseen or path.suffix.lower() in _READ_NATIVELY
+            if may_be_unseen and path.is_file():
                 self._record(str(path), writes=False)
         here = Path.cwd()
         return {
@@ -58,6 +61,7 @@ class Watch:
         }
 
     def _record(self, name: str, writes: bool) -> None:
+        """Record a file that is opened, unless the design writes it or it is not the user's."""
         if name.endswith(".pyc"):
             name, writes = importlib.util.source_from_cache(name), False
         name = os.path.abspath(name)  # noqa: PTH100
@@ -67,9 +71,9 @@ class Watch:
         elif name not in self._read and name not in self._ignored:
             path = Path(name)
             if (
-                name.startswith(_SYSTEM)
-                or _NOT_DATA & set(path.parts)
-                or any(map(path.is_relative_to, _OF_LIBRARIES))
+                name.startswith(_SYSTEM_FOLDERS)
+                or _CODE_FOLDERS & set(path.parts)
+                or any(map(path.is_relative_to, _LIBRARY_FOLDERS))
                 or is_installed(path)
                 or path.is_dir()
             ):
@@ -79,7 +83,7 @@ class Watch:
 
 
 @cache
-def _install() -> None:
+def _install_hook() -> None:
     """Install the audit hook, once in each process.
 
     Python never removes such a hook, so it does nothing unless a design is running.
@@ -92,9 +96,8 @@ def _install() -> None:
         try:
             with suppress(TypeError, ValueError):  # a descriptor
                 if event == "open":
-                    watch._record(
-                        os.fsdecode(arguments[0]), bool(arguments[2] & (os.O_WRONLY | os.O_CREAT))
-                    )
+                    writes = bool(arguments[2] & (os.O_WRONLY | os.O_CREAT))
+                    watch._record(os.fsdecode(arguments[0]), writes)
                 else:
                     watch._record(os.fsdecode(arguments[1]), writes=True)
         finally:
