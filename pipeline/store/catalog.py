@@ -32,9 +32,9 @@ def read_retrying(
 class DropSets:
     """A set of drops for each config."""
 
-    def __init__(self, held: Mapping[str, Indices] | None = None) -> None:
+    def __init__(self, drops_by_config: Mapping[str, Indices] | None = None) -> None:
         self._masks: dict[str, Mask] = {}
-        self.add(held or {})
+        self.add(drops_by_config or {})
 
     def mask(self, config_id: str, size: int) -> Mask:
         """Return which of a config's first `size` drops are in its set, as a view."""
@@ -44,18 +44,20 @@ class DropSets:
         return known[:size]
 
     def drops(self, config_id: str) -> Indices:
+        """Return a config's drops, in ascending order."""
         return np.flatnonzero(self._masks.get(config_id, ()))
 
-    def add(self, held: Mapping[str, Indices], value: bool = True) -> None:
-        for config_id, drops in held.items():
+    def add(self, drops_by_config: Mapping[str, Indices], value: bool = True) -> None:
+        """Add these ascending drops to the sets, or take them out if `value` is False."""
+        for config_id, drops in drops_by_config.items():
             if len(drops):
                 self.mask(config_id, drops[-1] + 1)[drops] = value
 
-    def among(self, held: DropsByConfig, inside: bool = True) -> DropsByConfig:
-        """Return the drops of `held` that are in the sets, or without `inside` the others."""
+    def among(self, drops_by_config: DropsByConfig, inside: bool = True) -> DropsByConfig:
+        """Return those of these drops that are in the sets, or the others if not `inside`."""
         found = {
             config_id: drops[self.mask(config_id, drops[-1] + 1)[drops] == inside]
-            for config_id, drops in held.items()
+            for config_id, drops in drops_by_config.items()
             if not inside or config_id in self._masks
         }
         return {config_id: drops for config_id, drops in found.items() if len(drops)}
@@ -76,43 +78,45 @@ class Catalog:
         self.damaged: dict[str, DamagedFileError] = {}
         self.stored = {table: DropSets() for table in COUNTED}
         self.doubled: set[str] = set()  # the configs that have a result in several parts
-        self._is_known: dict[str, bool] = {}
+        self._is_rewritable: dict[str, bool] = {}  # by the part's name
         self._as_stored: dict[str, Part] = {}  # `parts`, before `conflicts` renames any
-        self._suspects: set[str] = set()
+        self._suspect_variants: set[str] = set()
         self._separated: set[str] = set()  # the parts when `conflicts` last looked
-        self._nmse_in, self._say_once = cache(self._nmse_of), cache(say)
+        self._cached_nmse, self._say_once = cache(self._nmse_by_config), cache(say)
         self.refresh()
 
     def refresh(self) -> None:
         """Catch up with what has been added and deleted, and keep rows that disagree apart."""
-        self._list()
+        self._list_parts()
         while self._separated != self.parts.keys():
             try:
-                self._separate()
+                self._separate_conflicts()
             except FileNotFoundError:  # merged away meanwhile
-                self._list()
+                self._list_parts()
             except DamagedFileError as damage:
                 self.forget([damage.path.name])
                 self.damaged[damage.path.name] = damage
 
-    def _list(self) -> None:
+    def _list_parts(self) -> None:
+        """List the folder, and again if its parts changed while they were being read."""
         names = self.folder.parts()
         self.forget((self.parts.keys() | self.damaged.keys()) - names)
         while new := names - self.parts.keys() - self.damaged.keys():
             if len(new) >= _MANY_PARTS:
                 self._say(f"Reading {len(new):,} parts in {self.folder.root}. A run merges them.")
             for name in sorted(new):
-                self._learn(name)
+                self._add_from_disk(name)
             # A listing can miss both a part that is merged meanwhile and its successor.
             complete, names = names <= self.parts.keys() | self.damaged.keys(), self.folder.parts()
             gone = self.parts.keys() - names
             self.forget(gone)
             if complete and not gone:
                 for name in sorted(names - self.parts.keys() - self.damaged.keys()):
-                    self._learn(name)
+                    self._add_from_disk(name)
                 return
 
     def add(self, part: Part) -> None:
+        """Take a part into the catalog."""
         self._as_stored[part.name] = part
         self._count(part)
 
@@ -139,28 +143,30 @@ class Catalog:
         return [self.parts[name] for name in sorted(self.parts, reverse=True)]
 
     def can_rewrite(self, part: Part) -> bool:
-        """Say whether we know all of a part's columns. Rewriting would lose a later release's."""
-        if part.drops_checksum is None and part.name not in self._is_known:
+        """Return whether we know all of a part's columns, so that rewriting it loses none."""
+        if part.drops_checksum is None and part.name not in self._is_rewritable:
             try:
-                self._is_known[part.name] = all(
+                self._is_rewritable[part.name] = all(
                     table in SCHEMAS and retried(_has_known_columns, self.folder, table, part.name)
                     for table in part.tables
                 )
             except (FileNotFoundError, DamagedFileError):
                 return False
-        return self._is_known.get(part.name, True)
+        return self._is_rewritable.get(part.name, True)  # or else this command wrote the part
 
     def settings(self) -> dict[str, dict[str, Any]]:
         """Return the settings of every stored config, by `config_id`."""
         owners = {
-            key: part for part in self.newest_first()[::-1] for key in part.metadata["settings"]
+            config_id: part
+            for part in self.newest_first()[::-1]
+            for config_id in part.metadata["settings"]
         }
         return {config_id: part.settings[config_id] for config_id, part in owners.items()}
 
     def scan(self, table: str, columns: Iterable[str], wanted: DropsByConfig) -> Iterator[pa.Table]:
-        """Yield these results' rows, a few megabytes at a time.
+        """Yield the rows of the `wanted` results, a few megabytes at a time.
 
-        Reads only these columns and the keys.
+        It reads only these columns, `config_id` and `drop`.
         """
         names = list(dict.fromkeys([*columns, "config_id", "drop"]))
         remaining, tried = DropSets(wanted), set()
@@ -175,7 +181,7 @@ class Catalog:
                         )
                         remaining.add(wanted_here, False)
                     except FileNotFoundError:
-                        lost[part.name] = self._missing(table, part.name)
+                        lost[part.name] = self._missing_file(table, part.name)
             if not (lost and remaining):
                 return
             self.refresh()  # their rows may have moved to a merged part
@@ -183,6 +189,7 @@ class Catalog:
             raise lost[name]
 
     def _count(self, part: Part) -> None:
+        """Record a part's results as stored, and notice which of them are doubles."""
         self.parts[part.name] = part
         for table, held in part.held.items():
             self.doubled.update(self.stored[table].among(held))
@@ -194,32 +201,35 @@ class Catalog:
         for part in found:
             self._count(part)
 
-    def _separate(self) -> None:
+    def _separate_conflicts(self) -> None:
+        """Give ids of their own to the parts whose rows contradict those of other parts."""
         found = dict(self._as_stored)
-        self._suspects |= conflicts.suspects(self.parts.values(), self.doubled)
-        for variant in sorted(self._suspects):
+        self._suspect_variants |= conflicts.suspects(self.parts.values(), self.doubled)
+        for variant in sorted(self._suspect_variants):
             for part in conflicts.separate(found.values(), variant, self._read_nmse):
                 found[part.name] = part
                 self._say_once(
                     f"warning: {self.folder.root} has rows of {variant.split()[1]} that share "
                     "their settings and yet differ. All are kept, as separate versions."
                 )
-        if self._suspects:
+        if self._suspect_variants:
             self._count_anew(found.values())
         self._separated = set(found)
 
     def _read_nmse(self, part: Part, config_id: str) -> Real:
+        """Return the NMSE of one config's drops in a part, under the id that we read it with."""
         in_file = {ours: stored for stored, ours in part.renamed.items()}
-        return self._nmse_in(part.name)[in_file.get(config_id, config_id)]
+        return self._cached_nmse(part.name)[in_file.get(config_id, config_id)]
 
-    def _nmse_of(self, name: str) -> dict[str, Real]:
+    def _nmse_by_config(self, name: str) -> dict[str, Real]:
         part, columns = self._as_stored[name], ["config_id", "drop", "nmse"]
         file = self.folder.file("drops", name)
         rows = pa.concat_tables(read_retrying(part, "drops", file, columns, part.held["drops"]))
         rows = rows.sort_by("drop")
         return {key: rows["nmse"].to_numpy()[where] for key, where, _ in parts.by_config(rows)}
 
-    def _learn(self, name: str) -> None:
+    def _add_from_disk(self, name: str) -> None:
+        """Read a part's description and add the part, or record it as damaged."""
         try:
             self.add(retried(parts.describe, name, self.folder.files(name)))
         except DamagedFileError as damage:
@@ -229,9 +239,9 @@ class Catalog:
                 absent = [
                     table for table, file in self.folder.files(name).items() if not file.exists()
                 ]
-                self.damaged[name] = self._missing(absent[0] if absent else "drops", name)
+                self.damaged[name] = self._missing_file(absent[0] if absent else "drops", name)
 
-    def _missing(self, table: str, name: str) -> DamagedFileError:
+    def _missing_file(self, table: str, name: str) -> DamagedFileError:
         return DamagedFileError(self.folder.file(table, name), parts.MISSING)
 
 

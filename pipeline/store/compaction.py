@@ -8,14 +8,17 @@ from pipeline.store.tables import SCHEMAS
 PART_BYTES = 64 * 2**20
 # Small parts are merged when there are more than this, during a run and at its end.
 SMALL_WHILE_RUNNING, _SMALL_AT_REST = 128, 3
-_FULL_BYTES = PART_BYTES // 2  # such a part is left alone
+_FULL_BYTES = PART_BYTES // 2  # a part of this size is not merged with others
 _LEAST_GROUP_BYTES = 2 * 2**20
 _MOST_SOURCES = 256
 _COLUMNS = frozenset(SCHEMAS["drops"].names)
 
 
 def due_groups(candidates: list[Part], at_rest: bool) -> list[list[Part]]:
-    """Return the groups of parts that should each become one part now."""
+    """Return the groups of parts that should each become one part now.
+
+    `at_rest` says that no batch is running any more.
+    """
     small = list(filter(is_small, candidates))
     crowded = len(small) > (_SMALL_AT_REST if at_rest else SMALL_WHILE_RUNNING)
     group_bytes = PART_BYTES
@@ -35,6 +38,7 @@ def is_small(part: Part) -> bool:
 
 
 def _is_outdated(part: Part) -> bool:
+    """Return whether a part lacks columns that this release writes."""
     return part.columns < _COLUMNS
 
 
@@ -43,7 +47,10 @@ def _size(group: Iterable[Part]) -> int:
 
 
 def _in_groups(candidates: Iterable[Part], group_bytes: int) -> list[list[Part]]:
-    """Group the smallest first, so that a part is not written again for every few rows."""
+    """Split parts into groups of about `group_bytes`.
+
+    The smallest go together, so that a large part is not written again for every few rows.
+    """
     groups: list[list[Part]] = []
     size = 0
     for part in sorted(candidates, key=lambda part: (part.size, part.name)):

@@ -24,49 +24,51 @@ ReadNmse = Callable[[Part, str], Real]  # of one config in a part, in the order 
 
 
 def agree(nmse: Real, other: Real) -> bool:
-    """Return whether these errors are the same up to rounding, that of single precision too."""
+    """Return whether two arrays of NMSEs are equal up to rounding in single precision."""
     return nmse.shape == other.shape and np.allclose(nmse, other, rtol=1e-5, atol=1e-12)
 
 
-def suspects(found: Collection[Part], doubled: set[str]) -> set[str]:
-    """Return the variants of users' designs that have doubles, or read files that differ."""
+def suspects(all_parts: Collection[Part], doubled: set[str]) -> set[str]:
+    """Return the variants of users' designs that have doubles, or whose input files differ."""
     settings = (
-        part.settings[key] for part in found for key in doubled.intersection(part.held["drops"])
+        part.settings[key] for part in all_parts for key in doubled.intersection(part.held["drops"])
     )
-    return {parts.variant_of(row) for row in settings if row.get(CUSTOM)} | {
-        variant for variant, files in parts.inputs_of(found).items() if CHANGED in files.values()
-    }
+    with_doubles = {parts.variant_of(row) for row in settings if row.get(CUSTOM)}
+    inputs = parts.inputs_of(all_parts)
+    return with_doubles | {variant for variant in inputs if CHANGED in inputs[variant].values()}
 
 
-def separate(found: Collection[Part], variant: str, read_nmse: ReadNmse) -> list[Part]:
-    """Return, renamed, the parts that must be read as other versions of a design."""
-    holders = [part for part in found if variant in map(parts.variant_of, part.settings.values())]
-    ties = {
-        (part.name, other.name): _tie(part, other, variant, read_nmse)
+def separate(all_parts: Collection[Part], variant: str, read_nmse: ReadNmse) -> list[Part]:
+    """Return the parts that must be read as other versions of a design, under their new ids."""
+    holders = [
+        part for part in all_parts if variant in map(parts.variant_of, part.settings.values())
+    ]
+    closenesses = {
+        (part.name, other.name): _closeness(part, other, variant, read_nmse)
         for part, other in combinations(holders, 2)
     }
-    conflicts = [pair for pair, tie in ties.items() if tie is None]
+    conflicts = [pair for pair, closeness in closenesses.items() if closeness is None]
     if not conflicts:
         return []
-    # Parts join into versions by their closest ties first, and never across a conflict.
-    version_of = {part.name: frozenset([part.name]) for part in holders}
-    for _, first, second in sorted(
-        ((tie, *pair) for pair, tie in ties.items() if tie), reverse=True
-    ):
-        joined = version_of[first] | version_of[second]
-        if second not in version_of[first] and not any(map(joined.issuperset, conflicts)):
-            version_of |= dict.fromkeys(joined, joined)
+    # The closest parts join into versions first, and no version has both sides of a conflict.
+    parts_of_version = {part.name: frozenset([part.name]) for part in holders}
+    related = [(closeness, *pair) for pair, closeness in closenesses.items() if closeness]
+    for _, first, second in sorted(related, reverse=True):
+        joined = parts_of_version[first] | parts_of_version[second]
+        if second not in parts_of_version[first] and not any(map(joined.issuperset, conflicts)):
+            parts_of_version |= dict.fromkeys(joined, joined)
     # The version that was run last keeps the id, and so is the one that is shown.
-    kept = version_of[max(holders, key=lambda part: (part.runs[-1]["started"], part.name)).name]
+    last = max(holders, key=lambda part: (part.runs[-1]["started"], part.name))
+    kept = parts_of_version[last.name]
     return [
-        _as_version(part, variant, short_hash(min(version_of[part.name])))
+        _as_version(part, variant, short_hash(min(parts_of_version[part.name])))
         for part in holders
         if part.name not in kept
     ]
 
 
-def _tie(part: Part, other: Part, variant: str, read_nmse: ReadNmse) -> int | None:
-    """Return how surely two parts hold the same version, from 0 up, or None if they do not."""
+def _closeness(part: Part, other: Part, variant: str, read_nmse: ReadNmse) -> int | None:
+    """Return how surely two parts hold the same version, from 0 to 4, or None if they do not."""
     overlaps = False
     for stored_id in part.held["drops"].keys() & other.held["drops"].keys():
         if parts.variant_of(part.settings[stored_id]) == variant:
@@ -91,22 +93,23 @@ def _tie(part: Part, other: Part, variant: str, read_nmse: ReadNmse) -> int | No
 
 
 def _as_version(part: Part, variant: str, behaviour: str) -> Part:
+    """Return a part with one variant's configs renamed to the version of this `behaviour`."""
     settings: dict[str, Any] = {}
-    ids, inputs, times = {}, part.inputs, part.times
+    new_ids, inputs, times = {}, part.inputs, part.times
     for stored_id, row in part.metadata["settings"].items():
         if parts.variant_of(row) == variant:
             time = times[parts.version_of(row)]
             row = row | {REVISION: str(Revision.parse(row[REVISION])._replace(behaviour=behaviour))}
-            ids[stored_id], times[parts.version_of(row)] = config_id(row), time
+            new_ids[stored_id], times[parts.version_of(row)] = config_id(row), time
             inputs[parts.variant_of(row)] = part.inputs.get(variant, {})
-        settings[ids.get(stored_id, stored_id)] = row
+        settings[new_ids.get(stored_id, stored_id)] = row
     inputs.pop(variant, None)
     return replace(
         part,
         metadata=part.metadata | {"settings": settings, "inputs": inputs, "times": times},
         held={
-            table: {ids.get(stored_id, stored_id): drops for stored_id, drops in held.items()}
+            table: {new_ids.get(stored_id, stored_id): drops for stored_id, drops in held.items()}
             for table, held in part.held.items()
         },
-        renamed=part.renamed | ids,
+        renamed=part.renamed | new_ids,
     )

@@ -31,7 +31,7 @@ _SCHEMA_FILE = "0-schema.parquet"
 _TRIES = 3
 _QUIET_SECONDS = 1  # of waiting for the lock
 _STALE_SECONDS = 3600  # after which a draft has no writer any more
-_OTHERS_FIRST = sorted(SCHEMAS, key=lambda table: table == "drops")
+_DROPS_LAST = sorted(SCHEMAS, key=lambda table: table == "drops")
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,14 @@ class Folder:
 
     @property
     def aside(self) -> Path:
+        """The folder for removed results and damaged files."""
         return self.root / "set_aside"
 
     def file(self, table: str, name: str) -> Path:
         return self.root / table / name
 
     def files(self, part: str) -> dict[str, Path]:
+        """Return the path of a part's file in each table, whether or not the file exists."""
         return {table: self.file(table, part) for table in SCHEMAS}
 
     def drafts(self, part: str) -> dict[str, Path]:
@@ -59,10 +61,11 @@ class Folder:
         return self.files(f".{part}")
 
     def names(self, table: str) -> set[str]:
-        """Return all names in a table's folder that pandas would read, but the schema file."""
+        """Return the names in a table's folder that pandas would read, except the schema file."""
         return {name for name in self._entries(table) if name[0] not in "._"} - {_SCHEMA_FILE}
 
     def parts(self) -> set[str]:
+        """Return the names of the parts that exist."""
         return set(filter(parts.is_part, self.names("drops")))
 
     @contextmanager
@@ -72,14 +75,15 @@ class Folder:
 
         # A soft lock would take any `.lock` that is left over for a command that still runs.
         lock = FileLock(self.root / ".lock", fallback_to_soft=False)
-        started, said = time.monotonic(), False
+        started, has_told = time.monotonic(), False
         while not lock.is_locked:
             try:
                 lock.acquire(timeout=0.1, poll_interval=0.005)
             except Timeout:
                 if given_up():
                     break
-                if not said and (said := time.monotonic() - started > _QUIET_SECONDS):
+                if not has_told and time.monotonic() - started > _QUIET_SECONDS:
+                    has_told = True
                     say(f"Waiting for another command, which holds the lock {lock.lock_file}")
             except (OSError, NotImplementedError):
                 break
@@ -89,7 +93,7 @@ class Folder:
             lock.release()
 
     def create(self, provenance: Mapping[str, Any]) -> None:
-        """Make every table open, with all of this version's columns."""
+        """Make each table's folder, with a schema file that has all of this release's columns."""
         for table in SCHEMAS:
             (self.root / table).mkdir(parents=True, exist_ok=True)
         for table, schema in SCHEMAS.items():
@@ -101,7 +105,7 @@ class Folder:
 
     @contextmanager
     def drafting(self, part: str) -> Iterator[dict[str, Path]]:
-        """Yield where to write a part's drafts. They are synced after, or discarded on an error."""
+        """Yield where to write a part's drafts. Then sync them, or on an error discard them."""
         drafts = self.drafts(part)
         try:
             yield drafts
@@ -124,11 +128,11 @@ class Folder:
                 draft.unlink()
 
     def publish(self, part: str, tables: Collection[str] = ()) -> bool:
-        """Give a part's drafts their real names. Stop with False if one of `tables` has no file.
+        """Give a part's drafts their real names. Return False if one of `tables` has no file.
 
-        Call it only when all the drafts are whole. Anyone may finish what another has begun.
+        Call it only when all the drafts are whole. Any command may finish what another has begun.
         """
-        for table in _OTHERS_FIRST:
+        for table in _DROPS_LAST:
             with suppress(FileNotFoundError):
                 self.drafts(part)[table].replace(self.file(table, part))
             if table in tables and not self.file(table, part).exists():
@@ -136,7 +140,7 @@ class Folder:
         return True
 
     def sync(self, part: str, tables: Collection[str]) -> bool:
-        """Make a part's files and their names outlast a power cut. False if a file has gone."""
+        """Flush a part's files and their names to the disk. Return False if a file has gone."""
         files = [self.file(table, part) for table in tables]
         with suppress(FileNotFoundError):
             for path in (*files, *(file.parent for file in files), self.root, self.root.parent):
@@ -145,13 +149,13 @@ class Folder:
 
     def delete(self, part: str) -> None:
         """Delete a part from every table. Only `swap` may call it."""
-        for table in reversed(_OTHERS_FIRST):
+        for table in reversed(_DROPS_LAST):
             self.file(table, part).unlink(missing_ok=True)
             if self.file("drops", part).exists():  # then the part still needs its other files
                 return
 
     def set_aside(self, table: str, name: str) -> None:
-        """Move a file out of its table, and over no file that was set aside before."""
+        """Move a file out of its table, without overwriting a file that was set aside before."""
         if self.file(table, name).exists():
             self.aside.mkdir(exist_ok=True)
             place = self.aside / f"{table}-{name}"
@@ -161,11 +165,15 @@ class Folder:
                 self.file(table, name).replace(place)
 
     def tidy(self) -> list[Path]:
-        """Clear up after a kill. Returns the files that were set aside and were never a part's."""
+        """Clear up after a kill, and return the stray files, which never belonged to a part.
+
+        A half-published part is published, files of no whole part are set aside, and stale drafts
+        are deleted.
+        """
         strays = []
-        others = {table: self.names(table) for table in _OTHERS_FIRST}
+        names_by_table = {table: self.names(table) for table in _DROPS_LAST}
         whole = self.parts()
-        for table, names in others.items():
+        for table, names in names_by_table.items():
             for name in names - whole:
                 # The draft first: if it has gone by the time that we look, it has been published.
                 if self.file("drops", f".{name}").exists():
@@ -182,6 +190,7 @@ class Folder:
         return strays
 
     def _entries(self, table: str) -> Iterable[str]:
+        """Return all names in a table's folder, or none if the folder does not exist."""
         try:
             return retried(os.listdir, self.root / table)
         except (FileNotFoundError, NotADirectoryError):
@@ -208,12 +217,16 @@ def retried(read: Callable[..., T], *arguments: Any) -> T:
 
 @contextmanager
 def writing(root: Path) -> Iterator[None]:
-    """Turn an error of the file system into one line with the fix."""
+    """Turn an error in writing to the folder `root` into one line with the fix."""
     try:
         yield
     except OSError as error:
-        fix = "make room" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "mend that"
-        fix = "get permission, or change out" if isinstance(error, PermissionError) else fix
+        if isinstance(error, PermissionError):
+            fix = "get permission, or change out"
+        elif error.errno in (errno.ENOSPC, errno.EDQUOT):
+            fix = "make room"
+        else:
+            fix = "mend that"
         raise RunError(
             f"cannot write to {root} ({error.strerror or error}). What is stored is intact: {fix}, "
             "then run the same command again"

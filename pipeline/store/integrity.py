@@ -13,7 +13,10 @@ from pipeline.store.parts import DamagedFileError, Part
 def find_damage(
     part: Part, files: Mapping[str, Path], thoroughly: bool = True
 ) -> DamagedFileError | None:
-    """Return what is wrong with a part's files. Only `thoroughly` reads them to the last byte."""
+    """Return what is wrong with a part's files, or None.
+
+    Without `thoroughly`, it checks only that the files exist.
+    """
 
     def check(table: str) -> None:
         if not thoroughly:
@@ -53,9 +56,8 @@ def verify(catalog: Catalog, config_ids: set[str]) -> None:
         return damage if damage and files["drops"].exists() else None
 
     with ThreadPoolExecutor(2) as threads:
-        found = dict(
-            zip(catalog.parts, threads.map(damage_in, catalog.parts.values()), strict=True)
-        )
+        damages = threads.map(damage_in, catalog.parts.values())
+        found = dict(zip(catalog.parts, damages, strict=True))
     damaged = {name: damage for name, damage in found.items() if damage}
     catalog.forget(damaged)
     catalog.damaged |= damaged

@@ -45,13 +45,17 @@ def last_run(catalog: Catalog) -> dict[str, str]:
 
 
 def record_newest(folder: Folder, requests: Sequence[Request]) -> None:
+    """Record that the versions of these requests' designs were asked for just now."""
     now = datetime.now(UTC).isoformat(timespec="microseconds")
     asked = {parts.version_of(request.config.columns): now for request in requests}
     write(folder, "newest", read(folder, "newest") | asked)
 
 
 def record_gains(folder: Folder, requests: Sequence[Request]) -> None:
-    """Record each gains file's place, also from the folder, so that both can move together."""
+    """Record where each gains file lies and how it was read.
+
+    One of its two paths is relative to the results folder, so that both can move together.
+    """
     places = {}
     for network in {request.config.network for request in requests}:
         if network.file:
@@ -64,12 +68,16 @@ def record_gains(folder: Folder, requests: Sequence[Request]) -> None:
 
 
 def record_pending(catalog: Catalog, requests: Sequence[Request]) -> None:
-    """Record what these requests lack, in place of older ones whose code or file may be gone."""
-    ours = {_without_versions(request.config.columns) for request in requests}
+    """Record which of these requests are incomplete.
+
+    They replace the entries for older versions of the same settings, whose code or file may be
+    gone.
+    """
+    asked = {_without_versions(request.config.columns) for request in requests}
     pending = {
         config_id: entry
         for config_id, entry in read(catalog.folder, "pending").items()
-        if _without_versions(completed(entry["settings"])) not in ours
+        if _without_versions(completed(entry["settings"])) not in asked
     }
     for request in requests:
         config = request.config
@@ -80,5 +88,6 @@ def record_pending(catalog: Catalog, requests: Sequence[Request]) -> None:
 
 
 def _without_versions(settings: Mapping[str, Any]) -> frozenset[Any]:
+    """Return a config's settings without those that identify its code and its gains file."""
     versions = (keys.DIGEST, keys.ANGLE_DIGEST, keys.REVISION)
     return frozenset(item for item in settings.items() if item[0] not in versions)

@@ -22,13 +22,13 @@ def mend(catalog: Catalog, say: Callable[[str], None]) -> None:
 
 
 def remove_doubles(catalog: Catalog, say: Callable[[str], None]) -> None:
-    """Leave each result in the newest part that has it, under the id that it is read with.
+    """Leave each result only in the newest part that has it, under the id it is read with.
 
-    Plain pandas then sees what `load` does.
+    Plain pandas then sees the same rows as `load`.
     """
     if not (catalog.doubled or catalog.renamed):
         return
-    # A damaged copy would else keep the doubles from going.
+    # A damaged copy would otherwise keep the doubles from going.
     verify(catalog, catalog.doubled | catalog.renamed)
     _set_damage_aside(catalog, say)
     folder, old, drafted, standing = catalog.folder, [], [], []
@@ -48,6 +48,7 @@ def remove_doubles(catalog: Catalog, say: Callable[[str], None]) -> None:
 
 
 def _set_damage_aside(catalog: Catalog, say: Callable[[str], None]) -> None:
+    """Move the parts that are still damaged on a second look to `set_aside/`, and say so."""
     folder = catalog.folder
     for name, damage in catalog.damaged.items():
         if is_whole(folder, name):  # the file system failed for a moment, or a copy was under way

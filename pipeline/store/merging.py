@@ -1,5 +1,6 @@
 """Writing some results of several parts as one new part."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,6 +17,8 @@ from pipeline.store.tables import SCHEMAS
 
 
 class Source(NamedTuple):
+    """A part to merge, with its files and those of its results that are kept."""
+
     part: Part
     files: Mapping[str, File]
     keep: Mapping[str, DropsByConfig]  # for each table in COUNTED
@@ -25,7 +28,8 @@ class Source(NamedTuple):
 class Merge:
     """A task that writes some results of several parts as one new part.
 
-    With `root` the files are read, and the drafts written, where it runs.
+    With a `root`, the worker reads the files and writes the drafts in that folder. Without one, the
+    files' contents travel with the task and its outcome.
     """
 
     name: str
@@ -34,6 +38,7 @@ class Merge:
 
     @classmethod
     def of(cls, folder: Folder, chosen: Iterable[tuple[Part, Mapping[str, DropsByConfig]]]) -> Self:
+        """Return the merge of these parts of a folder, each given with the results to keep."""
         root = folder.root.absolute()
         sources = [Source(part, Folder(root).files(part.name), keep) for part, keep in chosen]
         return cls(parts.new_name(source.part.name for source in sources), sources, root)
@@ -54,12 +59,13 @@ class Merge:
         """Encode the rows that are kept as one part."""
         held: dict[str, DropsByConfig] = {}
         for table in COUNTED:
-            kept = [source.keep[table] for source in self.sources]
+            pieces = defaultdict(list)
+            for source in self.sources:
+                for config_id, drops in source.keep[table].items():
+                    pieces[config_id].append(drops)
             held[table] = {
-                key: np.sort(
-                    np.concatenate([by_config[key] for by_config in kept if key in by_config])
-                )
-                for key in sorted({key for by_config in kept for key in by_config})
+                config_id: np.sort(np.concatenate(pieces[config_id]))
+                for config_id in sorted(pieces)
             }
         tables = {table: self._rows(table) for table in SCHEMAS}
         metadata = _metadata([source.part for source in self.sources])
@@ -69,7 +75,7 @@ class Merge:
             return parts.encode(self.name, tables, held, metadata, drafts)
 
     def drafted_in(self, folder: Folder) -> list[tuple[Folder, Part]]:
-        """Write its drafts in a folder, unless it keeps no rows, and return them for `swap`."""
+        """Write the merge's drafts in a folder, if it keeps rows, and return them for `swap`."""
         if not any(count(source.keep) for source in self.sources):
             return []
         return [(folder, replace(self, root=folder.root.absolute()).run().part)]
@@ -81,11 +87,14 @@ class Merge:
 
 
 def _metadata(sources: Sequence[Part]) -> dict[str, Any]:
-    ordered = parts.runs_of(sources)
-    settings = {key: columns for part in sources for key, columns in part.settings.items()}
+    """Return the metadata of a merged part: the newest run's, with the records of all sources."""
+    runs = parts.runs_of(sources)
+    settings = {
+        config_id: columns for part in sources for config_id, columns in part.settings.items()
+    }
     return {
-        **ordered[-1],
-        "runs": ordered,
+        **runs[-1],
+        "runs": runs,
         "times": parts.latest(*(part.times for part in sources)),
         "inputs": parts.inputs_of(sources),
         "settings": settings,
@@ -93,17 +102,20 @@ def _metadata(sources: Sequence[Part]) -> dict[str, Any]:
 
 
 def without_doubles(group: Iterable[Part]) -> list[tuple[Part, dict[str, DropsByConfig]]]:
-    """Return each part, the oldest first, with those of its results that no newer one holds.
+    """Return each part, the oldest first, with those of its results that no newer part holds.
 
-    Rows only ever move to a newer part, so commands that share no lock cannot each drop a copy.
+    Rows only ever move to a newer part, so two commands that share no lock cannot each delete the
+    other's copy.
     """
     seen, found = {table: DropSets() for table in COUNTED}, []
     for part in sorted(group, key=lambda part: part.name, reverse=True):
-        found.append((part, {name: seen[name].among(part.held[name], False) for name in COUNTED}))
+        unseen = {table: seen[table].among(part.held[table], inside=False) for table in COUNTED}
+        found.append((part, unseen))
         for table in COUNTED:
             seen[table].add(part.held[table])
     return found[::-1]
 
 
 def count(held: Mapping[str, DropsByConfig]) -> int:
+    """Return the number of results, summed over the tables."""
     return sum(len(drops) for by_config in held.values() for drops in by_config.values())

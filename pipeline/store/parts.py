@@ -28,7 +28,8 @@ from pipeline.study.settings import completed
 
 FORMAT_VERSION = 2
 PROVENANCE = ("started", "command", "host", "versions", "git_commit", "folder_started")
-# `users` and `iterations` go with `drops`, but pilots can be added to a run made without them.
+# The tables whose results a part lists. `users` and `iterations` go with `drops`, but pilots can be
+# added to a run that was made without them.
 COUNTED = ("drops", "pilots")
 MISSING = "it is missing"
 CHANGED = "changed"  # in place of a file's digest, if rows were computed from several contents
@@ -44,6 +45,8 @@ File = Path | Content
 
 
 class DamagedFileError(InputError):
+    """A file of a part is missing or cannot be read."""
+
     def __init__(self, path: Any, cause: str) -> None:
         super().__init__(f"{path} is damaged ({cause}): run its command again to compute it anew")
         self.path, self.cause = path, cause
@@ -55,22 +58,25 @@ class Part:
 
     name: str
     metadata: dict[str, Any]
-    held: dict[str, DropsByConfig]  # for each table in COUNTED
+    held: dict[str, DropsByConfig]  # the results that it holds, for each table in COUNTED
     size: int  # bytes, in all its files
     columns: frozenset[str]  # of its `drops` file
     drops_checksum: int | None = None  # known only to the command that wrote it
-    renamed: dict[str, str] = field(default_factory=dict)  # ids in its files, and ours for them
+    renamed: dict[str, str] = field(default_factory=dict)  # from ids in its files to ours
 
     @cached_property
     def settings(self) -> dict[str, dict[str, Any]]:
+        """The settings of its configs by `config_id`, with later keys at their defaults."""
         return {key: completed(columns) for key, columns in self.metadata["settings"].items()}
 
     @property
     def tables(self) -> list[str]:
+        """The tables in which it has a file."""
         return list(self.checksums)
 
     @property
     def checksums(self) -> dict[str, int | None]:
+        """The CRC-32 of its file in each table, or None where that is not known."""
         return {"drops": self.drops_checksum, **self.metadata["checksums"]}
 
     @property
@@ -83,7 +89,7 @@ class Part:
 
     @property
     def folder_started(self) -> str | None:
-        """When the folder that it was computed in had its first run. Older releases do not say."""
+        """When the folder that it was computed in had its first run, or None in an older part."""
         return self.runs[-1].get("folder_started")
 
     @property
@@ -102,7 +108,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Encoded:
-    """A part that is not yet filed. Without `files`, they are already drafts in the folder."""
+    """A part that is not yet published. If `files` is empty, they are drafts on the disk."""
 
     part: Part
     files: dict[str, Content]
@@ -167,9 +173,8 @@ def encode(
 ) -> Encoded:
     """Encode rows as the Parquet files of a new part.
 
-    `metadata` has the provenance, and the `settings` of at least the configs that are `held`.
-
-    With `drafts` it streams into those files, and holds only a row group in memory.
+    `metadata` has the provenance, and the `settings` of at least the configs that are `held`. With
+    `drafts`, the rows are streamed into those files, and only one row group is in memory.
     """
     present = sorted({config_id for by_config in held.values() for config_id in by_config})
     described = {"format_version": FORMAT_VERSION, **metadata}
@@ -179,7 +184,7 @@ def encode(
     def written(table: str) -> File:
         if drafts is None:
             return encode_file(table, tables[table], described)
-        with _local(drafts[table], "wb") as sink:
+        with _open_local(drafts[table], "wb") as sink:
             _write(sink, table, tables[table], described)
         return drafts[table]
 
@@ -190,7 +195,8 @@ def encode(
         "checksums": {table: checksum(file) for table, file in files.items()},
         "other_bytes": sum(map(_size, files.values())),
         "held": {
-            table: {key: _ranges(drops) for key, drops in held[table].items()} for table in held
+            table: {config_id: _as_ranges(drops) for config_id, drops in held[table].items()}
+            for table in held
         },
     }
     files["drops"] = written("drops")
@@ -202,6 +208,7 @@ def encode(
 
 
 def encode_file(table: str, pieces: Iterable[pa.Table], metadata: Mapping[str, Any]) -> Content:
+    """Return the bytes of one table's Parquet file."""
     sink = pa.BufferOutputStream()
     _write(sink, table, pieces, metadata)
     return np.frombuffer(sink.getvalue(), np.uint8)
@@ -218,7 +225,7 @@ def checksum(file: File) -> int:
     return value
 
 
-def _local(path: Path, mode: str) -> pa.NativeFile:
+def _open_local(path: Path, mode: str) -> pa.NativeFile:
     """Open a file for pyarrow, which would take a path with a colon for a URI."""
     return pa.OSFile(os.fsencode(path), mode)
 
@@ -228,6 +235,7 @@ def _size(file: File) -> int:
 
 
 def _write(sink: Any, table: str, pieces: Iterable[pa.Table], metadata: Mapping[str, Any]) -> None:
+    """Write rows as Parquet, in row groups of about `_ROW_GROUP_BYTES`."""
     described = json.dumps({"format_version": FORMAT_VERSION, **metadata})
     repetitive = [name for name in SCHEMAS[table].names if name not in _MEASURED]
     with pq.ParquetWriter(
@@ -241,7 +249,7 @@ def _write(sink: Any, table: str, pieces: Iterable[pa.Table], metadata: Mapping[
     ) as writer:
         waiting: list[pa.Table] = []
         size = 0
-        for rows in chain(pieces, [None]):
+        for rows in chain(pieces, [None]):  # None flushes the last group
             more = 0 if rows is None else rows.get_total_buffer_size()
             if waiting and (rows is None or size + more > _ROW_GROUP_BYTES):
                 group = pa.concat_tables(waiting)
@@ -261,7 +269,7 @@ def describe(name: str, files: Mapping[str, Path]) -> Part:
         tables = ["drops", *metadata["checksums"]]
         if "held" in metadata:
             held = {
-                table: {key: _drops(ranges) for key, ranges in by_id.items()}
+                table: {config_id: _from_ranges(ranges) for config_id, ranges in by_id.items()}
                 for table, by_id in metadata["held"].items()
             }
             size = metadata["other_bytes"] + files["drops"].stat().st_size
@@ -276,20 +284,22 @@ def describe(name: str, files: Mapping[str, Path]) -> Part:
 def read(
     part: Part, table: str, file: File, columns: Sequence[str], wanted: DropsByConfig
 ) -> Iterator[pa.Table]:
-    """Yield the `wanted` results in one file, a row group at a time.
+    """Yield the rows of the `wanted` results in one file, a row group at a time.
 
-    `columns` include the two keys.
+    `columns` must include `config_id` and `drop`.
     """
     held = part.held[counted(table)]
-    whole = all(len(wanted.get(config_id, ())) == len(drops) for config_id, drops in held.items())
+    wants_all = all(
+        len(wanted.get(config_id, ())) == len(drops) for config_id, drops in held.items()
+    )
     with opened(file) as (source, _):
         stored = set(source.schema_arrow.names)
         present = [name for name in columns if name in stored]
         for group in range(source.num_row_groups):
             rows = source.read_row_group(group, present, use_threads=False)
             if part.renamed:
-                rows = _renamed(rows, part)
-            if not whole:
+                rows = _with_our_ids(rows, part)
+            if not wants_all:
                 keep = np.zeros(len(rows), bool)
                 for config_id, where, drops in by_config(rows):
                     keep[where] = np.isin(drops, wanted.get(config_id, ()))
@@ -298,7 +308,8 @@ def read(
                 yield up_to_date(table, rows, columns, part.settings)
 
 
-def _renamed(rows: pa.Table, part: Part) -> pa.Table:
+def _with_our_ids(rows: pa.Table, part: Part) -> pa.Table:
+    """Return rows under the `config_id`s that `conflicts` has given them."""
     ids = [part.renamed.get(config_id, config_id) for config_id in rows["config_id"].to_pylist()]
     # Without its column, `up_to_date` takes the revision from the part's settings.
     others = [name for name in rows.column_names if name not in ("config_id", "revision")]
@@ -316,9 +327,9 @@ def by_config(rows: pa.Table) -> Iterator[tuple[str, Any, Indices]]:
 
 def held_in(rows: pa.Table) -> DropsByConfig:
     """Return the results that these rows belong to."""
-    return (
-        {config_id: np.sort(drops) for config_id, _, drops in by_config(rows)} if len(rows) else {}
-    )
+    if not len(rows):
+        return {}
+    return {config_id: np.sort(drops) for config_id, _, drops in by_config(rows)}
 
 
 @contextmanager
@@ -330,7 +341,9 @@ def opened(file: File) -> Iterator[tuple[pq.ParquetFile, dict[str, Any]]]:
     path = file if isinstance(file, Path) else "a part"
     try:
         content = (
-            _local(file, "rb") if isinstance(file, Path) else pa.BufferReader(pa.py_buffer(file))
+            _open_local(file, "rb")
+            if isinstance(file, Path)
+            else pa.BufferReader(pa.py_buffer(file))
         )
         with content, pq.ParquetFile(content, page_checksum_verification=True) as source:
             described = (source.metadata.metadata or {}).get(_METADATA_KEY)
@@ -355,11 +368,11 @@ def _read_held(source: pq.ParquetFile) -> DropsByConfig:
     return held_in(source.read(["config_id", "drop"], use_threads=False))
 
 
-def _ranges(drops: Indices) -> list[list[int]]:
+def _as_ranges(drops: Indices) -> list[list[int]]:
     """Return each run of consecutive drops, as its start and its stop."""
     starts = np.flatnonzero(np.diff(drops, prepend=-2) != 1)
     return np.c_[drops[starts], drops[np.r_[starts[1:], 0] - 1] + 1].tolist()  # type: ignore[no-any-return]
 
 
-def _drops(ranges: list[list[int]]) -> Indices:
+def _from_ranges(ranges: list[list[int]]) -> Indices:
     return np.concatenate([np.arange(*span) for span in ranges])

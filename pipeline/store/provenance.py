@@ -11,13 +11,16 @@ from typing import Any
 
 import pilotcore
 
-_PACKAGES = ("numpy", "scipy", "numba", "cvxpy", "clarabel", "scs", "mosek", "ray", "pyarrow")
+_PACKAGES = (
+    *("numpy", "scipy", "numba", "cvxpy", "clarabel", "scs", "mosek"),
+    *("ray", "pyarrow", "hydra-core"),
+)
 
 
 def provenance(command: str) -> dict[str, Any]:
     """Return when, where and with which versions a command runs."""
     versions = {"pilotcore": pilotcore.__version__, "python": platform.python_version()}
-    for package in (*_PACKAGES, "hydra-core"):
+    for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
     return {

@@ -19,14 +19,14 @@ def swap(
     The old parts go only once every result of theirs is seen in a drafted or `standing` part that
     is whole, in place and synced. Otherwise they stay, and the answer is False.
     """
-    heirs = [*drafted, *((folder, part) for part in standing)]
+    successors = [*drafted, *((folder, part) for part in standing)]
     try:
         is_safe = (
-            _cover([part for _, part in heirs], old)
+            _hold_all_of([part for _, part in successors], old)
             and not any(find_damage(part, home.drafts(part.name)) for home, part in drafted)
             and not any(find_damage(part, folder.files(part.name)) for part in standing)
             and all(home.publish(part.name, part.tables) for home, part in drafted)
-            and all(home.sync(part.name, part.tables) for home, part in heirs)
+            and all(home.sync(part.name, part.tables) for home, part in successors)
         )
     finally:
         for home, part in drafted:
@@ -37,10 +37,11 @@ def swap(
     return is_safe
 
 
-def _cover(heirs: Sequence[Part], old: Sequence[Part]) -> bool:
+def _hold_all_of(successors: Sequence[Part], old: Sequence[Part]) -> bool:
+    """Return whether the successors together hold every result of the old parts."""
     for table in COUNTED:
         kept = DropSets()
-        for part in heirs:
+        for part in successors:
             kept.add(part.held[table])
         if any(kept.among(part.held[table], inside=False) for part in old):
             return False

@@ -55,46 +55,56 @@ _OWN_COLUMNS = {
     "iterations": {"iteration": _INTEGER, "nmse": _FLOAT, "step": _FLOAT},
     "pilots": {**dict.fromkeys(("real", "imag"), pa.list_(_FLOAT)), "loads": pa.list_(_INTEGER)},
 }
-SCHEMAS = {name: pa.schema(KEYS | columns) for name, columns in _OWN_COLUMNS.items()}
+SCHEMAS = {table_name: pa.schema(KEYS | columns) for table_name, columns in _OWN_COLUMNS.items()}
 
 # Some rows of one table: an array for each column, all of one length. NaN stands for null.
 Rows = Mapping[str, Any]
 
 
-def build(name: str, config: Mapping[str, Any], pieces: Sequence[Rows]) -> list[pa.Table]:
-    """Build the table `name` for some of one config's drops. Columns that neither has are null."""
+def build(table_name: str, settings: Mapping[str, Any], pieces: Sequence[Rows]) -> list[pa.Table]:
+    """Build a table's rows for some of one config's drops.
+
+    A column comes from the `pieces`, or else from the config's settings, or else is null.
+    """
     built = []
-    for _, group in groupby(
-        pieces, lambda rows: [np.shape(values)[1:] for values in rows.values()]
-    ):
+    for _, group in groupby(pieces, _list_lengths):
         alike = list(group)
         rows = {column: np.concatenate([piece[column] for piece in alike]) for column in alike[0]}
-        built.append(_table(name, config, rows))
+        built.append(_table(table_name, settings, rows))
     return built
 
 
-def _table(name: str, config: Mapping[str, Any], rows: Rows) -> pa.Table:
+def _list_lengths(rows: Rows) -> list[tuple[int, ...]]:
+    """Return the shape of a cell in each column. Only rows that agree in it can be joined."""
+    return [np.shape(values)[1:] for values in rows.values()]
+
+
+def _table(table_name: str, settings: Mapping[str, Any], rows: Rows) -> pa.Table:
     columns = []
-    for column in SCHEMAS[name]:
-        if column.name not in rows:
-            value = pa.scalar(config.get(column.name), column.type)
+    for column in SCHEMAS[table_name]:
+        values = rows.get(column.name)
+        if values is None:
+            value = pa.scalar(settings.get(column.name), column.type)
             columns.append(pa.repeat(value, len(rows["drop"])))
-        elif (values := rows[column.name]).ndim == 2:
+        elif values.ndim == 2:
             offsets = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
             columns.append(pa.ListArray.from_arrays(offsets, values.ravel()))
         else:
             columns.append(pa.array(values, column.type, from_pandas=True))
-    return pa.Table.from_arrays(columns, schema=SCHEMAS[name])
+    return pa.Table.from_arrays(columns, schema=SCHEMAS[table_name])
 
 
 def up_to_date(
-    name: str, rows: pa.Table, columns: Sequence[str], settings: Mapping[str, Mapping[str, Any]]
+    table_name: str,
+    rows: pa.Table,
+    columns: Sequence[str],
+    settings: Mapping[str, Mapping[str, Any]],
 ) -> pa.Table:
     """Return stored rows with these `columns`, of which their release may have lacked some.
 
     Such a column takes its row's setting of the same name, and is null if there is none.
     """
-    schema, stored = _schema(name, tuple(columns)), set(rows.column_names)
+    schema, stored = _schema(table_name, tuple(columns)), set(rows.column_names)
     if rows.schema.equals(schema):
         return rows
     lacking = [column for column in schema if column.name not in stored]
@@ -108,8 +118,8 @@ def up_to_date(
 
 
 @cache
-def _schema(name: str, columns: tuple[str, ...]) -> pa.Schema:
-    return pa.schema([SCHEMAS[name].field(column) for column in columns])
+def _schema(table_name: str, columns: tuple[str, ...]) -> pa.Schema:
+    return pa.schema([SCHEMAS[table_name].field(column) for column in columns])
 
 
 def unpacked_pilots(row: Mapping[str, Any]) -> Complex:
@@ -124,12 +134,13 @@ def unpacked_pilots(row: Mapping[str, Any]) -> Complex:
 
 def records(rows: pa.Table) -> list[dict[str, Any]]:
     """Return rows as dicts. Lists become arrays, a hundred times faster than `to_pylist`."""
-    columns = {
-        name: [None if cell.values is None else cell.values.to_numpy() for cell in column]
-        if pa.types.is_list(column.type)
-        else column.to_pylist()
-        for name, column in zip(rows.column_names, rows.columns, strict=True)
-    }
+    columns = {}
+    for name, column in zip(rows.column_names, rows.columns, strict=True):
+        if pa.types.is_list(column.type):
+            lists = (cell.values for cell in column)
+            columns[name] = [None if values is None else values.to_numpy() for values in lists]
+        else:
+            columns[name] = column.to_pylist()
     return [
         dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
     ]

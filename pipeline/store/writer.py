@@ -1,4 +1,4 @@
-"""Changing a results folder: filing new parts and merged ones, under its lock."""
+"""Changing a results folder: publishing new parts and merged parts, under the folder's lock."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -20,23 +20,23 @@ from pipeline.study.plan import Request
 
 
 class Writer:
-    """A command's access to a results folder. It only reads, until something is `changing`."""
+    """A command's access to a results folder. It writes only inside `changing`."""
 
     def __init__(self, folder: Folder, say: Callable[[str], None]) -> None:
         self.folder, self._say = folder, say
-        self.given_up: Callable[[], bool] = lambda: False
+        self.given_up: Callable[[], bool] = lambda: False  # whether the user has interrupted
         self._check_is_writable()
         self.catalog = Catalog(folder, say)
         self._check_for_strays()
-        self._merging: set[str] = set()
+        self._merging: set[str] = set()  # the parts that some merge has taken
 
     def missing(self, request: Request) -> Mask:
         """Return which of a request's drops must be computed."""
-        tables = COUNTED if request.save_pilots and request.adds_pilots else ["drops"]
-        stored = [
-            self.catalog.stored[name].mask(request.config.id, request.drops) for name in tables
-        ]
-        return ~(stored[0] & stored[-1])
+        stored, config_id = self.catalog.stored, request.config.id
+        is_missing = ~stored["drops"].mask(config_id, request.drops)
+        if request.save_pilots and request.adds_pilots:
+            is_missing |= ~stored["pilots"].mask(config_id, request.drops)
+        return is_missing
 
     @contextmanager
     def changing(self) -> Iterator[None]:
@@ -62,6 +62,7 @@ class Writer:
             ledgers.record_pending(self.catalog, requests)
 
     def finish(self, requests: Sequence[Request]) -> None:
+        """Remove doubles, and record which of these requests are still incomplete."""
         with self.changing():
             mending.remove_doubles(self.catalog, self._say)
             ledgers.record_pending(self.catalog, requests)
@@ -87,7 +88,10 @@ class Writer:
         return [Merge.of(self.folder, merging.without_doubles(group)) for group in groups]
 
     def file_merged(self, merge: Merge, merged: Part) -> None:
-        """Put a merged part in place of its sources, unless one has gone: it may be removed."""
+        """Put a merged part in place of its sources.
+
+        If a source has gone, the merge is discarded, since the user may have removed those rows.
+        """
         sources = [source.part for source in merge.sources]
         names = {part.name for part in sources}
         with self.changing():
@@ -113,11 +117,12 @@ class Writer:
                     self.file_merged(merge, merge.run().part)
 
     def _file_again(self, encoded: Encoded) -> None:
-        """Write a part anew whose drafts were cleared, as they are after a long suspension."""
+        """Write a part anew if its drafts were deleted as stale, as after a long suspension."""
         part = replace(encoded.part, name=parts.new_name())
         self.folder.discard_drafts(encoded.part.name)
         self.catalog.refresh()  # without a lock, another command may have filed and merged it
-        if any(self.catalog.stored[table].among(part.held[table], False) for table in COUNTED):
+        stored = self.catalog.stored
+        if any(stored[table].among(part.held[table], inside=False) for table in COUNTED):
             self.folder.write_drafts(Encoded(part, encoded.files))
             if not self.folder.publish(part.name, part.tables):
                 raise OSError("new files vanish")
@@ -130,7 +135,7 @@ class Writer:
             raise InputError(f"out={root} cannot be used: {nearest} is not a writable folder")
 
     def _check_for_strays(self) -> None:
-        """Refuse another program's or a later release's files."""
+        """Refuse a folder whose tables hold another program's or a later release's files."""
         for table in SCHEMAS:
             for name in sorted(self.folder.names(table) - self.catalog.parts.keys()):
                 stray = self.folder.file(table, name)
