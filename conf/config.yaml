@@ -9,4 +9,4 @@ defaults:
 
 hydra:
   sweeper:
-    params: {}  # left at null, OmegaConf could not merge the command line's into it
+    params: {}  # if this were null, OmegaConf could not merge a sweep's parameters into it

@@ -10,4 +10,5 @@ class RunError(RuntimeError):
 
 
 def first_line(error: BaseException) -> str:
+    """Return the first line of an error's message, or the error's type if it has no message."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)

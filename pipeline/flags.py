@@ -8,7 +8,7 @@ from pipeline.messages import PROGRAM
 
 
 class FlagParser(argparse.ArgumentParser):
-    """Raises a one-line error where argparse would exit."""
+    """A parser that raises a one-line error where argparse would exit."""
 
     def __init__(self, command: str, description: str, **keywords: Any) -> None:
         super().__init__(f"{PROGRAM} {command}", None, description, allow_abbrev=False, **keywords)

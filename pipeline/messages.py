@@ -1,4 +1,4 @@
-"""Lines for the user, which may hold the user's own text."""
+"""Printing lines for the user, safely even where they hold the user's own text."""
 
 import sys
 from contextlib import suppress
@@ -8,7 +8,7 @@ PROGRAM = "python -m pipeline"
 
 def printable(text: str) -> str:
     """Return the text with every character escaped that a terminal would obey."""
-    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def say(message: str) -> None:

@@ -15,7 +15,8 @@ def local_path(location: str | os.PathLike[str]) -> Path:
     """
     # A `Path` has already made one slash of a URL's two. One letter is a Windows drive.
     slashes = "//" if isinstance(location, str) else "/"
-    is_url = re.match(rf"[A-Za-z][A-Za-z\d+.-]+:{slashes}", text := os.fspath(location))
+    text = os.fspath(location)
+    is_url = re.match(rf"[A-Za-z][A-Za-z\d+.-]+:{slashes}", text)
     if is_url and not Path(text).exists():
         raise InputError(f"{text} is a URL, which pilotcore cannot open: give a local path")
     return Path(text).expanduser()

@@ -1,10 +1,10 @@
-"""Text files as editors and spreadsheets save them."""
+"""Decoding text files as editors and spreadsheets save them."""
 
 import codecs
 import re
 
 _STRAY = re.compile("[\udc80-\udcff]")  # bytes that are not UTF-8, as Python escapes them
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -18,7 +18,8 @@ def decode(content: bytes) -> str:
     >>> decode("Süd,Süd,".encode() + "Süd".encode("cp1252"))
     'Süd,Süd,Süd'
     """
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    marked = (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark))
+    encoding = next(marked, "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in content[:2]:  # UTF-16 without its mark
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:

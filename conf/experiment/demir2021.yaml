@@ -1,5 +1,5 @@
 # @package _global_
-# The CDF of the SE for each operation and receiver, in both directions.
+# The CDF of the SE for each operation and receiver, in the uplink and the downlink.
 defaults:
   - override /model: demir2021
 designs: [greedy]

@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's Section IV. Its power figures fit real pilots better than complex ones.
+# Section IV of Al-Salihi et al. Its figures of power fit real pilots better than complex pilots.
 successive:
   start: real
 hydra:

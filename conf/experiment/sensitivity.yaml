@@ -1,5 +1,5 @@
 # @package _global_
-# Every combination of what the paper leaves open.
+# Every combination of the settings that Al-Salihi et al. leave open.
 successive:
   start: real
 save_pilots: false

@@ -1,3 +1,3 @@
 # @package _global_
-# Maximum ratio in the uplink at full power, as in the paper.
+# Maximum ratio in the uplink at full power, as in Al-Salihi et al.
 receiver: mr

@@ -1,5 +1,5 @@
 # @package _global_
-# The cell-free literature's usual setting: many small BSs, scattered over a wrapped square.
+# The cell-free literature's usual setting: many small APs, scattered over a wrapped square.
 network:
   kind: cellfree
   path_loss_db: 140.6  # 30.5 + 36.7 log10(metres)

@@ -21,18 +21,19 @@ FROM_FILE = "file"  # the value of `network` that reads its gains
 
 
 def prefixed(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the values with `prefix.` before each key."""
     return {f"{prefix}.{name}": value for name, value in values.items()}
 
 
 def section(prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values whose keys start with `prefix.`, without it."""
+    """Return the values whose keys start with `prefix.`, with that start removed."""
     start = prefix + "."
     return {
         key.removeprefix(start): value for key, value in values.items() if key.startswith(start)
     }
 
 
-# A field of `Link` is a key of the same name, but for these.
+# A field of `Link` is a key of the same name, except for these two.
 LINK_KEYS = {name: name for name in Link.rules()} | {"antennas": "M", "direction": "link"}
 LINK = {LINK_KEYS[name]: rule for name, rule in Link.rules().items()}
 # What all designs at one point share.
@@ -123,7 +124,7 @@ def keys_by_topic() -> dict[str, list[str]]:
 
 
 def kind(key: str) -> type | None:
-    """Return the type of a key's values, or None if it is not one of ours."""
+    """Return the type of a key's values, or None for an unknown key."""
     return type(RULES[key].default) if key in RULES else None
 
 
@@ -140,6 +141,7 @@ def from_column(key: str, value: Any) -> Any:
 
 
 def unknown_key(key: str) -> InputError:
+    """Return the error for an unknown key, with the key that was probably meant."""
     if key == "baseline":
         return InputError("baseline is a flag, and not a key: write --baseline NAME")
     hint = suggest(key, [*RULES, "experiment"], otherwise="see python -m pipeline run --help")
@@ -161,9 +163,15 @@ def checked(key: str, value: Any) -> Any:
 
 def validate(values: Mapping[str, Any]) -> dict[str, Any]:
     """Check one point's flat settings, and fill in the defaults."""
-    if unknown := [key for key in values if key not in RULES and key != CUSTOM]:
-        raise unknown_key(unknown[0])
+    for key in values:
+        if key not in RULES and key != CUSTOM:
+            raise unknown_key(key)
     point = {key: checked(key, values.get(key, rule.initial)) for key, rule in RULES.items()}
-    open_keys = FILLED_BY_FILE if point["network"] == FROM_FILE else ["N"] if point["K"] else []
+    # Where these were not set, a gains file or K decides them, and not their defaults.
+    open_keys: tuple[str, ...] = ()
+    if point["network"] == FROM_FILE:
+        open_keys = FILLED_BY_FILE
+    elif point["K"]:
+        open_keys = ("N",)
     point |= {key: None for key in open_keys if values.get(key) is None}
     return point | {CUSTOM: values.get(CUSTOM) or {}}

@@ -12,41 +12,43 @@ from pipeline.study.settings import Config
 
 
 def drop_bytes(config: Config, users: int, fullest: int) -> int:
-    """Estimate the peak memory of one drop with so many `users`, and `fullest` in one cell.
+    """Estimate the peak memory of one drop that has `users` in all, and `fullest` in one cell.
 
     Scoring holds a few complex arrays [user, serving BS, user] and [bs, symbol, user]. `joint`
-    holds about thirty copies of the pilots. It does not grow with the realizations.
+    holds about thirty copies of the pilots. The memory does not grow with the realizations.
     """
-    cells, length, link = config.network.cells, config.design.pilot_length, config.link
+    cells, tau, link = config.network.cells, config.design.pilot_length, config.link
     serving = cells if link.clusters == "per_pilot" else link.serving
-    side, pairs = max(fullest, length, 4), users * serving
-    numbers = 3 * users * max(pairs, cells * max(length, 4)) + 2 * pairs * serving
-    numbers += 4 * side * max(users, cells * length) + 30 * users * length + 2 * cells**2
+    side, pairs = max(fullest, tau, 4), users * serving
+    numbers = 3 * users * max(pairs, cells * max(tau, 4)) + 2 * pairs * serving
+    numbers += 4 * side * max(users, cells * tau) + 30 * users * tau + 2 * cells**2
     if config.network.spread_deg is not None:
-        stations, antennas = min(cells, pairs), link.antennas
-        numbers += 3 * cells * users * (antennas + 200) + 3 * pairs * length * antennas
-        numbers += antennas * length * (10 * stations * length + 8 * users)
+        serving_bss, antennas = min(cells, pairs), link.antennas
+        numbers += 3 * cells * users * (antennas + 200) + 3 * pairs * tau * antennas
+        numbers += antennas * tau * (10 * serving_bss * tau + 8 * users)
         if is_simulated(link, config.network.fading):
             served = min(fullest * serving, users)
-            numbers += 4 * stations * users * (length + 1) * antennas
-            numbers += (served + 5) * antennas**2 + 400 * length * antennas
+            numbers += 4 * serving_bss * users * (tau + 1) * antennas
+            numbers += (served + 5) * antennas**2 + 400 * tau * antennas
     if link.is_centralised and is_simulated(link, config.network.fading):
-        side = link.antennas if config.network.spread_deg else min(link.antennas, length)
+        rank = link.antennas if config.network.spread_deg else min(link.antennas, tau)
         # Each pair has a whitener of its own, and maximum ratio stacks its noise as one matrix.
-        numbers += (
-            4 * pairs * side**2 + 6 * cells * users * side + 2 * (serving * side) ** 2 + 2**23
-        )
+        numbers += 4 * pairs * rank**2 + 6 * cells * users * rank
+        numbers += 2 * (serving * rank) ** 2 + 2**23
     options = config.design.options
     if options and options.uses_objective(link, config.network.fading):
         sectors = min(link.antennas, SECTORS) if config.network.spread_deg else 1
         with_moments = pairs if link.receiver == "mr" else users  # the pooled form has none
         numbers += users * (20 * users + 10 * with_moments * sectors) + users**3 // 4
-        numbers += 10 * cells * sectors * length * max(users, length)
-    return 16 * numbers
+        numbers += 10 * cells * sectors * tau * max(users, tau)
+    return 16 * numbers  # each is a complex double
 
 
 def kept_bytes(configs: Sequence[Config]) -> int:
-    """Return the most that a worker keeps of draws, for further links or rounds of a power rule."""
+    """Return the most bytes of fading draws that a worker keeps for these configs.
+
+    Draws are kept to score further processings, or for further rounds of a power rule.
+    """
     simulated = [
         config.link
         for config in configs
@@ -67,7 +69,8 @@ def checked_drop_bytes(config: Config, users: int, fullest: int) -> int:
             f"M={link.antennas} is over the limit of {MAX_SCATTERING_ANTENNAS:,} for "
             f"fading={network.fading}, whose time grows as M²: lower M"
         )
-    if (needed := drop_bytes(config, users, fullest)) > MAX_DROP_BYTES:
+    needed = drop_bytes(config, users, fullest)
+    if needed > MAX_DROP_BYTES:
         sizes = {"C": network.cells} | ({"N": network.users} if network.users else {"K": users})
         sizes["tau"] = config.design.pilot_length
         if scattering:

@@ -13,7 +13,7 @@ from pipeline.study import keys
 from pipeline.study.settings import Config
 
 _MAIN_KEYS = ("network", "C", "N", "K", "M", "tau", "fading", "link", "receiver", "power_control")
-_LENGTHS = ("network.height_km", "network.decorrelation_km", "network.breakpoints_km")
+_LENGTH_KEYS = ("network.height_km", "network.decorrelation_km", "network.breakpoints_km")
 
 
 def as_typed(value: Any) -> str:
@@ -24,8 +24,8 @@ def as_typed(value: Any) -> str:
 
 
 def simulated(sweep: list[dict[str, Any]], configs: list[Config]) -> str:
-    """Say what is simulated: the main keys, and the point's other keys where they are changed."""
-    main = [*_MAIN_KEYS, "serving", "operation"] if _lost_to_one_bs(sweep) else _MAIN_KEYS
+    """Return the note on what is simulated: the main keys, and others that are changed."""
+    main = [*_MAIN_KEYS, "serving", "operation"] if _needing_several_bss(sweep) else _MAIN_KEYS
     words = []
     for key in dict.fromkeys([*main, *keys.SYSTEM, *keys.DRAWN]):
         found: set[Any] = {config.columns.get(key) for config in configs}
@@ -44,9 +44,12 @@ def simulated(sweep: list[dict[str, Any]], configs: list[Config]) -> str:
 def without_effect(
     sweep: list[dict[str, Any]], configs: list[Config], preset: Container[str]
 ) -> list[str]:
-    """Name the keys that the user set and no row reads. The user did not set those in `preset`."""
+    """Return a note for each key that the user set and that no row reads.
+
+    The keys in `preset` were set by a shipped model or network, and not by the user.
+    """
     used = {key for config in configs for key in config.columns}
-    # A key that a link does not read is stored at its default.
+    # A key that the processing does not read is stored at its default.
     for key in keys.LINK.keys() - {"capacity_bound"}:
         if all(config.columns.get(key) == keys.LINK[key].initial for config in configs):
             used.discard(key)
@@ -62,22 +65,24 @@ def without_effect(
     ]
     if "network.path" in unused:
         raise InputError("network.path is set, but the network is drawn: add network=file")
-    idle = {name for values in sweep for name in values[CUSTOM]}
-    idle -= {config.design.name for config in configs}
-    unused += [f"{CUSTOM}.{name}" for name in sorted(idle)]
-    return [
+    unused_designs = {name for values in sweep for name in values[CUSTOM]}
+    unused_designs -= {config.design.name for config in configs}
+    unused += [f"{CUSTOM}.{name}" for name in sorted(unused_designs)]
+    notes = [
         f"note: {key} has no effect with {causes.get(key, 'these designs, network and link')}"
         for key in unused
         if key not in preset
-    ] + [
-        f"note: at serving=1 a user has one serving BS, so the model's {key}={value} is dropped: "
-        "raise serving to keep it"
-        for key, value in _lost_to_one_bs(sweep).items()
-        if key in preset
     ]
+    for key, value in _needing_several_bss(sweep).items():
+        if key in preset:
+            notes.append(
+                f"note: at serving=1 a user has one serving BS, so the model's {key}={value} is "
+                "dropped: raise serving to keep it"
+            )
+    return notes
 
 
-def _lost_to_one_bs(sweep: list[dict[str, Any]]) -> dict[str, str]:
+def _needing_several_bss(sweep: list[dict[str, Any]]) -> dict[str, str]:
     """Return the settings for several serving BSs that are set at a point with only one."""
     return {
         key: values[key]
@@ -89,15 +94,18 @@ def _lost_to_one_bs(sweep: list[dict[str, Any]]) -> dict[str, str]:
 
 
 def overlong_lengths(configs: list[Config]) -> list[str]:
-    """Warn of lengths that exceed their network, as metres do where kilometres are meant."""
+    """Return a warning for each length that exceeds its network, as one in metres would."""
     warnings = {}
     for network in dict.fromkeys(config.network for config in configs):
-        if not (model := network.propagation):
+        propagation = network.propagation
+        if not propagation:
             continue
-        is_cell_free = network.kind == CELL_FREE
-        size_km = model.side_km if is_cell_free else model.cell_km * math.sqrt(network.cells)
+        if network.kind == CELL_FREE:
+            size_km = propagation.side_km
+        else:
+            size_km = propagation.cell_km * math.sqrt(network.cells)
         columns = network.columns()
-        for key in _LENGTHS:
+        for key in _LENGTH_KEYS:
             longest = np.max(keys.from_column(key, columns.get(key, 0)), initial=0)
             if longest > size_km:
                 warnings[key] = (

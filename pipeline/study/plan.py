@@ -39,8 +39,8 @@ from pipeline.study.settings import (
 )
 
 _DROPS_LOOKED_AT = 1000  # where a check depends on which users a drop happens to have
-_WEAK_PILOTS = 0.1  # of the power limit
-_MOST_NAMED = 8  # points, of those that are skipped for one reason
+_WEAK_PILOTS = 0.1  # the share of the power limit below which a file's pilots get a warning
+_MOST_NAMED = 8  # of the points that are skipped for one reason
 
 Values = Mapping[str, Any]  # one point's checked keys
 
@@ -129,7 +129,7 @@ def make_plan(
 
 
 def name_points(points: Sequence[Values], candidates: Iterable[str]) -> list[str]:
-    """Name each point by those of the `candidates` among its keys in which the points differ."""
+    """Name each point by its values of those `candidates` in which the points differ."""
     swept = [
         key for key in candidates if any(point.get(key) != points[0].get(key) for point in points)
     ]
@@ -164,14 +164,14 @@ def _valid_points(
 
 
 class _Planner:
-    """Reads each file and each user's code once."""
+    """Turns points into requests. It reads each file and each user's code only once."""
 
     def __init__(self, functions: Mapping[str, Callable[..., Any]]) -> None:
         self.code: dict[str, UserCode] = {}
         self.notes: dict[str, None] = {}
         self._functions = functions
         self._read, self._review = cache(read_gains), cache(review)
-        self._loads, self._pilot_file = cache(_loads), cache(_pilot_file)
+        self._most_users, self._pilot_file = cache(_most_users), cache(_pilot_file)
 
     def requests(self, values: Values) -> Iterator[Request]:
         """Yield a request for each design at one point, or refuse the point."""
@@ -181,14 +181,14 @@ class _Planner:
             link.check_combination(network.fading)
             check_room_for_data(values["tau"], link.coherence)
         if gains:
-            said = self._review(
+            notes = self._review(
                 gains, values["network.unit"], network.noise_dbm, link.data_power_mw
             )
-            self.notes |= dict.fromkeys(said)
+            self.notes |= dict.fromkeys(notes)
         if not values["designs"]:
             example = keys.RULES["designs"].default[0]
             raise InputError(f"designs=[] is empty: name at least one, as in designs=[{example}]")
-        users, fullest = self._loads(network, gains, 0)
+        users, fullest = self._most_users(network, gains, 0)
         for name in values["designs"]:
             design, pilot_file = self._design(name, values, network, link, gains, drops)
             config = Config(network, design, link)
@@ -206,7 +206,7 @@ class _Planner:
         if link.receiver == "zf":
             span = FADINGS[network.fading].span
             if link.antennas <= span(users, values["tau"]):
-                fullest = self._loads(network, gains, min(drops, _DROPS_LOOKED_AT))[1]
+                fullest = self._most_users(network, gains, min(drops, _DROPS_LOOKED_AT))[1]
             with _as_combination_error():
                 link.check_antennas(span(fullest, values["tau"]))
 
@@ -223,16 +223,17 @@ class _Planner:
         if request.pilot_file is None:
             return most
         if request.pilot_file.drops:
-            most = checked = min(most, request.pilot_file.drops)
+            most = checked_drops = min(most, request.pilot_file.drops)
         else:  # one array serves every drop, but later drops may sample other users of it
-            checked = min(most, _DROPS_LOOKED_AT) if network.sampled else request.drops
+            checked_drops = min(most, _DROPS_LOOKED_AT) if network.sampled else request.drops
         with _as_input_error(design.name + "."):
             pilot_file = self._pilot_file(
-                design.options, design.pilot_length, network, gains, checked
+                design.options, design.pilot_length, network, gains, checked_drops
             )
         return most if pilot_file and pilot_file.digest == design.revision.inputs else request.drops
 
     def _network(self, values: Values) -> tuple[NetworkSettings, Gains | None, int]:
+        """Return a point's network, its gains file if it has one, and its number of drops."""
         if values["K"] is not None and values["N"] is not None:
             raise _CombinationError(
                 f"N={values['N']} and K={values['K']} both count the users: set K alone, or add "
@@ -263,15 +264,17 @@ class _Planner:
         gains: Gains | None,
         drops: int,
     ) -> tuple[DesignSettings, FilePilots | None]:
-        sizes = name, values["tau"], values["pilot_power_mw"]
+        """Return a design's settings at a point, and the pilots that it takes from a file."""
+        common = name, values["tau"], values["pilot_power_mw"]
         if name in values[CUSTOM]:
             custom = checked_settings(name, values[CUSTOM][name])
             text = json.dumps(custom, sort_keys=True)
-            if (key := code_key(name, text)) not in self.code:
+            key = code_key(name, text)
+            if key not in self.code:
                 self.code[key] = code_of(name, custom, self._functions)
                 self.notes |= dict.fromkeys(self.code[key].notes)
             revision = Revision.current(self.code[key].digest, digest_of_listed(name, custom))
-            return DesignSettings(*sizes, revision, custom=text), None
+            return DesignSettings(*common, revision, custom=text), None
         if name not in BUILT_IN:
             hint = suggest(name, [*BUILT_IN, *values[CUSTOM]])
             raise InputError(f"unknown design {name}: {hint}")
@@ -282,8 +285,9 @@ class _Planner:
         digest, energy = (pilot_file.digest, pilot_file.energy) if pilot_file else ("", None)
         code = options.revision(link, network.fading) or BUILT_IN[name].REVISION
         revision = Revision.current(code)._replace(inputs=digest)
-        design = DesignSettings(*sizes, revision, options)
-        if energy is not None and energy < _WEAK_PILOTS * (limit := design.power_limit):
+        design = DesignSettings(*common, revision, options)
+        limit = design.power_limit
+        if energy is not None and energy < _WEAK_PILOTS * limit:
             weak = f"the strongest pilot of {name} has only {energy / limit:.2g} of the power limit"
             fix = f"multiply pilots of unit norm by √{limit:g}, the root of a full pilot's energy"
             self.notes[f"warning: {weak}: {fix}, or give pilot indices"] = None
@@ -293,7 +297,7 @@ class _Planner:
 def _pilot_file(
     options: DesignOptions, tau: int, network: NetworkSettings, gains: Gains | None, drops: int
 ) -> FilePilots | None:
-    """Return what a design takes from a file."""
+    """Return the pilots that a design takes from a file, or None if it reads no file."""
     deciding = set(DROP_KEYS)
     if not gains or network.sampled:  # a whole gains file has the same drops under every seed
         deciding.add("seed")
@@ -302,8 +306,11 @@ def _pilot_file(
     return options.load((network.cells, tau, network.users), study)
 
 
-def _loads(network: NetworkSettings, gains: Gains | None, drops: int) -> tuple[int, int]:
-    """Return the most users in a drop, and in a cell. Random loads are taken from `drops` drops."""
+def _most_users(network: NetworkSettings, gains: Gains | None, drops: int) -> tuple[int, int]:
+    """Return the most users in a drop, and the most in a cell.
+
+    Where loads are random, the first `drops` drops are looked at. With none, loads count as even.
+    """
     if network.users:
         return network.cells * network.users, network.users
     if gains and not network.sampled:
@@ -314,6 +321,7 @@ def _loads(network: NetworkSettings, gains: Gains | None, drops: int) -> tuple[i
 
 
 def _only_value(key: str, sweep: list[dict[str, Any]]) -> Any:
+    """Return a key's value, and refuse a sweep over that key."""
     if any(values[key] != sweep[0][key] for values in sweep):
         raise InputError(f"{key} cannot be swept: one value serves the whole command")
     return sweep[0][key]

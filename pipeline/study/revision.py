@@ -26,10 +26,12 @@ class Revision(NamedTuple):
 
     @classmethod
     def current(cls, code: object, listed: str = "") -> Self:
+        """Return a revision of this code under today's `MODEL_REVISION`."""
         return cls(str(MODEL_REVISION), str(code), listed)
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Return the revision that `str` has turned into this text."""
         fields = dict(re.findall(r"(\W?)(\w+)", text))
         return cls(*(fields.get(mark, "") for mark in _MARKS))
 

@@ -1,7 +1,7 @@
-"""A row's settings as three typed things, and the ids that are made from them.
+"""A row's settings as three frozen objects, and the ids that are made from them.
 
-A drop depends on the network's settings. Pilots depend on those and the design's, and on the link's
-only where the design reads them. Scores depend on all three.
+A drop depends on the network's settings. Pilots depend on those and on the design's, and on the
+processing (a `Link`) only where the design reads it. Scores depend on all three.
 """
 
 import hashlib
@@ -65,15 +65,11 @@ class NetworkSettings:
     @classmethod
     def from_columns(cls, row: Columns) -> Self:
         """Take the network's settings from a point or a stored row."""
-        is_file, is_uncorrelated = (
-            row["network"] == keys.FROM_FILE,
-            row["fading"] == keys.RULES["fading"].default,
-        )
+        is_file = row["network"] == keys.FROM_FILE
+        is_uncorrelated = row["fading"] == keys.RULES["fading"].default
         names = keys.FILE if is_file else keys.DRAWN
-        options = section(
-            "network",
-            {key: keys.from_column(key, row[key]) for key in names if row.get(key) is not None},
-        )
+        values = {key: keys.from_column(key, row[key]) for key in names if row.get(key) is not None}
+        options = section("network", values)
         return cls(
             kind=row["network"],
             cells=row["C"],
@@ -167,10 +163,12 @@ class DesignSettings:
 
     @property
     def power_limit(self) -> float:
+        """The energy that one pilot may have: P = τ · `pilot_power_mw`."""
         return self.pilot_length * self.pilot_power_mw
 
 
 def link_from_columns(row: Columns) -> Link:
+    """Take the processing from a point or a stored row."""
     return Link(
         **{name: row[key] for name, key in keys.LINK_KEYS.items() if row.get(key) is not None}
     )
@@ -191,6 +189,7 @@ class Config:
 
     @cached_property
     def columns(self) -> dict[str, Any]:
+        """All its settings, as a row stores them."""
         link = {keys.LINK_KEYS[name]: value for name, value in self.link.as_dict().items()}
         if not is_simulated(self.link, self.network.fading):
             del link["realizations"]
@@ -204,8 +203,8 @@ class Config:
 
     @cached_property
     def pilots_id(self) -> str:
-        """The same for all configs that have the same pilots."""
-        options = self.design.options  # a user's design sees the network, and not the link
+        """An id that is shared by all configs that have the same pilots."""
+        options = self.design.options  # a user's design sees the network, and not the processing
         read = options.reads(self.link, self.network.fading) if options else {"fading"}
         unread = {key for name, key in keys.LINK_KEYS.items() if name not in read}
         if "fading" not in read:

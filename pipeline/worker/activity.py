@@ -11,7 +11,7 @@ LONG_SECONDS = 3
 class Activity:
     """Reports a worker's current step, once that has taken long.
 
-    `tell` gets the step's name, from another thread, and an empty one when the step is over.
+    `tell` is called from another thread with the step's name, and with "" when the step is over.
     """
 
     def __init__(self, tell: Callable[[str], None]) -> None:
@@ -19,10 +19,11 @@ class Activity:
         self._step, self._since = "", 0.0
 
     def begin(self, step: str, is_long: bool = False) -> None:
+        """Start a step. One that `is_long` is reported at once."""
         self._step, self._since = step, time.monotonic()
         if is_long:
             self._since -= LONG_SECONDS
-            self._look()
+            self._tell_if_changed()
 
     @property
     def step(self) -> str:
@@ -30,12 +31,12 @@ class Activity:
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        """Look at the current step meanwhile, from a thread."""
+        """Report long steps from a thread, for as long as the block runs."""
         over = threading.Event()
 
         def watch() -> None:
             while not over.wait(0.5):
-                self._look()
+                self._tell_if_changed()
 
         watcher = threading.Thread(target=watch, daemon=True)
         watcher.start()
@@ -45,9 +46,9 @@ class Activity:
             over.set()
             watcher.join()
             self.begin("")
-            self._look()
+            self._tell_if_changed()
 
-    def _look(self) -> None:
+    def _tell_if_changed(self) -> None:
         step = self._step if time.monotonic() - self._since >= LONG_SECONDS else ""
         if step != self._told:
             self._told = step

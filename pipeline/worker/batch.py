@@ -1,10 +1,9 @@
-"""One batch: draw its drops, design their pilots once, score those for each link, and encode."""
+"""One batch: draw its drops, design their pilots once, score them for each processing, encode."""
 
 import socket
 import time
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
 from itertools import groupby
 
 import pyarrow as pa
@@ -23,15 +22,15 @@ from pipeline.worker.tasks import Batch, Context, Designed, Failure, Outcome, Wo
 from pipeline.worker.warming import warm_design, warm_link
 
 COMPILING = "Compiling"  # the start of an activity's name
-_SCORING_BYTES = 16 * 2**20  # drops are scored in groups that stay in the processor's cache
+_SCORING_BYTES = 16 * 2**20  # drops are scored in chunks that stay in the processor's cache
 
 
 def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activity) -> Outcome:
     """Compute a batch, and return its rows as an encoded part.
 
-    Failures come back as data, because not every exception survives the way.
+    Failures come back as data, because not every exception can be unpickled by the driver.
     """
-    run, started = _Run(batch, context, host, activity), time.perf_counter()
+    run, started = _BatchRun(batch, context, host, activity), time.perf_counter()
     outcome = run.outcome
     message = f"{COMPILING} on {socket.gethostname()}. This happens once, and takes under a minute."
     try:
@@ -48,10 +47,10 @@ def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activi
             run.design(work)
     except KeyboardInterrupt:  # only in the user's own process
         outcome.interrupted = activity.step
-    alike = defaultdict(list)
+    by_estimates = defaultdict(list)
     for work in batch.work:
-        alike[_estimates_of(work)].append(work)
-    for works in alike.values():
+        by_estimates[_estimates_key(work)].append(work)
+    for works in by_estimates.values():
         run.score(works)
     scored = time.perf_counter()
     outcome.seconds["scoring"] = scored - started - sum(outcome.seconds.values())
@@ -62,13 +61,15 @@ def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activi
     return outcome
 
 
-def _estimates_of(work: Work) -> Hashable:
+def _estimates_key(work: Work) -> Hashable:
     """Return what is the same for all work that rests on the same channel estimates."""
     config, link = work.config, work.config.link
     return config.pilots_id, config.network, link.antennas, link.serving, link.clusters, *work.drops
 
 
-class _Run:
+class _BatchRun:
+    """The drops, pilots and rows of one batch, as they are computed."""
+
     def __init__(
         self, batch: Batch, context: Context, host: DesignHost, activity: Activity
     ) -> None:
@@ -83,17 +84,19 @@ class _Run:
         config, drops = work.config, self._drops.setdefault(work.config.network, {})
         for number in work.drops:
             if number not in drops:
-                with self._failing(config, number):
-                    drops[number] = make_drop(
-                        config.network, number, self._batch.sources.get(number)
-                    )
+                try:
+                    source = self._batch.sources.get(number)
+                    drops[number] = make_drop(config.network, number, source)
+                except Exception as error:
+                    self._fail(config, number, error)
         seeds = {number: seeds_of(config, number) for number in work.drops if number in drops}
-        for number, rng in seeds.items():
-            if (key := (config.pilots_id, number)) not in self._designed:
+        for number, drop_seeds in seeds.items():
+            key = config.pilots_id, number
+            if key not in self._designed:
                 self._activity.begin(name_of(config, [number]))
                 try:
                     result = design_drop(
-                        config, drops[number], rng, work.file_pilots.get(number), self._host
+                        config, drops[number], drop_seeds, work.file_pilots.get(number), self._host
                     )
                     self.outcome.seconds["designs"] += result.seconds
                     self._designed[key] = result
@@ -101,58 +104,56 @@ class _Run:
                     self._designed[key] = Failure(config, number, str(error), is_wrong_return=True)
                 except (Exception, SystemExit) as error:
                     self._designed[key] = Failure(config, number, self._cause(error))
-            if isinstance(failure := self._designed[key], Failure):
-                self.outcome.failures.append(failure._replace(config=config))
+            designed = self._designed[key]
+            if isinstance(designed, Failure):
+                self.outcome.failures.append(designed._replace(config=config))
 
     def score(self, works: list[Work]) -> None:
-        """Score the same pilots on the same drops, for each work's link."""
-        work = works[0]
-        config, drops = work.config, self._drops.get(work.config.network, {})
-        ready = [
-            (drops[number], result)
-            for number in work.drops
-            if number in drops
-            and isinstance(result := self._designed.get((config.pilots_id, number)), Designed)
-        ]
-        at_once = max(_SCORING_BYTES // max(link_work.memory for link_work in works), 1)
+        """Score the same pilots on the same drops, under each work's processing."""
+        configs = [work.config for work in works]
+        pieces: dict[str, list[dict[str, tables.Rows]]] = defaultdict(list)
+        for chunk in self._chunks(works):
+            for config, rows in self._scored(configs, chunk):
+                pieces[config.id].append(rows)
+        for work in works:
+            settings = {**work.config.columns, "config_id": work.config.id}
+            for table in self._tables:
+                if table != "pilots" or work.save_pilots:
+                    table_rows = [rows[table] for rows in pieces[work.config.id]]
+                    self._tables[table] += tables.build(table, settings, table_rows)
+
+    def _chunks(self, works: list[Work]) -> Iterator[list[tuple[Drop, Designed]]]:
+        """Yield the drops that have pilots, in chunks of equally many users to score at once."""
+        config = works[0].config
+        drops, ready = self._drops.get(config.network, {}), []
+        for number in works[0].drops:
+            designed = self._designed.get((config.pilots_id, number))
+            if number in drops and isinstance(designed, Designed):
+                ready.append((drops[number], designed))
+        at_once = max(_SCORING_BYTES // max(work.memory for work in works), 1)
         if config.link.clusters == "per_pilot":
             at_once = 1  # sums over clusters padded to another drop's size would round differently
-        pieces: dict[str, list[dict[str, tables.Rows]]] = defaultdict(list)
         for _, alike in groupby(ready, lambda pair: len(pair[0].network.cell_of)):
             pairs = list(alike)
             for first in range(0, len(pairs), at_once):
-                for config, rows in self._scored(
-                    [link_work.config for link_work in works], pairs[first : first + at_once]
-                ):
-                    pieces[config.id].append(rows)
-        for work in works:
-            columns, config_rows = (
-                {**work.config.columns, "config_id": work.config.id},
-                pieces[work.config.id],
-            )
-            for name in self._tables.keys() - (set() if work.save_pilots else {"pilots"}):
-                self._tables[name] += tables.build(
-                    name, columns, [rows[name] for rows in config_rows]
-                )
+                yield pairs[first : first + at_once]
 
     def _scored(
-        self, configs: list[Config], group: list[tuple[Drop, Designed]]
+        self, configs: list[Config], chunk: list[tuple[Drop, Designed]]
     ) -> list[tuple[Config, dict[str, tables.Rows]]]:
-        drops, results = zip(*group, strict=True)
-        self._activity.begin(
-            f"the scores of {name_of(configs[0], [drop.number for drop in drops])}"
-        )
+        """Return each config's rows for a chunk of drops, without the results that fail."""
+        drops, results = zip(*chunk, strict=True)
+        numbers = [drop.number for drop in drops]
+        self._activity.begin(f"the scores of {name_of(configs[0], numbers)}")
         try:
             return list(zip(configs, score(configs, drops, results), strict=True))
         except Exception as error:
-            if len(configs) == len(group) == 1:
-                self.outcome.failures.append(
-                    Failure(configs[0], drops[0].number, self._cause(error))
-                )
+            if len(configs) == len(chunk) == 1:
+                self._fail(configs[0], numbers[0], error)
                 return []
-        # Alone, only the culprit fails.
+        # Score each result alone, so that only the culprit fails.
         return [
-            rows for config in configs for pair in group for rows in self._scored([config], [pair])
+            rows for config in configs for pair in chunk for rows in self._scored([config], [pair])
         ]
 
     def encode(self) -> parts.Encoded | None:
@@ -167,25 +168,22 @@ class _Run:
         }
         for config in configs:
             if custom := config.design.custom:
-                variant, read = (
-                    parts.variant_of(config.columns),
-                    self._host.inputs(config.design.name, custom),
-                )
+                variant = parts.variant_of(config.columns)
+                read = self._host.inputs(config.design.name, custom)
                 metadata["inputs"][variant] = {**self._context.inputs.get(variant, {}), **read}
         held = {
-            name: parts.held_in(pa.concat_tables(self._tables[name])) if self._tables[name] else {}
-            for name in parts.COUNTED
+            table: parts.held_in(pa.concat_tables(self._tables[table]))
+            if self._tables[table]
+            else {}
+            for table in parts.COUNTED
         }
         return parts.encode(parts.new_name(), self._tables, held, metadata)
 
-    @contextmanager
-    def _failing(self, config: Config, drop: int) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.outcome.failures.append(Failure(config, drop, self._cause(error)))
+    def _fail(self, config: Config, drop: int, error: Exception) -> None:
+        self.outcome.failures.append(Failure(config, drop, self._cause(error)))
 
     def _cause(self, error: BaseException) -> str:
+        """Return an error as one line, with advice if a cluster's node lacks a file."""
         cause = f"{type(error).__name__}: {first_line(error)}"
         if self._context.on_cluster and isinstance(error, FileNotFoundError | ModuleNotFoundError):
             cause += (

@@ -14,13 +14,14 @@ from pipeline.worker.tasks import Designed
 
 
 def seeds_of(config: Config, drop: int) -> np.random.SeedSequence:
+    """Return the seeds of the `rng` that a design gets on one drop."""
     return config.network.stream(drop, f"design {config.design.name}")
 
 
 def design_drop(
     config: Config,
     drop: Drop,
-    rng: np.random.SeedSequence,
+    seeds: np.random.SeedSequence,
     file_pilots: Complex | None,
     host: DesignHost,
 ) -> Designed:
@@ -31,9 +32,9 @@ def design_drop(
     )
     if design.custom is None:
         started = time.perf_counter()
-        result = run_design(design.name, design.options, problem, rng)
+        result = run_design(design.name, design.options, problem, seeds)
         return Designed(result, time.perf_counter() - started)
     global_seeds = config.network.stream(drop.number, f"global {design.name}")
     with host.hosting(design.name, design.custom, global_seeds) as function:
         started = time.perf_counter()
-        return Designed(run_design(function, None, problem, rng), time.perf_counter() - started)
+        return Designed(run_design(function, None, problem, seeds), time.perf_counter() - started)

@@ -1,4 +1,4 @@
-"""Pickles whose arrays stand behind them as they are, so that the driver copies none."""
+"""Pickling with the arrays appended as raw bytes, so that the driver need not copy them."""
 
 import pickle
 from typing import Any
@@ -22,5 +22,6 @@ def unpack(packed: bytes) -> Any:
     view, pieces = memoryview(packed), []
     start = _COUNT_BYTES + int.from_bytes(view[:_COUNT_BYTES])
     for size in pickle.loads(view[_COUNT_BYTES:start]):
-        pieces.append(view[start : (start := start + size)])
+        pieces.append(view[start : start + size])
+        start += size
     return pickle.loads(pieces[0], buffers=pieces[1:])

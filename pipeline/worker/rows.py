@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pilotcore import power
+from pilotcore import Design, power
 from pilotcore.arrays import Complex, Real, squared_magnitude
 from pilotcore.links.bounds import mean_bounds
 from pilotcore.links.fadings import is_simulated
@@ -19,9 +19,9 @@ from pipeline.worker.tasks import Designed
 def score(
     configs: Sequence[Config], drops: Sequence[Drop], results: Sequence[Designed]
 ) -> list[dict[str, Rows]]:
-    """Return each config's rows, by table. They share their pilots, antennas and clusters.
+    """Return each config's rows, by table. The configs share pilots, antennas and clusters.
 
-    The drops have equally many users, and no drop's rows depend on the others.
+    The drops have equally many users, and no drop's rows depend on the other drops.
     """
     networks = [drop.network for drop in drops]
     pairs = zip(networks, results, strict=True)
@@ -42,6 +42,7 @@ def _rows(
     nmse: Real,
     scoring: Scoring,
 ) -> dict[str, Rows]:
+    """Compute one config's SE and bounds, and return its rows by table."""
     networks, designs = [drop.network for drop in drops], [result.design for result in results]
     numbers, settings = np.array([drop.number for drop in drops]), config.design
     seeds = [0] * len(drops)
@@ -51,14 +52,7 @@ def _rows(
     se, data_power = scoring.se_and_powers(seeds)
     if not (np.isfinite(nmse).all() and np.isfinite(se).all()):
         raise ArithmeticError("the NMSE or the SE is not finite: check the gains and the powers")
-    # Pilots may meet a stricter limit than their design promised.
-    constraints = [
-        "spectral"
-        if design.constraint == "spectral"
-        or power.meets(design.pilots, settings.power_limit, "spectral")
-        else "per_user"
-        for design in designs
-    ]
+    constraints = [_strictest_met(design, settings.power_limit) for design in designs]
     bounds = mean_bounds(
         networks, config.link, settings.pilot_length, settings.pilot_power_mw, constraints
     )
@@ -76,7 +70,8 @@ def _rows(
     }
     of_users = _describe_users(drops) | {"nmse": nmse, "se": se, "data_power_mw": data_power}
     of_users["pilot_power_mw"] = squared_magnitude(pilots).mean(axis=1)
-    if labels := [drop.source.labels for drop in drops if drop.source and drop.source.labels]:
+    labels = [drop.source.labels for drop in drops if drop.source and drop.source.labels]
+    if labels:
         of_drops["drop_label"] = np.concatenate([names.drops for names in labels])
         of_users["cell_label"] = labels[0].cells[of_users["cell"]]
         of_users["user_label"] = np.array([names.users for names in labels])
@@ -85,34 +80,42 @@ def _rows(
         "users": {
             name: np.broadcast_to(values, se.shape).ravel() for name, values in of_users.items()
         },
-        "iterations": _traces(numbers, results, nmse.mean(axis=1)),
-        "pilots": {"drop": numbers, **_packed(config, drops, results)},
+        "iterations": _iteration_rows(numbers, results, nmse.mean(axis=1)),
+        "pilots": {"drop": numbers, **_pilot_rows(config, drops, results)},
     }
+
+
+def _strictest_met(design: Design, power_limit: float) -> str:
+    """Return the strictest power limit that pilots meet, whatever their design promised."""
+    if design.constraint == "spectral" or power.meets(design.pilots, power_limit, "spectral"):
+        return "spectral"
+    return "per_user"
 
 
 def _describe_users(drops: Sequence[Drop]) -> dict[str, Any]:
     """Return the columns that no design changes. They broadcast to [drop, real user]."""
     networks = [drop.network for drop in drops]
     cell = np.array([network.cell_of for network in networks])
-    loads, which = np.array([network.loads for network in networks]), np.arange(len(drops))[:, None]
+    loads = np.array([network.loads for network in networks])
+    drop_index = np.arange(len(drops))[:, None]
     users = np.arange(cell.shape[1])
     with np.errstate(divide="ignore"):  # no link is -inf dB
         gain_db = 10 * np.log10([network.at_own_bs(network.link_gain) for network in networks])
     columns = {
         "drop": np.array([[drop.number] for drop in drops]),
         "cell": cell,
-        "user": users - (loads.cumsum(axis=1) - loads)[which, cell],
+        "user": users - (loads.cumsum(axis=1) - loads)[drop_index, cell],
         "gain_db": gain_db,
     }
     if networks[0].bs_km is not None:
-        places = np.array([np.asarray(network.user_km)[network.present] for network in networks])
-        stations = np.array([network.bs_km for network in networks])[which, cell]
-        columns |= {"x_km": places.real, "y_km": places.imag}
-        columns |= {"bs_x_km": stations.real, "bs_y_km": stations.imag}
+        user_km = np.array([np.asarray(network.user_km)[network.present] for network in networks])
+        own_bs_km = np.array([network.bs_km for network in networks])[drop_index, cell]
+        columns |= {"x_km": user_km.real, "y_km": user_km.imag}
+        columns |= {"bs_x_km": own_bs_km.real, "bs_y_km": own_bs_km.imag}
     return columns
 
 
-def _packed(config: Config, drops: Sequence[Drop], results: Sequence[Designed]) -> Rows:
+def _pilot_rows(config: Config, drops: Sequence[Drop], results: Sequence[Designed]) -> Rows:
     """Return the rows of `pilots`: each cell's [symbol, real user], one cell after the other."""
     loads = np.array([drop.network.loads for drop in drops])
     if (loads == config.network.users).all():
@@ -128,15 +131,15 @@ def _packed(config: Config, drops: Sequence[Drop], results: Sequence[Designed]) 
     return {"real": flat.real, "imag": flat.imag, "loads": loads}
 
 
-def _traces(numbers: Any, results: Sequence[Designed], final_nmse: Real) -> Rows:
+def _iteration_rows(numbers: Any, results: Sequence[Designed], final_nmse: Real) -> Rows:
     """Return the rows of `iterations`. A design that does not iterate starts at its result."""
-    errors, steps = [], []
+    nmse_traces, step_traces = [], []
     for (design, _), final in zip(results, final_nmse, strict=True):
-        errors.append(design.nmse_trace if design.iterations else np.array([final]))
-        steps.append(design.step_trace if design.iterations else np.zeros(1))
+        nmse_traces.append(design.nmse_trace if design.iterations else np.array([final]))
+        step_traces.append(design.step_trace if design.iterations else np.zeros(1))
     return {
-        "drop": np.repeat(numbers, list(map(len, errors))),
-        "iteration": np.concatenate([np.arange(len(trace)) for trace in errors]),
-        "nmse": np.concatenate(errors),
-        "step": np.concatenate(steps),
+        "drop": np.repeat(numbers, list(map(len, nmse_traces))),
+        "iteration": np.concatenate([np.arange(len(trace)) for trace in nmse_traces]),
+        "nmse": np.concatenate(nmse_traces),
+        "step": np.concatenate(step_traces),
     }

@@ -1,4 +1,4 @@
-"""A Ray worker's entry. Tasks and outcomes are pickles, which Ray passes on unopened."""
+"""Running tasks in a worker. Tasks and outcomes travel as pickles, which Ray does not open."""
 
 import gc
 import os
@@ -48,13 +48,18 @@ def perform(
 
 
 class _WithoutPandas:
+    """An import hook that makes pandas look absent, which spares a worker its slow import."""
+
     def find_spec(self, name: str, path: object = None, target: object = None) -> None:
         if name == "pandas":
             raise ModuleNotFoundError(name=name)
 
 
 def open_context(pickled: bytes) -> tuple[Context, DesignHost, ExitStack]:
-    """Set this process up from `Context.pickled`. Users' functions may need their modules."""
+    """Set this process up from `Context.pickled`, and return the context and a design host.
+
+    The user's modules can be imported until the returned stack is closed.
+    """
     context, functions = pickle.loads(pickled)
     # Ray's own handler raises SystemExit, which would pass for the design's own.
     with suppress(ValueError):
@@ -62,7 +67,7 @@ def open_context(pickled: bytes) -> tuple[Context, DesignHost, ExitStack]:
     with suppress(OSError):  # where the command's folder exists, a design's own files are found
         os.chdir(context.folder)
     sys.path += [entry for entry in context.search_path if entry not in sys.path]
-    if not context.user_code:  # pyarrow would import it only to see whether it is there
+    if not context.user_code:  # pyarrow would import pandas only to see that it exists
         sys.meta_path.insert(0, _WithoutPandas())
     stack = ExitStack()
     stack.enter_context(

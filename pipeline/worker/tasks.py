@@ -1,4 +1,4 @@
-"""What goes to a worker, and what comes back. Plain data, so that it survives the way."""
+"""What goes to a worker, and what comes back. All is plain data, which can be pickled."""
 
 import pickle
 from collections import defaultdict
@@ -28,13 +28,15 @@ class Context:
     inputs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def pickled(self) -> bytes:
-        """Return it for another process, with each passed function as a pickle of its own."""
+        """Pickle the context. Each passed function is a pickle of its own, to be opened later."""
         functions = {key: code.pickled_function() for key, code in self.user_code.items()}
         plain = {key: code.with_function(None) for key, code in self.user_code.items()}
         return pickle.dumps((replace(self, user_code=plain), functions))
 
 
 class Designed(NamedTuple):
+    """What a design returned for one drop, and how long it took."""
+
     design: Design
     seconds: float
 
@@ -52,14 +54,14 @@ class Work:
 
 @dataclass(frozen=True)
 class Batch:
-    """A task: a few drops of one network at one τ, with all their designs and links."""
+    """A task: a few drops of one network at one τ, with all their designs and processings."""
 
     group: int  # its place among the scheduler's groups
     work: list[Work]
     sources: Mapping[int, FileDrop]  # by drop, from a gains file
     stored: Mapping[tuple[str, int], Designed]  # by `pilots_id` and drop: not to be designed again
     memory: int = 0  # to ask of a cluster
-    crashes: int = 0
+    crashes: int = 0  # of the workers that ran it
     losses: int = 0  # of the node that it ran on
 
     @property
@@ -68,6 +70,7 @@ class Batch:
 
     @property
     def results(self) -> int:
+        """The number of results that it computes."""
         return sum(len(work.drops) for work in self.work)
 
 
@@ -88,10 +91,11 @@ class Outcome:
     failures: list[Failure] = field(default_factory=list)
     notes: dict[str, None] = field(default_factory=dict)  # each is said once in a run
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # by phase
-    interrupted: str | None = None  # what it was doing
+    interrupted: str | None = None  # the step that the user interrupted
     fatal: str = ""  # why no drop can work on this worker
 
 
 def name_of(config: Config, drops: list[int]) -> str:
+    """Name some drops of a config for a message, as in "drop 3 of greedy at tau=10"."""
     which = f"drop {drops[0]}" if len(drops) == 1 else f"drops {drops[0]} to {drops[-1]}"
     return f"{which} of {config.design.name} at tau={config.design.pilot_length}"

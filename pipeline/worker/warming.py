@@ -1,4 +1,4 @@
-"""Running a config on a toy, so that no drop's `seconds` includes imports or compiling."""
+"""Running a config on a toy network, so that no drop's `seconds` includes imports or compiling."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -19,33 +19,37 @@ _GAIN = np.ones((2, 2, 2))
 
 
 def warm_design(config: Config) -> None:
-    if config.design.options and (options := config.design.options.toy()):
-        _design(config.design.name, options)
+    """Load or compile what a config's design needs."""
+    options = config.design.options.toy() if config.design.options else None
+    if options:
+        _design_toy(config.design.name, options)
 
 
 def warm_link(config: Config) -> None:
-    _score(*link_kernels(config))
+    """Load or compile the kernels that a config's processing needs."""
+    _score_toy(*link_kernels(config))
 
 
 def link_kernels(config: Config) -> tuple[bool, bool, bool]:
     """Return whether scoring needs the kernels for scattering, MMSE, and centralised MMSE."""
     link = config.link
     is_small = is_small_array(link.antennas, config.design.pilot_length)
-    solves = RECEIVERS[link.receiver].reads_powers
-    return bool(config.network.spread_deg) and not is_small, solves, solves and link.is_centralised
+    is_mmse = RECEIVERS[link.receiver].reads_powers
+    has_scattering = bool(config.network.spread_deg) and not is_small
+    return has_scattering, is_mmse, is_mmse and link.is_centralised
 
 
 @cache
-def _design(name: str, options: DesignOptions) -> None:
+def _design_toy(name: str, options: DesignOptions) -> None:
     with suppress(ValueError):  # MOSEK has no licence on this node, which the drops will report
         run_design(name, options, Problem(Network(_GAIN, 100.0), 2, 1.0, Link()), 0)
 
 
 @cache
-def _score(recurses: bool, solves: bool, is_centralised: bool) -> None:
+def _score_toy(has_scattering: bool, is_mmse: bool, is_centralised: bool) -> None:
     gain = np.ones((2, 2, 5))
-    toy = Network(gain, 100.0, angle_rad=gain if recurses else None)
-    link = Link(antennas=9, receiver="mmse" if solves else "mr", realizations=1)
+    toy = Network(gain, 100.0, angle_rad=gain if has_scattering else None)
+    link = Link(antennas=9, receiver="mmse" if is_mmse else "mr", realizations=1)
     if is_centralised:
         link = replace(link, operation="centralised", serving=2)
     scoring = Scoring([toy], 1j + np.eye(2, 10)[None], link)
