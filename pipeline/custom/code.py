@@ -81,16 +81,16 @@ class UserCode:
             Pickler(stream).dump(self.function)
         except Exception as error:
             raise InputError(
-                f"a design cannot be sent to workers ({first_line(error)}): make that inside the "
-                "function, or pass 'ray.enabled=false'"
+                f"a design cannot be sent to workers ({first_line(error)}): create that object "
+                "inside the function, or pass 'ray.enabled=false'"
             ) from None
         finally:
             for name in newly_registered & cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.unregister_pickle_by_value(users_modules[name])
         if stream.tell() > MAX_CODE_BYTES:
             raise InputError(
-                f"a design has captured over {MAX_CODE_BYTES // 2**20} MiB: let it read that from "
-                "a file, or pass 'ray.enabled=false'"
+                f"a design has captured over {MAX_CODE_BYTES // 2**20} MiB: let it read that data "
+                "from a file, or pass 'ray.enabled=false'"
             )
         return stream.getvalue()
 
@@ -147,7 +147,10 @@ def code_key(name: str, custom: str) -> str:
 def checked_settings(name: str, entry: Any) -> dict[str, Any]:
     """Return a design's section of the keys as it is stored, or refuse the section."""
     if name in BUILT_IN or not re.fullmatch(r"[^.\x00-\x1f]+", name):
-        raise InputError(f"custom.{name} needs another name: not a built-in one, and with no dot")
+        raise InputError(
+            f"custom.{name} needs another name: choose one that has no dot and is not a built-in "
+            "design's"
+        )
     if not isinstance(entry, dict) or not isinstance(entry.get(TARGET), str):
         raise InputError(f"custom.{name} needs a function: set custom.{name}.{TARGET}=module.name")
     if not isinstance(entry.get(CHECK, True), bool):
@@ -178,8 +181,8 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
         if found.unknown:
             digest.update(secrets.token_bytes())
             notes.append(
-                f"note: {name} uses {found.unknown}, in which a change cannot be told, so its rows "
-                "are computed anew each time"
+                f"note: {name} uses {found.unknown}, in which a change cannot be detected, so its "
+                "rows are computed anew each time"
             )
     else:
         sources = modules.gather({re.split("[.:]", target)[0]}, target)
@@ -192,7 +195,7 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
         inspect.signature(function).bind(*range(4), **parameters(custom))
     except TypeError as error:
         raise InputError(
-            f"custom.{name} does not fit its function: {error}. It is called as "
+            f"custom.{name} does not fit its function: {error}. The function is called as "
             "f(network, tau, power_limit, rng, **settings)"
         ) from None
     for source in sources.files.values():
@@ -201,8 +204,8 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
     native_readers = sorted(imports & _NATIVE_READERS)
     if native_readers and WATCH not in custom:
         notes.append(
-            f"note: {name} uses {native_readers[0]}, which reads files unseen. A file is watched "
-            "only if the design spells out its name, or with "
+            f"note: {name} uses {native_readers[0]}, whose reading of files cannot be seen. A file "
+            "is watched only if the design spells out its name, or if you list the file in "
             f"'{CUSTOM}.{name}.{WATCH}=[FILE,FOLDER]'"
         )
     return UserCode(
@@ -261,7 +264,7 @@ def _import(target: str, sources: Sources) -> tuple[Any, str | None]:
             fix = f"install {absent}, which its module imports"
         elif error.__traceback__ and not _failed_inside_module(error.__traceback__, sources):
             fix = (
-                "it must be module.function, with the module in this folder, "
+                "the target must be module.function, with the module in this folder, "
                 "--config-dir or PYTHONPATH"
             )
         raise InputError(

@@ -16,7 +16,7 @@ from pipeline.custom.seeding import own_generators, seeded
 from pipeline.custom.watching import Watch
 from pipeline.errors import first_line
 
-_DEBUGGING_HINT = "ray.enabled=false runs it in this process"
+_DEBUGGING_HINT = "ray.enabled=false runs the design in this process"
 
 
 class DesignHost:

@@ -59,7 +59,7 @@ def gather(names: Iterable[str], owner: str) -> Sources:
         origins |= found
         files |= {relative: path.read_bytes() for relative, path in found.items()}
         if sum(map(len, files.values())) > MAX_CODE_BYTES:
-            raise InputError(f"{owner} comes with too much code to ship: install it instead")
+            raise InputError(f"{owner} comes with too much code to ship: install that code instead")
         for relative in found:
             waiting |= imported_names(files[relative]) - seen
     return Sources(files, {relative: str(path.absolute()) for relative, path in origins.items()})

@@ -284,9 +284,9 @@ class _DesignVersions:
             f"warning: {self._design.name} is not reproducible: it gives other pilots for the same "
             "drop from one call or process to the next, so its rows depend on how the work was "
             "split, and a change in it may go unnoticed. "
-            "It may keep something from an earlier call, such as a model that it trains on "
-            "first use, or draw from a generator without a seed. Train it before the run and pass "
-            "the result in, and draw only from rng."
+            "The design may keep something from an earlier call, such as a model that it trains "
+            "on first use, or draw from a generator without a seed. Train such a model before the "
+            "run and pass it in, and draw only from rng."
         )
 
     def _note_lacking_pilots(self, config: Config) -> bool:
@@ -295,8 +295,9 @@ class _DesignVersions:
         lacking = len(stored["pilots"].drops(config.id)) < len(stored["drops"].drops(config.id))
         if lacking:
             self._say_once(
-                f"note: the stored rows of {config.design.name} get no pilots, as it cannot give "
-                "those that were scored. To have pilots, remove its rows and run it again."
+                f"note: the stored rows of {config.design.name} get no pilots, as the design "
+                "cannot reproduce the pilots that were scored. To store pilots, remove its rows "
+                "and run it again."
             )
         return lacking
 

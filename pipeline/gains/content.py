@@ -21,8 +21,8 @@ from pipeline.limits import MAX_DROPS, MAX_FILE_BYTES, MAX_LINKS
 
 # The setting that needs each kind of angle, and how to do without that setting.
 _NEEDED_FOR = {
-    "angle": "fading=scattering, or use fading=uncorrelated",
-    "elevation": "elevation_spread_deg, or use elevation_spread_deg=null",
+    "angle": "Angles are needed for fading=scattering, but not for fading=uncorrelated",
+    "elevation": "Elevations are needed unless elevation_spread_deg=null",
 }
 
 
@@ -166,7 +166,7 @@ class Gains:
         elevations = self._checked("elevation", self.elevations)
         if (steepest := np.abs(elevations).max()) > VERTICAL_RAD:
             raise InputError(
-                f"{self.path}: its elevation_rad reaches {steepest:g}, which is beyond the "
+                f"{self.path}: elevation_rad reaches {steepest:g}, which is beyond the "
                 "vertical: multiply degrees by π/180, or take a zenith angle from π/2"
             )
         digest.update(elevations.data)
@@ -175,9 +175,9 @@ class Gains:
     def _checked(self, kind: str, radians: Real | None) -> Real:
         """Return angles or elevations as they are hashed, or refuse them."""
         if radians is None:
-            lack = f"it has no {kind}s: add a column or an array {kind}_rad, with one for each gain"
+            lack = f"the file has no {kind}s: add a column or an array {kind}_rad for every link"
             problem = self.shape_problems.get(kind, lack)
-            raise InputError(f"{self.path}: {problem}, for {_NEEDED_FOR[kind]}")
+            raise InputError(f"{self.path}: {problem}. {_NEEDED_FOR[kind]}")
         not_finite = np.argwhere(~np.isfinite(radians))
         if len(not_finite):
             bs, user = not_finite[0]
@@ -189,8 +189,8 @@ class Gains:
             )
         if (largest := np.abs(radians).max()) > 3 * np.pi:  # a turn, and a sector's bearing
             raise InputError(
-                f"{self.path}: its {kind}_rad reaches {largest:g}, and so seems to be in degrees: "
-                "multiply it by π/180"
+                f"{self.path}: {kind}_rad reaches {largest:g}, and so seems to be in degrees: "
+                "multiply the values by π/180"
             )
         return np.ascontiguousarray(radians, "<f8")
 
@@ -219,13 +219,13 @@ def choose_variable(
         name = name if name in details else name.strip("/").replace("/", ".")  # as HDF5 writes it
         if name not in details:
             raise FileProblem(
-                f"it has no {kind} {name} for network.variable: {suggest(name, details)}"
+                f"the file has no {kind} {name} for network.variable: {suggest(name, details)}"
             )
         return name
     if not likely:
         raise FileProblem(
-            f"it holds no {kind}: save the gains as plain numbers, or a table of records as CSV or "
-            "Parquet"
+            f"the file holds no {kind}: save the gains as plain numbers, or save a table of "
+            "records as CSV or Parquet"
         )
     if len(likely) > 1:
         rivals = short_list(f"{name} {details[name]}" for name in likely)
@@ -239,18 +239,19 @@ def choose_variable(
 def check_bytes(size: int) -> None:
     """Refuse a file whose unpacked size is over the limit."""
     if size > MAX_FILE_BYTES:
-        raise FileProblem(f"it is over {MAX_FILE_BYTES / 2**30:g} GiB unpacked: split it by drops")
+        limit = f"{MAX_FILE_BYTES / 2**30:g} GiB"
+        raise FileProblem(f"the file is over {limit} when unpacked: split it by drops")
 
 
 def check_size(shape: Sequence[int], cells: int = 1, drops: int = 1) -> None:
     """Refuse gains that are empty, or have too many numbers, cells or drops."""
     if math.prod(shape) > MAX_LINKS:
-        raise FileProblem(f"it holds over {MAX_LINKS:,} numbers: split it by drops")
+        raise FileProblem(f"the file holds over {MAX_LINKS:,} numbers: split it by drops")
     for key, found, most in (("drops", drops, MAX_DROPS), ("C", cells, CELLS.between[1])):
         if not 1 <= found <= most:
             raise FileProblem(
-                f"it has {key}={found}, which must be an integer from 1 to {most:,}: check its "
-                "layout and network.axes"
+                f"the file has {key}={found}, but {key} must be from 1 to {most:,}: check the "
+                "file's layout and network.axes"
             )
     if not math.prod(shape):
-        raise FileProblem("it holds no gains: add some")
+        raise FileProblem("the file holds no gains: add them")

@@ -23,7 +23,7 @@ def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile)
     if "drop" not in layout.roles:
         readings = drop_readings(sheet, layout.roles, layout.gains)
         if readings:
-            yield f"all its rows were taken as one drop: {as_advice(*readings)}."
+            yield f"all the rows were taken as one drop: {as_advice(*readings)}."
     above, last = values[:, :-1], values[:, -1]
     if len(values) > 1 and above.shape[1] > 2 and np.isfinite(values).all():
         is_mean = np.allclose(above.mean(axis=1), last, rtol=5e-4, atol=0)
@@ -62,7 +62,7 @@ def drop_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> 
             could_be_drop = is_hinted and (name == FILE_COLUMN or not np.ptp(sizes))
         if could_be_drop:
             readings.append(
-                Reading({"drop_column": name or column + 1}, "if that tells drops apart")
+                Reading({"drop_column": name or column + 1}, "if that column names the drop")
             )
     return readings
 
@@ -76,7 +76,7 @@ def _column_doubts(sheet: Sheet, layout: Layout, settings: GainsFile) -> Iterato
             Reading({"columns": key_for(sheet, subset)}, "if only those are gains")
             for subset in subsets
         ]
-        return as_advice(*readings, Reading({"columns": as_ranges(gains)}, "if all are"))
+        return as_advice(*readings, Reading({"columns": as_ranges(gains)}, "if all are gains"))
 
     families: dict[str, list[int]] = {}
     numbered = [
@@ -100,7 +100,7 @@ def _column_doubts(sheet: Sheet, layout: Layout, settings: GainsFile) -> Iterato
     overlooked = _overlooked_gains(sample, layout, settings)
     if overlooked:
         choice = as_advice(
-            Reading({"columns": as_ranges(sorted({*gains, *overlooked}))}, "if they are"),
+            Reading({"columns": as_ranges(sorted({*gains, *overlooked}))}, "if they are gains"),
             Reading({"columns": as_ranges(gains)}, "if not"),
         )
         yield f"the numbers of {sheet.titles(overlooked)} look like gains too: {choice}."

@@ -41,7 +41,7 @@ def parquet_sheet(path: Path) -> Sheet:
         hidden = [name for name in names if re.search(r"(^|/)[._]", name)]
         files = [file for file, name in zip(files, names, strict=True) if name not in hidden]
     if not files:
-        raise FileProblem("it is a folder without Parquet files: name one file in network.path")
+        raise FileProblem("the folder has no Parquet files: name a single file in network.path")
     footers = [pq.read_metadata(file.absolute()) for file in files]
     row_groups = [footer.row_group(at) for footer in footers for at in range(footer.num_row_groups)]
     check_bytes(sum(group.total_byte_size for group in row_groups))
@@ -57,7 +57,9 @@ def parquet_sheet(path: Path) -> Sheet:
             if name not in flat_columns:
                 table = table.append_column(name, pa.repeat(unquote(value), len(table)))
         if tables and set(table.column_names) != set(tables[0].column_names):
-            raise FileProblem(f"{file.name} and {files[0].name} differ in columns: move one away")
+            raise FileProblem(
+                f"{file.name} and {files[0].name} have different columns: move one of them away"
+            )
         tables.append(table)
     table = pa.concat_tables(tables, promote_options="permissive")
     names = [name.removeprefix("__index_level_0__").strip() for name in table.column_names]
@@ -139,7 +141,7 @@ def text_sheet(text: str, settings: GainsFile) -> Sheet:
         could_name = len(row) == len(names) + 1 and row[0] in ("#", "%") and not _has_numbers(row)
         if could_name and settings.header_row is None and not settings.columns:
             choice = as_advice(
-                Reading({"header_row": row_number}, "if it names them"),
+                Reading({"header_row": row_number}, "if that row is the header"),
                 Reading({"header_row": 0}, "if not"),
             )
             question = f"row {row_number} has a word for each column: {choice}"
@@ -166,7 +168,7 @@ def _first_row(rows: list[list[str]], settings: GainsFile) -> tuple[int, bool]:
     """Return the index of the row where the table starts, and whether that row is a header."""
     if header_row := settings.header_row:
         if header_row > len(rows) or not any(rows[header_row - 1]):
-            raise FileProblem(f"its row {header_row} is empty: correct network.header_row")
+            raise FileProblem(f"row {header_row} is empty: correct network.header_row")
         return header_row - 1, True
     data = [row for row in rows if _has_numbers(row)]
     width = mode(map(len, reversed(data))) if data else 0
@@ -191,7 +193,10 @@ def _first_row(rows: list[list[str]], settings: GainsFile) -> tuple[int, bool]:
     if headers and header_row is None:
         return max(headers, key=headers.__getitem__), True
     if first_data is None:
-        raise FileProblem("it has no table. One of links needs bs, user, gain_db: add that header")
+        raise FileProblem(
+            "no table was found. A table with a row for each link needs the columns bs, user and "
+            "gain_db: add that header"
+        )
     below = [row for row in rows[first_data:] if len(row) == width]
     while first_data and len(rows[first_data - 1]) == width and _fits(rows[first_data - 1], below):
         first_data -= 1
@@ -300,7 +305,7 @@ def _without_numbering(sheet: Sheet, settings: GainsFile) -> Sheet:
         return replace(sheet, names=["", *names[1:]] if index_columns else names)
     if first.max() > rest.max() + 30 or first.min() < rest.min() - 30 or (rest % 1).all():
         choice = as_advice(
-            Reading({"header_row": sheet.rows[0]}, "if it names the columns"),
+            Reading({"header_row": sheet.rows[0]}, "if that row is the header"),
             Reading({"header_row": 0}, "if it holds gains"),
         )
         question = f"row {sheet.rows[0]} is unlike the others: {choice}"

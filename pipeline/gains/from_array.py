@@ -80,7 +80,7 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
         if radians is not None:
             angles_by_kind[kind] = radians
         elif field in arrays:
-            flaw = f"its {field} has the shape {shapes[field]}, and {name} has {shapes[name]}"
+            flaw = f"{field} has the shape {shapes[field]}, but {name} has {shapes[name]}"
             shape_problems[kind] = f"{flaw}: save both with the same axes"
             doubts += (f"{shape_problems[kind]}.",)
     if "cell" in axes:  # `present` marks the real users of a padded array
@@ -170,7 +170,7 @@ def _check_axes(values: Real, axes: tuple[str, ...], name: str, settings: GainsF
         )
     if size.get("cell", size["bs"]) != size["bs"]:
         raise FileProblem(
-            f"its shape {shape}, read as [{','.join(axes)}], has {size['bs']} BSs for "
+            f"the shape {shape}, read as [{','.join(axes)}], has {size['bs']} BSs for "
             f"{size['cell']} cells: give the order of its axes in network.axes"
         )
     check_size(shape, size["bs"], size.get("drop", 1))

@@ -75,7 +75,7 @@ def _check_columns(sheet: Sheet, layout: Layout, settings: GainsFile) -> None:
     used = [*layout.gains, *layout.roles.values()]
     names = [plain_header(name) for name in sheet.names]
     if len(set(used)) < len(used):
-        raise FileProblem("one column is named for two purposes: correct the keys that name it")
+        raise FileProblem("one column is chosen for two purposes: correct the keys that name it")
     is_by_number = settings.columns[:1].isdecimal()
     for column in used:
         if names[column] and names.count(names[column]) > 1 and not is_by_number:
@@ -83,9 +83,9 @@ def _check_columns(sheet: Sheet, layout: Layout, settings: GainsFile) -> None:
     short = np.flatnonzero(sheet.widths <= max(used))
     if len(short):
         row, width = sheet.rows[short[0]], sheet.widths[short[0]]
-        raise FileProblem(f"row {row} has {width} of {len(names)} fields: complete it")
+        raise FileProblem(f"row {row} has {width} of {len(names)} fields: complete the row")
     if settings.axes and not layout.across:
-        raise FileProblem("it has a row for each link, and so no axes: leave network.axes out")
+        raise FileProblem("a table with a row for each link has no axes: leave network.axes out")
     check_size([len(sheet.rows), len(layout.gains)])
 
 
@@ -106,7 +106,7 @@ def _label_columns(sheet: Sheet, layout: Layout) -> dict[str, LabelColumn]:
             "header", across._replace(labels=names), rows[:1].repeat(len(names))
         )
     if len(across.labels) < len(layout.gains):
-        raise FileProblem(f"two columns are of the same {layout.across}: remove one")
+        raise FileProblem(f"two columns name the same {layout.across}: remove one")
     if layout.across == "user" and "bs" not in labels:  # then number the rows of each drop
         drops = labels["drop"].codes if "drop" in labels else np.zeros(len(rows), np.intp)
         order = drops.argsort(kind="stable")

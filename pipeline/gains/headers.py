@@ -143,8 +143,8 @@ def check_no_stray(role: str, column: LabelColumn, rows: Indices) -> None:
         found = rows[column.codes == strays[0]]
         if len(found) == 1 and len(rows) > len(column.labels):
             raise FileProblem(
-                f"row {found[0]}: the {role} {column.labels[strays[0]]!r} is no number, unlike all "
-                "others: correct it, or remove the row"
+                f"row {found[0]}: the {role} {column.labels[strays[0]]!r} is not a number, "
+                "unlike all the others: correct it, or remove the row"
             )
 
 
@@ -165,5 +165,5 @@ def bs_of_cells(bs_labels: list[str], cell: LabelColumn, rows: Indices) -> Indic
     code = min(strays, key=lambda stray: int((cell.codes == stray).sum()))  # the likeliest slip
     raise FileProblem(
         f"row {rows[np.argmax(cell.codes == code)]}: cell {cell.labels[code]} has no bs of that "
-        "name: every cell needs one BS, with the same name or number"
+        "name: every cell needs one BS with the cell's own name or number"
     )

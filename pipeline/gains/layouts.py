@@ -57,7 +57,8 @@ def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
             return Layout(roles, [_link_column(sheet, chosen, named, free, settings)], None)
     axes = headers.axes_named(settings.axes)
     if axes and sorted(axes) != ["bs", "user"]:
-        raise FileProblem(f"a table has two axes: {as_advice(ROW_IS_USER, ROW_IS_BS)}")
+        choice = as_advice(ROW_IS_USER, ROW_IS_BS)
+        raise FileProblem(f"a table has only the axes bs and user: {choice}")
     has_user_columns = set(numbered.values()) & {"bs", "user"} == {"user"}
     if axes:
         across = axes[-1]
@@ -79,7 +80,7 @@ def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
     if not sheet.has_header and not axes and not keyed.keys() & {"bs", "user"}:
         values = np.array([sheet.numbers(column) for column in gains])
         advice = units.advice_on_numbers(values, "", settings)
-        raise FileProblem(f"its columns have no names: {as_advice(ROW_IS_USER, ROW_IS_BS)}{advice}")
+        raise FileProblem(f"the columns have no names: {as_advice(ROW_IS_USER, ROW_IS_BS)}{advice}")
     if across in keyed:
         raise FileProblem(f"each {across} has a column already: leave network.{across}_column out")
     if sheet.has_header and not names[0] and any(sheet.labels(0).labels):  # pandas' index
@@ -147,9 +148,9 @@ def _link_column(
     keys = [key_for(sheet, [column]) for column in likely[:_MOST_READINGS]]
     choice = as_advice(*(Reading({"columns": key}) for key in keys))
     if not rivals:
-        raise FileProblem(f"it lacks the column gain_db: {choice if likely else 'add it'}")
+        raise FileProblem(f"the table lacks the column gain_db: {choice if likely else 'add it'}")
     titles = short_list(sheet.names[column] for column in rivals)
-    raise FileProblem(f"{titles} could each be meant: {choice}")
+    raise FileProblem(f"{titles} could each hold the gains: {choice}")
 
 
 def label_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> list[Reading]:
@@ -216,13 +217,16 @@ def _check_not_long(
     if not sheet.has_header or (readings and settings.columns):
         readings.append(ROW_IS_USER)
     if readings:
-        hint = "" if sheet.has_header else ". With bs, user and gain_db, you can add that header"
+        hint = ""
+        if not sheet.has_header:
+            hint = ". If the columns are bs, user and gain_db, you can add that header instead"
         raise FileProblem(f"if a row is a link, name its BS and user: {as_advice(*readings)}{hint}")
     if named and (not settings.columns or (has_labels and "user" not in roles)):
         role = "user" if "bs" in roles else "bs"
         single = f". For a single BS, {as_advice(ROW_IS_USER)}" if settings.columns else ""
         raise FileProblem(
-            f"it lacks the column {role}: add it, or name it in network.{role}_column{single}"
+            f"the table lacks the column {role}: add it, or name it in "
+            f"network.{role}_column{single}"
         )
 
 
@@ -263,12 +267,12 @@ def _check_alike(sheet: Sheet, gains: list[int], free: list[int], settings: Gain
     offered = [group for group in offered if group]
     keys = list(dict.fromkeys(key_for(sheet, group) for group in offered))
     readings = [Reading({"columns": key}) for key in keys[:_MOST_READINGS]]
-    cause = f"no BS is known among its columns {short_list(names)}"
+    cause = f"none of the columns {short_list(names)} is named like a BS"
     if len(large_families) > 1:
         cause = families_in_words(sheet, large_families)
     elif gains:
         odd = [column for column in gains if not offered or column not in offered[0]]
-        cause = f"not all its columns are alike (see {sheet.titles(odd or gains)})"
+        cause = f"not all the columns are alike (see {sheet.titles(odd or gains)})"
     if not readings or could_all_be_gains:
         readings.append(Reading({"columns": as_ranges(examined)}, "if all are gains"))
     if sheet.has_header and not gains and not groups:
@@ -292,7 +296,7 @@ def families_in_words(sheet: Sheet, families: Iterable[list[int]]) -> str:
         " to ".join(dict.fromkeys(sheet.names[column] for column in (family[0], family[-1])))
         for family in families
     )
-    return f"its columns come in families ({short_list(spans)})"
+    return f"the columns come in families ({short_list(spans)})"
 
 
 def as_ranges(columns: Sequence[int]) -> str:

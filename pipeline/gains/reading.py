@@ -25,7 +25,9 @@ def read_gains(settings: GainsFile) -> Gains:
         raise InputError(f"{path}: {problem}") from None
     except Exception as error:  # each format's library fails on a damaged file in its own ways
         cause = first_line(error)[:200]
-        raise InputError(f"{path}: cannot be read ({cause}): check it, or save it again") from None
+        raise InputError(
+            f"{path}: the file cannot be read ({cause}): check it, or save it again"
+        ) from None
 
 
 def _read(file: Path, settings: GainsFile) -> Gains:
@@ -41,7 +43,7 @@ def _read(file: Path, settings: GainsFile) -> Gains:
         )
     kind, how_to_save = ("parquet", "") if file.is_dir() else file_format(file)
     if how_to_save:
-        raise FileProblem(f"it is {kind}, which is not read: {how_to_save}")
+        raise FileProblem(f"the file is {kind}, which cannot be read: {how_to_save}")
     unread_keys = {
         "arrays": ["columns", "bs_column", "user_column", "drop_column", "header_row"],
         "parquet": ["variable", "header_row"],

@@ -92,7 +92,7 @@ class Sheet:
             if self.has_header:
                 sheet = sheet._without_headers(used, is_wide=len(gains) > 1)
         if not len(sheet.rows):
-            raise FileProblem("it has a header but no rows: add its gains")
+            raise FileProblem("the table has a header but no rows: add the gains")
         first = {column: str(sheet.table[column][0].as_py()).strip() for column in used}
         is_dashes = {first[column] for column in labels} == {"-"} or set(first.values()) == {
             "",

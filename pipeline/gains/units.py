@@ -200,7 +200,7 @@ def _advice_on_unit(numbers: Real, name: str, settings: GainsFile) -> str:
     """Return a sentence that offers units for these numbers, unless the user has chosen one."""
     if not len(numbers) or settings.unit != GainsFile.unit:
         return ""
-    return f". For its numbers, {as_advice(*_unit_readings(numbers, name))}"
+    return f". For the unit, {as_advice(*_unit_readings(numbers, name))}"
 
 
 def converted(
@@ -235,7 +235,7 @@ def converted(
 
     refuse_any(np.isnan(values), f"is not a number: write {NO_LINK[unit]:g} where there is no link")
     if not (np.isfinite(values) & (strength(values, unit) > 0)).any():  # or the unit is at fault
-        refuse_any(np.isposinf(strength(values, unit)), "is no gain: set network.missing to it")
+        refuse_any(np.isposinf(strength(values, unit)), "is not a gain: set network.missing to it")
     numbers = file_values[~absent & np.isfinite(file_values)]
     if not len(numbers):
         return values, unit, ()
@@ -243,7 +243,7 @@ def converted(
     marker = None if is_settled else _marker(numbers)
     if marker is not None:
         rest = numbers[numbers != marker]
-        choice = as_advice(_as_missing(marker), Reading({"missing": "-inf"}, "if nothing does"))
+        choice = as_advice(_as_missing(marker), Reading({"missing": "-inf"}, "if no number does"))
         # A second marker would mislead the advice on the unit.
         second = _marker(rest) if settings.missing is None else None
         choice += _advice_on_unit(rest[rest != second], name, settings)
@@ -257,13 +257,13 @@ def converted(
     readings = _unit_readings(numbers, name)
     fix = as_advice(*(reading for reading in readings if reading.keys["unit"] != settings.unit))
     if settings.unit in RECEIVED and settings.unit in [keys["unit"] for keys, _ in readings]:
-        fix = "it is above the power sent, so check network.sent_dbm and network.missing"
+        fix = "that is above the power sent, so check network.sent_dbm and network.missing"
     if power_word(name) and settings.unit == GainsFile.unit:
         raise FileProblem(f"{name} holds received powers, not gains: {fix}")
     if unit == "over_noise_db":
-        refuse_any(values > 300, "dB is no gain: if it marks no link, set network.missing to it")
+        refuse_any(values > 300, "dB is not a gain: if it marks no link, set network.missing to it")
     elif unit == "linear":
-        refuse_any((values < 0) | (values > 1), f"is no linear gain from 0 to 1: {fix}")
+        refuse_any((values < 0) | (values > 1), f"is not a linear gain from 0 to 1: {fix}")
     elif numbers.min() >= 0 and numbers.max() <= 1:
         refuse_any(np.isfinite(file_values), f"and all others look linear, not like dB: {fix}")
     else:

@@ -211,8 +211,8 @@ def retried(read: Callable[..., T], *arguments: Any) -> T:
     except (FileNotFoundError, NotADirectoryError):
         raise
     except OSError as error:
-        fix = "check its permissions" if isinstance(error, PermissionError) else "try again later"
-        raise RunError(f"cannot read the results ({error}). Nothing is changed: {fix}") from None
+        fix = "check the permissions" if isinstance(error, PermissionError) else "try again later"
+        raise RunError(f"cannot read the results ({error}). Nothing was changed: {fix}") from None
 
 
 @contextmanager
@@ -222,14 +222,14 @@ def writing(root: Path) -> Iterator[None]:
         yield
     except OSError as error:
         if isinstance(error, PermissionError):
-            fix = "get permission, or change out"
+            fix = "get permission to write, or set out to another folder"
         elif error.errno in (errno.ENOSPC, errno.EDQUOT):
-            fix = "make room"
+            fix = "make room on the disk"
         else:
-            fix = "mend that"
+            fix = "mend that error"
         raise RunError(
-            f"cannot write to {root} ({error.strerror or error}). What is stored is intact: {fix}, "
-            "then run the same command again"
+            f"cannot write to {root} ({error.strerror or error}). The stored results are intact: "
+            f"{fix}, then run the same command again"
         ) from None
 
 

@@ -16,7 +16,7 @@ def mend(catalog: Catalog, say: Callable[[str], None]) -> None:
     folder = catalog.folder
     _set_damage_aside(catalog, say)
     for stray in folder.tidy():
-        say(f"{stray} is no result. It is now in {folder.aside}.")
+        say(f"{stray} is not a file of results, and was moved to {folder.aside}.")
     catalog.refresh()
     remove_doubles(catalog, say)
 
@@ -57,6 +57,6 @@ def _set_damage_aside(catalog: Catalog, say: Callable[[str], None]) -> None:
             folder.set_aside(table, name)
         say(
             f"{damage.path} is damaged ({damage.cause}). Its part is set aside in {folder.aside}, "
-            "and what no other part holds counts as missing."
+            "and the results that no other part holds count as missing."
         )
     catalog.damaged.clear()

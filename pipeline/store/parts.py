@@ -348,7 +348,9 @@ def opened(file: File) -> Iterator[tuple[pq.ParquetFile, dict[str, Any]]]:
         with content, pq.ParquetFile(content, page_checksum_verification=True) as source:
             described = (source.metadata.metadata or {}).get(_METADATA_KEY)
             if described is None:
-                raise InputError(f"{path} was not written by pilotcore: move it, or change out")
+                raise InputError(
+                    f"{path} was not written by pilotcore: move it, or set out to another folder"
+                )
             metadata = json.loads(described)
             if metadata["format_version"] > FORMAT_VERSION:
                 raise InputError(

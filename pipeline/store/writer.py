@@ -125,7 +125,7 @@ class Writer:
         if any(stored[table].among(part.held[table], inside=False) for table in COUNTED):
             self.folder.write_drafts(Encoded(part, encoded.files))
             if not self.folder.publish(part.name, part.tables):
-                raise OSError("new files vanish")
+                raise OSError("new files vanish after they are written")
             self.catalog.add(part)
 
     def _check_is_writable(self) -> None:

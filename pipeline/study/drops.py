@@ -81,14 +81,14 @@ def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[Net
     (file_drops, cells), totals = gains.loads.shape, gains.loads.sum(axis=1)
     users, total = asked.users, asked.total_users
     if asked.cells not in (None, cells):
-        raise InputError(f"{gains.path}: it has C={cells}, not {asked.cells}: leave C out")
+        raise InputError(f"{gains.path}: the file has C={cells}, not {asked.cells}: leave C out")
     if users and users > gains.loads.max():
         has = f"N={gains.equal_load}" if gains.equal_load else f"at most N={gains.loads.max()}"
-        raise InputError(f"{gains.path}: it has {has}, not {users}: lower N or leave it out")
+        raise InputError(f"{gains.path}: the file has {has}, not {users}: lower N or leave it out")
     if total and total > totals.min():
         raise InputError(
-            f"{gains.path}: it has K={totals.min()} users that a BS hears, not {total}: lower "
-            "K or leave it out"
+            f"{gains.path}: the file has K={totals.min()} users that a BS hears, not {total}: "
+            "lower K or leave it out"
         )
     samples_cells = users and users < gains.loads.max()
     samples_network = total and total < totals.max()
@@ -98,7 +98,7 @@ def settle(gains: Gains, asked: NetworkSettings, drops: int | None) -> tuple[Net
         total = int(totals[0]) if not users and (totals == totals[0]).all() else None
         if drops is not None and drops > file_drops:
             raise InputError(
-                f"{gains.path}: drops={drops} is more than the {file_drops} that it has: lower "
+                f"{gains.path}: drops={drops} is more than the {file_drops} in the file: lower "
                 f"drops, or sample users for each drop with a K below {totals.min()}"
             )
     settled = replace(
@@ -116,11 +116,13 @@ def angle_digest(gains: Gains, settings: NetworkSettings) -> str:
 
 def describe_sampling(gains: Gains, settings: NetworkSettings, drops: int) -> str:
     """Return the note that says how each drop samples a gains file's users."""
-    more = " Set drops for more than one." if drops == 1 else ""
+    more = " Set drops to sample more than one drop." if drops == 1 else ""
     if not settings.users:
-        return f"Each drop samples {settings.total_users:,} of its users.{more}"
+        return f"Each drop samples {settings.total_users:,} of the file's users.{more}"
     short_cells = int((gains.loads < settings.users).any(axis=0).sum())
-    fewer = f" Cells that have fewer, and keep them all: {short_cells:,}." if short_cells else ""
+    fewer = ""
+    if short_cells:
+        fewer = f" Cells with fewer users keep them all ({short_cells:,} of {len(gains.values):,})."
     return f"Each drop samples {settings.users:,} users for each cell.{fewer}{more}"
 
 

@@ -68,8 +68,9 @@ def without_effect(
     unused_designs = {name for values in sweep for name in values[CUSTOM]}
     unused_designs -= {config.design.name for config in configs}
     unused += [f"{CUSTOM}.{name}" for name in sorted(unused_designs)]
+    usual_cause = "these designs, this network and this processing"
     notes = [
-        f"note: {key} has no effect with {causes.get(key, 'these designs, network and link')}"
+        f"note: {key} has no effect with {causes.get(key, usual_cause)}"
         for key in unused
         if key not in preset
     ]

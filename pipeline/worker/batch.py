@@ -188,6 +188,6 @@ class _BatchRun:
         if self._context.on_cluster and isinstance(error, FileNotFoundError | ModuleNotFoundError):
             cause += (
                 ". Only the modules that a design imports by name are shipped, and no other files: "
-                "put that one at the same path on every node"
+                "put the missing file at the same path on every node"
             )
         return cause

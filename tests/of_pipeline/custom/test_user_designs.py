@@ -202,7 +202,7 @@ def test_too_much_power_fails_the_drop_and_the_printed_command_shows_why(command
         ((*MINE, "custom.mine.levle=1"), "unexpected keyword argument 'levle'"),
         ((*MINE, "custom.mine._check_=no"), "write true or false"),
         ((*MINE, "custom.mine.level=nan"), "finite numbers"),
-        ((*MINE, "custom.mine._target_=own.desing"), "it must be module.function"),
+        ((*MINE, "custom.mine._target_=own.desing"), "the target must be module.function"),
         ((*MINE, "custom.mine._target_=nowhere.design"), "cannot load"),
         (("designs=[mine]", "custom.mine.level=1"), "needs a function"),
         (("designs=[joint]", "custom.joint._target_=own.design"), "needs another name"),

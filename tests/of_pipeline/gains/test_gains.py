@@ -189,10 +189,10 @@ def test_huge_files_are_refused_before_they_are_read():
 
 def test_settings_must_not_contradict_the_file(refusal):
     common = ("run", "network=file", f"network.path={saved(CLEAN)}")
-    assert "gains.csv: it has C=3, not 4" in refusal(*common, "C=4")
-    assert "gains.csv: it has N=11, not 12" in refusal(*common, "N=12")
-    assert "it has K=33 users that a BS hears, not 40" in refusal(*common, "K=40")
-    assert "it has no angles" in refusal(*common, "fading=scattering")
+    assert "gains.csv: the file has C=3, not 4" in refusal(*common, "C=4")
+    assert "gains.csv: the file has N=11, not 12" in refusal(*common, "N=12")
+    assert "the file has K=33 users that a BS hears, not 40" in refusal(*common, "K=40")
+    assert "the file has no angles" in refusal(*common, "fading=scattering")
     assert "drops=3 is more than the 2" in refusal(*common, "drops=3")
     assert "no such file" in refusal("run", "network=file", "network.path=gone.csv")
 
