@@ -165,8 +165,8 @@ class Scaled:
         functools.update_wrapper(self, function)
         self.share = share
 
-    def __call__(self, *given):
-        return self.share * self.__wrapped__(*given)
+    def __call__(self, *arguments):
+        return self.share * self.__wrapped__(*arguments)
 
 
 def flat(network, tau, power_limit, rng, share=1.0):
@@ -247,9 +247,9 @@ def test_a_conflict_keeps_each_folders_rows_together_and_shows_the_last_run(comm
 def test_a_function_that_changes_what_it_captures_still_resumes(command, capsys):
     counter = []
 
-    def counting(*given):
+    def counting(*arguments):
         counter.append(1)
-        return flat(*given)
+        return flat(*arguments)
 
     for _ in range(3):
         pipeline.run(*SIZES, "ray.enabled=false", designs=[counting])

@@ -85,7 +85,7 @@ READERS = {
 def test_a_file_that_it_reads_is_watched(command, way):
     name, line, content = READERS[way]
     Path(name).parent.mkdir(exist_ok=True)
-    early = "EARLY = float(Path('x.txt').read_text())" * (way == "at import")
+    early = "EARLY = float(Path('x.txt').read_text())" if way == "at import" else ""
     Path("own.py").write_text(
         f"import numpy as np\nfrom pathlib import Path\n{early}\n"
         f"def design(network, tau, power_limit, rng):\n    {line}\n"

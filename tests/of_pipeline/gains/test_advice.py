@@ -61,10 +61,14 @@ def follow(path, known):
             said = [str(error)]
         before = dict(keys)
         for readings in (readings for line in said for readings in offers(line)):
-            true = [way for way in readings if set(way.values()) & {*known, "db"}]
-            true.sort(key=lambda way: -len(set(way.items()) & _pairs(way, known)))
-            assert true or len(readings) == 1, said
-            keys |= (true or readings)[0]
+            known_readings = [
+                reading for reading in readings if set(reading.values()) & {*known, "db"}
+            ]
+            known_readings.sort(
+                key=lambda reading: -len(set(reading.items()) & _pairs(reading, known))
+            )
+            assert known_readings or len(readings) == 1, said
+            keys |= (known_readings or readings)[0]
         if gains and keys == before:
             return gains
         assert keys != before, said

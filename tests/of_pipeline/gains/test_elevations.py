@@ -22,7 +22,9 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def from_arrays(**changes):
-    np.savez("x.npz", **{name: a for name, a in (LINKS | changes).items() if a is not None})
+    np.savez(
+        "x.npz", **{name: array for name, array in (LINKS | changes).items() if array is not None}
+    )
     return read_gains(GainsFile("x.npz", axes=("drop", "bs", "user")))
 
 
@@ -42,9 +44,8 @@ def test_only_their_own_digest_depends_on_elevations():
     assert gains.digest == flat.digest == from_arrays(elevation_rad=None).digest
     of_angles = hashlib.sha256(gains.angles.tobytes()).hexdigest()[:12]
     assert gains.angle_digest == flat.angle_digest == of_angles
-    assert (
-        len({one.elevation_digest for one in (gains, flat, from_arrays(angle_rad=0 * GAIN))}) == 3
-    )
+    differing = gains, flat, from_arrays(angle_rad=0 * GAIN)
+    assert len({content.elevation_digest for content in differing}) == 3
 
 
 @pytest.mark.parametrize(

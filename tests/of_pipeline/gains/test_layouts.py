@@ -60,7 +60,7 @@ def test_the_five_layouts(run, name):
 @pytest.mark.parametrize("name", list(LAYOUTS)[1:])
 def test_with_only_its_path_a_file_gets_the_keys_to_add(run, name):
     said = run(DATA / "layouts" / name, status=2)
-    needed = {each.partition("=")[0] for each in LAYOUTS[name].split()} - {"network.columns"}
+    needed = {setting.partition("=")[0] for setting in LAYOUTS[name].split()} - {"network.columns"}
     if "network.variable" in needed:  # the other keys depend on the answer
         said += run(DATA / "layouts" / name, "network.variable=BETAA", status=2)
     assert all(key in said for key in needed), said
@@ -98,7 +98,7 @@ def test_a_workspace_with_a_matlab_string(run):
     io.savemat("x.mat", {"g": WIDE.to_numpy()})
     # Class 17, which SciPy cannot list, with its name, type system and class, and no content.
     names = b"".join(
-        struct.pack("<II8s", 1, len(each), each) for each in (b"s", b"MCOS", b"string")
+        struct.pack("<II8s", 1, len(name), name) for name in (b"s", b"MCOS", b"string")
     )
     body = struct.pack("<IIII", 6, 8, 17, 0) + names + struct.pack("<II", 14, 0)
     content = Path("x.mat").read_bytes()
