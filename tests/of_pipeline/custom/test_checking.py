@@ -18,6 +18,7 @@ from pipeline.store.writer import Writer
 SIZES = ("C=2", "N=3", "tau=2", "drops=4")
 MINE = ("run", *SIZES, "designs=[mine]", "custom.mine._target_=own.design")
 UNCHECKED = (*MINE, "custom.mine._check_=false")
+HERE = "ray.enabled=false"  # the first trials then need no process of their own
 FROM_ENVIRONMENT = "float(os.environ['LEVEL'])"
 
 
@@ -55,22 +56,22 @@ def test_a_change_that_nothing_watches_gives_a_new_version(command, monkeypatch)
 
 
 @pytest.mark.parametrize("later", ["M=9", "seed=1", "custom.mine.unused=1"])
-def test_new_rows_do_not_join_a_version_that_no_longer_holds(command, monkeypatch, later):
+def test_new_rows_do_not_join_a_version_that_no_longer_holds(compute, monkeypatch, later):
     write_design(FROM_ENVIRONMENT)
     monkeypatch.setenv("LEVEL", "1")
-    command(*UNCHECKED)
+    compute(*UNCHECKED)
     monkeypatch.setenv("LEVEL", "2")
-    command(*MINE, later)
+    compute(*MINE, later, HERE)
     power = pipeline.load("results", "users").groupby("revision")["pilot_power_mw"].mean()
     assert power.max() > 2 * power.min()
 
 
-def test_a_newer_file_that_glob_finds_is_noticed(command):
+def test_a_newer_file_that_glob_finds_is_noticed(compute):
     write_design("float(open(max(glob.glob('level-*'))).read())")
     Path("level-1").write_text("1")
-    command(*UNCHECKED)
+    compute(*UNCHECKED)
     Path("level-2").write_text("2")
-    assert " 0 reused" in command(*MINE).err
+    assert " 0 reused" in compute(*MINE, HERE)
 
 
 def test_a_design_that_now_fails_is_not_reused_in_silence(command, monkeypatch):
@@ -114,31 +115,31 @@ def test_stored_pilots_are_the_scored_ones_also_without_the_check(command):
 
 
 @pytest.mark.parametrize("level", [FROM_ENVIRONMENT, "float(open('x.txt').read())"])
-def test_copied_rows_that_differ_are_kept_and_never_pooled(command, monkeypatch, level):
+def test_copied_rows_that_differ_are_kept_and_never_pooled(command, compute, monkeypatch, level):
     monkeypatch.setattr(scheduler, "BATCH_SECONDS", 0)
     write_design(level)
     both = (*UNCHECKED, "designs=[random,mine]")
     for out, value, drops in [("results", "0.1", 3), ("other", "5", 5)]:
         monkeypatch.setenv("LEVEL", value)
         Path("x.txt").write_text(value)
-        command(*both, f"out={out}", f"drops={drops}")
+        compute(*both, f"out={out}", f"drops={drops}")
     apart = [pipeline.summarize(out, design="mine")["nmse"].item() for out in ("results", "other")]
     shutil.copytree("results", "first")
     for copied in ("other", "first"):
         shutil.copytree(copied, "results", dirs_exist_ok=True)
         assert "rows of mine that share their settings and yet differ" in command("summary").err
         assert sorted(pipeline.summarize(design="mine")["nmse"]) == sorted(apart)
-        command(*both, "designs=[random]")
+        compute(*both, "designs=[random]")
         plain = pd.read_parquet("results/drops")
         assert sorted(plain.groupby(["config_id", "revision"]).size()) == [3, 5, 5]
-    assert "5 reused" in command(*MINE, "drops=5").err
+    assert "5 reused" in compute(*MINE, "drops=5", HERE)
 
 
-def test_seeds_from_folders_whose_files_differed_are_not_pooled(command):
+def test_seeds_from_folders_whose_files_differed_are_not_pooled(compute):
     write_design("float(open('x.txt').read())")
     for seed, out in enumerate(["results", "other"]):
         Path("x.txt").write_text(str(seed + 1))
-        command(*UNCHECKED, f"out={out}", f"seed={seed}")
+        compute(*UNCHECKED, f"out={out}", f"seed={seed}")
     shutil.copytree("other", "results", dirs_exist_ok=True)
     assert pipeline.summarize(pool_seeds=True)["drops"].tolist() == [4, 4]
 
@@ -211,24 +212,24 @@ def test_a_warm_helper_does_not_hide_a_change(command, wrapper, level):
 
 @pytest.mark.parametrize("changed", ["0", "1", "2"])
 @pytest.mark.parametrize("drops", [1, 2])
-def test_a_change_at_any_of_three_points_is_noticed(command, monkeypatch, changed, drops):
+def test_a_change_at_any_of_three_points_is_noticed(compute, monkeypatch, changed, drops):
     write_design("(1 + (os.environ.get('AT') == str(unused)))")
-    sweep = (f"drops={drops}", "custom.mine.unused=0,1,2", "-m", "ray.enabled=false")
-    command(*UNCHECKED, *sweep)
+    sweep = (f"drops={drops}", "custom.mine.unused=0,1,2", "-m", HERE)
+    compute(*UNCHECKED, *sweep)
     monkeypatch.setenv("AT", changed)
-    assert " 0 reused" in command(*MINE, *sweep).err
+    assert " 0 reused" in compute(*MINE, *sweep)
 
 
-def test_a_version_is_found_again_at_a_point_that_only_it_has(command, monkeypatch):
+def test_a_version_is_found_again_at_a_point_that_only_it_has(compute, monkeypatch):
     write_design(FROM_ENVIRONMENT)
     for level, lengths, reused in [("1", "3", 0), ("2", "4", 0), ("2", "3,4", 4), ("2", "4,3", 8)]:
         monkeypatch.setenv("LEVEL", level)
-        assert (
-            f" {reused} reused" in command(*MINE, f"tau={lengths}", "-m", "ray.enabled=false").err
-        )
+        assert f" {reused} reused" in compute(*MINE, f"tau={lengths}", "-m", HERE)
 
 
-def test_a_conflict_keeps_each_folders_rows_together_and_shows_the_last_run(command, monkeypatch):
+def test_a_conflict_keeps_each_folders_rows_together_and_shows_the_last_run(
+    command, compute, monkeypatch
+):
     write_design(f"float(open('x.txt').read()) * {FROM_ENVIRONMENT}")
     Path("x.txt").write_text("1")
     for out, level, runs in [
@@ -237,7 +238,7 @@ def test_a_conflict_keeps_each_folders_rows_together_and_shows_the_last_run(comm
     ]:
         monkeypatch.setenv("LEVEL", level)
         for keys in runs:
-            command(*UNCHECKED, "drops=1", keys, f"out={out}")
+            compute(*UNCHECKED, "drops=1", keys, f"out={out}")
     shutil.copytree("other", "results", dirs_exist_ok=True)
     versions = pipeline.summarize().groupby("revision")["drops"].agg(list)
     assert sorted(versions) == [[1, 1], [2]]

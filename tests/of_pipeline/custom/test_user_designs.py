@@ -39,11 +39,11 @@ def test_its_settings_are_swept_and_come_back_as_columns(command):
 
 
 @pytest.mark.parametrize("edited", ["own.py", "own_helper.py"])
-def test_an_edit_invalidates_its_rows_alone(command, edited):
-    command("run", *SMALL, *MINE)
-    assert "8 reused" in command("run", *SMALL, *MINE).err
+def test_an_edit_invalidates_its_rows_alone(compute, edited):
+    compute("run", *SMALL, *MINE)
+    assert "8 reused" in compute("run", *SMALL, *MINE)
     Path(edited).write_text(Path(edited).read_text() + "\nSHARE = 0.5\n")
-    assert "4 reused" in command("run", *SMALL, *MINE).err
+    assert "4 reused" in compute("run", *SMALL, *MINE)
     assert pipeline.summarize(design="mine")["nmse"].nunique() == 2
 
 
@@ -55,10 +55,10 @@ def shown_power(command):
     return round(float(line[0].get_ydata()[0]))
 
 
-def test_people_see_the_version_that_was_last_run(command):
+def test_people_see_the_version_that_was_last_run(command, compute):
     for share in (1, 0.5, 1):
         Path("own_helper.py").write_text(f"SHARE = {share}")
-        command("run", *SMALL, *MINE)
+        compute("run", *SMALL, *MINE)
         if len(pipeline.summarize()) > 2:
             assert shown_power(command) == 200 * share
 
@@ -82,7 +82,7 @@ READERS = {
 
 
 @pytest.mark.parametrize("way", READERS)
-def test_a_file_that_it_reads_is_watched(command, way):
+def test_a_file_that_it_reads_is_watched(command, compute, way):
     name, line, content = READERS[way]
     Path(name).parent.mkdir(exist_ok=True)
     early = "EARLY = float(Path('x.txt').read_text())" if way == "at import" else ""
@@ -94,39 +94,39 @@ def test_a_file_that_it_reads_is_watched(command, way):
     )
     for power, reused in [(50, 0), (50, 8), (100, 4), (100, 8), (50, 8)]:
         Path(name).write_text(content.format(power))
-        said = command("run", *SMALL, *MINE).err
+        said = compute("run", *SMALL, *MINE)
         assert f" {reused} reused" in said
         assert ("_watch_" in said) == (way == "unseen")
     assert shown_power(command) == 50
-    assert " 0 reused" in command("run", *SMALL, *MINE, "M=9").err
+    assert " 0 reused" in compute("run", *SMALL, *MINE, "M=9")
     assert len(Path("calls.log").read_text()) == 8
 
 
-def test_a_listed_folder_is_watched(command, refusal):
+def test_a_listed_folder_is_watched(compute, refusal):
     watched = (*SMALL, *MINE, "custom.mine._watch_=[data]")
     assert "names data, which does not exist" in refusal("run", *watched)
     Path("data").mkdir()
     for content, reused in [("a", 0), ("a", 8), ("b", 4)]:
         Path("data/x").write_text(content)
-        assert f" {reused} reused" in command("run", *watched).err
+        assert f" {reused} reused" in compute("run", *watched)
 
 
-def test_what_a_module_reads_on_import_counts_for_all_its_designs(command):
+def test_what_a_module_reads_on_import_counts_for_all_its_designs(compute):
     Path("own.py").write_text(SOURCE + "SHARE = float(open('x.txt').read())\nsecond = design")
     second = ("custom.other._target_=own.second", "custom.other._check_=false")
     for share in ("1", "0.5"):
         Path("x.txt").write_text(share)
-        assert " 0 reused" in command("run", *SMALL, *MINE, *second, "designs=[mine,other]").err
+        assert " 0 reused" in compute("run", *SMALL, *MINE, *second, "designs=[mine,other]")
 
 
-def test_pilots_that_were_only_scored_again_still_rest_on_their_files(command):
+def test_pilots_that_were_only_scored_again_still_rest_on_their_files(command, compute):
     Path("own.py").write_text(SOURCE + "SHARE = float(open('x.txt').read())")
     Path("x.txt").write_text("1")
-    command("run", *SMALL, *MINE)
-    command("run", *SMALL, *MINE, "M=9")
+    compute("run", *SMALL, *MINE)
+    compute("run", *SMALL, *MINE, "M=9")
     command("remove", "results", "M=500", "--yes")
     Path("x.txt").write_text("0.5")
-    assert " 4 reused" in command("run", *SMALL, *MINE, "M=9").err
+    assert " 4 reused" in compute("run", *SMALL, *MINE, "M=9")
 
 
 def test_packages_that_an_hpc_module_puts_on_the_path_are_not_shipped(command, monkeypatch):
@@ -148,7 +148,7 @@ DRAWS = [
 
 
 @pytest.mark.parametrize("draw", DRAWS)
-def test_global_generators_are_seeded_for_each_drop(command, draw):
+def test_global_generators_are_seeded_for_each_drop(compute, draw):
     Path("own.py").write_text(
         "import random, numpy as np\nnp.random.seed(0); random.seed(0)\n"
         "OWN = np.random.default_rng(0)\nhelper = lambda: OWN.random()\n"
@@ -156,9 +156,9 @@ def test_global_generators_are_seeded_for_each_drop(command, draw):
         f"def design(n, tau, limit, rng): return np.full((n.cells, tau, n.users), {draw})"
     )
     Path("own_helper.py").write_text("import numpy\nFAR = numpy.random.RandomState(0)")
-    command("run", *SMALL, *MINE, "drops=2")
-    command("run", *SMALL, *MINE)
-    command("run", *SMALL, *MINE, "out=at_once")
+    compute("run", *SMALL, *MINE, "drops=2")
+    compute("run", *SMALL, *MINE)
+    compute("run", *SMALL, *MINE, "out=at_once")
     assert_same_results("results", "at_once")
     assert pipeline.load("results", "users", design="mine")["pilot_power_mw"].nunique() == 4
 
