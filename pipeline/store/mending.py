@@ -16,19 +16,19 @@ def mend(catalog: Catalog, say: Callable[[str], None]) -> None:
     folder = catalog.folder
     _set_damage_aside(catalog, say)
     for stray in folder.tidy():
-        say(f"{stray} is no result. It is now in {folder.aside}.")
+        say(f"{stray} is not a file of results, and was moved to {folder.aside}.")
     catalog.refresh()
     remove_doubles(catalog, say)
 
 
 def remove_doubles(catalog: Catalog, say: Callable[[str], None]) -> None:
-    """Leave each result in the newest part that has it, under the id that it is read with.
+    """Leave each result only in the newest part that has it, under the id it is read with.
 
-    Plain pandas then sees what `load` does.
+    Plain pandas then sees the same rows as `load`.
     """
     if not (catalog.doubled or catalog.renamed):
         return
-    # A damaged copy would else keep the doubles from going.
+    # A damaged copy would otherwise keep the doubles from going.
     verify(catalog, catalog.doubled | catalog.renamed)
     _set_damage_aside(catalog, say)
     folder, old, drafted, standing = catalog.folder, [], [], []
@@ -48,6 +48,7 @@ def remove_doubles(catalog: Catalog, say: Callable[[str], None]) -> None:
 
 
 def _set_damage_aside(catalog: Catalog, say: Callable[[str], None]) -> None:
+    """Move the parts that are still damaged on a second look to `set_aside/`, and say so."""
     folder = catalog.folder
     for name, damage in catalog.damaged.items():
         if is_whole(folder, name):  # the file system failed for a moment, or a copy was under way
@@ -56,6 +57,6 @@ def _set_damage_aside(catalog: Catalog, say: Callable[[str], None]) -> None:
             folder.set_aside(table, name)
         say(
             f"{damage.path} is damaged ({damage.cause}). Its part is set aside in {folder.aside}, "
-            "and what no other part holds counts as missing."
+            "and the results that no other part holds count as missing."
         )
     catalog.damaged.clear()
