@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.analysis.leaders import verdict
-    from pipeline.analysis.networks import load_network
     from pipeline.analysis.results import load, load_link, load_pilots
+    from pipeline.analysis.stored_drops import load_network
     from pipeline.analysis.summary import summarize
     from pipeline.notebook import run, training_networks
     from pipeline.report.contents import latex_table
@@ -32,7 +32,7 @@ _HOMES = {
     "latex_table": "report.contents",
     "load": "analysis.results",
     "load_link": "analysis.results",
-    "load_network": "analysis.networks",
+    "load_network": "analysis.stored_drops",
     "load_pilots": "analysis.results",
     "run": "notebook",
     "summarize": "analysis.summary",

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pilotcore import Network
 from pilotcore.designs import BUILT_IN
-from pipeline.analysis.baselines import Baseline, Choice, check_planned
+from pipeline.analysis.baselines import Baseline, BaselineChoice, check_planned
 from pipeline.analysis.comparison import baseline_among
 from pipeline.analysis.results import Results
 from pipeline.analysis.summary import summary_frame
@@ -29,7 +29,7 @@ from pipeline.study.sweep import Sweep
 _Function = Callable[..., Any]
 
 
-def run(*overrides: str, baseline: Choice | None = None, **settings: Any) -> pd.DataFrame:
+def run(*overrides: str, baseline: BaselineChoice | None = None, **settings: Any) -> pd.DataFrame:
     """Do what `python -m pipeline run` does, and return `summarize` of the points asked for.
 
     Strings are the command's overrides and flags. Keywords are keys, and a list sweeps one. A key
@@ -44,10 +44,10 @@ def run(*overrides: str, baseline: Choice | None = None, **settings: Any) -> pd.
     if odd := [word for word in overrides if not isinstance(word, str)]:
         raise InputError(f"{odd[0]!r} is no override: write 'key=value', or pass designs=[...]")
     functions: dict[str, _Function] = {}
-    values = _flat(settings)
+    values = _dotted_keys(settings)
     if "designs" in values:
-        values = _designs(values.pop("designs"), functions) | values
-    swept = {key: _choices(key, value) for key, value in values.items()}
+        values = _design_keys(values.pop("designs"), functions) | values
+    swept = {key: _swept_values(key, value) for key, value in values.items()}
     arguments = [*map(repr, overrides), *(f"{key}={value!r}" for key, value in swept.items())]
     command = f"pipeline.run({', '.join(arguments)})"
     words = [*overrides, "--multirun"]
@@ -61,9 +61,11 @@ def run(*overrides: str, baseline: Choice | None = None, **settings: Any) -> pd.
         sys.path[:] = path
     if finished is None:
         return pd.DataFrame()
-    plan, failed, first, baseline = finished
+    plan, failed, first_failure, baseline = finished
     if failed:
-        raise RunError(f"{failed:,} results failed, and the rest are stored. The first was {first}")
+        raise RunError(
+            f"{failed:,} results failed, and the rest are stored. The first was {first_failure}"
+        )
     results = Results(plan.out, plan.extent)
     return summary_frame(results, {}, baseline or baseline_among(results, {}), pool_seeds=False)
 
@@ -78,7 +80,7 @@ def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[N
     if odd := [word for word in overrides if not isinstance(word, str)]:
         raise InputError(f"{odd[0]!r} is no override: write 'key=value'")
     settings = {key: value for key, value in settings.items() if key not in ("designs", "baseline")}
-    swept = {key: _choices(key, value) for key, value in _flat(settings).items()}
+    swept = {key: _swept_values(key, value) for key, value in _dotted_keys(settings).items()}
     points = Sweep(overrides, multirun=True, values=swept).points()
     if any(point["network"] == keys.FROM_FILE for point in points):
         raise InputError("a gains file has no further drops to draw: train on gains of your own")
@@ -88,18 +90,18 @@ def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[N
     ]
 
 
-def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def _dotted_keys(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in settings.items():
         key = prefix + name
         if isinstance(value, Mapping) and key != "designs" and key.count(".") < 2:
-            flat |= _flat(value, key + ".")
+            flat |= _dotted_keys(value, key + ".")
         else:
             flat["network" if key == "network.kind" else key] = value
     return flat
 
 
-def _choices(key: str, value: Any) -> list[Any]:
+def _swept_values(key: str, value: Any) -> list[Any]:
     """Return the values that a key sweeps. One that takes a list sweeps a list of lists."""
     value = _plain(key, value)
     takes_list = key.endswith(WATCH) or keys.kind(key) is tuple
@@ -123,7 +125,7 @@ def _plain(key: str, value: Any) -> Any:
     return [_plain(key, item) for item in value]
 
 
-def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
+def _design_keys(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
     """Return the keys that list these designs, and add each function to `functions` by name."""
     if isinstance(designs, str) or callable(designs):
         designs = [designs]
@@ -141,15 +143,15 @@ def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
                 )
             values["designs"].append(design)
             continue
-        name = plain = str(chosen_name) or _name_of(design)
+        name = base_name = str(chosen_name) or _name_of(design)
         for count in range(2, len(functions) + 3):
             if name in functions or (name in BUILT_IN and not chosen_name):
-                name = f"{plain}_{count}"
+                name = f"{base_name}_{count}"
         if name in BUILT_IN or not re.fullmatch(r"[^\W\d][\w-]*", name, re.ASCII):
             raise InputError(
                 f"{name!r} cannot name a design: use letters, digits, - and _, and no built-in name"
             )
-        functions[name], design_settings = _unbound(design)
+        functions[name], design_settings = _split_partial(design)
         values["designs"].append(name)
         values |= keys.prefixed(f"{CUSTOM}.{name}", {TARGET: PASSED, **design_settings})
     return values
@@ -162,7 +164,7 @@ def _name_of(function: Any) -> str:
     return re.sub(r"\W", "_", name.strip("<>"), flags=re.ASCII)
 
 
-def _unbound(function: _Function) -> tuple[_Function, dict[str, Any]]:
+def _split_partial(function: _Function) -> tuple[_Function, dict[str, Any]]:
     """Split off a partial's plain keywords as settings, which results show and filters can name."""
     if type(function) is not partial:
         return function, {}

@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from pilotcore.array_files import is_matlab
 from pipeline.analysis import labels
-from pipeline.analysis.networks import drops_of
-from pipeline.analysis.results import Results, differing
+from pipeline.analysis.results import Results, distinguishing_keys
+from pipeline.analysis.stored_drops import drops_of
 from pipeline.errors import InputError, RunError
 from pipeline.gains.content import Labels, as_names
 from pipeline.limits import MAX_LINKS
@@ -31,22 +31,22 @@ def export(
     """Write the arrays, and return the number of drops. `.mat` has `.npz`'s axes in reverse."""
     if file.suffix.lower() not in (".mat", ".npz"):
         raise InputError(f"{file} must end in .mat or .npz: rename it")
-    held, configs = results.matching(filters)
-    if held.keys() - results.superseded and not {keys.REVISION, "config_id"} & filters.keys():
-        if older := held.keys() & results.superseded:
+    matched, configs = results.matching(filters)
+    if matched.keys() - results.superseded and not {keys.REVISION, "config_id"} & filters.keys():
+        if older := matched.keys() & results.superseded:
             revisions = ",".join(sorted({results.settings[key][keys.REVISION] for key in older}))
             say(f"note: older versions match too, and are left out: {keys.REVISION}={revisions}")
-        held = {key: drops for key, drops in held.items() if key not in older}
-    if not held:
+        matched = {key: drops for key, drops in matched.items() if key not in older}
+    if not matched:
         raise InputError(f"no results match {dict(filters)}: check the filters")
-    if len(held) > 1:
-        choices = differing(configs.loc[list(held)])
-        value = configs.loc[list(held)].reset_index()[choices[0]].dropna().iloc[0]
-        example = f"{choices[0]}={labels.text(value)}"
+    if len(matched) > 1:
+        ambiguous = distinguishing_keys(configs.loc[list(matched)])
+        value = configs.loc[list(matched)].reset_index()[ambiguous[0]].dropna().iloc[0]
+        example = f"{ambiguous[0]}={labels.text(value)}"
         raise InputError(
-            f"{len(held)} settings match: choose by {', '.join(choices)}, as in {example}"
+            f"{len(matched)} settings match: choose by {', '.join(ambiguous)}, as in {example}"
         )
-    ((config_id, drops),) = held.items()
+    ((config_id, drops),) = matched.items()
     arrays, settings = _arrays(results, config_id, drops, gains_file), results.settings[config_id]
     scalars = {
         re.sub(r"\W", "_", key): value for key, value in settings.items() if value is not None
@@ -90,7 +90,7 @@ def _for_matlab(arrays: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _names(drop: Drop) -> tuple[Any, Labels | None]:
+def _places_and_labels(drop: Drop) -> tuple[Any, Labels | None]:
     """Return the users' places in their gains file's own order, and its labels if there is one."""
     network, source = drop.network, drop.source
     if source is None:
@@ -101,11 +101,11 @@ def _names(drop: Drop) -> tuple[Any, Labels | None]:
     return source.places, Labels(*map(as_names, numbers))  # those of an array by cell
 
 
-def _user_arrays(names: list[tuple[Any, Labels | None]], present: Any) -> dict[str, Any]:
+def _user_arrays(origins: list[tuple[Any, Labels | None]], present: Any) -> dict[str, Any]:
     """Return the arrays that map users back to a gains file, with -1 or no text for nobody."""
     arrays = {"user_index": np.full(present.shape, -1)}
-    arrays["user_index"][present] = np.concatenate([places for places, _ in names])
-    if of_drops := [drop_labels for _, drop_labels in names if drop_labels]:
+    arrays["user_index"][present] = np.concatenate([places for places, _ in origins])
+    if of_drops := [drop_labels for _, drop_labels in origins if drop_labels]:
         users = np.concatenate([drop_labels.users for drop_labels in of_drops]).astype(str)
         arrays["user_label"] = np.zeros(present.shape, users.dtype)
         arrays["user_label"][present] = users
@@ -116,14 +116,14 @@ def _user_arrays(names: list[tuple[Any, Labels | None]], present: Any) -> dict[s
 
 def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None) -> dict[str, Any]:
     """Return one config's arrays by name, with cells padded to the fullest one of all drops."""
-    networks, names, size = [], [], 0
+    networks, origins, most_users = [], [], 0
     for drop in drops_of(results, config_id, drops.tolist(), gains_file):
         network = drop.network
         networks.append(network)
-        names.append(_names(drop))
-        size = max(size, network.users)
+        origins.append(_places_and_labels(drop))
+        most_users = max(most_users, network.users)
         side = max(network.cells, 2 * results.settings[config_id]["tau"])
-        if len(drops) * network.cells * side * size > MAX_LINKS:
+        if len(drops) * network.cells * side * most_users > MAX_LINKS:
             raise InputError(
                 f"an array would hold over {MAX_LINKS:,} numbers: choose drops, as in "
                 "'drop=range(0,100)'"
@@ -132,7 +132,7 @@ def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None
     def stacked(arrays: Any) -> Any:
         return np.array(
             [
-                np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, size - array.shape[-1])])
+                np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, most_users - array.shape[-1])])
                 for array in arrays
             ]
         )
@@ -145,7 +145,7 @@ def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None
         "present": stacked(network.present for network in networks),
         "noise_mw": np.array(networks[0].noise_mw),
     }
-    arrays |= _user_arrays(names, arrays["present"])
+    arrays |= _user_arrays(origins, arrays["present"])
     if networks[0].spread_deg is not None:
         arrays["angle_rad"] = stacked(network.angle_rad for network in networks)
     if networks[0].elevation_spread_deg is not None:

@@ -21,13 +21,14 @@ from pipeline.study.plan import Plan
 from pipeline.study.revision import Revision
 from pipeline.study.settings import POINT_KEYS
 
-Choice = str | Mapping[str, Any]  # a design's name, text such as `tau=20`, or keys with values
+# A design's name, text such as `tau=20`, or keys with values.
+BaselineChoice = str | Mapping[str, Any]
 
 _SET_BY_A_FILE = {"C", "N", "K", keys.DIGEST, keys.ANGLE_DIGEST}
 # `capacity_bound=textbook` and an unset exponent are stored as what the other keys make of them.
 _RESOLVED = ("capacity_bound", "power_exponent")
 _RESOLVING = {"link", "operation", "clusters", "serving"}
-_BETWEEN_KEYS = re.compile(r",(?=[\w.-]+=)")
+_COMMA_BEFORE_KEY = re.compile(r",(?=[\w.-]+=)")
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Baseline:
     settings: Mapping[str, str]  # the values as they would be typed
 
     @classmethod
-    def of(cls, choice: Choice) -> Self:
+    def of(cls, choice: BaselineChoice) -> Self:
         """Read a baseline from a design's name, text such as `tau=20`, or a mapping."""
         if not isinstance(choice, str | Mapping):
             raise InputError(f"baseline={choice!r} is not valid: give a design's name, or a dict")
@@ -105,16 +106,18 @@ class Baseline:
         A row without an exact match takes one that differs only in keys that follow these settings.
         """
         ignored = set(self.settings) | ({"seed"} if pool_seeds else set())
-        found = self._match(rows, candidates, ignored)
-        for count in range(1, len(self._following) + 1):
-            for keys_left_out in combinations(self._following, count):
-                if not all(found.values()):
+        matches = self._match(rows, candidates, ignored)
+        for count in range(1, len(self._dependent_keys) + 1):
+            for keys_left_out in combinations(self._dependent_keys, count):
+                if not all(matches.values()):
                     near = self._match(rows, candidates, ignored | set(keys_left_out))
-                    found = {config_id: found[config_id] or near[config_id] for config_id in found}
-        return found
+                    matches = {
+                        config_id: matches[config_id] or near[config_id] for config_id in matches
+                    }
+        return matches
 
     @property
-    def _following(self) -> list[str]:
+    def _dependent_keys(self) -> list[str]:
         """The keys whose stored values may change with its settings, though nobody swept them."""
         follows = _RESOLVING & self.settings.keys()
         return [key for key in _RESOLVED if follows and key not in self.settings]
@@ -125,7 +128,7 @@ class Baseline:
         pairs = list(zip(rows["config_id"], rows["baseline_id"], strict=True))
         return [
             key
-            for key in self._following
+            for key in self._dependent_keys
             if any(configs[key][list(pair)].nunique() > 1 for pair in pairs)
         ]
 
@@ -144,37 +147,37 @@ class Baseline:
         if not self.design:
             compared += ["design", CUSTOM, *keys.DESIGN, keys.REVISION]
         compared = [key for key in compared if key not in ignored]
-        loose = [key for key in compared if self._may_switch_off(key)]
-        both = _comparable(pd.concat([rows, candidates]))
-        strict = both[[key for key in compared if key not in loose]]
-        if keys.REVISION in strict and ignored & set(labels.REVISED_BY):
+        optional = [key for key in compared if self._may_be_unread(key)]
+        configs = _comparable(pd.concat([rows, candidates]))
+        required = configs[[key for key in compared if key not in optional]]
+        if keys.REVISION in required and ignored & set(labels.REVISION_KEYS):
             # A built-in design's revision may follow the link.
-            apart_from_code = both[keys.REVISION].map(
+            apart_from_code = configs[keys.REVISION].map(
                 lambda text: str(Revision.parse(text)._replace(code=""))
             )
-            revisions = apart_from_code.where(both[CUSTOM].isna(), both[keys.REVISION])
-            strict = strict.assign(**{keys.REVISION: revisions})
-        model = both[keys.REVISION].map(lambda text: Revision.parse(text).model)
-        numbers = labels.group_numbers(strict.assign(model=model)).tolist()
-        loose = labels.varying(both, loose)
-        read = [
-            {key: value for key, value in zip(loose, values, strict=True) if pd.notna(value)}
-            for values in both[loose].to_numpy(object)
+            revisions = apart_from_code.where(configs[CUSTOM].isna(), configs[keys.REVISION])
+            required = required.assign(**{keys.REVISION: revisions})
+        model = configs[keys.REVISION].map(lambda text: Revision.parse(text).model)
+        groups = labels.group_numbers(required.assign(model=model)).tolist()
+        optional = labels.varying(configs, optional)
+        optional_values = [
+            {key: value for key, value in zip(optional, values, strict=True) if pd.notna(value)}
+            for values in configs[optional].to_numpy(object)
         ]
-        entries = list(zip(both.index, numbers, read, strict=True))
-        alike = defaultdict(list)
-        for config_id, number, theirs in entries[len(rows) :]:
-            alike[number].append((config_id, theirs))
+        entries = list(zip(configs.index, groups, optional_values, strict=True))
+        candidates_by_group = defaultdict(list)
+        for config_id, group, theirs in entries[len(rows) :]:
+            candidates_by_group[group].append((config_id, theirs))
         return {
             config_id: [
                 other
-                for other, theirs in alike[number]
+                for other, theirs in candidates_by_group[group]
                 if all(theirs.get(key, value) == value for key, value in ours.items())
             ]
-            for config_id, number, ours in entries[: len(rows)]
+            for config_id, group, ours in entries[: len(rows)]
         }
 
-    def _may_switch_off(self, key: str) -> bool:
+    def _may_be_unread(self, key: str) -> bool:
         """Say whether a key may be unread on one side, as `spread_deg` is without scattering."""
         named = self.point_keys
         if key in ("N", "K"):
@@ -193,7 +196,7 @@ def _comparable(configs: pd.DataFrame) -> pd.DataFrame:
     return read
 
 
-def check_planned(plan: Plan, choice: Choice) -> None:
+def check_planned(plan: Plan, choice: BaselineChoice) -> None:
     """Refuse, before any work, a baseline that a run does not ask for."""
     settings = {request.config.id: request.config.columns for request in plan.requests}
     Baseline.of(choice).check(settings_table(settings), "requested")
@@ -206,7 +209,7 @@ def _from_text(text: str) -> list[tuple[str, str]]:
     except ValueError:
         raise InputError(f"cannot read the baseline {text}: close its quote") from None
     pairs = []
-    for word in (piece for whole in words for piece in _BETWEEN_KEYS.split(whole)):
+    for word in (piece for whole in words for piece in _COMMA_BEFORE_KEY.split(whole)):
         key, equals, value = word.partition("=")
         if equals and not (key and value):
             raise InputError(f"cannot read the baseline {word}: write a design, or key=value")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pilotcore.designs import BASELINE, PLAINEST_FIRST
 from pipeline.analysis import labels
-from pipeline.analysis.baselines import Baseline, Choice
+from pipeline.analysis.baselines import Baseline, BaselineChoice
 from pipeline.analysis.results import Results
 from pipeline.analysis.samples import UNSERVED_SE
 from pipeline.analysis.summary import block_keys, summarize_results
@@ -21,7 +21,7 @@ from pipeline.study.keys import DESIGN, REVISION
 
 HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")
 _FOR_WEAKEST = ("se", "fair", "weakest")  # under max-min control these objectives are one
-_STARVED = 0.01  # the share of unserved users that is worth a note
+_NOTABLE_UNSERVED = 0.01  # the share of unserved users that is worth a note
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,8 @@ class Block:
     @property
     def bounds(self) -> list[tuple[str, ...]]:
         """A row for each power limit in use, from the design with the most drops under it."""
-        proved = (row for row in self.records if not math.isnan(row["nmse_bound"]))
-        by_limit = {row["constraint"]: row for row in sorted(proved, key=itemgetter("drops"))}
+        bounded = (row for row in self.records if not math.isnan(row["nmse_bound"]))
+        by_limit = {row["constraint"]: row for row in sorted(bounded, key=itemgetter("drops"))}
         if any(row["tau"] >= (row["N"] or math.inf) for row in by_limit.values()):
             by_limit = {"either": max(by_limit.values(), key=itemgetter("drops"))}  # they are equal
         lines: list[tuple[str, ...]] = []
@@ -82,13 +82,13 @@ class Comparison:
         self,
         results: Results,
         filters: Mapping[str, Any],
-        baseline: Choice | None,
+        baseline: BaselineChoice | None,
         pool_seeds: bool,
     ) -> None:
         self.results, self.filters, self.pool_seeds = results, filters, pool_seeds
         # Its name, such as `greedy` or `tau=20`, which serves as a `baseline` too.
         self.baseline = str(Baseline.of(baseline)) if baseline else baseline_among(results, filters)
-        self._reference = Baseline.of(self.baseline or BASELINE)
+        self._parsed_baseline = Baseline.of(self.baseline or BASELINE)
         found = summarize_results(results, filters, self.baseline, pool_seeds, newest_only=True)
         self.summary, self.pools, self.drops = found
 
@@ -96,7 +96,7 @@ class Comparison:
     def blocks(self) -> list[Block]:
         summary = self.summary
         points = labels.point_numbers(summary, self.pool_seeds)
-        beside = block_keys(summary, self._reference)
+        beside = block_keys(summary, self._parsed_baseline)
         named = summary.assign(label=labels.design_labels(summary), point=points, block=beside)
         rows = named.astype({"baseline_id": object}).fillna({"baseline_id": ""}).to_dict("records")
         blocks = []
@@ -120,36 +120,38 @@ class Comparison:
     def _remark(self, records: list[dict[Any, Any]]) -> str:
         """Say what a block's gains are over if several rows fit, and if they are unpaired."""
         row = next((row for row in records if row["baseline_id"]), None)
-        if not self._reference.point_keys:
+        if not self._parsed_baseline.point_keys:
             return ""
         if row is None:
             return "no baseline"
         facts, configs = [], self.results.configs
         rivals = self.summary["baseline_id"][self.summary["config_id"] == row["config_id"]]
-        telling = self._reference.also_differing(pd.DataFrame(records), configs)
+        telling = self._parsed_baseline.also_differing(pd.DataFrame(records), configs)
         if len(rivals) > 1:
-            telling += self._telling_keys(rivals)
+            telling += self._keys_between_baselines(rivals)
         if telling:
             facts.append(f"over {labels.describe(dict(configs.loc[row['baseline_id']]), telling)}")
         if any(record["paired"] is False for record in records):
             facts.append("unpaired")
         return ", ".join(facts)
 
-    def _telling_keys(self, baselines: "pd.Series[Any]") -> list[str]:
+    def _keys_between_baselines(self, baselines: "pd.Series[Any]") -> list[str]:
         """Return the keys that tell a row's several baselines apart."""
         theirs = self.results.configs.loc[baselines]
         return [*labels.point_keys(theirs), *labels.option_keys(theirs)] or [REVISION]
 
     @property
-    def about_gains(self) -> str:
-        caveat = self._reference.caveat(self.summary, self.results.configs)
+    def about_improvements(self) -> str:
+        caveat = self._parsed_baseline.caveat(self.summary, self.results.configs)
         return f"{self._about_pairing} {caveat}".strip()
 
     @property
     def _about_pairing(self) -> str:
         if self.baseline is None:
             return f"There are no gains without {BASELINE}, or a design named by --baseline."
-        over = self.baseline if self._reference.design else f"the same design at {self.baseline}"
+        over = (
+            self.baseline if self._parsed_baseline.design else f"the same design at {self.baseline}"
+        )
         paired = self.summary["paired"].dropna()
         if paired.all():
             return f"Gains are over {over} on the same drops; positive is better."
@@ -164,7 +166,7 @@ class Comparison:
     def legend(self) -> str:
         has_bounds = any(block.bounds for block in self.blocks)
         return (
-            f"± is a 95% interval over drops. {self.about_gains} "
+            f"± is a 95% interval over drops. {self.about_improvements} "
             "SE is in bit/s/Hz a user, SE 5% is the 5th-percentile user's, and "
             f"unserved users have under {UNSERVED_SE}. The pilots' power limit is per_user, or "
             "spectral, which is stricter and holds for a cell's pilots together."
@@ -178,18 +180,20 @@ class Comparison:
             f"Older versions of {design} are stored, and not shown. The filter "
             f"{REVISION}={','.join(versions[REVISION].unique())} shows them."
             for design, versions in older.groupby("design")
-        ] + self._silenced_under_max_min()
+        ] + self._max_min_notes()
 
-    def _silenced_under_max_min(self) -> list[str]:
+    def _max_min_notes(self) -> list[str]:
         """Name the designs that leave a user so weak that max-min control takes all SE away."""
         summary = self.summary
         objectives = [key for key in DESIGN if key.endswith(".objective")]
         is_for_weakest = summary[objectives].isin(_FOR_WEAKEST)
-        starved = (summary["power_control"] == "max_min") & (summary["unserved"] >= _STARVED)
-        starved &= ~is_for_weakest.any(axis=1)
-        if not starved.any():
+        is_affected = (summary["power_control"] == "max_min") & (
+            summary["unserved"] >= _NOTABLE_UNSERVED
+        )
+        is_affected &= ~is_for_weakest.any(axis=1)
+        if not is_affected.any():
             return []
-        names = ", ".join(labels.design_labels(summary)[starved].unique())
+        names = ", ".join(labels.design_labels(summary)[is_affected].unique())
         return [
             f"Under power_control=max_min, users are left with no SE by {names}: one user with a "
             "poor pilot takes all others down with it. Design for that user: run joint with "
@@ -208,9 +212,9 @@ def baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
     if BASELINE in set(results.configs["design"][points.isin(points[chosen.index])]):
         return BASELINE
     newest = results.newest(chosen, filters)
-    at = points[newest.index].groupby(newest["design"])
-    counts = at.size()[at.size() == at.nunique()]
-    fullest = list(counts.index[counts == counts.max()]) if at.ngroups > 1 else []
+    points_by_design = points[newest.index].groupby(newest["design"])
+    counts = points_by_design.size()[points_by_design.size() == points_by_design.nunique()]
+    fullest = list(counts.index[counts == counts.max()]) if points_by_design.ngroups > 1 else []
     return next((name for name in (*PLAINEST_FIRST, *fullest) if name in fullest), None)
 
 
@@ -218,7 +222,7 @@ def se_cell(row: dict[Any, Any]) -> str:
     return with_interval(row["se"], row["se_ci"], ".2f")
 
 
-def gain_cell(row: dict[Any, Any], score: str) -> str:
+def improvement_cell(row: dict[Any, Any], score: str) -> str:
     """Format the gain in `score`, which is `nmse` or `se`, in per cent with its interval."""
     return with_interval(100 * row[f"{score}_gain"], 100 * row[f"{score}_gain_ci"], "+z.1f")
 
@@ -242,9 +246,9 @@ def _design_cells(row: dict[Any, Any]) -> tuple[str, ...]:
     return (
         row["label"],
         nmse_cell(row["nmse"], row["nmse_ci"]),
-        gain_cell(row, "nmse"),
+        improvement_cell(row, "nmse"),
         se_cell(row),
-        gain_cell(row, "se"),
+        improvement_cell(row, "se"),
         "<0.001" if 0 < row["se_p5"] < 0.001 else with_interval(row["se_p5"], math.nan, ".3f"),
         "" if math.isnan(row["unserved"]) else f"{row['unserved']:.1%}",
         row["constraint"] if row["drops"] else "",

@@ -25,8 +25,8 @@ from pipeline.study.keys import (
 from pipeline.study.revision import Revision
 from pipeline.study.settings import POINT_KEYS
 
-_MODEL = ("fading", "power_control", "link", "capacity_bound", "receiver")
-REVISED_BY = ("fading", "link", "power_control", "receiver", "serving", "clusters")
+_SORTED_FIRST = ("fading", "power_control", "link", "capacity_bound", "receiver")
+REVISION_KEYS = ("fading", "link", "power_control", "receiver", "serving", "clusters")
 _MOST_KEYS = 5
 
 
@@ -146,13 +146,13 @@ def worth_naming(row: Mapping[Any, Any], keys: Sequence[str], leading: Sequence[
     """
     if len(keys) <= _MOST_KEYS:
         return list(keys)
-    usual = settings_of(row["network"] if "network" in keys else SYSTEM["network"].default)
+    usual = network_defaults(row["network"] if "network" in keys else SYSTEM["network"].default)
     usual = usual | {"network": SYSTEM["network"].default}
     return [key for key in keys if key in leading or key not in usual or row[key] != usual[key]]
 
 
 @cache
-def settings_of(network: str) -> dict[str, Any]:
+def network_defaults(network: str) -> dict[str, Any]:
     """Return the settings that `network=NAME` gives, as columns hold them."""
     from pipeline.study.sweep import Sweep  # slow to import, and rarely needed
 
@@ -167,9 +167,11 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
     """
     keys = [key for key in option_keys(configs) if key not in hidden]
     variants = group_numbers(configs[["design", CUSTOM, *DESIGN]]).to_numpy()
-    # A built-in design may have a revision of its own for some links. That is no variant of it.
-    links = group_numbers(configs[list(REVISED_BY)]).to_numpy() * configs[CUSTOM].isna().to_numpy()
-    several_revisions = configs[REVISION].groupby([variants, links]).transform("nunique") > 1
+    # A built-in design's revision may depend on the processing. Such revisions are no variants.
+    processings = (
+        group_numbers(configs[list(REVISION_KEYS)]).to_numpy() * configs[CUSTOM].isna().to_numpy()
+    )
+    several_revisions = configs[REVISION].groupby([variants, processings]).transform("nunique") > 1
     names = []
     for row, show_revision in zip(configs.to_dict("records"), several_revisions, strict=True):
         words = [row["design"]]
@@ -197,7 +199,9 @@ def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
         return column.map(text) if column.dtype == object else column
 
     point = [
-        key for key in dict.fromkeys([*_MODEL, *POINT_KEYS]) if key != "seed" or not pool_seeds
+        key
+        for key in dict.fromkeys([*_SORTED_FIRST, *POINT_KEYS])
+        if key != "seed" or not pool_seeds
     ]
     point = [key for key in point if table[key].nunique(dropna=False) > 1]
     keys = ["cell_free", *point, "design", *option_keys(table), REVISION]

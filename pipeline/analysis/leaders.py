@@ -9,8 +9,8 @@ import pandas as pd
 from pilotcore.arrays import Real
 from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
-from pipeline.analysis.baseline_gains import SCORES, on_shared_drops, score_interval
 from pipeline.analysis.comparison import Comparison
+from pipeline.analysis.improvements import SIGNS, on_shared_drops, score_interval
 from pipeline.analysis.results import Location, Results
 from pipeline.errors import InputError
 
@@ -23,27 +23,27 @@ class Ranking(NamedTuple):
     best: str
     runner_up: str | None
     lead: tuple[float, float]  # over the runner-up, in the score's unit, and its interval
-    level: list[str]  # those that are not significantly worse
+    tied: list[str]  # those that are not significantly worse
     drops: int  # that all of them have
 
 
-def rank(comparison: Comparison, rows: Sequence[str], score: str) -> Ranking | None:
+def rank(comparison: Comparison, row_ids: Sequence[str], score: str) -> Ranking | None:
     """Rank rows by their paired differences, on the drops that they share. None without any."""
-    frames = on_shared_drops([comparison.drops[row] for row in rows])
+    frames = on_shared_drops([comparison.drops[row] for row in row_ids])
     if frames[0].empty:
         return None
     merits = {
-        row: SCORES[score] * frame[score].to_numpy()
-        for row, frame in zip(rows, frames, strict=True)
+        row: SIGNS[score] * frame[score].to_numpy()
+        for row, frame in zip(row_ids, frames, strict=True)
     }
     top = max(merit.mean() for merit in merits.values())
     # Among equals the first is named, so that rounding does not choose.
-    best = next(row for row in rows if merits[row].mean() >= top - _rounding(top))
-    leads = {row: _lead(merits[best], merits[row], score) for row in rows if row != best}
-    level = [row for row, (lead, width) in leads.items() if lead <= np.fmax(width, 0)]
+    best = next(row for row in row_ids if merits[row].mean() >= top - _rounding(top))
+    leads = {row: _lead(merits[best], merits[row], score) for row in row_ids if row != best}
+    tied = [row for row, (lead, width) in leads.items() if lead <= np.fmax(width, 0)]
     runner_up = min(leads, key=leads.__getitem__, default=None)
     lead = leads[runner_up] if runner_up else (np.nan, np.nan)
-    return Ranking(best, runner_up, lead, level, len(frames[0]))
+    return Ranking(best, runner_up, lead, tied, len(frames[0]))
 
 
 def across_lengths(configs: pd.DataFrame, pool_seeds: bool) -> Iterator[pd.DataFrame]:
@@ -77,7 +77,7 @@ def verdict(
         hint = suggest(str(design), stored)
         raise InputError(f"{design!r} is not among the stored designs: {hint}")
     versions = results.configs.index[results.configs["design"] == design]
-    if not any(len(results.held["drops"].get(config_id, ())) for config_id in versions):
+    if not any(len(results.stored["drops"].get(config_id, ())) for config_id in versions):
         raise InputError(f"{design} has no stored drops: run it again, and mend it if it fails")
     comparison = Comparison(results, filters, design, pool_seeds)
     summary = comparison.summary
@@ -92,14 +92,18 @@ def verdict(
     for config_id, others in rivals.groupby("baseline_id", sort=False):
         point = {key: others[key].iloc[0] for key in keys} | {"design": names[str(config_id)]}
         for score in scores:
-            duels = [_duel(comparison, rival, score) for rival in others.to_dict("records")]
+            outcomes = [
+                _against_rival(comparison, rival, score) for rival in others.to_dict("records")
+            ]
             order = ["loses", "no interval", "level", "wins"]
-            hardest = min(duels, key=lambda duel: (order.index(duel["verdict"]), duel["lead"]))
+            hardest = min(
+                outcomes, key=lambda outcome: (order.index(outcome["verdict"]), outcome["lead"])
+            )
             rows.append(point | {"score": score} | hardest)
     return pd.DataFrame(rows)
 
 
-def _duel(comparison: Comparison, rival: wording.Row, score: str) -> dict[str, Any]:
+def _against_rival(comparison: Comparison, rival: wording.Row, score: str) -> dict[str, Any]:
     """Return how a row's baseline fares against that row."""
     if score == "se_p5":
         lead, width = -rival["se_p5_gain"], rival["se_p5_gain_ci"]

@@ -54,18 +54,18 @@ class Results:
                 f"{folder} holds no results: name the folder that `python -m pipeline run` wrote"
             )
         self.requested = requested or {key: entry["drops"] for key, entry in pending.items()}
-        found = {key: completed(entry["settings"]) for key, entry in pending.items()}
+        unfinished = {key: completed(entry["settings"]) for key, entry in pending.items()}
         self.settings = {
             key: columns
-            for key, columns in (found | catalog.settings()).items()
+            for key, columns in (unfinished | catalog.settings()).items()
             if not requested or key in requested
         }
-        self.held: dict[str, DropsByConfig] = {table: {} for table in parts.COUNTED}
-        for table, stored in catalog.stored.items():
+        self.stored: dict[str, DropsByConfig] = {table: {} for table in parts.COUNTED}
+        for table, index in catalog.stored.items():
             for config_id in self.settings:
-                drops = stored.drops(config_id)
+                drops = index.drops(config_id)
                 if len(drops := drops[drops < requested[config_id]] if requested else drops):
-                    self.held[table][config_id] = drops
+                    self.stored[table][config_id] = drops
         self.configs = settings_table(self.settings)
 
     @property
@@ -123,15 +123,17 @@ class Results:
     def missing(self, config_id: str) -> int:
         """Count a config's drops that were asked for and are not stored."""
         requested = self.requested.get(config_id, 0)
-        return requested - int((self.held["drops"].get(config_id, np.empty(0)) < requested).sum())
+        return requested - int((self.stored["drops"].get(config_id, np.empty(0)) < requested).sum())
 
     def scan(self, table: str, columns: list[str], configs: Iterable[str]) -> Iterator[pa.Table]:
         """Yield these configs' rows, a few megabytes at a time.
 
         Reads only these columns and the keys.
         """
-        held = self.held[parts.counted(table)]
-        return self.scan_drops(table, columns, {key: held[key] for key in configs if key in held})
+        stored = self.stored[parts.counted(table)]
+        return self.scan_drops(
+            table, columns, {key: stored[key] for key in configs if key in stored}
+        )
 
     def scan_drops(
         self, table: str, columns: Iterable[str], wanted: DropsByConfig
@@ -168,12 +170,12 @@ class Results:
     ) -> tuple[DropsByConfig, pd.DataFrame]:
         """Return the results that pass filters on settings and on `drop`, and their configs."""
         configs = self.select({key: wanted for key, wanted in filters.items() if key != "drop"})
-        held = self.held[parts.counted(table)]
-        held = {key: held[key] for key in configs.index if key in held}
+        matched = self.stored[parts.counted(table)]
+        matched = {key: matched[key] for key in configs.index if key in matched}
         if "drop" in filters:
             wanted = as_list(filters["drop"])
-            held = {key: drops[np.isin(drops, wanted)] for key, drops in held.items()}
-        return {key: drops for key, drops in held.items() if len(drops)}, configs
+            matched = {key: drops[np.isin(drops, wanted)] for key, drops in matched.items()}
+        return {key: drops for key, drops in matched.items() if len(drops)}, configs
 
     def rows(self, table: str, filters: Filters) -> tuple[pa.Table, pd.DataFrame]:
         """Return the rows that pass filters on settings or columns, and their configs."""
@@ -181,11 +183,11 @@ class Results:
             raise InputError(f"there is no table {table}: {suggest(table, tables.SCHEMAS)}")
         schema = tables.SCHEMAS[table]
         table_keys = filters.keys() & set(schema.names) - {*tables.SETTINGS, "drop", "config_id"}
-        held, configs = self.matching(
+        matched, configs = self.matching(
             {key: filters[key] for key in filters.keys() - table_keys}, table
         )
         pieces = [schema.empty_table()]
-        for rows in self.scan_drops(table, schema.names, held):
+        for rows in self.scan_drops(table, schema.names, matched):
             for key in table_keys:
                 rows = rows.filter(rows[key].to_pandas().isin(as_list(filters[key])).to_numpy())
             pieces.append(rows)
@@ -205,9 +207,9 @@ def load(folder: Location = "results", table: str = "drops", **filters: Any) -> 
     order += [name for name in counters if name in rows.column_names]
     frame = rows.sort_by([(name, "ascending") for name in order]).to_pandas()
     present = tables.SETTINGS if table == "drops" else tables.KEYS
-    further = configs.drop(columns=[name for name in present if name in configs])
-    further = further.rename(columns={name: f"{name}_setting" for name in frame})
-    return pd.DataFrame(frame.join(further, on="config_id"))
+    settings = configs.drop(columns=[name for name in present if name in configs])
+    settings = settings.rename(columns={name: f"{name}_setting" for name in frame})
+    return pd.DataFrame(frame.join(settings, on="config_id"))
 
 
 def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
@@ -222,10 +224,12 @@ def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
             "save_pilots=true"
         )
     if len(rows) > 1:
-        choices = differing(configs.loc[rows["config_id"].unique().to_pylist()])
+        ambiguous = distinguishing_keys(configs.loc[rows["config_id"].unique().to_pylist()])
         if len(rows["drop"].unique()) > 1:
-            choices.append("drop")
-        raise InputError(f"{len(rows)} sets of pilots match: add a filter on {', '.join(choices)}")
+            ambiguous.append("drop")
+        raise InputError(
+            f"{len(rows)} sets of pilots match: add a filter on {', '.join(ambiguous)}"
+        )
     return tables.unpacked_pilots(tables.records(rows)[0])
 
 
@@ -236,33 +240,33 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
     leave one drop too, and `rng` repeats its draws.
     """
     results = Results(folder)
-    held, configs = results.matching(filters)
-    if not held:
+    matched, configs = results.matching(filters)
+    if not matched:
         raise InputError(f"{folder} has no results for {filters}: check the filters")
-    configs, settings = configs.loc[list(held)], results.settings[next(iter(held))]
+    configs, settings = configs.loc[list(matched)], results.settings[next(iter(matched))]
     # An optional key that is unset is a choice too.
-    choices = [
+    ambiguous = [
         key for key, rule in keys.LINK.items() if configs[key].nunique(dropna=not rule.optional) > 1
     ]
     keywords = link_from_columns(settings).as_dict()
     del keywords["direction"]  # which is the choice of the function
     if configs["realizations"].notna().any():
-        drops = np.unique(np.concatenate(list(held.values())))
-        choices += labels.varying(configs, ["seed", "fading"])
+        drops = np.unique(np.concatenate(list(matched.values())))
+        ambiguous += labels.varying(configs, ["seed", "fading"])
         if len(drops) > 1:
-            choices.append("drop")
+            ambiguous.append("drop")
         keywords["rng"] = NetworkSettings.from_columns(settings).stream(drops[0], "fading")
-    if choices:
-        raise InputError(f"several links match: add a filter on {', '.join(choices)}")
+    if ambiguous:
+        raise InputError(f"several links match: add a filter on {', '.join(ambiguous)}")
     return keywords
 
 
-def differing(configs: pd.DataFrame) -> list[str]:
+def distinguishing_keys(configs: pd.DataFrame) -> list[str]:
     """Return the settings to choose between these configs by."""
-    found = [str(key) for key in configs if key != CUSTOM and configs[key].nunique() > 1]
-    found = [key for key in found if key != keys.REVISION or "design" not in found]
-    if found or len(configs) < 2:
-        return found
+    varying = [str(key) for key in configs if key != CUSTOM and configs[key].nunique() > 1]
+    varying = [key for key in varying if key != keys.REVISION or "design" not in varying]
+    if varying or len(configs) < 2:
+        return varying
     # An optional key may be unset in one config and set in another.
     partly_set = [str(key) for key in configs if configs[key].nunique(dropna=False) > 1]
     return partly_set or ["config_id"]

@@ -38,37 +38,39 @@ class Samples:
         self, results: Results, pools: SeedPools, pairs: Iterable[tuple[str, str]]
     ) -> None:
         self._results, self._pools = results, pools
-        self._pool_of = {member: first for first, members in pools.items() for member in members}
-        names = {first: self._stored(first) for first in pools}
+        self._pool_of = {member: row_id for row_id, members in pools.items() for member in members}
+        names = {row_id: self._stored_names(row_id) for row_id in pools}
         self._percentiles: dict[str, list[tuple[Complex, Percentile]]] = defaultdict(list)
-        self.percentile = {first: self._percentile_on(first, names[first]) for first in pools}
+        self.percentile = {row_id: self._percentile_on(row_id, names[row_id]) for row_id in pools}
         self.shared_percentiles = {}
         for pool, other in pairs:
             shared = names[pool]
             if not np.array_equal(shared, names[other]):
                 shared = np.intersect1d(shared, names[other], assume_unique=True)
             self.shared_percentiles[pool, other] = [
-                self._percentile_on(first, shared) for first in (pool, other)
+                self._percentile_on(row_id, shared) for row_id in (pool, other)
             ]
         self.unserved: dict[str, float] = {}  # the share of each pool's users
         self.drops = self._per_drop(self._read_users())
 
-    def _names(self, config_id: str, drops: Indices) -> Complex:
+    def _drop_names(self, config_id: str, drops: Indices) -> Complex:
         settings = self._results.settings[config_id]
         return np.asarray((0 if has_fixed_drops(settings) else settings["seed"]) + 1j * drops)
 
-    def _stored(self, first: str) -> Complex:
-        held, none = self._results.held["drops"], np.empty(0, int)
-        names = [self._names(member, held.get(member, none)) for member in self._pools[first]]
+    def _stored_names(self, row_id: str) -> Complex:
+        stored, none = self._results.stored["drops"], np.empty(0, int)
+        names = [
+            self._drop_names(member, stored.get(member, none)) for member in self._pools[row_id]
+        ]
         ordered = np.sort(np.concatenate(names), kind="stable")
         return np.asarray(ordered[np.diff(ordered, prepend=-1) != 0])
 
-    def _percentile_on(self, first: str, names: Complex) -> Percentile:
-        for known, percentile in self._percentiles[first]:
+    def _percentile_on(self, row_id: str, names: Complex) -> Percentile:
+        for known, percentile in self._percentiles[row_id]:
             if np.array_equal(known, names):
                 return percentile
-        self._percentiles[first].append((names, Percentile(len(names))))
-        return self._percentiles[first][-1][1]
+        self._percentiles[row_id].append((names, Percentile(len(names))))
+        return self._percentiles[row_id][-1][1]
 
     def _read_users(self) -> dict[str, list[pa.Table]]:
         """Fill in the percentiles and `unserved`, and return the least SE and users by drop."""
@@ -76,31 +78,35 @@ class Samples:
         users: Counter[str] = Counter()
         by_drop = defaultdict(list)
         for config_id, rows in self._results.by_config("users", ["se"], self._pool_of):
-            self._hand(config_id, rows, Percentile.count)
+            self._feed_percentiles(config_id, rows, Percentile.count)
             users[self._pool_of[config_id]] += len(rows)
             unserved[self._pool_of[config_id]] += int((rows["se"].to_numpy() < UNSERVED_SE).sum())
             drops = rows.group_by("drop", use_threads=False)
             by_drop[config_id].append(drops.aggregate([("se", "min"), ("se", "count")]))
         for config_id, rows in self._results.by_config("users", ["se"], by_drop):
-            self._hand(config_id, rows, Percentile.collect)
-        self.unserved = {first: unserved[first] / count for first, count in users.items()}
+            self._feed_percentiles(config_id, rows, Percentile.collect)
+        self.unserved = {row_id: unserved[row_id] / count for row_id, count in users.items()}
         return by_drop
 
-    def _hand(
+    def _feed_percentiles(
         self, config_id: str, rows: pa.Table, step: Callable[[Percentile, Real, Indices], None]
     ) -> None:
         """Give users' rows to one step of each percentile that is taken over their drops."""
         se, drops = rows["se"].to_numpy(), rows["drop"].to_numpy()
         starts = np.flatnonzero(np.diff(drops, prepend=-1))
         drop_names, users = (
-            self._names(config_id, drops[starts]),
+            self._drop_names(config_id, drops[starts]),
             np.diff(starts, append=len(drops)),
         )
         for names, percentile in self._percentiles[self._pool_of[config_id]]:
             if len(names):
                 places = np.minimum(names.searchsorted(drop_names), len(names) - 1)
-                counts = names[places] == drop_names
-                step(percentile, se[counts.repeat(users)], places[counts].repeat(users[counts]))
+                is_included = names[places] == drop_names
+                step(
+                    percentile,
+                    se[is_included.repeat(users)],
+                    places[is_included].repeat(users[is_included]),
+                )
 
     def _per_drop(self, of_users: dict[str, list[pa.Table]]) -> dict[str, pd.DataFrame]:
         """Return the scores of each pool, indexed by its drops' names."""
@@ -109,8 +115,8 @@ class Samples:
         for config_id, rows in self._results.by_config("drops", [*columns, "constraint"], of_users):
             per_user = pc.equal(rows["constraint"], "per_user")
             scores[config_id].append(rows.select(columns).append_column("per_user", per_user))
-        found = {}
-        for first, members in self._pools.items():
+        by_row = {}
+        for row_id, members in self._pools.items():
             frames = []
             for config_id in filter(scores.__contains__, members):
                 # Sorted, so that sums do not depend on the order in which batches finished.
@@ -119,9 +125,9 @@ class Samples:
                 arrays = {name: drop_rows[name].to_numpy() for name in drop_rows.column_names}
                 arrays["se_weakest"] = users["se_min"].to_numpy()
                 arrays["sum_se"] = arrays["se"] * users["se_count"].to_numpy()
-                names = self._names(config_id, arrays.pop("drop"))
+                names = self._drop_names(config_id, arrays.pop("drop"))
                 frames.append(pd.DataFrame(arrays, pd.Index(names)))
-            found[first] = frames[0] if len(frames) == 1 else pd.concat(frames or [_NO_DROPS])
-            if len(frames) > 1 and has_fixed_drops(self._results.settings[first]):
-                found[first] = found[first].groupby(level=0, sort=False).mean()
-        return found
+            by_row[row_id] = frames[0] if len(frames) == 1 else pd.concat(frames or [_NO_DROPS])
+            if len(frames) > 1 and has_fixed_drops(self._results.settings[row_id]):
+                by_row[row_id] = by_row[row_id].groupby(level=0, sort=False).mean()
+        return by_row

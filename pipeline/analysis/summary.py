@@ -8,15 +8,15 @@ import pandas as pd
 
 from pilotcore.designs import BASELINE
 from pipeline.analysis import labels
-from pipeline.analysis.baseline_gains import (
-    NO_GAINS,
-    SCORES,
-    gains_over,
-    percentile_gain,
+from pipeline.analysis.baselines import Baseline, BaselineChoice
+from pipeline.analysis.improvements import (
+    NO_IMPROVEMENTS,
+    SIGNS,
+    paired_improvements,
+    percentile_improvement,
     score_interval,
-    unpaired_gains_over,
+    unpaired_improvements,
 )
-from pipeline.analysis.baselines import Baseline, Choice
 from pipeline.analysis.intervals import mean_interval
 from pipeline.analysis.resampling import half_width
 from pipeline.analysis.results import Location, Results
@@ -36,7 +36,7 @@ class Summary(NamedTuple):
 def summarize(
     folder: Location = "results",
     *,
-    baseline: Choice | None = None,
+    baseline: BaselineChoice | None = None,
     pool_seeds: bool = False,
     **filters: Any,
 ) -> pd.DataFrame:
@@ -52,7 +52,7 @@ def summarize(
 
 
 def summary_frame(
-    results: Results, filters: Mapping[str, Any], baseline: Choice | None, pool_seeds: bool
+    results: Results, filters: Mapping[str, Any], baseline: BaselineChoice | None, pool_seeds: bool
 ) -> pd.DataFrame:
     """Return the summary's table, and say if its gains include more than the baseline names."""
     table = summarize_results(results, filters, baseline, pool_seeds).table
@@ -64,7 +64,7 @@ def summary_frame(
 def summarize_results(
     results: Results,
     filters: Mapping[str, Any] | None = None,
-    baseline: Choice | None = None,
+    baseline: BaselineChoice | None = None,
     pool_seeds: bool = False,
     newest_only: bool = False,
 ) -> Summary:
@@ -77,49 +77,62 @@ def summarize_results(
         chosen = results.newest(chosen, filters)
     if chosen.empty:
         raise InputError(f"only older versions match {dict(filters)}: add a filter on revision")
-    reference = Baseline.of(baseline or BASELINE)
+    parsed_baseline = Baseline.of(baseline or BASELINE)
     if baseline:
-        reference.check(results.configs)
-    candidates = _candidates(results, reference, filters, pool_seeds)
+        parsed_baseline.check(results.configs)
+    candidates = _candidates(results, parsed_baseline, filters, pool_seeds)
     if newest_only:
-        candidates = results.newest(candidates, {**filters, **reference.settings})
-    matches = reference.match(chosen, candidates, pool_seeds)
-    needed = {*matches, *(other for others in matches.values() for other in others)}
-    everything = results.configs[results.configs.index.isin(needed)]
-    pools, rivals = _pools(everything, pool_seeds), {}
-    pool_of = {member: first for first, members in pools.items() for member in members}
-    for config_id, others in matches.items():
-        first, found = pool_of[config_id], sorted({pool_of[other] for other in others})
-        rivals[first] = [first] if first in found else found
-    pairs = [(first, other) for first, others in rivals.items() for other in others]
+        candidates = results.newest(candidates, {**filters, **parsed_baseline.settings})
+    matches = parsed_baseline.match(chosen, candidates, pool_seeds)
+    needed = {
+        *matches,
+        *(baseline_id for baseline_ids in matches.values() for baseline_id in baseline_ids),
+    }
+    configs = results.configs[results.configs.index.isin(needed)]
+    pools, baselines_of = _pools(configs, pool_seeds), {}
+    pool_of = {member: row_id for row_id, members in pools.items() for member in members}
+    for config_id, baseline_ids in matches.items():
+        row_id, found = (
+            pool_of[config_id],
+            sorted({pool_of[baseline_id] for baseline_id in baseline_ids}),
+        )
+        baselines_of[row_id] = [row_id] if row_id in found else found
+    pairs = [
+        (row_id, baseline_id)
+        for row_id, baseline_ids in baselines_of.items()
+        for baseline_id in baseline_ids
+    ]
     samples = Samples(results, pools, pairs)
-    networks = labels.group_numbers(everything[DROP_KEYS]).to_dict()
-    points = labels.point_numbers(everything, pool_seeds).to_dict()
+    networks = labels.group_numbers(configs[DROP_KEYS]).to_dict()
+    points = labels.point_numbers(configs, pool_seeds).to_dict()
     # Several baselines follow their settings, and not the order in which they were stored.
-    in_order = labels.in_reading_order(
-        everything.reset_index().assign(baseline_id=None), pool_seeds
-    )
+    in_order = labels.in_reading_order(configs.reset_index().assign(baseline_id=None), pool_seeds)
     places = {config_id: place for place, config_id in enumerate(in_order["config_id"])}
     rows = []
-    for first, others in rivals.items():
-        row = {"config_id": first, "drops": len(samples.drops[first])}
-        row |= {"missing": sum(map(results.missing, pools[first]))} | _scores(samples, first)
+    for row_id, baseline_ids in baselines_of.items():
+        row = {"config_id": row_id, "drops": len(samples.drops[row_id])}
+        row |= {"missing": sum(map(results.missing, pools[row_id]))} | _scores(samples, row_id)
         if pool_seeds:
-            row["seeds"] = len(pools[first])
-        if not others:
-            rows.append(row | {"baseline_id": None, "paired": None} | NO_GAINS)
-        for other in sorted(others, key=places.__getitem__):
+            row["seeds"] = len(pools[row_id])
+        if not baseline_ids:
+            rows.append(row | {"baseline_id": None, "paired": None} | NO_IMPROVEMENTS)
+        for baseline_id in sorted(baseline_ids, key=places.__getitem__):
             # At another point, another seed makes other drops.
-            meet = (
-                points[first] == points[other] or samples.shared_percentiles[first, other][0].drops
+            share_drops = (
+                points[row_id] == points[baseline_id]
+                or samples.shared_percentiles[row_id, baseline_id][0].drops
             )
-            paired = bool(networks[first] == networks[other] and meet)
-            rows.append(row | {"baseline_id": other} | _gains(samples, first, other, paired))
-    table = everything.reset_index().merge(pd.DataFrame(rows), on="config_id")
+            paired = bool(networks[row_id] == networks[baseline_id] and share_drops)
+            rows.append(
+                row
+                | {"baseline_id": baseline_id}
+                | _improvements(samples, row_id, baseline_id, paired)
+            )
+    table = configs.reset_index().merge(pd.DataFrame(rows), on="config_id")
     table["paired"] = table["paired"].astype("boolean")
     if pool_seeds and (table["seeds"] > 1).any():
         table["seed"] = table["seed"].where(table["seeds"] == 1)
-    return Summary(_in_reading_order(table, reference, pool_seeds), pools, samples.drops)
+    return Summary(_in_reading_order(table, parsed_baseline, pool_seeds), pools, samples.drops)
 
 
 def block_keys(table: pd.DataFrame, baseline: Baseline) -> "pd.Series[Any]":
@@ -160,24 +173,26 @@ def _candidates(
     return baseline.among(results.select(narrowing))
 
 
-def _scores(samples: Samples, first: str) -> dict[str, Any]:
-    drops, percentile = samples.drops[first], samples.percentile[first]
+def _scores(samples: Samples, row_id: str) -> dict[str, Any]:
+    drops, percentile = samples.drops[row_id], samples.percentile[row_id]
     limit = "per_user" if drops["per_user"].any() else "spectral"
     row: dict[str, Any] = {"constraint": limit if len(drops) else None}
-    for score in (*SCORES, "sum_se"):
+    for score in (*SIGNS, "sum_se"):
         row[score], row[f"{score}_ci"] = score_interval(score, drops[score].to_numpy())
     row |= {bound: mean_interval(drops[bound].to_numpy())[0] for bound in BOUNDS}
     row |= {"se_p5": percentile.value, "se_p5_ci": half_width(percentile.errors)}
-    return row | {"unserved": samples.unserved.get(first, np.nan)}
+    return row | {"unserved": samples.unserved.get(row_id, np.nan)}
 
 
-def _gains(samples: Samples, first: str, other: str, paired: bool) -> dict[str, Any]:
-    ours, theirs = samples.drops[first], samples.drops[other]
-    if first == other or ours.empty or theirs.empty:
-        return {"paired": None} | NO_GAINS
-    of_means = gains_over(ours, theirs) if paired else unpaired_gains_over(ours, theirs)
-    whole = [samples.percentile[first], samples.percentile[other]]
-    of_users = percentile_gain(whole, samples.shared_percentiles[first, other], paired)
+def _improvements(samples: Samples, row_id: str, baseline_id: str, paired: bool) -> dict[str, Any]:
+    ours, theirs = samples.drops[row_id], samples.drops[baseline_id]
+    if row_id == baseline_id or ours.empty or theirs.empty:
+        return {"paired": None} | NO_IMPROVEMENTS
+    of_means = paired_improvements(ours, theirs) if paired else unpaired_improvements(ours, theirs)
+    whole = [samples.percentile[row_id], samples.percentile[baseline_id]]
+    of_users = percentile_improvement(
+        whole, samples.shared_percentiles[row_id, baseline_id], paired
+    )
     return {"paired": paired} | of_means | of_users
 
 

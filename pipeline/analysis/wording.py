@@ -143,8 +143,10 @@ def model(configs: pd.DataFrame, renamed: Mapping[str, str]) -> dict[str, str]:
             its_options += "; in a cell-free network in effect a random assignment, even for τ ≥ K"
         designs.append(f"{name} ({its_options})" if its_options else name)
     sentences["Designs"] = ", ".join(designs)
-    said = {*TERMS, *options, "design", CUSTOM, keys.REVISION}
-    sentences["Other settings"] = _phrases(configs, [key for key in configs if key not in said])
+    named_keys = {*TERMS, *options, "design", CUSTOM, keys.REVISION}
+    sentences["Other settings"] = _phrases(
+        configs, [key for key in configs if key not in named_keys]
+    )
     return {topic: f"{topic}: {text}." for topic, text in sentences.items() if text}
 
 
@@ -162,9 +164,9 @@ def _as_read(configs: pd.DataFrame) -> pd.DataFrame:
     files = configs["network.path"].map(lambda path: PurePath(path).name, na_action="ignore")
     serving = configs["serving"].where(configs["clusters"] == "strongest")
     read = configs.assign(weights=weights, serving=serving, **{"network.path": files})
-    idle = ["serving", "clusters", "operation"] if (configs["serving"] == 1).all() else []
-    idle += [key for key in _OFF_BY_DEFAULT if not configs[key].dropna().astype(bool).any()]
-    return read.assign(**dict.fromkeys(idle))
+    unread = ["serving", "clusters", "operation"] if (configs["serving"] == 1).all() else []
+    unread += [key for key in _OFF_BY_DEFAULT if not configs[key].dropna().astype(bool).any()]
+    return read.assign(**dict.fromkeys(unread))
 
 
 def _value_words(key: str, row: Row) -> tuple[str, str] | None:
@@ -225,14 +227,14 @@ def _option_words(text: str) -> str:
 
 def _values(rows: pd.DataFrame, key: str) -> str:
     """List a key's values. Of many numbers, it gives the ends."""
-    found = rows[key].dropna().unique()
+    values = rows[key].dropna().unique()
     if keys.kind(key) is tuple:
-        return listed(value or "none" for value in sorted(found))
+        return listed(value or "none" for value in sorted(values))
     if not pd.api.types.is_numeric_dtype(rows[key]):
-        return listed(found)
-    if len(found) > _MOST_LISTED:
-        return f"{labels.text(found.min())} to {labels.text(found.max())}"
-    return listed(sorted(found))
+        return listed(values)
+    if len(values) > _MOST_LISTED:
+        return f"{labels.text(values.min())} to {labels.text(values.max())}"
+    return listed(sorted(values))
 
 
 def _with_unit(value: str, unit: str) -> str:

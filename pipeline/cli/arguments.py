@@ -22,7 +22,7 @@ class Parser(FlagParser):
         self.add_argument("filters", nargs="*", metavar="key=value", help="only these: tau=6,10")
 
 
-def viewing(parser: Parser, arguments: list[str]) -> tuple["Results", dict[str, Any], Any]:
+def open_results(parser: Parser, arguments: list[str]) -> tuple["Results", dict[str, Any], Any]:
     """Return the results, the filters and the flags of `summary` and `report`."""
     default = keys.COMMAND["out"].default
     parser.add_argument("folder", nargs="?", default=default, metavar="DIR", help="the results")
@@ -37,10 +37,10 @@ def viewing(parser: Parser, arguments: list[str]) -> tuple["Results", dict[str, 
     results = Results(flags.folder)
     for value in unmatched(flags.filters, results):
         say(f"note: no results match {value}")
-    return results, filters_of(flags.filters), flags
+    return results, parse_filters(flags.filters), flags
 
 
-def filters_of(words: Iterable[str]) -> dict[str, list[Any]]:
+def parse_filters(words: Iterable[str]) -> dict[str, list[Any]]:
     """Read `key=a,b`, `key=[a,b]` or `key=range(a,b)`."""
     filters = {}
     for word in words:
@@ -48,8 +48,10 @@ def filters_of(words: Iterable[str]) -> dict[str, list[Any]]:
         key = "design" if key == "designs" else key
         if not (key and equals and text) or key in filters:
             raise InputError(f"cannot read the filter {word}: write each key once, as key=a,b")
-        if ends := re.fullmatch(r"range\((\d{1,7})(?:, ?(\d{1,7}))?(?:, ?([1-9]\d*))?\)", text):
-            filters[key] = list(range(*(int(end) for end in ends.groups() if end)))
+        if range_match := re.fullmatch(
+            r"range\((\d{1,7})(?:, ?(\d{1,7}))?(?:, ?([1-9]\d*))?\)", text
+        ):
+            filters[key] = list(range(*(int(end) for end in range_match.groups() if end)))
         else:
             # The whole text too, as a path or a list of axes may hold commas.
             texts = dict.fromkeys([text, text.strip("[]"), *text.strip("[]").split(",")])
@@ -60,7 +62,7 @@ def filters_of(words: Iterable[str]) -> dict[str, list[Any]]:
 def unmatched(words: Iterable[str], results: "Results") -> Iterator[str]:
     """Yield `key=value` for each value in a list that nothing stored has, while others match."""
     for word in words:
-        (key,) = filters_of([word])
+        (key,) = parse_filters([word])
         items = word.partition("=")[2].strip("[]").split(",")
         absent = [item for item in items if not results.matching({key: _readings(key, item)})[0]]
         if len(absent) < len(items) and "range(" not in word:

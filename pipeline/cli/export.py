@@ -1,7 +1,7 @@
 """The command `export`, which writes one config as arrays."""
 
 from pipeline.cli import DONE
-from pipeline.cli.arguments import Parser, filters_of, unmatched
+from pipeline.cli.arguments import Parser, parse_filters, unmatched
 from pipeline.messages import printable, say
 from pipeline.paths import local_path
 
@@ -20,7 +20,7 @@ def main(arguments: list[str]) -> int:
     results = Results(flags.folder)
     for value in unmatched(flags.filters, results):
         say(f"note: no results match {value}")
-    drops = export(results, local_path(flags.file), filters_of(flags.filters), flags.gains_file)
+    drops = export(results, local_path(flags.file), parse_filters(flags.filters), flags.gains_file)
     count = "1 drop" if drops == 1 else f"{drops:,} drops"
     print(printable(f"{flags.file} has {count}."))
     return DONE

@@ -4,11 +4,11 @@ import shlex
 from contextlib import suppress
 
 from pipeline.cli import BAD_INPUT, DONE
-from pipeline.cli.arguments import Parser, filters_of, unmatched
+from pipeline.cli.arguments import Parser, parse_filters, unmatched
 from pipeline.errors import InputError
 from pipeline.messages import printable, say
 
-_SHOWN = 20
+_MOST_LISTED = 20
 
 
 def main(arguments: list[str]) -> int:
@@ -18,31 +18,31 @@ def main(arguments: list[str]) -> int:
     parser.add_filters()
     parser.add_argument("--yes", action="store_true", help="do not ask first")
     flags = parser.parse_intermixed_args(arguments)
-    if not (filters := filters_of(flags.filters)):
+    if not (filters := parse_filters(flags.filters)):
         raise InputError("remove needs the folder and a filter, as in: remove results design=mine")
     from pipeline.analysis import labels
-    from pipeline.analysis.results import Results, differing
+    from pipeline.analysis.results import Results, distinguishing_keys
     from pipeline.store.removal import remove
     from pipeline.store.writer import Writer
 
     results = Results(flags.folder)
-    held, configs = results.matching(filters)
-    if configs.empty or ("drop" in filters and not held):
+    matched, configs = results.matching(filters)
+    if configs.empty or ("drop" in filters and not matched):
         raise InputError(f"no results match {' '.join(flags.filters)}: check the filters")
     if absent := list(unmatched(flags.filters, results)):
         raise InputError(f"no results match {' '.join(absent)}: correct it, or leave it out")
-    names = list(dict.fromkeys(["design", "tau", *differing(configs)]))
-    for row in configs.reset_index().head(_SHOWN).to_dict("records"):
-        drops = len(held.get(row["config_id"], ()))
+    names = list(dict.fromkeys(["design", "tau", *distinguishing_keys(configs)]))
+    for row in configs.reset_index().head(_MOST_LISTED).to_dict("records"):
+        drops = len(matched.get(row["config_id"], ()))
         print(printable(f"{labels.describe(row, names)}: {drops:,} drops"))
-    if len(configs) > _SHOWN:
-        print(f"and {len(configs) - _SHOWN:,} more settings")
-    count = f"{sum(map(len, held.values())):,} results"
+    if len(configs) > _MOST_LISTED:
+        print(f"and {len(configs) - _MOST_LISTED:,} more settings")
+    count = f"{sum(map(len, matched.values())):,} results"
     if not (flags.yes or _agrees(f"Set these {count} aside? [y/N] ")):
         say("Nothing was removed. To remove without being asked, add --yes")
         return BAD_INPUT
-    whole = set() if "drop" in filters else set(configs.index)
-    aside, root = remove(Writer(results.folder, say), held, whole), results.folder.root
+    whole_configs = set() if "drop" in filters else set(configs.index)
+    aside, root = remove(Writer(results.folder, say), matched, whole_configs), results.folder.root
     print(printable(f"{count} are now in {aside}"))
     print(printable(f"To bring them back: {shlex.join(['cp', '-R', f'{aside}/.', str(root)])}"))
     return DONE

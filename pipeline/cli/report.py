@@ -1,7 +1,7 @@
 """The command `report`, which writes the page with its figures and tables."""
 
 from pipeline.cli import DONE
-from pipeline.cli.arguments import Parser, viewing
+from pipeline.cli.arguments import Parser, open_results
 from pipeline.errors import InputError
 from pipeline.messages import printable
 
@@ -13,8 +13,8 @@ def main(arguments: list[str]) -> int:
     parser.add_argument(
         "--label", action="append", default=[], metavar="NAME=TEXT", help="rename a design"
     )
-    results, filters, flags = viewing(parser, arguments)
-    renamed = _labels(flags.label, set(results.configs["design"]))
+    results, filters, flags = open_results(parser, arguments)
+    renamed = _parse_labels(flags.label, set(results.configs["design"]))
     from pipeline.plots.view import View
     from pipeline.report import write_report
 
@@ -24,7 +24,7 @@ def main(arguments: list[str]) -> int:
     return DONE
 
 
-def _labels(words: list[str], designs: set[str]) -> dict[str, str]:
+def _parse_labels(words: list[str], designs: set[str]) -> dict[str, str]:
     """Read each `NAME=TEXT`. The text may hold `=`, and so may a stored design's name."""
     renamed = {}
     for word in words:

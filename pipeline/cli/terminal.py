@@ -8,7 +8,7 @@ from pipeline.analysis.results import Results
 from pipeline.messages import printable
 
 WIDTH = 80
-_LEAST_NAME = 11
+_LEAST_NAME_WIDTH = 11
 
 Row = tuple[str, ...]
 
@@ -18,8 +18,8 @@ class _Columns:
 
     def __init__(self, rows: list[Row]) -> None:
         name, *others = (max(map(len, column)) for column in zip(HEADER, *rows, strict=True))
-        spare = WIDTH - sum(others) - min(name, _LEAST_NAME)
-        self.fit = spare >= len(others)
+        spare = WIDTH - sum(others) - min(name, _LEAST_NAME_WIDTH)
+        self.fits = spare >= len(others)
         self._gap = "  " if spare >= 2 * len(HEADER) else " "
         room = WIDTH - sum(others) - len(self._gap) * len(others)
         self._widths = [max(min(name, room), 1), *others]
@@ -44,11 +44,11 @@ def print_summary(
     comparison = Comparison(results, filters, baseline, pool_seeds)
     blocks = comparison.blocks
     shared = _Columns([row for block in blocks for row in _rows(block)])
-    lines = shared.lines(HEADER) if shared.fit else []
+    lines = shared.lines(HEADER) if shared.fits else []
     for block in blocks:
         rows = _rows(block)
         # Where all points' widest numbers do not fit side by side, each gets its own columns.
-        columns, rows = (shared, rows) if shared.fit else (_Columns(rows), [HEADER, *rows])
+        columns, rows = (shared, rows) if shared.fits else (_Columns(rows), [HEADER, *rows])
         if block is not blocks[0]:
             lines.append("")
         lines += _wrapped(block.title)

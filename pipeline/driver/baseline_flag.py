@@ -4,7 +4,7 @@ from argparse import Action, ArgumentParser, Namespace
 from typing import Any
 
 
-class _Joined(Action):
+class _JoinRepeats(Action):
     """Makes one text of a flag that is given several times."""
 
     def __call__(self, parser: Any, flags: Namespace, text: Any, option: Any = None) -> None:
@@ -13,4 +13,4 @@ class _Joined(Action):
 
 def add_baseline(parser: ArgumentParser) -> None:
     meaning = "what to compare with: a design, or a setting such as tau=20. Repeat it for several"
-    parser.add_argument("--baseline", action=_Joined, metavar="WHAT", help=meaning)
+    parser.add_argument("--baseline", action=_JoinRepeats, metavar="WHAT", help=meaning)

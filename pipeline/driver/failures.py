@@ -15,7 +15,7 @@ from pipeline.study.sweep import literal
 if TYPE_CHECKING:
     from pipeline.worker.tasks import Failure
 
-_SHOWN = 5  # for each design and point
+_MOST_LISTED = 5  # for each design and point
 
 
 class Failures:
@@ -42,9 +42,9 @@ class Failures:
                 say(f"failed: more drops of {name} for this cause, counted but not listed")
             return
         self._counts[config.id] += 1
-        if self._counts[config.id] <= _SHOWN:
+        if self._counts[config.id] <= _MOST_LISTED:
             self._show(failure)
-        elif self._counts[config.id] == _SHOWN + 1:
+        elif self._counts[config.id] == _MOST_LISTED + 1:
             where = f"{name} at tau={config.design.pilot_length}"
             say(f"failed: more drops of {where}, which are counted but not listed")
 
@@ -53,9 +53,9 @@ class Failures:
         line = f"drop {failure.drop} of {design.name} at tau={design.pilot_length}: {failure.cause}"
         self.first = self.first or line
         say(f"failed: {line}")
-        say(f"  to reproduce: {self._alone(failure.config, failure.drop)}")
+        say(f"  to reproduce: {self._how_to_reproduce(failure.config, failure.drop)}")
 
-    def _alone(self, config: Config, drop: int) -> str:
+    def _how_to_reproduce(self, config: Config, drop: int) -> str:
         name, custom = config.design.name, json.loads(config.design.custom or "{}")
         if custom.get(TARGET) == PASSED:
             return f"the same call with '--drop={drop}', which shows the traceback"

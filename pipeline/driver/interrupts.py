@@ -20,11 +20,11 @@ class Interrupts:
         numbers = (signal.SIGINT, signal.SIGTERM) if on_main_thread else ()
         # A handler that Python did not install could not be put back.
         ours = [number for number in numbers if signal.getsignal(number) is not None]
-        usual = {number: signal.signal(number, self._on_signal) for number in ours}
+        previous = {number: signal.signal(number, self._on_signal) for number in ours}
         try:
             yield
         finally:
-            for number, handler in usual.items():
+            for number, handler in previous.items():
                 signal.signal(number, handler)
 
     @contextmanager

@@ -60,9 +60,9 @@ class Loop:
         self._drafts: deque[tuple[Future[None], Encoded, Merge | None]] = deque()
         self._merges: deque[Merge] = deque()
         self._threads = ThreadPoolExecutor(_WRITERS)
-        self._started, self._looked_at = time.monotonic(), 0.0
+        self._started, self._merges_checked_at = time.monotonic(), 0.0
         self._said: set[str] = set()
-        self._merges_out = 0
+        self._merges_running = 0
 
     def run(self) -> None:
         """Work until nothing is left or the user interrupts, and file all that has finished."""
@@ -92,17 +92,17 @@ class Loop:
         at_rest = not (self.scheduler.has_more or self.pool.busy or self._drafts)
         if at_rest and (further := self.further_work()):
             self.scheduler, at_rest = further, False
-        if at_rest or time.monotonic() - self._looked_at > _MERGE_SECONDS:
+        if at_rest or time.monotonic() - self._merges_checked_at > _MERGE_SECONDS:
             self._merges += self.writer.due_merges(at_rest)
-            self._looked_at = time.monotonic()
+            self._merges_checked_at = time.monotonic()
         unwritten = sum(draft[1].part.size for draft in self._drafts)
         while self.pool.room > 0 and unwritten < _UNWRITTEN_BYTES:
             # A merge writes its rows a second time, so it waits while the disk is behind.
-            if self._merges and self._merges_out < _MERGES_AT_ONCE and unwritten < PART_BYTES:
+            if self._merges and self._merges_running < _MERGES_AT_ONCE and unwritten < PART_BYTES:
                 merge = self._merges.popleft()
                 with suppress(FileNotFoundError):  # another command has merged them
                     self.pool.submit(merge if self.pool.sees_folder else merge.with_contents())
-                    self._merges_out += 1
+                    self._merges_running += 1
             elif batch := self.scheduler.next_batch(self.pool.capacity.cpus):
                 self.pool.submit(batch)
             else:
@@ -112,7 +112,7 @@ class Loop:
     def _collect(self, timeout: float) -> None:
         for task, outcome in self.pool.finished(timeout):
             if isinstance(task, Merge):
-                self._merges_out -= 1
+                self._merges_running -= 1
                 if isinstance(outcome, Outcome) and outcome.encoded:
                     self._draft(outcome.encoded, task)
                 else:
@@ -138,7 +138,7 @@ class Loop:
                 self.tally.failed += skipped
                 self.progress.advance(skipped)
         if outcome.encoded:
-            self.progress.advance(_results(outcome.encoded))
+            self.progress.advance(_count_results(outcome.encoded))
             self._draft(outcome.encoded, None)
         self.interrupts.happened |= outcome.interrupted is not None
 
@@ -170,7 +170,7 @@ class Loop:
             encoded for written, encoded, merge in done if not (merge or written.exception())
         ]:
             self.writer.file(new)
-            self.tally.computed += sum(map(_results, new))
+            self.tally.computed += sum(map(_count_results, new))
         for written, encoded, merge in done:
             if merge and not written.exception():
                 self.writer.file_merged(merge, encoded.part)
@@ -191,5 +191,5 @@ class Loop:
             say(note)
 
 
-def _results(encoded: Encoded) -> int:
+def _count_results(encoded: Encoded) -> int:
     return sum(map(len, encoded.part.held["drops"].values()))

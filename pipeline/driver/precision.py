@@ -28,7 +28,7 @@ _MOST_NAMED = 10
 class _Point:
     requests: list[Request]
     drops: int
-    most: int
+    most_drops: int
     reached: float | None = None  # its precision, once it takes no more drops
 
 
@@ -44,7 +44,7 @@ class Ladder:
             _Point(
                 group,
                 drops=max(request.drops for request in group),
-                most=min(request.most_drops for request in group),
+                most_drops=min(request.most_drops for request in group),
             )
             for group in groups.values()
         ]
@@ -72,7 +72,7 @@ class Ladder:
 
     def outcome(self) -> Iterator[str]:
         """Yield lines that say how many drops it took, and where the precision was not reached."""
-        wanted, counts, short = self._plan.precision or 0.0, [], []
+        wanted, counts, warnings = self._plan.precision or 0.0, [], []
         names = name_points(
             [point.requests[0].config.columns for point in self._points], POINT_KEYS
         )
@@ -81,22 +81,21 @@ class Ladder:
                 counts.append(point.drops)
             else:
                 where = f" at {name}" if name else ""
-                short.append(
-                    f"warning: precision={wanted:g} is not reached{where}{self._why(point)}"
-                )
+                why = self._why_not_reached(point)
+                warnings.append(f"warning: precision={wanted:g} is not reached{where}{why}")
         if counts:
             took = " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
-            where = f" at {len(counts):,} of {len(names):,} points" if short else ""
+            where = f" at {len(counts):,} of {len(names):,} points" if warnings else ""
             yield f"precision={wanted:g} took {took} drops{where}."
-        yield from short[:_MOST_NAMED]
-        if len(short) > _MOST_NAMED:
-            yield f"warning: nor is it reached at {len(short) - _MOST_NAMED:,} more points"
+        yield from warnings[:_MOST_NAMED]
+        if len(warnings) > _MOST_NAMED:
+            yield f"warning: nor is it reached at {len(warnings) - _MOST_NAMED:,} more points"
 
-    def _why(self, point: _Point) -> str:
+    def _why_not_reached(self, point: _Point) -> str:
         if point.reached is None:
             return f", as some of the first {point.drops:,} drops failed: mend that, and run again"
         got = f" only {point.reached:.2g}" if math.isfinite(point.reached) else " no interval"
-        if point.most < self._plan.max_drops:
+        if point.most_drops < self._plan.max_drops:
             return f": its file ends at drops={point.drops}, with{got}"
         return f": it stopped at max_drops={point.drops}, with{got}"
 
@@ -118,10 +117,10 @@ class Ladder:
 
     def _decide(self, point: _Point, reached: float) -> None:
         wanted = self._plan.precision or 0.0
-        if reached <= wanted or point.drops >= point.most:
+        if reached <= wanted or point.drops >= point.most_drops:
             point.reached = reached
         else:
-            point.drops = min(next_count(point.drops, reached / wanted), point.most)
+            point.drops = min(next_count(point.drops, reached / wanted), point.most_drops)
 
 
 def precision_of(se: Real) -> float:

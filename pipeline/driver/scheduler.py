@@ -38,7 +38,7 @@ class _Group:
     handed_out: int = 0
     probed_at: float = 0.0
     seconds: float = 0.0  # for one drop, once that is known
-    most: int = 1  # drops in a batch
+    most_drops: int = 1  # in a batch
 
     @cached_property
     def masks(self) -> list[Mask]:
@@ -46,10 +46,10 @@ class _Group:
 
     @cached_property
     def drops(self) -> Indices:
-        anything = np.zeros(max(map(len, self.masks)), bool)
+        is_missing = np.zeros(max(map(len, self.masks)), bool)
         for mask in self.masks:
-            anything[: len(mask)] |= mask
-        return np.flatnonzero(anything)
+            is_missing[: len(mask)] |= mask
+        return np.flatnonzero(is_missing)
 
 
 class Scheduler:
@@ -58,27 +58,27 @@ class Scheduler:
     def __init__(
         self, requests: Iterable[Request], missing: Callable[[Request], Mask], stored: StoredPilots
     ) -> None:
-        alike = defaultdict(list)
+        by_group = defaultdict(list)
         self._results_left = 0
         for request in requests:
             if count := int(missing(request).sum()):
                 config = request.config
                 network = config.network.without_fading()
-                alike[network, config.design.pilot_length].append(request)
+                by_group[network, config.design.pilot_length].append(request)
                 self._results_left += count
-        self._groups = [_Group(shared, missing, _memory(shared)) for shared in alike.values()]
+        self._groups = [_Group(shared, missing, _memory(shared)) for shared in by_group.values()]
         self._stored, self._queue = stored, deque(range(len(self._groups)))
-        self._again: deque[Batch] = deque()
+        self._retries: deque[Batch] = deque()
         self._warm_since: float | None = None
 
     @property
     def has_more(self) -> bool:
-        return bool(self._again or self._queue)
+        return bool(self._retries or self._queue)
 
     def next_batch(self, cpus: int) -> Batch | None:
         """Return the next batch, or None if there is none for now."""
-        if self._again:
-            return self._again.popleft()
+        if self._retries:
+            return self._retries.popleft()
         # Another command may have finished any number of groups meanwhile.
         while (position := next(filterfalse(self._is_being_probed, self._queue), None)) is not None:
             group = self._groups[position]
@@ -103,7 +103,9 @@ class Scheduler:
         size = outcome.encoded.part.size if outcome.encoded else 0
         size += sum(source.values.nbytes for source in batch.sources.values())
         # Growth is capped, because a few quick drops say little about the others.
-        group.most = max(1, min(drops * BATCH_BYTES // max(size, 1), max(64 * drops, group.most)))
+        group.most_drops = max(
+            1, min(drops * BATCH_BYTES // max(size, 1), max(64 * drops, group.most_drops))
+        )
 
     def skip_rest(self, position: int, config_id: str) -> int:
         """Hand out no more drops of one config in a group, and return how many that skips."""
@@ -120,15 +122,15 @@ class Scheduler:
         """Queue it again. False if it is one design on one drop, and has used up its tries."""
         if lost.kind == NODE:  # not its fault, unless it takes every node down
             if batch.losses < MAX_LOSSES:
-                self._again.append(replace(batch, losses=batch.losses + 1))
+                self._retries.append(replace(batch, losses=batch.losses + 1))
             return batch.losses < MAX_LOSSES
         # Enough that at most half as many tasks share a node. A crash may be the kernel's killer.
         share = capacity.node_memory // max(capacity.node_cpus // 2, 1)
-        more = min(max(2 * batch.memory, share), capacity.node_memory)
-        if lost.kind == MEMORY and more > batch.memory:
+        more_memory = min(max(2 * batch.memory, share), capacity.node_memory)
+        if lost.kind == MEMORY and more_memory > batch.memory:
             group = self._groups[batch.group]
-            group.memory = max(group.memory, more)
-            self._again.append(replace(batch, memory=group.memory))
+            group.memory = max(group.memory, more_memory)
+            self._retries.append(replace(batch, memory=group.memory))
             return True
         if batch.crashes + 1 >= MAX_CRASHES:
             return False
@@ -140,8 +142,8 @@ class Scheduler:
                 alone[work.config.pilots_id, drop].append(single)
         for key, works in alone.items():
             inputs = _only(batch.sources, key[1]), _only(batch.stored, key)
-            memory = more if batch.crashes else batch.memory
-            self._again.append(Batch(batch.group, works, *inputs, memory, batch.crashes + 1))
+            memory = more_memory if batch.crashes else batch.memory
+            self._retries.append(Batch(batch.group, works, *inputs, memory, batch.crashes + 1))
         return True
 
     def _is_being_probed(self, position: int) -> bool:
@@ -161,7 +163,7 @@ class Scheduler:
         left = self._results_left / len(group.requests) * group.seconds / max(cpus, 1)
         least = seconds / 4 if cpus > BATCHES_A_SECOND else _LEAST_SECONDS
         seconds = min(seconds, max(left / 2, least))
-        return max(1, min(int(seconds / group.seconds), group.most))
+        return max(1, min(int(seconds / group.seconds), group.most_drops))
 
     def _batch(self, position: int, drops: Indices) -> Batch:
         group, work = self._groups[position], []

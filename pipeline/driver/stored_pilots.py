@@ -17,7 +17,7 @@ from pipeline.worker.tasks import Designed
 
 # Drops are read in windows. Their pilots take a thirtieth of their memory at most.
 _WINDOW_BYTES = 512 * 2**20
-_OF_A_DROP = ("stop_reason", "seconds", "fallbacks", "constraint")
+_DESIGN_COLUMNS = ("stop_reason", "seconds", "fallbacks", "constraint")
 
 
 class StoredPilots:
@@ -70,7 +70,10 @@ class StoredPilots:
             pieces = self._catalog.scan(table, columns, wanted)
             return {row["drop"]: row for piece in pieces for row in tables.records(piece)}
 
-        pilots, facts = rows("pilots", *tables.SCHEMAS["pilots"].names), rows("drops", *_OF_A_DROP)
+        pilots, facts = (
+            rows("pilots", *tables.SCHEMAS["pilots"].names),
+            rows("drops", *_DESIGN_COLUMNS),
+        )
         traces: dict[int, list[Any]] = defaultdict(list)
         for piece in self._catalog.scan("iterations", ["nmse", "step"], wanted):
             drop, *values = (piece[column].to_numpy() for column in ("drop", "nmse", "step"))
@@ -81,12 +84,14 @@ class StoredPilots:
                 traces[int(drop[first])].append(trace)
         designed = {}
         for drop in pilots.keys() & facts.keys() & traces.keys():
-            reason, seconds, fallbacks, constraint = (facts[drop][column] for column in _OF_A_DROP)
-            errors, steps = np.hstack(traces[drop])
+            reason, seconds, fallbacks, constraint = (
+                facts[drop][column] for column in _DESIGN_COLUMNS
+            )
+            nmse_trace, step_trace = np.hstack(traces[drop])
             drop_pilots = tables.unpacked_pilots(pilots[drop])
             with suppress(ValueError):  # a user's design may give a reason of its own
                 reason = StopReason(reason)
             designed[drop] = Designed(
-                Design(drop_pilots, reason, errors, steps, constraint, fallbacks), seconds
+                Design(drop_pilots, reason, nmse_trace, step_trace, constraint, fallbacks), seconds
             )
         return designed

@@ -29,7 +29,7 @@ def convergence(
     """Plot the paper's Fig. 3: NMSE against iteration, in a panel for each τ or `by`."""
     view = View.of(folder, filters, labels)
     shown = view.in_panels(by, lines)
-    traces = mean_traces(view.results, shown.rows_of)
+    traces = mean_traces(view.results, shown.row_of)
     shown, quantity = _of_one_quantity(shown, traces)
     spacing = max(max(len(traces[row]) for row in shown.configs.index) // _MARKERS, 1)
     subject, label = f"{quantity} against iteration", f"{quantity} (dB)" if db else quantity
@@ -69,12 +69,12 @@ def _of_one_quantity(shown: Slice, traces: Mapping[str, Real]) -> tuple[Slice, s
     return shown, quantity
 
 
-def mean_traces(results: Results, rows_of: Mapping[str, str]) -> dict[str, Real]:
+def mean_traces(results: Results, row_of: Mapping[str, str]) -> dict[str, Real]:
     """Return each row's mean NMSE by iteration, from sums of changes: a stopped drop adds none."""
     sums: dict[str, pd.Series[float]] = defaultdict(pd.Series)
     drops: Counter[str] = Counter()
-    for config_id, piece in results.by_config("iterations", ["iteration", "nmse"], rows_of):
-        row, steps = rows_of[config_id], piece.to_pandas()
+    for config_id, piece in results.by_config("iterations", ["iteration", "nmse"], row_of):
+        row, steps = row_of[config_id], piece.to_pandas()
         changes = steps["nmse"].diff().where(steps["iteration"] > 0, steps["nmse"])
         sums[row] = sums[row].add(changes.groupby(steps["iteration"]).sum(), fill_value=0)
         drops[row] += steps["drop"].nunique()

@@ -36,7 +36,7 @@ def nmse_cdf(
     """Plot the paper's Fig. 1: the CDF of a cell's mean NMSE, in a panel for each τ or `by`."""
     view = View.of(folder, filters, labels)
     shown = view.in_panels(by, lines)
-    values = view.results.group_means("nmse", ["drop", "cell"], shown.rows_of)
+    values = view.results.group_means("nmse", ["drop", "cell"], shown.row_of)
     subject = "CDF of a cell's NMSE, the mean over its users"
     if db:
         return _cdf(shown, values, subject, "NMSE of a cell (dB)", "db")
@@ -61,7 +61,7 @@ def se_cdf(
     if not by and not lines and view.names(view.configs).nunique() == 1:
         lines = view.usual_lines
     shown = view.in_panels(by, lines)
-    pieces = view.results.by_config("users", ["se"], shown.rows_of)
+    pieces = view.results.by_config("users", ["se"], shown.row_of)
     values = ((config_id, rows["se"].to_numpy()) for config_id, rows in pieces)
     return _cdf(shown, values, "CDF of the users' SE", "SE per user (bit/s/Hz)", tail=tail)
 
@@ -80,7 +80,7 @@ def symbol_power_cdf(
 
     def powers() -> Iterator[tuple[str, Real]]:
         columns = ["real", "imag"]
-        for config_id, rows in view.results.by_config("pilots", columns, shown.rows_of):
+        for config_id, rows in view.results.by_config("pilots", columns, shown.row_of):
             real, imag = (pc.list_flatten(rows[column]).to_numpy() for column in columns)
             yield config_id, real**2 + imag**2
 
@@ -104,7 +104,7 @@ def _cdf(
 ) -> ColumnFigure:
     histograms: dict[str, Histogram] = defaultdict(Histogram)
     for config_id, piece in values:
-        histograms[shown.rows_of[config_id]].add(piece)
+        histograms[shown.row_of[config_id]].add(piece)
     if not histograms:
         raise NothingToPlotError("the pilots were not stored: run again with save_pilots=true")
     # One scale shows what τ does, but many curves need all the width that a panel has.
@@ -122,7 +122,7 @@ def _cdf(
                 panel.plot(levels[shares.searchsorted(marked)], marked, **look | {"linestyle": ""})
             panel.set(ylim=(0, 1.02), yticks=np.linspace(0, 1, 6))
         if tail:
-            place = _make_room(figure.axes)
+            place = _place_for_inset(figure.axes)
             for panel, _ in panels:
                 _add_tail(panel, place)
         for panel in figure.axes if scale == "log" else ():
@@ -138,7 +138,7 @@ def _curves(panel: Axes) -> list[Line2D]:
     return [line for line in panel.lines if line.get_linestyle() != "None"]
 
 
-def _make_room(panels: list[Axes]) -> _Box:
+def _place_for_inset(panels: list[Axes]) -> _Box:
     """Return a corner that no curve crosses. If need be, it lengthens the panels' shared axis."""
     curves = [np.asarray(line.get_data()) for panel in panels for line in _curves(panel)]
 

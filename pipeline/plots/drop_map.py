@@ -12,8 +12,8 @@ from pilotcore.arrays import Mask
 from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.networks import geometry
 from pipeline.analysis import wording
-from pipeline.analysis.networks import networks_of
 from pipeline.analysis.results import Location, Results
+from pipeline.analysis.stored_drops import networks_of
 from pipeline.analysis.terms import PROCESSING
 from pipeline.plots import style
 from pipeline.plots.view import Labels, NothingToPlotError, View
@@ -40,12 +40,15 @@ def drop_map(
     """Plot a map of one drop of a drawn network: `drop`, or else the first that is stored."""
     view = View.of(folder, filters, labels)
     shown = view.along("tau")
-    config, held = shown.configs.iloc[shown.configs["drops"].argmax()], view.results.held["drops"]
+    config, stored = (
+        shown.configs.iloc[shown.configs["drops"].argmax()],
+        view.results.stored["drops"],
+    )
     if config["network"] == keys.FROM_FILE:
         raise NothingToPlotError("a gains file has no positions: only drawn networks have a map")
-    config_id = next(member for member in view.pools[str(config.name)] if member in held)
-    drop = int(held[config_id][0]) if drop is None else drop
-    if drop not in held[config_id]:
+    config_id = next(member for member in view.pools[str(config.name)] if member in stored)
+    drop = int(stored[config_id][0]) if drop is None else drop
+    if drop not in stored[config_id]:
         raise NothingToPlotError(f"drop {drop} is not stored: choose a lower one")
     (network,) = networks_of(view.results, config_id, [drop])
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]

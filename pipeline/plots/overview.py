@@ -10,7 +10,14 @@ from pipeline.analysis import wording
 from pipeline.analysis.results import Location
 from pipeline.analysis.terms import CHOICES
 from pipeline.plots import style
-from pipeline.plots.view import Labels, NothingToPlotError, Slice, View, few_values, is_usual_choice
+from pipeline.plots.view import (
+    Labels,
+    NothingToPlotError,
+    Slice,
+    View,
+    is_default_choice,
+    with_few_values,
+)
 
 _MOST_MODELS = 12
 _ROOMY_COLUMNS = 12  # with more, the numbers must be shorter and smaller
@@ -31,18 +38,18 @@ def overview(
         raise NothingToPlotError("no drop is stored yet: let the run go on")
     models = [_model_name(view, row) for row in view.configs.to_dict("records")]
     configs = view.configs.assign(name=view.names(view.configs), model=models)
-    shown = few_values(Slice(view, configs, "tau"), "tau").with_drawn_gains()
+    shown = with_few_values(Slice(view, configs, "tau"), "tau").with_drawn_improvements()
     if len(models := list(shown.configs["model"].unique())) > _MOST_MODELS:
         clause = f"shown are {_MOST_MODELS} of {len(models)} models"
         models = models[:_MOST_MODELS]
         shown = shown.narrowed(shown.configs[shown.configs["model"].isin(models)], clause)
-    column, subject, number = score, wording.axis_label(score), "#.3g"
+    column, subject, number_format = score, wording.axis_label(score), "#.3g"
     is_over_design = view.baseline in set(view.results.configs["design"])
     if score in ("nmse", "se") and is_over_design and shown.configs[f"{score}_gain"].notna().all():
-        column, number = f"{score}_gain", "+z.1f"
+        column, number_format = f"{score}_gain", "+z.1f"
         subject = f"Gain in {wording.term(score).name} over {view.baseline_name} (%)"
     elif score != "nmse":
-        number = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
+        number_format = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
     names, panels = list(shown.configs["name"].unique()), shown.panels("tau")
     headers, slant, inches = _headers(names, models)
     height = 0.3 + 0.19 * len(models) + inches / len(panels)
@@ -51,7 +58,7 @@ def overview(
             table = rows.pivot_table(column, "model", "name", "first").reindex(
                 models, columns=names
             )
-            _colour(panel, table, number, lower_is_better=column == "nmse")
+            _draw_table(panel, table, number_format, lower_is_better=column == "nmse")
             panel.set_ylabel(style.plain(title))
         axes[0].tick_params(labeltop=True)
         axes[0].set_xticks(range(len(names)), headers, fontsize=7, **slant)
@@ -79,17 +86,19 @@ def _headers(names: list[str], models: list[str]) -> tuple[list[str], dict[str, 
     return headers, {}, 0.11 * max(header.count("\n") for header in headers)
 
 
-def _colour(panel: Axes, table: pd.DataFrame, number: str, lower_is_better: bool) -> None:
+def _draw_table(
+    panel: Axes, table: pd.DataFrame, number_format: str, lower_is_better: bool
+) -> None:
     """Draw a table's numbers on the colours of their ranks. Those that print alike rank alike."""
-    printed = table.map(lambda value: float(format(value, number)))
+    printed = table.map(lambda value: float(format(value, number_format)))
     ranks = printed.rank(axis=1, ascending=lower_is_better)
     is_best = ranks.eq(ranks.min(axis=1), axis=0).to_numpy()
     merits = 1 - (ranks.to_numpy() - 1) / max(len(table.columns) - 1, 1)
     panel.imshow(merits, "Blues", vmin=0, vmax=1, aspect="auto")
     is_crowded = len(table.columns) > _ROOMY_COLUMNS
     for row, column in np.argwhere(table.notna()):
-        merit, text = merits[row, column], format(table.iloc[row, column], number)
-        if is_crowded and number.startswith("+"):
+        merit, text = merits[row, column], format(table.iloc[row, column], number_format)
+        if is_crowded and number_format.startswith("+"):
             percent = table.iloc[row, column]
             text = format(percent, "z.1f" if abs(percent) < 10 else ".0f")
         weight = "bold" if is_best[row, column] else "normal"
@@ -110,6 +119,6 @@ def _colour(panel: Axes, table: pd.DataFrame, number: str, lower_is_better: bool
 
 def _model_name(view: View, row: wording.Row) -> str:
     """Name a row by its receiver, the choices that are not the defaults, and other swept keys."""
-    usual = [key for key in CHOICES if is_usual_choice(key, row)]
+    usual = [key for key in CHOICES if is_default_choice(key, row)]
     others = view.point_name(row, without=["tau", "receiver", *usual])
     return ", ".join(filter(None, [view.setting("receiver", row), others]))

@@ -51,12 +51,14 @@ _RC: Any = {
 }
 
 # Okabe and Ito's palette and Paul Tol's. The built-in designs take these in their order.
-_BUILT_IN = (
+_BUILT_IN_LOOKS = (
     *(("#000000", "s"), ("#D55E00", "o"), ("#0072B2", "^"), ("#009E73", "D"), ("#E69F00", "v")),
     *(("#CC79A7", "p"), ("#999999", "x"), ("#56B4E9", "+"), ("#117733", "d"), ("#AA4499", "X")),
     *(("#CC6677", "H"), ("#997700", "1"), ("#6699CC", "8"), ("#661100", "2"), ("#004488", "3")),
 )
-_OWN = (("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h"))
+_CUSTOM_LOOKS = (
+    *(("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h")),
+)
 # After the usual four, dashes are lengths of ink and gap.
 _PATTERNS = (
     *((2, 2), (9, 1.5), (4, 1, 1, 1, 1, 1), (1, 3), (7, 1, 3, 1), (4, 3.5), (2, 1, 1, 1)),
@@ -90,8 +92,8 @@ class Palette:
 
     def __init__(self, designs: "pd.Series[str]") -> None:
         custom = sorted(set(designs) - BUILT_IN.keys())
-        self._looks = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN), strict=False))
-        self._looks |= dict(zip(custom, itertools.cycle(_OWN), strict=False))
+        self._looks = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN_LOOKS), strict=False))
+        self._looks |= dict(zip(custom, itertools.cycle(_CUSTOM_LOOKS), strict=False))
 
     def looks(self, lines: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
         """Return a style for each of a figure's lines, which differ in the settings `keys`.
@@ -105,7 +107,7 @@ class Palette:
             colours = [self._looks[design] for design in lines["design"]]
         else:
             values = group_numbers(lines[[first]])
-            colours = [_BUILT_IN[value % len(_BUILT_IN)] for value in values]
+            colours = [_BUILT_IN_LOOKS[value % len(_BUILT_IN_LOOKS)] for value in values]
         if others:
             variants = lines.groupby("design")["name"].transform(lambda names: names.factorize()[0])
             dashes = group_numbers(lines[others].assign(variant=variants)).tolist()

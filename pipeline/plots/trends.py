@@ -22,13 +22,13 @@ from pipeline.plots.view import (
     NothingToPlotError,
     Slice,
     View,
-    few_values,
     value_names,
+    with_few_values,
 )
 
 _MOST_TICKS = 8
 _INTERVALS = "Bars are 95% intervals over drops, and may be smaller than the markers."
-_GAINS = {
+_IMPROVEMENT_LABELS = {
     "nmse": "Fall in mean NMSE (%)",
     "se": "Rise in mean SE (%)",
     "se_p5": "Rise in 95%-likely SE\n(bit/s/Hz)",
@@ -54,7 +54,7 @@ def against(
     scores = wording.score_names(y)
     shown = View.of(folder, filters, labels).along(key, lines, by)
     if by:
-        shown = few_values(shown, by)
+        shown = with_few_values(shown, by)
     quantities = {}
     for score in scores:
         if score == "nmse" and db:
@@ -78,15 +78,15 @@ def gains(
     **filters: Any,
 ) -> style.ColumnFigure:
     """Plot the gains over the baseline, against τ or `by`, in a panel for each of `y`."""
-    scores = wording.score_names(y, among=_GAINS)
+    scores = wording.score_names(y, among=_IMPROVEMENT_LABELS)
     view = View.of(folder, filters, labels)
-    shown = view.along(by or view.gains_key(lines) or "design", lines, needing="nmse_gain")
+    shown = view.along(by or view.improvement_key(lines) or "design", lines, needing="nmse_gain")
     if shown.configs[["nmse_gain", "se_gain"]].isna().all(axis=None):
         raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
-    quantities = {f"{score}_gain": _GAINS[score] for score in scores}
+    quantities = {f"{score}_gain": _IMPROVEMENT_LABELS[score] for score in scores}
     subject = f"Gains over {view.baseline_name} against {wording.quantity(shown.key)}"
-    figure = _trends(shown.with_drawn_gains(), quantities, subject)
-    figure.caption += f" {view.about_gains}"
+    figure = _trends(shown.with_drawn_improvements(), quantities, subject)
+    figure.caption += f" {view.about_improvements}"
     return figure
 
 
@@ -96,10 +96,10 @@ def mean_power(
     """Plot the paper's Fig. 2b: the mean power of a pilot symbol against τ."""
     view = View.of(folder, filters, labels)
     shown = view.along("tau", lines)
-    configs, rows_of = shown.configs, shown.rows_of
+    configs, row_of = shown.configs, shown.row_of
     per_drop: dict[Any, list[Real]] = defaultdict(list)
-    for config_id, values in view.results.group_means("pilot_power_mw", ["drop"], rows_of):
-        per_drop[rows_of[config_id]].append(values)
+    for config_id, values in view.results.group_means("pilot_power_mw", ["drop"], row_of):
+        per_drop[row_of[config_id]].append(values)
     power = np.array([mean_interval(np.hstack(per_drop[row])) for row in configs.index])
     shown = replace(shown, configs=configs.assign(power=power[:, 0], power_ci=power[:, 1]))
     subject = "Mean power of a pilot symbol against the pilot length"

@@ -14,11 +14,11 @@ from matplotlib.axes import Axes
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
-from pipeline.analysis.baseline_gains import NO_GAINS
-from pipeline.analysis.baselines import Choice
+from pipeline.analysis.baselines import BaselineChoice
 from pipeline.analysis.comparison import Comparison
+from pipeline.analysis.improvements import NO_IMPROVEMENTS
 from pipeline.analysis.results import Location, Results, as_list
-from pipeline.analysis.scenarios import scenario_names
+from pipeline.analysis.scenario_names import scenario_names
 from pipeline.analysis.terms import CHOICES, PROCESSING, SCENARIO, SCENARIO_NAME, TERMS
 from pipeline.errors import InputError
 from pipeline.plots import style
@@ -51,12 +51,12 @@ class Slice:
     following: tuple[str, ...] = ()  # settings that vary with those that are shown
 
     @cached_property
-    def rows_of(self) -> dict[str, str]:
+    def row_of(self) -> dict[str, str]:
         """For each config behind these rows, the row's `config_id`. They differ in pooled seeds."""
         return {member: str(row) for row in self.configs.index for member in self.view.pools[row]}
 
     @cached_property
-    def _looser(self) -> pd.DataFrame:
+    def _under_looser_limit(self) -> pd.DataFrame:
         """The rows under the looser power limit, at points where another has the stricter."""
         # In a cell-free network, an assignment misses the spectral limit only by the accident
         # that two users of one pilot have the same strongest BS.
@@ -67,7 +67,7 @@ class Slice:
 
     @property
     def legend(self) -> style.Legend:
-        marked = set(self._looser["line"])
+        marked = set(self._under_looser_limit["line"])
         if marked == set(self.configs["line"]):  # a mark on every line tells none apart
             marked = set()
         names = (f"{line} †" if line in marked else line for line in self.configs["line"])
@@ -100,12 +100,14 @@ class Slice:
     def narrowed(self, configs: pd.DataFrame, clause: str) -> Self:
         return replace(self, configs=configs, clauses=(*self.clauses, clause))
 
-    def with_drawn_gains(self) -> Self:
-        """Return it with relative gains in per cent, and the baseline's own gains at zero."""
-        gains = self.configs[list(NO_GAINS)].copy()
-        gains[["nmse_gain", "nmse_gain_ci", "se_gain", "se_gain_ci"]] *= 100
-        gains[self.configs.index == self.configs["baseline_id"]] = 0.0
-        return replace(self, configs=self.configs.assign(**{str(key): gains[key] for key in gains}))
+    def with_drawn_improvements(self) -> Self:
+        """Return the slice with relative improvements in per cent, and the baseline's at zero."""
+        columns = self.configs[list(NO_IMPROVEMENTS)].copy()
+        columns[["nmse_gain", "nmse_gain_ci", "se_gain", "se_gain_ci"]] *= 100
+        columns[self.configs.index == self.configs["baseline_id"]] = 0.0
+        return replace(
+            self, configs=self.configs.assign(**{str(key): columns[key] for key in columns})
+        )
 
     def brief(self, subject: str) -> str:
         """Say what is shown, and what was left out."""
@@ -115,22 +117,21 @@ class Slice:
 
     def caption(self, subject: str) -> str:
         """Say what is shown, with every setting that changes a number."""
-        configs = self.view.results.configs.loc[list(self.rows_of)]
+        configs = self.view.results.configs.loc[list(self.row_of)]
         model = " ".join(wording.model(configs, self.view.renamed).values())
         fewest, most = self.configs["drops"].min(), self.configs["drops"].max()
         drops = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
-        return (
-            f"{self.brief(subject)} {model} Drops for each design and point: {drops}.{self._limits}"
-        )
+        about_drops = f"Drops for each design and point: {drops}."
+        return f"{self.brief(subject)} {model} {about_drops}{self._about_limits}"
 
     @property
-    def _limits(self) -> str:
-        if self._looser.empty:
+    def _about_limits(self) -> str:
+        if self._under_looser_limit.empty:
             return ""
-        names = self.view.names(self.view.configs)[self._looser.index]
+        names = self.view.names(self.view.configs)[self._under_looser_limit.index]
         designs = (
             f"{name} at τ = {wording.listed(sorted(set(rows['tau'])))}"
-            for name, rows in self._looser.groupby(names, sort=False)
+            for name, rows in self._under_looser_limit.groupby(names, sort=False)
         )
         return (
             " Where others meet the spectral power limit on a cell's pilots, these meet only the "
@@ -145,7 +146,7 @@ class View(Comparison):
         self,
         results: Results,
         filters: Mapping[str, Any],
-        baseline: Choice | None,
+        baseline: BaselineChoice | None,
         pool_seeds: bool,
         renamed: Labels = None,
     ) -> None:
@@ -193,9 +194,9 @@ class View(Comparison):
         keys = (key for key in [*self.swept_keys, "tau"] if key not in as_list(lines))
         return next((key for key in keys if not labels.owner(key)), "")
 
-    def gains_key(self, lines: Keys = ()) -> str:
+    def improvement_key(self, lines: Keys = ()) -> str:
         """Return the axis for gains: a swept setting that the baseline names, or the main one."""
-        named = (key for key in self._reference.point_keys if key in self.swept_keys)
+        named = (key for key in self._parsed_baseline.point_keys if key in self.swept_keys)
         return next((key for key in named if key not in as_list(lines)), self.main_key(lines))
 
     @cached_property
@@ -229,7 +230,7 @@ class View(Comparison):
         """Where many choices are swept, leave out those at their defaults, but for the receiver."""
         if sum(key in CHOICES for key in self._naming_keys) <= _MOST_NAMED:
             return keys
-        usual = (key for key in keys if is_usual_choice(key, row))
+        usual = (key for key in keys if is_default_choice(key, row))
         unnamed = set(usual) - {"receiver"}
         return [key for key in keys if key not in unnamed]
 
@@ -246,7 +247,7 @@ class View(Comparison):
         several = self.summary[self.summary.duplicated("config_id", keep=False)]
         for _, baselines in several.groupby("config_id", sort=False)["baseline_id"]:
             first = self.results.configs.loc[baselines.iloc[0]].to_dict()
-            keys = (key for key in self._telling_keys(baselines) if pd.notna(first[key]))
+            keys = (key for key in self._keys_between_baselines(baselines) if pd.notna(first[key]))
             kept[", ".join(self.setting(key, first) for key in keys) or "the first that fits"] = (
                 None
             )
@@ -257,21 +258,21 @@ class View(Comparison):
         """The baseline as it was asked for, whether a design or settings such as `tau=20`."""
         if not self.baseline:
             return ""
-        design = self._reference.design
+        design = self._parsed_baseline.design
         settings = ", ".join(
             self.setting(key, {key: value}) if key in TERMS else f"{key}={value}"
-            for key, value in self._reference.settings.items()
+            for key, value in self._parsed_baseline.settings.items()
             if key != "design"
         )
         name = wording.design_name(design, design, self.renamed) if design else ""
         return " at ".join(filter(None, [name, settings]))
 
     @property
-    def about_gains(self) -> str:
+    def about_improvements(self) -> str:
         if not self.baseline:
-            return super().about_gains
+            return super().about_improvements
         name = rf"(?:(?<=over )|(?<= at )){re.escape(self.baseline)}"
-        return re.sub(name, lambda _: self._baseline_words, super().about_gains, count=1)
+        return re.sub(name, lambda _: self._baseline_words, super().about_improvements, count=1)
 
     def along(self, key: str, lines: Keys = (), by: str = "", needing: str = "drops") -> Slice:
         """Return the fullest set of points that differ only in `key`, `lines` and `by`.
@@ -325,7 +326,7 @@ class View(Comparison):
     def in_panels(self, key: str = "", lines: Keys = ()) -> Slice:
         """Return the slice `across` a key, with no more values of it than panels fit on a page."""
         shown = self.across(key or self.main_key(lines), lines)
-        return few_values(shown, shown.key) if shown.key else shown
+        return with_few_values(shown, shown.key) if shown.key else shown
 
     def _check_settings(self, keys: list[str]) -> None:
         known = [*self.results.configs, *self.point_keys]
@@ -348,7 +349,7 @@ class View(Comparison):
             variants = list(rows["name"].unique())
             if len(variants) > _MOST_VARIANTS:
                 clauses += (f"shown are {_MOST_VARIANTS} of {len(variants)} variants of {design}",)
-                left_out = set(variants) - set(_spread(variants, _MOST_VARIANTS))
+                left_out = set(variants) - set(_evenly_spaced(variants, _MOST_VARIANTS))
                 configs = configs[~configs["name"].isin(left_out)]
         of_settings = bool(keys) and configs["name"].nunique() == 1
         names = []
@@ -385,7 +386,7 @@ def _varies_within(configs: pd.DataFrame, key: str, equal: list[str]) -> bool:
     return bool(configs[key].groupby(labels.group_numbers(configs[equal])).nunique().max() > 1)
 
 
-def is_usual_choice(key: str, row: wording.Row) -> bool:
+def is_default_choice(key: str, row: wording.Row) -> bool:
     return key in CHOICES and key in RULES and row[key] == RULES[key].default
 
 
@@ -397,20 +398,20 @@ def value_names(
     configs: pd.DataFrame, key: str, name: Callable[[str, wording.Row], str]
 ) -> dict[Any, str]:
     """Name each of a key's values. One that other settings name in several ways gets them all."""
-    found: dict[Any, dict[str, None]] = {}
+    names_by_value: dict[Any, dict[str, None]] = {}
     for row in configs.dropna(subset=key).to_dict("records"):
-        found.setdefault(row[key], {})[name(key, row)] = None
-    return {value: " or ".join(names) for value, names in found.items()}
+        names_by_value.setdefault(row[key], {})[name(key, row)] = None
+    return {value: " or ".join(names) for value, names in names_by_value.items()}
 
 
-def few_values(whole: Slice, key: str, most: int = _MOST_PANELS) -> Slice:
+def with_few_values(whole: Slice, key: str, most: int = _MOST_PANELS) -> Slice:
     """Leave `most` values of a key, and say so."""
     column = whole.configs[key]
     values = list(column.dropna().unique())
     if len(values) <= most:
         return whole
-    has_papers = key == "tau" and most == _MOST_PANELS and set(_PAPER_LENGTHS) <= set(values)
-    shown = _PAPER_LENGTHS if has_papers else _spread(sorted(values), most)
+    has_paper_lengths = key == "tau" and most == _MOST_PANELS and set(_PAPER_LENGTHS) <= set(values)
+    shown = _PAPER_LENGTHS if has_paper_lengths else _evenly_spaced(sorted(values), most)
     clause = f"shown are {len(shown)} of the {len(values)} values of {wording.quantity(key)}"
     configs = whole.configs[column.isin(shown) | column.isna()]
     return whole.narrowed(configs, clause)
@@ -437,7 +438,7 @@ def _typical(key: str, column: "pd.Series[Any]") -> Any:
     return RULES[key].default if has_default else values[(len(values) - 1) // 2]
 
 
-def _spread(items: Sequence[Any], most: int) -> list[Any]:
+def _evenly_spaced(items: Sequence[Any], most: int) -> list[Any]:
     """Return evenly spaced items, the first and the last among them."""
     positions = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
     return [items[position] for position in positions]

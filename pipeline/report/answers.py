@@ -5,34 +5,34 @@ from typing import NamedTuple
 import pandas as pd
 
 from pipeline.analysis import labels, leaders, wording
-from pipeline.analysis.baseline_gains import SCORES
 from pipeline.analysis.baselines import Baseline
-from pipeline.analysis.comparison import gain_cell, nmse_cell, with_interval
+from pipeline.analysis.comparison import improvement_cell, nmse_cell, with_interval
+from pipeline.analysis.improvements import SIGNS
 from pipeline.plots.view import View
 from pipeline.report.table_formats import Table
 
 _HEADINGS = {"nmse": "lowest NMSE", "se": "highest mean SE", "se_weakest": "best for the weakest"}
 _LENGTH_SCORES = ("se", "se_p5", "se_weakest")
-_MOST_LEVEL = 3
+_MOST_TIED = 3
 
 
 class Leader(NamedTuple):
     """The best design at one point on one score, in words."""
 
     label: str
-    gain: str = ""  # over the baseline, with its interval
+    improvement: str = ""  # over the baseline, with its interval
     lead: str = ""  # over the runner-up, which it names, unless they tie
-    level: str = ""  # those that it ties with
+    tied: str = ""  # those that it ties with
 
     @property
     def without_lead(self) -> str:
-        level = f" (level: {self.level})" if self.level else ""
-        return f"{self.label} {self.gain}".strip() + level
+        tied = f" (level: {self.tied})" if self.tied else ""
+        return f"{self.label} {self.improvement}".strip() + tied
 
     def __str__(self) -> str:
         lead = f"leads {self.lead}" if self.lead else ""
-        tie = f"tie with {self.level}" if self.level else ""
-        return "; ".join(filter(None, [f"{self.label} {self.gain}".strip(), lead, tie]))
+        tie = f"tie with {self.tied}" if self.tied else ""
+        return "; ".join(filter(None, [f"{self.label} {self.improvement}".strip(), lead, tie]))
 
 
 def best_designs(view: View) -> Table:
@@ -42,13 +42,13 @@ def best_designs(view: View) -> Table:
     """
     # A gain over other settings says nothing of how the designs at a point compare.
     baseline = Baseline.of(view.baseline) if view.baseline else None
-    has_gains = bool(baseline and baseline.design and not baseline.point_keys)
+    has_improvements = bool(baseline and baseline.design and not baseline.point_keys)
     configs = view.configs.assign(name=view.names(view.configs))
     rows, records = [], []
     for _, point in configs.groupby(labels.point_numbers(configs, view.pool_seeds)):
         first = point.iloc[0].to_dict()
-        rankings = {score: leaders.rank(view, list(point.index), score) for score in SCORES}
-        best = {score: _leader(point, score, rankings[score], has_gains) for score in SCORES}
+        rankings = {score: leaders.rank(view, list(point.index), score) for score in SIGNS}
+        best = {score: _leader(point, score, rankings[score], has_improvements) for score in SIGNS}
         shared = rankings["se"].drops if rankings["se"] else 0
         fewer = f" (shared drops: {shared:,})" if shared < point["drops"].max() else ""
         if len(point) > 1:
@@ -59,9 +59,11 @@ def best_designs(view: View) -> Table:
             | {_HEADINGS[score]: best[score].without_lead for score in best}
             | {f"{_HEADINGS[score]}: leads": best[score].lead or no_lead for score in best}
         )
-    gains = f"Beside it is its gain over {view.baseline_name}. " if has_gains else ""
+    about_improvement = (
+        f"Beside it is its gain over {view.baseline_name}. " if has_improvements else ""
+    )
     caption = (
-        f"The best design is found on the drops that a point's designs share. {gains}"
+        f"The best design is found on the drops that a point's designs share. {about_improvement}"
         "Its lead over the runner-up, and the weakest user's gain, are differences in NMSE or in "
         "bit/s/Hz. ± is a 95% interval. A tie is with a design that is not significantly worse: "
         "its paired difference to the best is within that difference's interval."
@@ -71,26 +73,26 @@ def best_designs(view: View) -> Table:
 
 
 def _leader(
-    point: pd.DataFrame, score: str, ranking: leaders.Ranking | None, has_gains: bool
+    point: pd.DataFrame, score: str, ranking: leaders.Ranking | None, has_improvements: bool
 ) -> Leader:
     if ranking is None:
         return Leader("none")
     names, best = point["name"], point.loc[ranking.best].to_dict()
-    if not has_gains:
-        gain = ""
+    if not has_improvements:
+        improvement = ""
     elif score == "se_weakest":
-        gain = with_interval(best["se_weakest_gain"], best["se_weakest_gain_ci"], "+z.3f")
-    elif gain := gain_cell(best, score):
-        gain += "%"
+        improvement = with_interval(best["se_weakest_gain"], best["se_weakest_gain_ci"], "+z.3f")
+    elif improvement := improvement_cell(best, score):
+        improvement += "%"
     lead = ""
-    if ranking.runner_up and ranking.runner_up not in ranking.level:
+    if ranking.runner_up and ranking.runner_up not in ranking.tied:
         is_small = score == "nmse" or ranking.lead[0] < 0.001
         size = nmse_cell(*ranking.lead) if is_small else with_interval(*ranking.lead, ".3f")
         lead = f"{names[ranking.runner_up]} by {size}"
-    level = list(names[ranking.level])
-    if len(level) > _MOST_LEVEL:
-        level[_MOST_LEVEL - 1 :] = [f"{len(level) - _MOST_LEVEL + 1} more"]
-    return Leader(best["name"], gain, lead, ", ".join(level))
+    tied = list(names[ranking.tied])
+    if len(tied) > _MOST_TIED:
+        tied[_MOST_TIED - 1 :] = [f"{len(tied) - _MOST_TIED + 1} more"]
+    return Leader(best["name"], improvement, lead, ", ".join(tied))
 
 
 def best_lengths(view: View) -> Table:
@@ -114,11 +116,11 @@ def _best_length(view: View, rows: pd.DataFrame, score: str) -> str:
     """Name the best τ of rows that differ in nothing else, and those that tie with it."""
     lengths = rows["tau"]
     if score == "se_p5":
-        best, *level = lengths[rows[score] == rows[score].max()]
+        best, *tied = lengths[rows[score] == rows[score].max()]
     elif ranking := leaders.rank(view, list(rows.index), score):
-        best, level = lengths[ranking.best], list(lengths[ranking.level])
+        best, tied = lengths[ranking.best], list(lengths[ranking.tied])
     else:
         return ""
     edge = {lengths.min(): " (smallest tried)", lengths.max(): " (largest tried)"}.get(best, "")
-    tie = f"; tie with {', '.join(map(str, level))}" if level else ""
+    tie = f"; tie with {', '.join(map(str, tied))}" if tied else ""
     return f"{best}{edge}{tie}"

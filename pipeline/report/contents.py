@@ -14,12 +14,12 @@ from pipeline.analysis.summary import summarize_results
 from pipeline.analysis.terms import SCENARIO_NAME
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
-from pipeline.plots.view import Labels, NothingToPlotError, View, few_values, value_names
+from pipeline.plots.view import Labels, NothingToPlotError, View, value_names, with_few_values
 from pipeline.report import answers
 from pipeline.report.table_formats import Best, Table, as_latex
 
 _MOST_COLUMNS = 7
-_MARKED = {"NMSE": "nmse", "SE": "se", "SE 5%": "se_p5"}  # of the printed table's columns
+_SCORE_OF_COLUMN = {"NMSE": "nmse", "SE": "se", "SE 5%": "se_p5"}  # of the printed table's columns
 
 
 def latex_table(
@@ -44,17 +44,19 @@ def latex_table(
 
 def tables(view: View) -> dict[str, Table]:
     """Return the tables that have rows or numbers, by file name."""
-    found = {"answer": answers.best_designs(view), "best-tau": answers.best_lengths(view)}
+    by_name = {"answer": answers.best_designs(view), "best-tau": answers.best_lengths(view)}
     with suppress(NothingToPlotError):
-        found |= {"mean-se": _scores(view, "se"), "likely-se": _scores(view, "se_p5")}
+        by_name |= {"mean-se": _scores(view, "se"), "likely-se": _scores(view, "se_p5")}
         if PAPERS in set(view.configs["design"]):
-            found["table1"] = _papers_table(view)
-    found |= {
+            by_name["table1"] = _papers_table(view)
+    by_name |= {
         "results": _results(view),
         "settings": _settings(view),
         "provenance": _provenance(view),
     }
-    return {name: table for name, table in found.items() if table.rows or table.numbers is not None}
+    return {
+        name: table for name, table in by_name.items() if table.rows or table.numbers is not None
+    }
 
 
 def _scores(view: View, score: str, by: str = "") -> Table:
@@ -62,7 +64,7 @@ def _scores(view: View, score: str, by: str = "") -> Table:
     swept = [key for key in view.swept_keys if not labels.owner(key)]
     by = by or max(swept, key=lambda key: view.configs[key].nunique(), default="tau")
     others = [key for key in swept if key != by]
-    shown = few_values(view.across(by, others), by, _MOST_COLUMNS)
+    shown = with_few_values(view.across(by, others), by, _MOST_COLUMNS)
     configs = shown.configs
     headings = value_names(configs, by, view.setting)
     unnamed = [by] if "tau" in others else [by, "tau"]
@@ -114,7 +116,7 @@ def _results(view: View) -> Table:
             wording.design_name(row["design"], row["label"], view.renamed) for row in block.records
         )
         for place, heading in enumerate(comparison.HEADER):
-            if score := _MARKED.get(heading):
+            if score := _SCORE_OF_COLUMN.get(heading):
                 values = [row[score] for row in block.records]
                 columns[place] = tuple(_marked(columns[place], values, score))
         rows.append((view.point_name(block.records[0]) + block.title.removeprefix(block.point),))
@@ -138,10 +140,11 @@ def _papers_table(view: View) -> Table:
         [line, *(cells.get(line, "") for cells in columns)] for line in configs["line"].unique()
     ]
     for line, line_rows in configs.dropna(subset="se_gain").groupby("line", sort=False):
-        gains = {
-            row["tau"]: comparison.gain_cell(row, "se") for row in line_rows.to_dict("records")
+        cells = {
+            row["tau"]: comparison.improvement_cell(row, "se")
+            for row in line_rows.to_dict("records")
         }
-        rows.append([f"{line}: gain %", *(gains.get(length, "") for length in lengths)])
+        rows.append([f"{line}: gain %", *(cells.get(length, "") for length in lengths)])
     if configs["se_gain"].notna().any():
         baselines = configs["line"][configs.index.isin(configs["baseline_id"])].unique()
         shown = shown.narrowed(

@@ -25,8 +25,8 @@ def figures(view: View, db: bool) -> Iterator[Entry]:
     yield "se-cdf", "SE of a user", partial(plots.se_cdf, lines=lines)
     yield from _against_sizes(view, lines)
     if view.baseline:
-        gains = partial(plots.gains, lines=[key for key in lines if key != view.gains_key()])
-        yield "gains", f"Gains over {view.baseline_name}", gains
+        plot = partial(plots.gains, lines=[key for key in lines if key != view.improvement_key()])
+        yield "gains", f"Gains over {view.baseline_name}", plot
     yield from _against_keys(view, lines, db)
     if PAPERS in set(view.configs["design"]):
         for name, title, number, plot in (

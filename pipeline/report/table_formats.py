@@ -115,11 +115,16 @@ def as_csv(table: Table) -> bytes:
     frame = table.numbers
     if frame is None:
         frame = pd.DataFrame(table.rows, columns=list(table.header)).map(str)
-    text = frame.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False)
+    text = (
+        frame.astype(object)
+        .map(_as_spreadsheet_text)
+        .rename(columns=_as_spreadsheet_text)
+        .to_csv(index=False)
+    )
     return text.encode("utf-8-sig", "backslashreplace")  # the mark tells Excel the encoding
 
 
-def _inert(cell: Any) -> Any:
+def _as_spreadsheet_text(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if not isinstance(cell, str) or re.fullmatch(r"-[\d.]+", cell):
         return cell
@@ -131,7 +136,7 @@ def as_latex(table: Table) -> str:
     count = len(table.header)
     full_rows = [row for row in (table.header, *table.rows) if len(row) == count]
     natural = [max(len(str(row[column])) for row in full_rows) for column in range(count)]
-    widths = _fitted(natural)
+    widths = _fitted_widths(natural)
     total = sum(widths) + _GAP * count
     # Where a column is wrapped, the table spans the page.
     columns = "".join(
@@ -160,18 +165,18 @@ def as_latex(table: Table) -> str:
 
 def _warn_of_unreadable(latex: str) -> None:
     signs = dict.fromkeys(latex)
-    if odd := [
+    if unreadable := [
         sign for sign in signs if not _READABLE.fullmatch(unicodedata.normalize("NFD", sign))
     ]:
         warnings.warn(
-            f"pdfLaTeX cannot set {' '.join(odd)} without a package: give a label without them, "
-            "or compile with XeLaTeX and a font that has them",
+            f"pdfLaTeX cannot set {' '.join(unreadable)} without a package: give a label "
+            "without them, or compile with XeLaTeX and a font that has them",
             UnicodeWarning,
             stacklevel=1,
         )
 
 
-def _fitted(natural: list[int]) -> list[int]:
+def _fitted_widths(natural: list[int]) -> list[int]:
     """Return the columns' widths in characters, with the widest narrowed until all fit the page."""
     most = max(natural)
     while most > _UNBROKEN and sum(min(width, most) + _GAP for width in natural) > _PAGE_CHARACTERS:

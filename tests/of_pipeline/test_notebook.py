@@ -52,7 +52,7 @@ def test_bad_input_raises(command, settings, message):
 
 def test_functions_closures_and_partials(command, designed):
     def closure(level):
-        return lambda *given: flat(*given, level)
+        return lambda *arguments: flat(*arguments, level)
 
     def designs(level):
         return [
@@ -111,14 +111,14 @@ def test_a_fingerprint_follows_all_that_a_function_reaches(edit):
 def test_what_cannot_be_told_is_computed_again(command, designed, capsys):
     lock = threading.Lock()
     for _ in range(2):
-        pipeline.run(*SMALL, designs=[lambda *given: lock and flat(*given)])
+        pipeline.run(*SMALL, designs=[lambda *arguments: lock and flat(*arguments)])
     assert len(designed) == 8
     assert "uses a lock, in which a change cannot be told" in capsys.readouterr().err
 
 
 def test_in_this_process_it_prints_stores_on_an_interrupt_and_leaves_all_as_it_was(command, capsys):
     def state():
-        handlers = [signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)]
+        handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
         return (
             handlers,
             dict(os.environ),
@@ -140,7 +140,7 @@ def test_in_this_process_it_prints_stores_on_an_interrupt_and_leaves_all_as_it_w
     assert pipeline.load(design="stops")["drop"].tolist() == [0, 1]
     assert capsys.readouterr().out.count("hello") == 3
     with pytest.raises(RuntimeError, match=r"4 results failed.*ZeroDivisionError"):
-        pipeline.run(*SMALL, designs=[lambda *given: 1 / 0])
+        pipeline.run(*SMALL, designs=[lambda *arguments: 1 / 0])
     assert state() == before
 
 
@@ -185,7 +185,9 @@ def test_in_a_real_kernel(tmp_path, monkeypatch, short_folder):
     def in_a_new_kernel(*cells):
         notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
         NotebookClient(notebook, timeout=60).execute(cwd=tmp_path)
-        return ["".join(each.get("text", "") for each in cell.outputs) for cell in notebook.cells]
+        return [
+            "".join(output.get("text", "") for output in cell.outputs) for cell in notebook.cells
+        ]
 
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
     for name, value in {

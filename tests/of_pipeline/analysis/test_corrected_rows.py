@@ -1,4 +1,4 @@
-"""`joint` has a revision of its own on the links where it once optimised a simpler one."""
+"""`joint` has its own revision for each processing that it once optimised in a simpler form."""
 
 import pipeline
 from pilotcore.designs import joint

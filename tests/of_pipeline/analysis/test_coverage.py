@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pipeline
-from pipeline.analysis import baseline_gains
+from pipeline.analysis import improvements
 from pipeline.analysis.percentiles import Percentile
 from pipeline.analysis.resampling import half_width
 from pipeline.driver.precision import next_count, precision_of
@@ -73,7 +73,7 @@ def coverage_of_scores(scores):
     for drops in repetitions():
         sample, row = scores.on(drops), {}
         for score in MEANS:
-            row[score], row[f"{score}_ci"] = baseline_gains.score_interval(
+            row[score], row[f"{score}_ci"] = improvements.score_interval(
                 score, sample.frame[score].to_numpy()
             )
         percentile = sample.percentile()
@@ -81,7 +81,7 @@ def coverage_of_scores(scores):
     return coverage(found, scores.long_run())
 
 
-def coverage_of_gains(own, baseline, drops_are):
+def coverage_of_improvements(own, baseline, drops_are):
     found = []
     for drops, others in zip(repetitions(), repetitions(seed=1), strict=True):
         if drops_are == "the same":
@@ -91,14 +91,16 @@ def coverage_of_gains(own, baseline, drops_are):
         else:
             theirs, shared = baseline.on(np.append(drops, others)), DROPS
         ours, paired = own.on(drops), drops_are == "the same"
-        of_means = baseline_gains.gains_over if paired else baseline_gains.unpaired_gains_over
+        of_means = (
+            improvements.paired_improvements if paired else improvements.unpaired_improvements
+        )
         whole = [ours.percentile(), theirs.percentile()]
         common = whole
         if not paired:
             common = [whole[0], theirs.percentile(shared)] if shared else [Percentile(0)] * 2
         found.append(
             of_means(ours.frame, theirs.frame)
-            | baseline_gains.percentile_gain(whole, common, paired)
+            | improvements.percentile_improvement(whole, common, paired)
         )
     ours, theirs = own.long_run(), baseline.long_run()
     long_run = {
@@ -139,8 +141,8 @@ def test_scores_near_zero_keep_their_coverage_but_for_the_weakest_users(pool, de
         (("random", 10, 0.25), ("random", 10, 0.5), "of one seed, and twice as many"),
     ],
 )
-def test_the_intervals_of_gains(pool, row, baseline, drops_are):
-    assert outside(coverage_of_gains(pool[row], pool[baseline], drops_are)) == {}
+def test_the_intervals_of_improvements(pool, row, baseline, drops_are):
+    assert outside(coverage_of_improvements(pool[row], pool[baseline], drops_are)) == {}
 
 
 def coverage_after_stopping(se, first, precision, repeats):

@@ -18,7 +18,7 @@ def test_exporting_a_design_and_reading_it_back_gives_its_scores(command, suffix
     command("export", "results", name, "design=successive")
     command(*sweep, "designs=[file]", f"file.path={name}")
     ours, theirs = (
-        pipeline.load("results", "users", design=each) for each in ("file", "successive")
+        pipeline.load("results", "users", design=design) for design in ("file", "successive")
     )
     assert np.array_equal(ours[["nmse", "se"]], theirs[["nmse", "se"]])
     stored = io.loadmat(name) if suffix == "mat" else np.load(name)

@@ -96,7 +96,7 @@ def test_files_carry_their_format_and_provenance(command):
         metadata = json.loads(pq.read_metadata(path).metadata[b"pilotcore"])
         assert metadata["format_version"] == 2
         assert metadata["versions"]["numpy"] == np.__version__
-        assert {each["N"] for each in metadata["settings"].values()} == {3}
+        assert {config["N"] for config in metadata["settings"].values()} == {3}
         assert "git_commit" in metadata
 
 
@@ -104,7 +104,7 @@ def test_the_summary_against_scipy(command, monkeypatch):
     monkeypatch.setattr(parts, "_ROW_GROUP_BYTES", 3000)
     command("run", *SMALL, "tau=3", "drops=150", "designs=[orthogonal]")
     command("run", *SMALL, "tau=3", "drops=120", "designs=[successive]")
-    ours, theirs = (pipeline.load(design=each) for each in ("successive", "orthogonal"))
+    ours, theirs = (pipeline.load(design=name) for name in ("successive", "orthogonal"))
     (row,) = pipeline.summarize(design="successive").to_dict("records")
     for name, sign in (("nmse", -1), ("se", 1)):
         interval = stats.ttest_1samp(ours[name], 0).confidence_interval()
@@ -196,7 +196,7 @@ def test_seeds_are_pooled_only_when_asked(command):
     assert "(8 drops, 2 seeds)" in command("summary", "results", "seed=1,2").out
     assert len(pipeline.summarize()) == 6
     (row,) = pipeline.summarize(pool_seeds=True, design="successive").to_dict("records")
-    ours, theirs = (pipeline.load(design=each)["se"] for each in ("successive", "orthogonal"))
+    ours, theirs = (pipeline.load(design=name)["se"] for name in ("successive", "orthogonal"))
     assert row["se_ci"] == pytest.approx(
         ours.mean() - stats.ttest_1samp(ours, 0).confidence_interval()[0]
     )
@@ -229,7 +229,7 @@ def test_another_baseline_and_a_designs_own_filter(command, refusal):
 
 
 @pytest.mark.parametrize(
-    "link",
+    "processing",
     [
         "model=cellfree C=6 K=5 N=null serving=3",
         "model=cellfree model=max_min C=6 K=5 N=null serving=3 seed=4",
@@ -237,16 +237,16 @@ def test_another_baseline_and_a_designs_own_filter(command, refusal):
         "model=scattering M=4 capacity_bound=instantaneous",
     ],
 )
-def test_a_rows_link_gives_its_stored_se(command, link):
-    command("run", *SMALL, *link.split(), "realizations=3", "designs=[random,greedy]")
-    se_of = pilotcore.downlink_se if "downlink" in link else pilotcore.uplink_se
+def test_a_rows_processing_gives_its_stored_se(command, processing):
+    command("run", *SMALL, *processing.split(), "realizations=3", "designs=[random,greedy]")
+    se_of = pilotcore.downlink_se if "downlink" in processing else pilotcore.uplink_se
     network, pilots = pipeline.load_network(drop=2), pipeline.load_pilots(drop=2, design="random")
     se = se_of(network, pilots, **pipeline.load_link(drop=2))
     stored = pipeline.load("results", "users", drop=2, design="random")["se"]
     assert np.allclose(se[network.present], stored, rtol=1e-10)
 
 
-def test_several_links_or_draws_are_not_guessed_between(command):
+def test_several_receivers_or_draws_are_not_guessed_between(command):
     command("run", *SMALL, "receiver=mr,mmse", "realizations=2", "designs=[random]", "-m")
     assert pipeline.load_link(receiver="mr")["antennas"] == 500
     with pytest.raises(ValueError, match="filter on receiver"):

@@ -1,4 +1,4 @@
-"""The summary's scores and gains against plain pandas, and the choice of the baseline."""
+"""The summary's scores and improvements against plain pandas, and the choice of the baseline."""
 
 from functools import partial
 
@@ -16,7 +16,7 @@ from pipeline.driver import scheduler
 from pipeline.store.writer import Writer
 
 TINY = ("C=2", "N=3", "tau=2", "drops=30", "designs=[orthogonal,random]", "-m")
-GAINS = ["nmse_gain", "se_gain", "se_weakest_gain", "se_p5_gain"]
+IMPROVEMENTS = ["nmse_gain", "se_gain", "se_weakest_gain", "se_p5_gain"]
 
 
 def users_se(**filters):
@@ -32,7 +32,7 @@ def only_row(**arguments):
     return row
 
 
-def assert_gains(row, ours, theirs):
+def assert_improvements(row, ours, theirs):
     weakest = [se.groupby("drop").min().mean() for se in (ours, theirs)]
     assert row["se_gain"] == pytest.approx(ours.mean() / theirs.mean() - 1)
     assert row["se_p5_gain"] == pytest.approx(p5(ours) - p5(theirs))
@@ -86,14 +86,16 @@ def test_the_summary_does_not_depend_on_the_parts(command, monkeypatch):
     )
 
 
-def test_paired_gains_use_the_drops_that_both_have(command):
+def test_paired_improvements_use_the_drops_that_both_have(command):
     command("run", *TINY)
     command("run", *TINY, "designs=[random]", "drops=70")
     row = only_row(design="random")
     assert row["paired"]
     assert row["se_p5"] == p5(users_se(design="random"))
-    assert_gains(row, users_se(design="random", drop=range(30)), users_se(design="orthogonal"))
-    assert pipeline.summarize(design="orthogonal")[GAINS].isna().all(axis=None)
+    assert_improvements(
+        row, users_se(design="random", drop=range(30)), users_se(design="orthogonal")
+    )
+    assert pipeline.summarize(design="orthogonal")[IMPROVEMENTS].isna().all(axis=None)
 
 
 def test_a_setting_as_the_baseline_compares_each_design_with_itself(command):
@@ -101,9 +103,9 @@ def test_a_setting_as_the_baseline_compares_each_design_with_itself(command):
     row = only_row(baseline={"tau": 3}, tau=2, M=50, design="random")
     ours = users_se(design="random", tau=2, M=50)
     assert row["paired"]
-    assert_gains(row, ours, users_se(design="random", tau=3, M=50))
+    assert_improvements(row, ours, users_se(design="random", tau=3, M=50))
     several = {"tau": 3, "M": 100, "design": "orthogonal"}
-    assert_gains(
+    assert_improvements(
         only_row(baseline=several, tau=2, M=50, design="random"), ours, users_se(**several)
     )
 
@@ -123,7 +125,7 @@ def test_other_networks_are_unpaired_and_use_all_their_drops(command):
     command("run", *TINY, "N=2", "drops=45")
     row = only_row(baseline={"N": 2}, N=3, design="random")
     assert row["paired"] is False
-    assert_gains(row, users_se(design="random", N=3), users_se(design="random", N=2))
+    assert_improvements(row, users_se(design="random", N=3), users_se(design="random", N=2))
     printed = " ".join(command("summary", "--baseline", "N=2").out.split())
     assert "N=3 (30 drops, unpaired)" in printed
     assert "on the same drops" not in printed

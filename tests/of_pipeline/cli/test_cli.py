@@ -231,7 +231,7 @@ def test_an_experiment_as_people_save_it(tmp_path, content):
     (tmp_path / "experiment").mkdir()
     (tmp_path / "experiment" / "x.yaml").write_bytes(content)
     points = Sweep(["experiment=x"], config_dir=tmp_path).points()
-    assert [(each["M"], each["seed"]) for each in points] == [(64, 5), (64, 6)]
+    assert [(point["M"], point["seed"]) for point in points] == [(64, 5), (64, 6)]
 
 
 def point(*overrides, **keywords):

@@ -42,7 +42,7 @@ def test_a_scenario_that_only_resembles_a_published_one_gets_a_number(command):
     assert names - {"scenario 1", "scenario 2"} == {"ngo2017"}
 
 
-def test_operations_are_named_and_compared_though_their_bounds_differ(command, capsys):
+def test_operations_are_named_and_compared_though_their_capacity_bounds_differ(command, capsys):
     sweep = ("link=uplink,downlink", "operation=centralised,distributed", "receiver=mr,mmse", "-m")
     out = command("run", "model=demir2021", "designs=[greedy]", *TINY, *sweep).out
     assert "tau=2 receiver=mr link=uplink operation=distributed (" in out
@@ -66,13 +66,13 @@ def test_run_falls_back_to_the_commands_baseline(command):
     assert pd.notna(rows["se_gain"]["worst_first"])
 
 
-def test_gains_name_the_baseline_that_they_keep(command):
+def test_improvements_name_the_baseline_that_they_keep(command):
     command("run", *ONE, "M=4", "fading=uncorrelated,scattering", "spread_deg=5,20", "-m")
     brief = plots.gains(baseline={"fading": "scattering"}).brief
     assert "over local scattering (angular spread 5°)" in brief
 
 
-def test_gains_are_drawn_where_there_are_some_and_bad_arguments_are_refused(command):
+def test_improvements_are_drawn_where_there_are_some_and_bad_arguments_are_refused(command):
     command("run", *ONE, "tau=2,3", "M=100,500", "receiver=mmse", "realizations=2", "-m")
     assert "against the number of antennas" in plots.gains(baseline={"M": 500}).brief
     figure = plots.gains(baseline={"M": 500}, by="tau")
@@ -80,7 +80,7 @@ def test_gains_are_drawn_where_there_are_some_and_bad_arguments_are_refused(comm
     assert "multi-cell MMSE" in figure.caption
     assert "over reuse at τ = 3" in plots.gains(baseline="reuse tau=3").brief
     for bad in ({"y": None}, {"lines": 3}, {"labels": "abc"}, {"by": 3}, {"by": ["M"]}):
-        for draw in (plots.gains, lambda **given: plots.against("tau", **given)):
+        for draw in (plots.gains, lambda **keywords: plots.against("tau", **keywords)):
             with pytest.raises(pipeline.errors.InputError):
                 draw(**bad)
     with pytest.raises(ValueError, match="designs are the rows"):

@@ -106,11 +106,15 @@ def test_the_overviews_headers_stand_apart(command):
     assert all(right.x0 - left.x1 > 4 for left, right in pairwise(boxes))
 
 
-def test_the_best_design_has_no_gain_over_another_point(command):
+def test_the_best_design_has_no_improvement_over_another_point(command):
     command("run", *SMALL, "designs=[greedy,random]", "tau=2,3", "-m")
     for baseline in ("tau=3", "random tau=3", "random"):
-        gains = [best.gain for row in answers.best_designs(view(baseline)).rows for best in row[1:]]
-        assert any(gains) == (baseline == "random")
+        improvements = [
+            best.improvement
+            for row in answers.best_designs(view(baseline)).rows
+            for best in row[1:]
+        ]
+        assert any(improvements) == (baseline == "random")
 
 
 def test_signs_in_labels_are_set_or_named_in_a_warning(command):

@@ -177,14 +177,14 @@ def test_a_half_finished_run_of_one_drop_without_positions_or_pilots(
     assert f"Results missing: {len(failing)}" in "".join(page.text)
 
 
-def test_gains_limits_decibels_and_the_end_of_a_line(command):
+def test_improvements_limits_decibels_and_the_end_of_a_line(command):
     command(
         "run", *SMALL, "designs=[orthogonal,successive,fp]", "fp.max_iterations=9", "tau=2,4", "-m"
     )
     figure, summary = plots.gains(), pipeline.summarize(design="successive")
     ends = summary[["se_gain"]].to_numpy() + summary[["se_gain_ci"]].to_numpy() * [-1, 1]
     assert np.allclose(np.array(figure.axes[1].collections[1].get_segments())[:, :, 1], 100 * ends)
-    legend = [each.get_text() for each in figure.legends[0].get_texts()]
+    legend = [text.get_text() for text in figure.legends[0].get_texts()]
     assert legend == ["orthogonal †", "successive", "fp †"]
     assert "per-user" in figure.caption
     assert "†" not in plots.gains(design=["orthogonal", "fp"], tau=2).caption
@@ -268,7 +268,7 @@ def test_designs_that_differ_by_rounding_are_level(command, drops):
     pipeline.run(C=1, N=3, tau=3, drops=drops, designs=designs)
     assert pipeline.summarize()["nmse"].nunique() == 2
     ((_, best),) = answers()
-    assert [(leader.label, leader.level) for leader in best] == [("a", "b")] * 3
+    assert [(leader.label, leader.tied) for leader in best] == [("a", "b")] * 3
     assert {leader.lead for leader in best} == {""}
     assert str(best[1]).endswith("; tie with b")
     assert set(pipeline.verdict("b", y=["nmse", "se", "se_p5"])["verdict"]) == {"level"}
@@ -286,5 +286,5 @@ def test_without_the_usual_baseline_another_is_named(command):
     drawn = [float(text.get_text().replace("\N{MINUS SIGN}", "-")) for text in figure.axes[0].texts]
     assert drawn == pytest.approx([gain, 0], abs=0.05)
     assert figure.axes[0].images[0].get_array().tolist() == [[gain > 0, gain < 0]]
-    # Where the baseline was run at other points alone, no gain is drawn.
+    # Where the baseline was run at other points alone, no improvement is drawn.
     assert "Gain" not in plots.overview().get_suptitle()

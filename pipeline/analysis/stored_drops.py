@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pilotcore import Network
-from pipeline.analysis.results import Location, Results, as_list, differing
+from pipeline.analysis.results import Location, Results, as_list, distinguishing_keys
 from pipeline.errors import InputError
 from pipeline.gains.content import Gains
 from pipeline.gains.file_keys import GainsFile
@@ -28,20 +28,20 @@ def load_network(
     A gains file is read again, and must not have changed. Name it in `gains_file` if it has moved.
     """
     results = Results(folder)
-    held, configs = results.matching(filters)
-    if not held:
+    matched, configs = results.matching(filters)
+    if not matched:
         raise InputError(f"{folder} has no drop for {filters}: check the filters")
-    networks = {NetworkSettings.from_columns(results.settings[key]): key for key in held}
-    drops = sorted({int(drop) for numbers in held.values() for drop in numbers[:2]})
+    networks = {NetworkSettings.from_columns(results.settings[key]): key for key in matched}
+    drops = sorted({int(drop) for numbers in matched.values() for drop in numbers[:2]})
     if len(networks) > 1 or len(drops) > 1:
         network_keys = {key for network in networks for key in network.columns()}
-        choices = differing(
+        ambiguous = distinguishing_keys(
             configs.loc[list(networks.values()), [key for key in configs if key in network_keys]]
         )
         if len(drops) > 1 or len(as_list(filters.get("drop"))) > 1:
-            choices.append("drop")
-        raise InputError(f"several drops match: add a filter on {', '.join(choices)}")
-    return next(networks_of(results, next(iter(held)), drops, gains_file))
+            ambiguous.append("drop")
+        raise InputError(f"several drops match: add a filter on {', '.join(ambiguous)}")
+    return next(networks_of(results, next(iter(matched)), drops, gains_file))
 
 
 def networks_of(

@@ -27,17 +27,19 @@ def scenario_names(configs: pd.DataFrame) -> "pd.Series[str] | None":
     is_published = pd.Series(False, configs.index)
     # A scenario keeps its name in a smaller area, and under a key that is swept besides.
     swept = [key for key in DRAWN if configs[key].groupby(numbers).nunique().min() > 1]
-    apart = {"network.side_km", *swept} - set(together)
-    telling = configs[[key for key in ("network", *DRAWN) if key not in apart]]
+    ignored = {"network.side_km", *swept} - set(together)
+    compared = configs[[key for key in ("network", *DRAWN) if key not in ignored]]
     for name in _PUBLISHED:
-        settings = labels.settings_of(name)
-        published = pd.Series({key: settings[str(key)] for key in telling})
-        is_own = (telling.eq(published) | telling.isna()).all(axis=1)
-        if numbers[is_own].nunique() == 1:
-            names, is_published = names.mask(is_own, name), is_published | is_own
+        settings = labels.network_defaults(name)
+        published = pd.Series({key: settings[str(key)] for key in compared})
+        matches = (compared.eq(published) | compared.isna()).all(axis=1)
+        if numbers[matches].nunique() == 1:
+            names, is_published = names.mask(matches, name), is_published | matches
     # A number says less than the kind of network, or than the keys themselves. It is only better
     # than a choice such as the fading, which would be taken for all that differs.
-    along = [key for key in CHOICES if key in configs and labels.in_step(configs, key, together[0])]
-    if "network" in along:
+    choices_in_step = [
+        key for key in CHOICES if key in configs and labels.in_step(configs, key, together[0])
+    ]
+    if "network" in choices_in_step:
         return names if is_published.all() else None
-    return names if is_published.any() or along else None
+    return names if is_published.any() or choices_in_step else None

@@ -11,9 +11,9 @@ from pipeline.analysis.intervals import mean_interval, ratio_interval
 from pipeline.analysis.percentiles import Percentile
 from pipeline.analysis.resampling import half_width, skewed_mean_interval
 
-SCORES = {"nmse": -1, "se": 1, "se_weakest": 1}  # which way is better
-NO_GAINS = {
-    f"{score}_gain{ending}": math.nan for score in (*SCORES, "se_p5") for ending in ("", "_ci")
+SIGNS = {"nmse": -1, "se": 1, "se_weakest": 1}  # which way is better
+NO_IMPROVEMENTS = {
+    f"{score}_gain{ending}": math.nan for score in (*SIGNS, "se_p5") for ending in ("", "_ci")
 }
 _RELATIVE = ("nmse", "se")  # the other gains are differences, as their baseline can be zero
 
@@ -32,45 +32,47 @@ def on_shared_drops(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
     return [frame.reindex(shared) for frame in frames]
 
 
-def gains_over(scores: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
+def paired_improvements(scores: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
     """Return the paired gains in the mean scores, on the drops that both have."""
     scores, baseline = on_shared_drops([scores, baseline])
-    gains: dict[str, float] = {}
-    for score, sign in SCORES.items():
+    columns: dict[str, float] = {}
+    for score, sign in SIGNS.items():
         ours, theirs = scores[score].to_numpy(), baseline[score].to_numpy()
         if score in _RELATIVE:
             ratio, width = ratio_interval(ours, theirs)
-            gain = ratio - 1
+            improvement = ratio - 1
         else:
-            gain, width = score_interval(score, ours - theirs)
-        gains |= {f"{score}_gain": sign * gain, f"{score}_gain_ci": width}
-    return gains
+            improvement, width = score_interval(score, ours - theirs)
+        columns |= {f"{score}_gain": sign * improvement, f"{score}_gain_ci": width}
+    return columns
 
 
-def unpaired_gains_over(scores: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
-    """Return the gains in the mean scores, with each side taken over all its drops.
+def unpaired_improvements(scores: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
+    """Return the improvements in the mean scores, with each side taken over all its drops.
 
-    Different networks of one seed are drawn from the same random numbers, and so may go together.
-    The intervals allow for that.
+    Different networks of one seed are drawn from the same random numbers, so their scores may be
+    correlated. The intervals allow for that.
     """
     shared = on_shared_drops([scores, baseline])
     overlap = len(shared[0]) / math.sqrt(len(scores) * len(baseline))
-    gains: dict[str, float] = {}
-    for score, sign in SCORES.items():
+    columns: dict[str, float] = {}
+    for score, sign in SIGNS.items():
         ours, our_width = score_interval(score, scores[score].to_numpy())
         theirs, their_width = score_interval(score, baseline[score].to_numpy())
-        together = overlap * _correlation(*(frame[score].to_numpy() for frame in shared))
-        gain = width = math.nan
+        correlation = overlap * _correlation(*(frame[score].to_numpy() for frame in shared))
+        improvement = width = math.nan
         if score not in _RELATIVE:
-            gain, width = ours - theirs, _of_difference(our_width, their_width, together)
+            improvement = ours - theirs
+            width = _width_of_difference(our_width, their_width, correlation)
         elif theirs > 0:
-            gain = ours / theirs - 1
-            width = _of_difference(our_width, their_width * ours / theirs, together) / theirs
-        gains |= {f"{score}_gain": sign * gain, f"{score}_gain_ci": width}
-    return gains
+            improvement = ours / theirs - 1
+            scaled_width = their_width * ours / theirs
+            width = _width_of_difference(our_width, scaled_width, correlation) / theirs
+        columns |= {f"{score}_gain": sign * improvement, f"{score}_gain_ci": width}
+    return columns
 
 
-def percentile_gain(
+def percentile_improvement(
     whole: list[Percentile], shared: list[Percentile], paired: bool
 ) -> dict[str, float]:
     """Return the gain in the 5th percentile.
@@ -82,12 +84,14 @@ def percentile_gain(
         width = half_width(ours.errors - theirs.errors)
     else:
         overlap = shared[0].drops / math.sqrt(ours.drops * theirs.drops)
-        together = overlap * _correlation(shared[0].errors, shared[1].errors)
-        width = _of_difference(half_width(ours.errors), half_width(theirs.errors), together)
+        correlation = overlap * _correlation(shared[0].errors, shared[1].errors)
+        width = _width_of_difference(
+            half_width(ours.errors), half_width(theirs.errors), correlation
+        )
     return {"se_p5_gain": ours.value - theirs.value, "se_p5_gain_ci": width}
 
 
-def _of_difference(first: float, second: float, correlation: float) -> float:
+def _width_of_difference(first: float, second: float, correlation: float) -> float:
     """Return the half-width for the difference of two estimates that have these half-widths."""
     return float(np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0)))
 
