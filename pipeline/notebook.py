@@ -41,8 +41,7 @@ def run(*overrides: str, baseline: BaselineChoice | None = None, **settings: Any
     Bad input raises a ValueError, and failed drops a RuntimeError. An interrupt stores what is
     finished.
     """
-    if odd := [word for word in overrides if not isinstance(word, str)]:
-        raise InputError(f"{odd[0]!r} is no override: write 'key=value', or pass designs=[...]")
+    _check_overrides(overrides, "write 'key=value', or pass designs=[...]")
     functions: dict[str, _Function] = {}
     values = _dotted_keys(settings)
     if "designs" in values:
@@ -77,8 +76,7 @@ def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[N
     network, the list has `count` for each of its settings in turn. Nothing is run or stored.
     """
     count = keys.RULES["drops"].check("count", count)
-    if odd := [word for word in overrides if not isinstance(word, str)]:
-        raise InputError(f"{odd[0]!r} is no override: write 'key=value'")
+    _check_overrides(overrides, "write 'key=value'")
     settings = {key: value for key, value in settings.items() if key not in ("designs", "baseline")}
     swept = {key: _swept_values(key, value) for key, value in _dotted_keys(settings).items()}
     points = Sweep(overrides, multirun=True, values=swept).points()
@@ -88,6 +86,13 @@ def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[N
     return [
         draw_drop(network, number, "training") for network in networks for number in range(count)
     ]
+
+
+def _check_overrides(overrides: Iterable[Any], fix: str) -> None:
+    """Refuse a positional argument that is not a string."""
+    for word in overrides:
+        if not isinstance(word, str):
+            raise InputError(f"{word!r} is no override: {fix}")
 
 
 def _dotted_keys(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -32,10 +32,11 @@ def export(
     if file.suffix.lower() not in (".mat", ".npz"):
         raise InputError(f"{file} must end in .mat or .npz: rename it")
     matched, configs = results.matching(filters)
-    if matched.keys() - results.superseded and not {keys.REVISION, "config_id"} & filters.keys():
-        if older := matched.keys() & results.superseded:
-            revisions = ",".join(sorted({results.settings[key][keys.REVISION] for key in older}))
-            say(f"note: older versions match too, and are left out: {keys.REVISION}={revisions}")
+    older = matched.keys() & results.superseded
+    asks_for_versions = {keys.REVISION, "config_id"} & filters.keys()
+    if 0 < len(older) < len(matched) and not asks_for_versions:
+        revisions = ",".join(sorted({results.settings[key][keys.REVISION] for key in older}))
+        say(f"note: older versions match too, and are left out: {keys.REVISION}={revisions}")
         matched = {key: drops for key, drops in matched.items() if key not in older}
     if not matched:
         raise InputError(f"no results match {dict(filters)}: check the filters")
@@ -105,7 +106,8 @@ def _user_arrays(origins: list[tuple[Any, Labels | None]], present: Any) -> dict
     """Return the arrays that map users back to a gains file, with -1 or no text for nobody."""
     arrays = {"user_index": np.full(present.shape, -1)}
     arrays["user_index"][present] = np.concatenate([places for places, _ in origins])
-    if of_drops := [drop_labels for _, drop_labels in origins if drop_labels]:
+    of_drops = [drop_labels for _, drop_labels in origins if drop_labels]
+    if of_drops:
         users = np.concatenate([drop_labels.users for drop_labels in of_drops]).astype(str)
         arrays["user_label"] = np.zeros(present.shape, users.dtype)
         arrays["user_label"][present] = users
@@ -140,8 +142,6 @@ def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None
     arrays = {
         "drop": drops,
         "gains": stacked(network.padded(network.link_gain) for network in networks),
-    }
-    arrays |= {
         "present": stacked(network.present for network in networks),
         "noise_mw": np.array(networks[0].noise_mw),
     }

@@ -66,13 +66,13 @@ class Block:
 
     @property
     def notes(self) -> list[str]:
-        return [
-            f"{row['label']}: {row['drops']:,} stored, {row['missing']:,} missing"
-            if row["missing"]
-            else f"{row['label']}: only {row['drops']:,} of these drops"
-            for row in self.records
-            if row["missing"] or row["drops"] != self.drops
-        ]
+        notes = []
+        for row in self.records:
+            if row["missing"]:
+                notes.append(f"{row['label']}: {row['drops']:,} stored, {row['missing']:,} missing")
+            elif row["drops"] != self.drops:
+                notes.append(f"{row['label']}: only {row['drops']:,} of these drops")
+        return notes
 
 
 class Comparison:
@@ -141,6 +141,11 @@ class Comparison:
         return [*labels.point_keys(theirs), *labels.option_keys(theirs)] or [REVISION]
 
     @property
+    def _baseline_words(self) -> str:
+        """The baseline as a sentence names it, which in the terminal is as it is typed."""
+        return self.baseline or ""
+
+    @property
     def about_improvements(self) -> str:
         caveat = self._parsed_baseline.caveat(self.summary, self.results.configs)
         return f"{self._about_pairing} {caveat}".strip()
@@ -149,9 +154,9 @@ class Comparison:
     def _about_pairing(self) -> str:
         if self.baseline is None:
             return f"There are no gains without {BASELINE}, or a design named by --baseline."
-        over = (
-            self.baseline if self._parsed_baseline.design else f"the same design at {self.baseline}"
-        )
+        over = self._baseline_words
+        if not self._parsed_baseline.design:
+            over = f"the same design at {over}"
         paired = self.summary["paired"].dropna()
         if paired.all():
             return f"Gains are over {over} on the same drops; positive is better."
@@ -186,11 +191,9 @@ class Comparison:
         """Name the designs that leave a user so weak that max-min control takes all SE away."""
         summary = self.summary
         objectives = [key for key in DESIGN if key.endswith(".objective")]
-        is_for_weakest = summary[objectives].isin(_FOR_WEAKEST)
-        is_affected = (summary["power_control"] == "max_min") & (
-            summary["unserved"] >= _NOTABLE_UNSERVED
-        )
-        is_affected &= ~is_for_weakest.any(axis=1)
+        is_for_weakest = summary[objectives].isin(_FOR_WEAKEST).any(axis=1)
+        has_unserved = summary["unserved"] >= _NOTABLE_UNSERVED
+        is_affected = (summary["power_control"] == "max_min") & has_unserved & ~is_for_weakest
         if not is_affected.any():
             return []
         names = ", ".join(labels.design_labels(summary)[is_affected].unique())
@@ -218,10 +221,6 @@ def baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
     return next((name for name in (*PLAINEST_FIRST, *fullest) if name in fullest), None)
 
 
-def se_cell(row: dict[Any, Any]) -> str:
-    return with_interval(row["se"], row["se_ci"], ".2f")
-
-
 def improvement_cell(row: dict[Any, Any], score: str) -> str:
     """Format the gain in `score`, which is `nmse` or `se`, in per cent with its interval."""
     return with_interval(100 * row[f"{score}_gain"], 100 * row[f"{score}_gain_ci"], "+z.1f")
@@ -247,7 +246,7 @@ def _design_cells(row: dict[Any, Any]) -> tuple[str, ...]:
         row["label"],
         nmse_cell(row["nmse"], row["nmse_ci"]),
         improvement_cell(row, "nmse"),
-        se_cell(row),
+        with_interval(row["se"], row["se_ci"], ".2f"),
         improvement_cell(row, "se"),
         "<0.001" if 0 < row["se_p5"] < 0.001 else with_interval(row["se_p5"], math.nan, ".3f"),
         "" if math.isnan(row["unserved"]) else f"{row['unserved']:.1%}",

@@ -48,10 +48,6 @@ class Histogram:
         bins, counts = np.unique(self.bins(values), return_counts=True)
         self._counts.update(dict(zip(bins.tolist(), counts.tolist(), strict=True)))
 
-    @property
-    def total(self) -> int:
-        return self._counts.total()
-
     def cdf(self) -> tuple[Real, Real]:
         """Return the middle of each occupied bin, and the share of values up to its end."""
         bins = np.array(sorted(self._counts), dtype=np.int64)

@@ -80,8 +80,10 @@ def point_keys(configs: pd.DataFrame) -> list[str]:
     if DIGEST in keys:
         # Names are easier to read than digests, wherever they are enough.
         names = varying(configs, FILE)
-        enough = names and configs.groupby(names, dropna=False)[DIGEST].nunique().max() == 1
-        keys = [*(key for key in keys if key != DIGEST), *names, *([] if enough else [DIGEST])]
+        enough = bool(names) and configs.groupby(names, dropna=False)[DIGEST].nunique().max() == 1
+        keys = [key for key in keys if key != DIGEST] + names
+        if not enough:
+            keys.append(DIGEST)
     return keys
 
 
@@ -168,21 +170,26 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
     keys = [key for key in option_keys(configs) if key not in hidden]
     variants = group_numbers(configs[["design", CUSTOM, *DESIGN]]).to_numpy()
     # A built-in design's revision may depend on the processing. Such revisions are no variants.
-    processings = (
-        group_numbers(configs[list(REVISION_KEYS)]).to_numpy() * configs[CUSTOM].isna().to_numpy()
-    )
+    is_built_in = configs[CUSTOM].isna()
+    processings = group_numbers(configs[list(REVISION_KEYS)]).where(is_built_in, 0).to_numpy()
     several_revisions = configs[REVISION].groupby([variants, processings]).transform("nunique") > 1
     names = []
     for row, show_revision in zip(configs.to_dict("records"), several_revisions, strict=True):
         words = [row["design"]]
         for key in keys:
-            if pd.notna(value := row[key]):
-                speaks_for_itself = key in DESIGN and isinstance(value, str)
-                words.append(value if speaks_for_itself else f"{key.split('.')[-1]}={text(value)}")
+            if pd.notna(row[key]):
+                words.append(option_word(key, row[key]))
         if show_revision:
             words.append(f"revision={row[REVISION]}")
         names.append(" ".join(words))
     return pd.Series(names, index=configs.index)
+
+
+def option_word(key: str, value: Any) -> str:
+    """Name the value of a design's own key in a label: `se`, or `rate=2` if it needs its key."""
+    if key in DESIGN and isinstance(value, str):
+        return value
+    return f"{key.split('.')[-1]}={text(value)}"
 
 
 def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from pipeline.analysis.results import Location, Results
 from pipeline.errors import InputError
 
 _ROUNDING = 1e-9  # scores that differ by a smaller fraction are equal
+_VERDICTS = ("loses", "no interval", "level", "wins")  # the worst first
 
 
 class Ranking(NamedTuple):
@@ -91,16 +92,17 @@ def verdict(
     rows = []
     for config_id, others in rivals.groupby("baseline_id", sort=False):
         point = {key: others[key].iloc[0] for key in keys} | {"design": names[str(config_id)]}
+        records = others.to_dict("records")
         for score in scores:
-            outcomes = [
-                _against_rival(comparison, rival, score) for rival in others.to_dict("records")
-            ]
-            order = ["loses", "no interval", "level", "wins"]
-            hardest = min(
-                outcomes, key=lambda outcome: (order.index(outcome["verdict"]), outcome["lead"])
-            )
+            outcomes = [_against_rival(comparison, rival, score) for rival in records]
+            hardest = min(outcomes, key=_worst_first)
             rows.append(point | {"score": score} | hardest)
     return pd.DataFrame(rows)
+
+
+def _worst_first(outcome: dict[str, Any]) -> tuple[int, float]:
+    """Order outcomes by their verdict, and then by their lead."""
+    return _VERDICTS.index(outcome["verdict"]), outcome["lead"]
 
 
 def _against_rival(comparison: Comparison, rival: wording.Row, score: str) -> dict[str, Any]:

@@ -64,7 +64,9 @@ class Results:
         for table, index in catalog.stored.items():
             for config_id in self.settings:
                 drops = index.drops(config_id)
-                if len(drops := drops[drops < requested[config_id]] if requested else drops):
+                if requested:
+                    drops = drops[drops < requested[config_id]]
+                if len(drops):
                     self.stored[table][config_id] = drops
         self.configs = settings_table(self.settings)
 
@@ -107,10 +109,11 @@ class Results:
         for key, wanted in filters.items():
             if key not in configs:
                 raise InputError(f"there is no column {key}: {suggest(key, configs.columns)}")
-            passing = configs[key].isin(values := _as_stored(key, wanted))
-            passing |= configs[key].isna() & (None in values)
-            if narrowing and (owner := labels.owner(key)):
-                passing |= (configs["design"] != owner) & bool(everything[key].isin(values).any())
+            values = _as_stored(key, wanted)
+            passing = configs[key].isin(values) | (configs[key].isna() & (None in values))
+            owner = labels.owner(key)
+            if narrowing and owner and everything[key].isin(values).any():
+                passing |= configs["design"] != owner
             configs = configs[passing]
         return configs.set_index("config_id")
 
@@ -125,16 +128,6 @@ class Results:
         requested = self.requested.get(config_id, 0)
         return requested - int((self.stored["drops"].get(config_id, np.empty(0)) < requested).sum())
 
-    def scan(self, table: str, columns: list[str], configs: Iterable[str]) -> Iterator[pa.Table]:
-        """Yield these configs' rows, a few megabytes at a time.
-
-        Reads only these columns and the keys.
-        """
-        stored = self.stored[parts.counted(table)]
-        return self.scan_drops(
-            table, columns, {key: stored[key] for key in configs if key in stored}
-        )
-
     def scan_drops(
         self, table: str, columns: Iterable[str], wanted: DropsByConfig
     ) -> Iterator[pa.Table]:
@@ -144,17 +137,19 @@ class Results:
         self, table: str, columns: list[str], configs: Iterable[str]
     ) -> Iterator[tuple[str, pa.Table]]:
         """Yield the rows of `scan` in pieces that each hold whole drops of one config."""
+        stored = self.stored[parts.counted(table)]
+        wanted = {config_id: stored[config_id] for config_id in configs if config_id in stored}
         last_drops: dict[str, pa.Table] = {}  # which may go on in the next piece
-        for rows in self.scan(table, columns, configs):
+        for rows in self.scan_drops(table, columns, wanted):
             for config_id in rows["config_id"].unique().to_pylist():
-                piece = rows.filter(pc.equal(rows["config_id"], config_id)).drop_columns(
-                    "config_id"
-                )
+                is_own = pc.equal(rows["config_id"], config_id)
+                piece = rows.filter(is_own).drop_columns("config_id")
                 piece = pa.concat_tables([last_drops.get(config_id, piece[:0]), piece])
                 is_last = pc.equal(piece["drop"], piece["drop"][-1])
                 last_drops[config_id] = piece.filter(is_last)
-                if whole := len(piece) - len(last_drops[config_id]):
-                    yield config_id, piece[:whole]
+                finished_rows = len(piece) - len(last_drops[config_id])
+                if finished_rows:
+                    yield config_id, piece[:finished_rows]
         yield from last_drops.items()
 
     def group_means(

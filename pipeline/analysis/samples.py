@@ -94,19 +94,14 @@ class Samples:
         """Give users' rows to one step of each percentile that is taken over their drops."""
         se, drops = rows["se"].to_numpy(), rows["drop"].to_numpy()
         starts = np.flatnonzero(np.diff(drops, prepend=-1))
-        drop_names, users = (
-            self._drop_names(config_id, drops[starts]),
-            np.diff(starts, append=len(drops)),
-        )
+        drop_names = self._drop_names(config_id, drops[starts])
+        users = np.diff(starts, append=len(drops))
         for names, percentile in self._percentiles[self._pool_of[config_id]]:
             if len(names):
                 places = np.minimum(names.searchsorted(drop_names), len(names) - 1)
                 is_included = names[places] == drop_names
-                step(
-                    percentile,
-                    se[is_included.repeat(users)],
-                    places[is_included].repeat(users[is_included]),
-                )
+                included_se = se[is_included.repeat(users)]
+                step(percentile, included_se, places[is_included].repeat(users[is_included]))
 
     def _per_drop(self, of_users: dict[str, list[pa.Table]]) -> dict[str, pd.DataFrame]:
         """Return the scores of each pool, indexed by its drops' names."""

@@ -41,13 +41,7 @@ def load_network(
         if len(drops) > 1 or len(as_list(filters.get("drop"))) > 1:
             ambiguous.append("drop")
         raise InputError(f"several drops match: add a filter on {', '.join(ambiguous)}")
-    return next(networks_of(results, next(iter(matched)), drops, gains_file))
-
-
-def networks_of(
-    results: Results, config_id: str, drops: Iterable[int], gains_file: Location | None = None
-) -> Iterator[Network]:
-    return (drop.network for drop in drops_of(results, config_id, drops, gains_file))
+    return next(drops_of(results, next(iter(matched)), drops, gains_file)).network
 
 
 def drops_of(

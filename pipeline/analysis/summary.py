@@ -84,24 +84,10 @@ def summarize_results(
     if newest_only:
         candidates = results.newest(candidates, {**filters, **parsed_baseline.settings})
     matches = parsed_baseline.match(chosen, candidates, pool_seeds)
-    needed = {
-        *matches,
-        *(baseline_id for baseline_ids in matches.values() for baseline_id in baseline_ids),
-    }
-    configs = results.configs[results.configs.index.isin(needed)]
-    pools, baselines_of = _pools(configs, pool_seeds), {}
-    pool_of = {member: row_id for row_id, members in pools.items() for member in members}
-    for config_id, baseline_ids in matches.items():
-        row_id, found = (
-            pool_of[config_id],
-            sorted({pool_of[baseline_id] for baseline_id in baseline_ids}),
-        )
-        baselines_of[row_id] = [row_id] if row_id in found else found
-    pairs = [
-        (row_id, baseline_id)
-        for row_id, baseline_ids in baselines_of.items()
-        for baseline_id in baseline_ids
-    ]
+    configs = results.configs[results.configs.index.isin(set(matches).union(*matches.values()))]
+    pools = _pools(configs, pool_seeds)
+    baselines_of = _baselines_by_row(matches, pools)
+    pairs = [(row_id, other) for row_id, others in baselines_of.items() for other in others]
     samples = Samples(results, pools, pairs)
     networks = labels.group_numbers(configs[DROP_KEYS]).to_dict()
     points = labels.point_numbers(configs, pool_seeds).to_dict()
@@ -118,21 +104,27 @@ def summarize_results(
             rows.append(row | {"baseline_id": None, "paired": None} | NO_IMPROVEMENTS)
         for baseline_id in sorted(baseline_ids, key=places.__getitem__):
             # At another point, another seed makes other drops.
-            share_drops = (
-                points[row_id] == points[baseline_id]
-                or samples.shared_percentiles[row_id, baseline_id][0].drops
-            )
-            paired = bool(networks[row_id] == networks[baseline_id] and share_drops)
-            rows.append(
-                row
-                | {"baseline_id": baseline_id}
-                | _improvements(samples, row_id, baseline_id, paired)
-            )
+            shared_drops = samples.shared_percentiles[row_id, baseline_id][0].drops
+            is_comparable = points[row_id] == points[baseline_id] or shared_drops > 0
+            paired = networks[row_id] == networks[baseline_id] and is_comparable
+            improvements = _improvements(samples, row_id, baseline_id, paired)
+            rows.append(row | {"baseline_id": baseline_id} | improvements)
     table = configs.reset_index().merge(pd.DataFrame(rows), on="config_id")
     table["paired"] = table["paired"].astype("boolean")
     if pool_seeds and (table["seeds"] > 1).any():
         table["seed"] = table["seed"].where(table["seeds"] == 1)
     return Summary(_in_reading_order(table, parsed_baseline, pool_seeds), pools, samples.drops)
+
+
+def _baselines_by_row(matches: Mapping[str, list[str]], pools: SeedPools) -> dict[str, list[str]]:
+    """Turn configs' baselines into rows' baselines. A row that is a baseline has only itself."""
+    pool_of = {member: row_id for row_id, members in pools.items() for member in members}
+    baselines_of = {}
+    for config_id, matched in matches.items():
+        row_id = pool_of[config_id]
+        baseline_ids = sorted({pool_of[member] for member in matched})
+        baselines_of[row_id] = [row_id] if row_id in baseline_ids else baseline_ids
+    return baselines_of
 
 
 def block_keys(table: pd.DataFrame, baseline: Baseline) -> "pd.Series[Any]":

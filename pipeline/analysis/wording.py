@@ -58,11 +58,10 @@ def capital(text: str) -> str:
 
 def quantity(key: str) -> str:
     """Name a setting in a sentence: `the pilot length τ`."""
-    return (
-        f"the {term(key).name} {term(key).symbol}".strip()
-        if key in (*TERMS, SCENARIO_NAME)
-        else term(key).name
-    )
+    words = term(key)
+    if key in (*TERMS, SCENARIO_NAME):
+        return f"the {words.name} {words.symbol}".strip()
+    return words.name
 
 
 def axis_label(key: str) -> str:
@@ -158,12 +157,10 @@ def _is_random_in_effect(baselines: pd.DataFrame) -> bool:
 
 def _as_read(configs: pd.DataFrame) -> pd.DataFrame:
     """Return the settings without those that are switched off, or that need several serving BSs."""
-    is_distributed = configs["operation"] == "distributed"
-    has_weights = (configs["serving"] != 1) & (configs["link"] == "uplink") & is_distributed
-    weights = configs["weights"].where(has_weights)
     files = configs["network.path"].map(lambda path: PurePath(path).name, na_action="ignore")
-    serving = configs["serving"].where(configs["clusters"] == "strongest")
-    read = configs.assign(weights=weights, serving=serving, **{"network.path": files})
+    # The operation stays beside one serving BS, unless no config has several.
+    read = labels.without_unread(configs).assign(operation=configs["operation"])
+    read["network.path"] = files
     unread = ["serving", "clusters", "operation"] if (configs["serving"] == 1).all() else []
     unread += [key for key in _OFF_BY_DEFAULT if not configs[key].dropna().astype(bool).any()]
     return read.assign(**dict.fromkeys(unread))

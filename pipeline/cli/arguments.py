@@ -16,6 +16,8 @@ from pipeline.study import keys
 if TYPE_CHECKING:
     from pipeline.analysis.results import Results
 
+_RANGE = re.compile(r"range\((\d{1,7})(?:, ?(\d{1,7}))?(?:, ?([1-9]\d*))?\)")
+
 
 class Parser(FlagParser):
     def add_filters(self) -> None:
@@ -35,8 +37,7 @@ def open_results(parser: Parser, arguments: list[str]) -> tuple["Results", dict[
     from pipeline.analysis.results import Results
 
     results = Results(flags.folder)
-    for value in unmatched(flags.filters, results):
-        say(f"note: no results match {value}")
+    note_unmatched(flags.filters, results)
     return results, parse_filters(flags.filters), flags
 
 
@@ -48,9 +49,7 @@ def parse_filters(words: Iterable[str]) -> dict[str, list[Any]]:
         key = "design" if key == "designs" else key
         if not (key and equals and text) or key in filters:
             raise InputError(f"cannot read the filter {word}: write each key once, as key=a,b")
-        if range_match := re.fullmatch(
-            r"range\((\d{1,7})(?:, ?(\d{1,7}))?(?:, ?([1-9]\d*))?\)", text
-        ):
+        if range_match := _RANGE.fullmatch(text):
             filters[key] = list(range(*(int(end) for end in range_match.groups() if end)))
         else:
             # The whole text too, as a path or a list of axes may hold commas.
@@ -69,6 +68,12 @@ def unmatched(words: Iterable[str], results: "Results") -> Iterator[str]:
             yield from (f"{key}={item}" for item in absent)
 
 
+def note_unmatched(words: Iterable[str], results: "Results") -> None:
+    """Print a note for each value that `unmatched` finds."""
+    for value in unmatched(words, results):
+        say(f"note: no results match {value}")
+
+
 def _readings(key: str, text: str) -> list[Any]:
     """Return the values that a text may stand for. A user's own key may be of any type."""
     text = text.strip().strip("'\"")
@@ -80,4 +85,6 @@ def _readings(key: str, text: str) -> list[Any]:
     if key.startswith(CUSTOM + "."):
         return [text, *values]
     is_number = key == "drop" or keys.kind(key) in (int, float, bool)
-    return values if is_number else [None if text == "null" else text]
+    if is_number:
+        return values
+    return [None if text == "null" else text]

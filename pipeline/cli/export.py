@@ -1,8 +1,8 @@
 """The command `export`, which writes one config as arrays."""
 
 from pipeline.cli import DONE
-from pipeline.cli.arguments import Parser, parse_filters, unmatched
-from pipeline.messages import printable, say
+from pipeline.cli.arguments import Parser, note_unmatched, parse_filters
+from pipeline.messages import printable
 from pipeline.paths import local_path
 
 
@@ -18,8 +18,7 @@ def main(arguments: list[str]) -> int:
     from pipeline.analysis.results import Results
 
     results = Results(flags.folder)
-    for value in unmatched(flags.filters, results):
-        say(f"note: no results match {value}")
+    note_unmatched(flags.filters, results)
     drops = export(results, local_path(flags.file), parse_filters(flags.filters), flags.gains_file)
     count = "1 drop" if drops == 1 else f"{drops:,} drops"
     print(printable(f"{flags.file} has {count}."))

@@ -18,7 +18,8 @@ def main(arguments: list[str]) -> int:
     parser.add_filters()
     parser.add_argument("--yes", action="store_true", help="do not ask first")
     flags = parser.parse_intermixed_args(arguments)
-    if not (filters := parse_filters(flags.filters)):
+    filters = parse_filters(flags.filters)
+    if not filters:
         raise InputError("remove needs the folder and a filter, as in: remove results design=mine")
     from pipeline.analysis import labels
     from pipeline.analysis.results import Results, distinguishing_keys

@@ -23,10 +23,12 @@ def ahead(configs: Iterable[Config]) -> Iterator[None]:
     for config in configs:
         if config.design.options and config.design.options.is_compiled:
             jobs.setdefault(config.design.name, (config, True))
-        if any(kernels := link_kernels(config)):
+        kernels = link_kernels(config)
+        if any(kernels):
             jobs.setdefault("link-{:d}{:d}{:d}".format(*kernels), (config, False))
-    folder, processes = next(cache.folders(), None) if jobs else None, []
+    folder = next(cache.folders(), None) if jobs else None
     marks = {folder / f"{name}.warm": job for name, job in jobs.items()} if folder else {}
+    processes = []
     try:
         for mark in [mark for mark in marks if not mark.exists()][: private.usable_cpus()]:
             command = [sys.executable, "-P", str(LAUNCHER), __name__]

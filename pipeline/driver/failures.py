@@ -37,7 +37,8 @@ class Failures:
                 say(f"  Wherever {name} returns this, its other drops are skipped, and fail too.")
             return
         self._causes[name, failure.cause] += 1
-        if (repeats := self._causes[name, failure.cause]) > 1:
+        repeats = self._causes[name, failure.cause]
+        if repeats > 1:
             if repeats == 2:
                 say(f"failed: more drops of {name} for this cause, counted but not listed")
             return

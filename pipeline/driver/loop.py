@@ -90,7 +90,8 @@ class Loop:
         Return False when nothing is left to do.
         """
         at_rest = not (self.scheduler.has_more or self.pool.busy or self._drafts)
-        if at_rest and (further := self.further_work()):
+        further = self.further_work() if at_rest else None
+        if further:
             self.scheduler, at_rest = further, False
         if at_rest or time.monotonic() - self._merges_checked_at > _MERGE_SECONDS:
             self._merges += self.writer.due_merges(at_rest)
@@ -166,9 +167,8 @@ class Loop:
         self._drafts = deque(
             draft for draft, over in zip(self._drafts, is_done, strict=True) if not over
         )
-        if new := [
-            encoded for written, encoded, merge in done if not (merge or written.exception())
-        ]:
+        new = [encoded for written, encoded, merge in done if not (merge or written.exception())]
+        if new:
             self.writer.file(new)
             self.tally.computed += sum(map(_count_results, new))
         for written, encoded, merge in done:
@@ -180,7 +180,8 @@ class Loop:
                     written.result()
 
     def _show(self) -> None:
-        if (waiting_for := self.pool.waiting_for()).startswith(COMPILING):
+        waiting_for = self.pool.waiting_for()
+        if waiting_for.startswith(COMPILING):
             self._say_once(waiting_for)
             waiting_for = "the compiler"
         self.progress.show(waiting_for)

@@ -38,8 +38,9 @@ class Ladder:
     def __init__(self, plan: Plan, catalog: Catalog) -> None:
         self._plan, self._catalog = plan, catalog
         groups = defaultdict(list)
-        for request in plan.requests if plan.precision else ():
-            groups[tuple(map(request.config.columns.get, POINT_KEYS))].append(request)
+        if plan.precision:
+            for request in plan.requests:
+                groups[tuple(map(request.config.columns.get, POINT_KEYS))].append(request)
         self._points = [
             _Point(
                 group,

@@ -61,7 +61,8 @@ class Scheduler:
         by_group = defaultdict(list)
         self._results_left = 0
         for request in requests:
-            if count := int(missing(request).sum()):
+            count = int(missing(request).sum())
+            if count:
                 config = request.config
                 network = config.network.without_fading()
                 by_group[network, config.design.pilot_length].append(request)

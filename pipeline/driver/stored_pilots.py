@@ -50,7 +50,9 @@ class StoredPilots:
     def take(self, request: Request, drops: list[int]) -> dict[tuple[str, int], Designed]:
         """Return the stored pilots for these ascending drops, by `pilots_id` and drop."""
         pilots_id, found = request.config.pilots_id, {}
-        for drop in drops if pilots_id in self._holders else ():
+        if pilots_id not in self._holders:
+            return {}
+        for drop in drops:
             if drop not in self._window.get(pilots_id, ((), {}))[0]:
                 window = range(drop, drop + max(_WINDOW_BYTES // request.memory, 1))
                 self._window[pilots_id] = window, self._read(self._holders[pilots_id], window)
@@ -70,10 +72,8 @@ class StoredPilots:
             pieces = self._catalog.scan(table, columns, wanted)
             return {row["drop"]: row for piece in pieces for row in tables.records(piece)}
 
-        pilots, facts = (
-            rows("pilots", *tables.SCHEMAS["pilots"].names),
-            rows("drops", *_DESIGN_COLUMNS),
-        )
+        pilots = rows("pilots", *tables.SCHEMAS["pilots"].names)
+        facts = rows("drops", *_DESIGN_COLUMNS)
         traces: dict[int, list[Any]] = defaultdict(list)
         for piece in self._catalog.scan("iterations", ["nmse", "step"], wanted):
             drop, *values = (piece[column].to_numpy() for column in ("drop", "nmse", "step"))

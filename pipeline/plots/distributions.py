@@ -125,8 +125,9 @@ def _cdf(
             place = _place_for_inset(figure.axes)
             for panel, _ in panels:
                 _add_tail(panel, place)
-        for panel in figure.axes if scale == "log" else ():
-            log_scale(panel, "x")
+        if scale == "log":
+            for panel in figure.axes:
+                log_scale(panel, "x")
     if tail:
         figure.caption += (
             " The inset is the lowest tenth. The 95%-likely SE is where a curve is 0.05."

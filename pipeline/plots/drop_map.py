@@ -13,7 +13,7 @@ from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.networks import geometry
 from pipeline.analysis import wording
 from pipeline.analysis.results import Location, Results
-from pipeline.analysis.stored_drops import networks_of
+from pipeline.analysis.stored_drops import drops_of
 from pipeline.analysis.terms import PROCESSING
 from pipeline.plots import style
 from pipeline.plots.view import Labels, NothingToPlotError, View
@@ -40,17 +40,15 @@ def drop_map(
     """Plot a map of one drop of a drawn network: `drop`, or else the first that is stored."""
     view = View.of(folder, filters, labels)
     shown = view.along("tau")
-    config, stored = (
-        shown.configs.iloc[shown.configs["drops"].argmax()],
-        view.results.stored["drops"],
-    )
+    config = shown.configs.iloc[shown.configs["drops"].argmax()]
+    stored = view.results.stored["drops"]
     if config["network"] == keys.FROM_FILE:
         raise NothingToPlotError("a gains file has no positions: only drawn networks have a map")
     config_id = next(member for member in view.pools[str(config.name)] if member in stored)
     drop = int(stored[config_id][0]) if drop is None else drop
     if drop not in stored[config_id]:
         raise NothingToPlotError(f"drop {drop} is not stored: choose a lower one")
-    (network,) = networks_of(view.results, config_id, [drop])
+    network = next(drops_of(view.results, config_id, [drop])).network
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
     ways = geometry.ways(stations, users, network.periods_km or (1, 1j))
     to_own_bs = strongest(network, 1)
@@ -102,9 +100,9 @@ def drop_map(
 
 def _serving(results: Results, config_id: str, drop: int, network: Network) -> Mask:
     """Return who serves whom, or only the own BSs if that is all BSs, or rests on lost pilots."""
-    link = link_from_columns(results.settings[config_id])
+    processing = link_from_columns(results.settings[config_id])
     rows, _ = results.rows("pilots", {"config_id": config_id, "drop": drop})
-    if link.clusters != "per_pilot" or not len(rows):
-        return strongest(network, link.serving if link.clusters == "strongest" else 1)
+    if processing.clusters != "per_pilot" or not len(rows):
+        return strongest(network, processing.serving if processing.clusters == "strongest" else 1)
     pilots = tables.unpacked_pilots(tables.records(rows)[0])
-    return clusters_of(network, link, network.side_by_side(pilots))
+    return clusters_of(network, processing, network.side_by_side(pilots))

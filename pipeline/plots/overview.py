@@ -39,7 +39,8 @@ def overview(
     models = [_model_name(view, row) for row in view.configs.to_dict("records")]
     configs = view.configs.assign(name=view.names(view.configs), model=models)
     shown = with_few_values(Slice(view, configs, "tau"), "tau").with_drawn_improvements()
-    if len(models := list(shown.configs["model"].unique())) > _MOST_MODELS:
+    models = list(shown.configs["model"].unique())
+    if len(models) > _MOST_MODELS:
         clause = f"shown are {_MOST_MODELS} of {len(models)} models"
         models = models[:_MOST_MODELS]
         shown = shown.narrowed(shown.configs[shown.configs["model"].isin(models)], clause)

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import math
 import re
 import textwrap
 import warnings
@@ -66,6 +67,7 @@ _PATTERNS = (
 )
 _DASHES = ("-", "--", ":", "-.", *((0, pattern) for pattern in _PATTERNS))
 _FILLS = ("full", "none", "left", "right", "top", "bottom")
+_LEGEND_COLUMNS = {3: 12, 2: 27, 1: math.inf}  # the longest label that each count has room for
 
 
 class ColumnFigure(Figure):
@@ -134,7 +136,7 @@ def panels(
     """Yield stacked axes under one legend. A `wide` figure spans the page."""
     labels = [plain(label) for label in legend.looks]
     longest = max(map(len, legend.looks), default=0)
-    columns = 3 if longest <= 12 else 2 if longest <= 27 else 1
+    columns = next(number for number, room in _LEGEND_COLUMNS.items() if longest <= room)
     legend_lines = sum(label.count("\n") + 1 for label in labels) / columns + bool(legend.title)
     panel_height = height or (2.0 if count == 1 else 1.4)
     width = PAGE_INCHES if wide else COLUMN_INCHES

@@ -1,5 +1,6 @@
 """Means against a swept key, with their 95% intervals."""
 
+import math
 from collections import defaultdict
 from dataclasses import replace
 from itertools import product
@@ -175,7 +176,7 @@ def _number_axis(panel: Axes, values: Real) -> None:
 
 
 def _name_axis(panel: Axes, names: list[str]) -> None:
-    every = -(-len(names) // (2 * _MOST_TICKS))
+    every = math.ceil(len(names) / (2 * _MOST_TICKS))
     # The end of a long name, such as a path, is what tells it from the others.
     short = [style.plain(name if len(name) <= 24 else "…" + name[-23:]) for name in names[::every]]
     crowded = len(short) * max(map(len, short)) > 50

@@ -1,6 +1,5 @@
 """Choosing, from any sweep, a slice that one figure can show without pooling settings."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -151,7 +150,8 @@ class View(Comparison):
         renamed: Labels = None,
     ) -> None:
         super().__init__(results, filters, baseline, pool_seeds)
-        if (scenarios := scenario_names(self.summary)) is not None:
+        scenarios = scenario_names(self.summary)
+        if scenarios is not None:
             self.summary = self.summary.assign(**{SCENARIO_NAME: scenarios})
         if renamed:
             wording.check_labels(renamed, results.configs)
@@ -172,6 +172,12 @@ class View(Comparison):
         filters = dict(filters)
         pooling = filters.pop("baseline", None), filters.pop("pool_seeds", False)
         return cls(Results(source), filters, *pooling, renamed)  # type: ignore[arg-type]
+
+    @property
+    def settings(self) -> pd.DataFrame:
+        """The settings of every config behind the summary, with a row for each pooled seed."""
+        rows = self.summary["config_id"].unique()
+        return self.results.configs.loc[[member for row in rows for member in self.pools[row]]]
 
     @cached_property
     def point_keys(self) -> list[str]:
@@ -243,15 +249,16 @@ class View(Comparison):
     @property
     def baseline_name(self) -> str:
         """The baseline in words. Where several fit a row, it names the first, which figures use."""
-        kept: dict[str, None] = {}
+        variants = []
         several = self.summary[self.summary.duplicated("config_id", keep=False)]
         for _, baselines in several.groupby("config_id", sort=False)["baseline_id"]:
             first = self.results.configs.loc[baselines.iloc[0]].to_dict()
             keys = (key for key in self._keys_between_baselines(baselines) if pd.notna(first[key]))
-            kept[", ".join(self.setting(key, first) for key in keys) or "the first that fits"] = (
-                None
-            )
-        return f"{self._baseline_words} ({' or '.join(kept)})" if kept else self._baseline_words
+            settings = ", ".join(self.setting(key, first) for key in keys)
+            variants.append(settings or "the first that fits")
+        if not variants:
+            return self._baseline_words
+        return f"{self._baseline_words} ({' or '.join(dict.fromkeys(variants))})"
 
     @property
     def _baseline_words(self) -> str:
@@ -266,13 +273,6 @@ class View(Comparison):
         )
         name = wording.design_name(design, design, self.renamed) if design else ""
         return " at ".join(filter(None, [name, settings]))
-
-    @property
-    def about_improvements(self) -> str:
-        if not self.baseline:
-            return super().about_improvements
-        name = rf"(?:(?<=over )|(?<= at )){re.escape(self.baseline)}"
-        return re.sub(name, lambda _: self._baseline_words, super().about_improvements, count=1)
 
     def along(self, key: str, lines: Keys = (), by: str = "", needing: str = "drops") -> Slice:
         """Return the fullest set of points that differ only in `key`, `lines` and `by`.
@@ -307,7 +307,8 @@ class View(Comparison):
             text for name in named for text in value_names(chosen, name, self.setting).values()
         ]
         clauses: tuple[str, ...] = ()
-        if following := labels.varying(chosen, (name for name in others if name not in fixed)):
+        following = labels.varying(chosen, (name for name in others if name not in fixed))
+        if following:
             names = wording.listed(map(wording.quantity, following), "and")
             if len(following) > _MOST_NAMED:
                 names = f"{len(following)} other settings"

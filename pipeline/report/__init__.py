@@ -54,7 +54,6 @@ def write_report(view: View, db: bool) -> Path:
     """Write the report, and return the page's path. With `db` the NMSE is drawn in dB."""
     root = view.results.folder.report
     tables = contents.tables(view)
-    behind = [member for row in view.summary["config_id"].unique() for member in view.pools[row]]
     try:
         # The page does not link a table without rows, but its files stay.
         written = {root / "tables" / f"{name}.{kind}" for name in tables for kind in ("csv", "tex")}
@@ -66,7 +65,7 @@ def write_report(view: View, db: bool) -> Path:
             (root / "tables" / f"{name}.tex").write_text(as_latex(table), "utf-8")
         page = _TEMPLATES.get_template("page.html").render(
             view=view,
-            model=wording.model(view.results.configs.loc[behind], view.renamed),
+            model=wording.model(view.settings, view.renamed),
             has_papers=PAPERS in set(view.configs["design"]),
             missing=int(view.summary.drop_duplicates("config_id")["missing"].sum()),
             pictures=[_draw(view, root / "figures", *entry) for entry in figures(view, db)],

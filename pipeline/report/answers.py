@@ -82,8 +82,9 @@ def _leader(
         improvement = ""
     elif score == "se_weakest":
         improvement = with_interval(best["se_weakest_gain"], best["se_weakest_gain_ci"], "+z.3f")
-    elif improvement := improvement_cell(best, score):
-        improvement += "%"
+    else:
+        percent = improvement_cell(best, score)
+        improvement = f"{percent}%" if percent else ""
     lead = ""
     if ranking.runner_up and ranking.runner_up not in ranking.tied:
         is_small = score == "nmse" or ranking.lead[0] < 0.001

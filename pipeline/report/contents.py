@@ -158,8 +158,7 @@ def _papers_table(view: View) -> Table:
 
 
 def _settings(view: View) -> Table:
-    behind = [config_id for row in view.summary["config_id"] for config_id in view.pools[row]]
-    shown = view.results.configs.loc[behind].drop(columns=CUSTOM)
+    shown = view.settings.drop(columns=CUSTOM)
     values = {key: shown[key].dropna().unique() for key in shown}
     rows = [
         (key, ", ".join(map(labels.text, found))) for key, found in values.items() if len(found)

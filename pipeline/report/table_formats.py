@@ -140,18 +140,14 @@ def as_latex(table: Table) -> str:
     total = sum(widths) + _GAP * count
     # Where a column is wrapped, the table spans the page.
     columns = "".join(
-        "l" if width == full else rf"p{{{width / _PAGE_CHARACTERS:.2f}\textwidth}}"
+        "l" if width == full else _wrapped_column(width)
         for width, full in zip(widths, natural, strict=True)
     )
 
     def line(row: Sequence[Any]) -> str:
         if len(row) == count:
             return " & ".join(map(_escaped, row)) + r" \\"
-        across = (
-            "l"
-            if len(row[0]) <= total
-            else rf"p{{{(total - _GAP) / _PAGE_CHARACTERS:.2f}\textwidth}}"
-        )
+        across = "l" if len(row[0]) <= total else _wrapped_column(total - _GAP)
         return rf"\multicolumn{{{count}}}{{{across}}}{{\textit{{{_escaped(row[0])}}}}} \\"
 
     kind = "table" if total <= _COLUMN_CHARACTERS else "table*"
@@ -163,11 +159,17 @@ def as_latex(table: Table) -> str:
     return "\n".join(lines)
 
 
+def _wrapped_column(characters: int) -> str:
+    """Return the specifier of a LaTeX column that wraps at this width."""
+    return rf"p{{{characters / _PAGE_CHARACTERS:.2f}\textwidth}}"
+
+
 def _warn_of_unreadable(latex: str) -> None:
     signs = dict.fromkeys(latex)
-    if unreadable := [
+    unreadable = [
         sign for sign in signs if not _READABLE.fullmatch(unicodedata.normalize("NFD", sign))
-    ]:
+    ]
+    if unreadable:
         warnings.warn(
             f"pdfLaTeX cannot set {' '.join(unreadable)} without a package: give a label "
             "without them, or compile with XeLaTeX and a font that has them",
