@@ -1,4 +1,4 @@
-"""A study from Python."""
+"""Running a study from Python, and drawing networks to train a design on."""
 
 import inspect
 import json
@@ -30,16 +30,18 @@ _Function = Callable[..., Any]
 
 
 def run(*overrides: str, baseline: BaselineChoice | None = None, **settings: Any) -> pd.DataFrame:
-    """Do what `python -m pipeline run` does, and return `summarize` of the points asked for.
+    """Run a study as `python -m pipeline run` does, and return the summary of its points.
 
-    Strings are the command's overrides and flags. Keywords are keys, and a list sweeps one. A key
-    with a dot is written `**{"joint.objective": "se"}`, or `joint={"objective": "se"}`. `designs`
-    holds names and functions, or is a dict from names to functions. `baseline` is that of
-    `summarize`, and must be among what is asked for. By default it is `orthogonal`, or without that
-    the design that the commands take. The column `baseline_id` names it.
+    Strings are the command's overrides and flags. Keywords are keys, and a list sweeps its key. A
+    key with a dot is written `joint={"objective": "se"}` or `**{"joint.objective": "se"}`.
+    `designs` lists names and functions, or is a dict from names to functions.
 
-    Bad input raises a ValueError, and failed drops a RuntimeError. An interrupt stores what is
-    finished.
+    `baseline` is as in `summarize`, and must be part of this study. By default it is `orthogonal`.
+    A study without `orthogonal` gets the baseline that the command would choose, and the column
+    `baseline_id` names it.
+
+    Bad input raises a ValueError, and failed drops raise a RuntimeError. After an interrupt, the
+    finished results are stored.
     """
     _check_overrides(overrides, "write 'key=value', or pass designs=[...]")
     functions: dict[str, _Function] = {}
@@ -70,10 +72,11 @@ def run(*overrides: str, baseline: BaselineChoice | None = None, **settings: Any
 
 
 def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[Network]:
-    """Draw `count` networks like those of a study, whose overrides and keys are as in `run`.
+    """Draw `count` networks to train a design on, with overrides and keys as in `run`.
 
-    They depend on `seed`, but no study scores them, under any seed. Where the keys sweep the
-    network, the list has `count` for each of its settings in turn. Nothing is run or stored.
+    The networks depend on `seed`, but no study ever scores them, under any seed. If the keys sweep
+    the network, the list has `count` networks for each of its settings in turn. Nothing is run or
+    stored.
     """
     count = keys.RULES["drops"].check("count", count)
     _check_overrides(overrides, "write 'key=value'")
@@ -96,6 +99,7 @@ def _check_overrides(overrides: Iterable[Any], fix: str) -> None:
 
 
 def _dotted_keys(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten nested keywords: `joint={"objective": "se"}` gives the key `joint.objective`."""
     flat: dict[str, Any] = {}
     for name, value in settings.items():
         key = prefix + name
@@ -107,7 +111,7 @@ def _dotted_keys(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any
 
 
 def _swept_values(key: str, value: Any) -> list[Any]:
-    """Return the values that a key sweeps. One that takes a list sweeps a list of lists."""
+    """Return the values that a key sweeps. A key whose value is a list needs a list of lists."""
     value = _plain(key, value)
     takes_list = key.endswith(WATCH) or keys.kind(key) is tuple
     if not isinstance(value, list) or (takes_list and not (value and isinstance(value[0], list))):
@@ -122,7 +126,7 @@ def _plain(key: str, value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if value is None or isinstance(value, str | int | float):
-        return json.loads(json.dumps(value))  # which makes a plain value of an enum's member
+        return json.loads(json.dumps(value))  # this turns an enum's member into its value
     if isinstance(value, Mapping):
         return {name: _plain(key, item) for name, item in value.items()}
     if isinstance(value, bytes) or not isinstance(value, Iterable):
@@ -163,6 +167,7 @@ def _design_keys(designs: Any, functions: dict[str, _Function]) -> dict[str, Any
 
 
 def _name_of(function: Any) -> str:
+    """Make a design's name from its function's name."""
     while isinstance(function, partial):
         function = function.func
     name = getattr(inspect.unwrap(function), "__name__", type(function).__name__)

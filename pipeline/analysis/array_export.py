@@ -28,7 +28,10 @@ _SCORES = ("nmse", "se", "data_power_mw")
 def export(
     results: Results, file: Path, filters: Mapping[str, Any], gains_file: str | None = None
 ) -> int:
-    """Write the arrays, and return the number of drops. `.mat` has `.npz`'s axes in reverse."""
+    """Write the arrays of the one config that passes the filters. Return its number of drops.
+
+    A `.mat` file has the axes of an `.npz` file in reverse order.
+    """
     if file.suffix.lower() not in (".mat", ".npz"):
         raise InputError(f"{file} must end in .mat or .npz: rename it")
     matched, configs = results.matching(filters)
@@ -92,7 +95,7 @@ def _for_matlab(arrays: dict[str, Any]) -> dict[str, Any]:
 
 
 def _places_and_labels(drop: Drop) -> tuple[Any, Labels | None]:
-    """Return the users' places in their gains file's own order, and its labels if there is one."""
+    """Return the users' places in their gains file's order, and that file's labels if any."""
     network, source = drop.network, drop.source
     if source is None:
         return np.arange(len(network.cell_of)), None
@@ -103,7 +106,7 @@ def _places_and_labels(drop: Drop) -> tuple[Any, Labels | None]:
 
 
 def _user_arrays(origins: list[tuple[Any, Labels | None]], present: Any) -> dict[str, Any]:
-    """Return the arrays that map users back to a gains file, with -1 or no text for nobody."""
+    """Return the arrays that map users back to a gains file. An empty place has -1, or no text."""
     arrays = {"user_index": np.full(present.shape, -1)}
     arrays["user_index"][present] = np.concatenate([places for places, _ in origins])
     of_drops = [drop_labels for _, drop_labels in origins if drop_labels]

@@ -1,4 +1,4 @@
-"""What gains are over: a design, other settings, or both, and the rows that are each row's."""
+"""Reading what the user names as the baseline, and finding each row's baseline."""
 
 import re
 import shlex
@@ -25,7 +25,8 @@ from pipeline.study.settings import POINT_KEYS
 BaselineChoice = str | Mapping[str, Any]
 
 _SET_BY_A_FILE = {"C", "N", "K", keys.DIGEST, keys.ANGLE_DIGEST}
-# `capacity_bound=textbook` and an unset exponent are stored as what the other keys make of them.
+# `capacity_bound=textbook` and an unset exponent are stored as the values that they stand for.
+# Those values depend on the keys in `_RESOLVING`.
 _RESOLVED = ("capacity_bound", "power_exponent")
 _RESOLVING = {"link", "operation", "clusters", "serving"}
 _COMMA_BEFORE_KEY = re.compile(r",(?=[\w.-]+=)")
@@ -33,7 +34,10 @@ _COMMA_BEFORE_KEY = re.compile(r",(?=[\w.-]+=)")
 
 @dataclass(frozen=True)
 class Baseline:
-    """A row's baseline has these settings, and otherwise the row's own."""
+    """What rows are compared with: a design, other settings, or both.
+
+    A row's baseline is the config that has these settings, and the row's own in all other keys.
+    """
 
     settings: Mapping[str, str]  # the values as they would be typed
 
@@ -59,30 +63,33 @@ class Baseline:
         return cls(settings)
 
     def __str__(self) -> str:
-        """Return its name, which `of` reads back."""
+        """Return the baseline as text that `of` reads back."""
         others = {key: text for key, text in self.settings.items() if key != "design"}
         words = [f"{key}={shlex.quote(text)}" for key, text in others.items()]
         return " ".join([self.design, *words] if self.design else words)
 
     @property
     def design(self) -> str | None:
-        """The design that it names, or None where each design is compared with itself."""
+        """The baseline's design, or None if each design is compared with itself."""
         return self.settings.get("design")
 
     @property
     def point_keys(self) -> list[str]:
-        """The keys by which it lies at another point than a row."""
+        """The baseline's keys that put it at another point than the row."""
         return [key for key in self.settings if key in (*POINT_KEYS, *keys.FILE)]
 
     def among(self, configs: pd.DataFrame) -> pd.DataFrame:
-        """Return the configs that have its settings."""
+        """Return the configs that have the baseline's settings."""
         for key, text in self.settings.items():
             values = [value for value in configs[key].dropna().unique() if _reads_as(text, value)]
             configs = configs[configs[key].isin(values) | (configs[key].isna() & (text == "null"))]
         return configs
 
     def check(self, configs: pd.DataFrame, where: str = "stored") -> None:
-        """Refuse it unless one of these configs has its settings. `where` says what they are."""
+        """Refuse the baseline unless one of these configs has its settings.
+
+        `where` names the configs in the message: `stored` or `requested`.
+        """
         for key in self.settings:
             if key not in configs:
                 hint = suggest(key, configs.columns, otherwise="name a key that was swept")
@@ -101,9 +108,10 @@ class Baseline:
     def match(
         self, rows: pd.DataFrame, candidates: pd.DataFrame, pool_seeds: bool
     ) -> dict[str, list[str]]:
-        """Return each row's baselines, by `config_id`, from candidates that have its settings.
+        """Return each row's baselines among the candidates, by `config_id`.
 
-        A row without an exact match takes one that differs only in keys that follow these settings.
+        The candidates have the baseline's settings. A row without an exact match takes one that
+        differs only in keys whose defaults depend on those settings.
         """
         ignored = set(self.settings) | ({"seed"} if pool_seeds else set())
         matches = self._match(rows, candidates, ignored)
@@ -118,7 +126,7 @@ class Baseline:
 
     @property
     def _dependent_keys(self) -> list[str]:
-        """The keys whose stored values may change with its settings, though nobody swept them."""
+        """The keys whose stored values may follow from the baseline's, though nobody swept them."""
         follows = _RESOLVING & self.settings.keys()
         return [key for key in _RESOLVED if follows and key not in self.settings]
 
@@ -133,7 +141,7 @@ class Baseline:
         ]
 
     def caveat(self, summary: pd.DataFrame, configs: pd.DataFrame) -> str:
-        """Return a sentence on what else the gains of a summary include, if anything."""
+        """Return a sentence that names the keys of `also_differing`, or no text without any."""
         if further := self.also_differing(summary, configs):
             return f"Some gains include a change of {' and '.join(further)} too."
         return ""
@@ -141,6 +149,10 @@ class Baseline:
     def _match(
         self, rows: pd.DataFrame, candidates: pd.DataFrame, ignored: set[str]
     ) -> dict[str, list[str]]:
+        """Return, for each row, the candidates that agree with it in all keys but the `ignored`.
+
+        A key that one side may leave unread has to agree only where both sides have a value.
+        """
         if ignored & {*keys.FILE, keys.DIGEST}:
             ignored = ignored | _SET_BY_A_FILE
         compared = [*POINT_KEYS]
@@ -151,7 +163,7 @@ class Baseline:
         configs = _comparable(pd.concat([rows, candidates]))
         required = configs[[key for key in compared if key not in optional]]
         if keys.REVISION in required and ignored & set(labels.REVISION_KEYS):
-            # A built-in design's revision may follow the link.
+            # A built-in design's revision may depend on the processing.
             apart_from_code = configs[keys.REVISION].map(
                 lambda text: str(Revision.parse(text)._replace(code=""))
             )
@@ -186,7 +198,7 @@ class Baseline:
 
 
 def _comparable(configs: pd.DataFrame) -> pd.DataFrame:
-    """Return the settings with a null only where a key is not read, and not where it is unset."""
+    """Return the settings with nulls only for unread keys. An unset key gets the text `unset`."""
     read = labels.without_unread(configs)
     for key, is_read in (
         ("bs_power_mw", configs["link"] == "downlink"),
@@ -218,6 +230,7 @@ def _from_text(text: str) -> list[tuple[str, str]]:
 
 
 def _from_mapping(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+    """Read a dict, which may be nested, as pairs of a dotted key and its typed value."""
     pairs = []
     for name, value in settings.items():
         if isinstance(value, Mapping):
@@ -229,6 +242,7 @@ def _from_mapping(settings: Mapping[str, Any], prefix: str = "") -> list[tuple[s
 
 
 def _reads_as(text: str, value: Any) -> bool:
+    """Say whether a typed text stands for a stored value."""
     if isinstance(value, str):
         if value.startswith("["):  # a list among a user's own settings is stored as JSON
             return text.strip("[]").replace(", ", ",") == value.strip("[]").replace(", ", ",")

@@ -20,24 +20,26 @@ from pipeline.analysis.terms import CHOICES
 from pipeline.study.keys import DESIGN, REVISION
 
 HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")
-_FOR_WEAKEST = ("se", "fair", "weakest")  # under max-min control these objectives are one
+_FOR_WEAKEST = ("se", "fair", "weakest")  # these objectives agree under max-min control
 _NOTABLE_UNSERVED = 0.01  # the share of unserved users that is worth a note
 
 
 @dataclass(frozen=True)
 class Block:
-    """One point's designs, beside one baseline."""
+    """The rows of one point's designs that are compared with the same baseline."""
 
     point: str  # the settings that tell it from the others
     records: list[dict[Any, Any]]  # rows of the summary, with a `label`
-    remark: str = ""  # on its gains, where the legend does not say all
+    remark: str = ""  # on its baseline, where the legend does not say enough
 
     @property
     def drops(self) -> int:
+        """The most drops that any of the block's designs has."""
         return int(max(row["drops"] for row in self.records))
 
     @property
     def title(self) -> str:
+        """The block's heading: its point, its numbers of drops and seeds, and the remark."""
         seeds = max(row.get("seeds", 1) for row in self.records)
         facts = ["1 drop" if self.drops == 1 else f"{self.drops:,} drops"]
         if seeds > 1:
@@ -53,11 +55,12 @@ class Block:
 
     @property
     def bounds(self) -> list[tuple[str, ...]]:
-        """A row for each power limit in use, from the design with the most drops under it."""
+        """A row of bounds for each power limit in use, from its design with the most drops."""
         bounded = (row for row in self.records if not math.isnan(row["nmse_bound"]))
         by_limit = {row["constraint"]: row for row in sorted(bounded, key=itemgetter("drops"))}
+        # With a pilot for each user of a cell, both limits give the same bounds.
         if any(row["tau"] >= (row["N"] or math.inf) for row in by_limit.values()):
-            by_limit = {"either": max(by_limit.values(), key=itemgetter("drops"))}  # they are equal
+            by_limit = {"either": max(by_limit.values(), key=itemgetter("drops"))}
         lines: list[tuple[str, ...]] = []
         for limit, row in sorted(by_limit.items(), reverse=True):
             se = with_interval(row["se_bound"], math.nan, ".2f")
@@ -66,6 +69,7 @@ class Block:
 
     @property
     def notes(self) -> list[str]:
+        """A note on each design that lacks some of the block's drops."""
         notes = []
         for row in self.records:
             if row["missing"]:
@@ -76,7 +80,7 @@ class Block:
 
 
 class Comparison:
-    """What people are shown of some results: each design's newest version alone."""
+    """A summary for people to read, which has only the newest version of each design."""
 
     def __init__(
         self,
@@ -86,7 +90,7 @@ class Comparison:
         pool_seeds: bool,
     ) -> None:
         self.results, self.filters, self.pool_seeds = results, filters, pool_seeds
-        # Its name, such as `greedy` or `tau=20`, which serves as a `baseline` too.
+        # The baseline as it is typed, such as `greedy` or `tau=20`.
         self.baseline = str(Baseline.of(baseline)) if baseline else baseline_among(results, filters)
         self._parsed_baseline = Baseline.of(self.baseline or BASELINE)
         found = summarize_results(results, filters, self.baseline, pool_seeds, newest_only=True)
@@ -94,6 +98,7 @@ class Comparison:
 
     @cached_property
     def blocks(self) -> list[Block]:
+        """The table's blocks, in reading order."""
         summary = self.summary
         points = labels.point_numbers(summary, self.pool_seeds)
         beside = block_keys(summary, self._parsed_baseline)
@@ -113,12 +118,12 @@ class Comparison:
 
     @cached_property
     def _heading_keys(self) -> tuple[list[str], list[str]]:
-        """The keys that tell the points apart, and those of them that follow from no others."""
+        """The keys that tell the points apart, and the leading ones among those keys."""
         keys = labels.point_keys(self.summary.assign(seed=0) if self.pool_seeds else self.summary)
         return keys, labels.leading_keys(self.summary, labels.choices_first(keys), CHOICES)
 
     def _remark(self, records: list[dict[Any, Any]]) -> str:
-        """Say what a block's gains are over if several rows fit, and if they are unpaired."""
+        """Name a block's baseline if several fit, and say if the comparison is unpaired."""
         row = next((row for row in records if row["baseline_id"]), None)
         if not self._parsed_baseline.point_keys:
             return ""
@@ -147,6 +152,7 @@ class Comparison:
 
     @property
     def about_improvements(self) -> str:
+        """Sentences that name the baseline, and say how the rows are compared with it."""
         caveat = self._parsed_baseline.caveat(self.summary, self.results.configs)
         return f"{self._about_pairing} {caveat}".strip()
 
@@ -169,6 +175,7 @@ class Comparison:
 
     @property
     def legend(self) -> str:
+        """The paragraph that explains the table's columns."""
         has_bounds = any(block.bounds for block in self.blocks)
         return (
             f"± is a 95% interval over drops. {self.about_improvements} "
@@ -179,6 +186,7 @@ class Comparison:
 
     @cached_property
     def notes(self) -> list[str]:
+        """Notes on older versions that are left out, and on max-min power control."""
         chosen = self.results.select(self.filters, narrowing=True)
         older = chosen.drop(self.results.newest(chosen, self.filters).index)
         return [
@@ -188,7 +196,7 @@ class Comparison:
         ] + self._max_min_notes()
 
     def _max_min_notes(self) -> list[str]:
-        """Name the designs that leave a user so weak that max-min control takes all SE away."""
+        """Return a note on designs whose weakest user pulls all SEs down under max-min control."""
         summary = self.summary
         objectives = [key for key in DESIGN if key.endswith(".objective")]
         is_for_weakest = summary[objectives].isin(_FOR_WEAKEST).any(axis=1)
@@ -206,9 +214,10 @@ class Comparison:
 
 
 def baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
-    """Return the usual baseline if it was run at the points shown, and else another design.
+    """Choose the default baseline: `orthogonal` if it was run at a point that is shown.
 
-    That is the plainest of those at most points that have no variants. A lone design has none.
+    Otherwise choose the plainest of the designs that have no variants and were run at the most
+    points. Return None if there is only one design.
     """
     points = labels.point_numbers(results.configs)
     chosen = results.select(filters, narrowing=True)
@@ -222,7 +231,7 @@ def baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
 
 
 def improvement_cell(row: dict[Any, Any], score: str) -> str:
-    """Format the gain in `score`, which is `nmse` or `se`, in per cent with its interval."""
+    """Format the improvement in `score`, `nmse` or `se`, in per cent with its interval."""
     return with_interval(100 * row[f"{score}_gain"], 100 * row[f"{score}_gain_ci"], "+z.1f")
 
 
@@ -242,6 +251,7 @@ def nmse_cell(value: float, half_width: float = math.nan) -> str:
 
 
 def _design_cells(row: dict[Any, Any]) -> tuple[str, ...]:
+    """Format a row of the summary as the cells under HEADER."""
     return (
         row["label"],
         nmse_cell(row["nmse"], row["nmse_ci"]),

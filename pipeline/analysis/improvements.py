@@ -1,4 +1,7 @@
-"""Gains over a baseline with their 95% intervals, on the same drops or on different ones."""
+"""Improvements over a baseline with their 95% intervals, on shared drops or on different ones.
+
+The summary's columns for them keep their released names, such as `se_gain` and `se_gain_ci`.
+"""
 
 import math
 from functools import reduce
@@ -11,11 +14,12 @@ from pipeline.analysis.intervals import mean_interval, ratio_interval
 from pipeline.analysis.percentiles import Percentile
 from pipeline.analysis.resampling import half_width, skewed_mean_interval
 
-SIGNS = {"nmse": -1, "se": 1, "se_weakest": 1}  # which way is better
+SIGNS = {"nmse": -1, "se": 1, "se_weakest": 1}  # 1 where higher is better
 NO_IMPROVEMENTS = {
     f"{score}_gain{ending}": math.nan for score in (*SIGNS, "se_p5") for ending in ("", "_ci")
 }
-_RELATIVE = ("nmse", "se")  # the other gains are differences, as their baseline can be zero
+# The other improvements are differences, because their baseline can be zero.
+_RELATIVE = ("nmse", "se")
 
 
 def score_interval(score: str, values: Real) -> tuple[float, float]:
@@ -25,7 +29,7 @@ def score_interval(score: str, values: Real) -> tuple[float, float]:
 
 
 def on_shared_drops(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Return rows' scores on the drops that all of them have, in one order."""
+    """Narrow several tables of scores to the drops that all of them have, in the same order."""
     if all(frame.index.equals(frames[0].index) for frame in frames):
         return frames
     shared = reduce(pd.Index.intersection, (frame.index for frame in frames))
@@ -33,7 +37,7 @@ def on_shared_drops(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
 
 
 def paired_improvements(scores: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
-    """Return the paired gains in the mean scores, on the drops that both have."""
+    """Return the improvements in the mean scores, paired on the drops that both tables have."""
     scores, baseline = on_shared_drops([scores, baseline])
     columns: dict[str, float] = {}
     for score, sign in SIGNS.items():
@@ -75,9 +79,10 @@ def unpaired_improvements(scores: pd.DataFrame, baseline: pd.DataFrame) -> dict[
 def percentile_improvement(
     whole: list[Percentile], shared: list[Percentile], paired: bool
 ) -> dict[str, float]:
-    """Return the gain in the 5th percentile.
+    """Return the improvement in the 95%-likely SE, with its interval.
 
-    Each list has a row's and then its baseline's: on all drops, and on those with equal names.
+    Each list holds the row's percentile and then the baseline's. In `whole` each is taken over all
+    its drops, and in `shared` over the drops with the same seed and number on both sides.
     """
     ours, theirs = shared if paired else whole
     if [ours, theirs] == shared:

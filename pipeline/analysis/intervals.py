@@ -30,7 +30,8 @@ def ratio_interval(values: Real, baseline: Real) -> tuple[float, float]:
 class Histogram:
     """Counts of non-negative numbers in bins under 1% wide, with no range to choose beforehand.
 
-    Such doubles are ordered as their bit patterns are, so a number's bin is its leading bits.
+    Non-negative doubles are ordered as their bit patterns are, so a number's bin is its leading
+    bits.
     """
 
     _DROPPED_BITS = 45
@@ -42,6 +43,7 @@ class Histogram:
 
     @classmethod
     def bins(cls, values: Real) -> NDArray[np.int64]:
+        """Return the number of each value's bin."""
         return np.maximum(values, cls._FLOOR).view(np.int64) >> cls._DROPPED_BITS
 
     def add(self, values: Real) -> None:
@@ -56,10 +58,7 @@ class Histogram:
         return middles.view(np.float64), running / max(self._counts.total(), 1)
 
     def locate(self, share: float) -> tuple[int, int]:
-        """Find the least value with `share` of all at or below it.
-
-        Return its bin and rank there.
-        """
+        """Return the bin of the quantile `share`, and the quantile's rank within that bin."""
         rank = max(math.ceil(share * self._counts.total() - 1e-9) - 1, 0)
         for number in sorted(self._counts):
             if rank < self._counts[number]:

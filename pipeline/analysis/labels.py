@@ -37,14 +37,14 @@ def owner(key: str) -> str | None:
 
 
 def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series[int]":
-    """Number the configs by their point: equal numbers share drops and are scored alike."""
+    """Give the configs of each point one number. They share their drops and their processing."""
     model = configs[REVISION].map(lambda text: Revision.parse(text).model)
     keys = [key for key in POINT_KEYS if key != "seed" or not pool_seeds]
     return group_numbers(configs[keys].assign(model=model))
 
 
 def group_numbers(rows: pd.DataFrame) -> "pd.Series[int]":
-    """Give equal rows the same number. With forty columns pandas' grouping is far slower."""
+    """Give equal rows the same number. With forty columns, pandas' own grouping is far slower."""
     numbers: dict[Any, int] = {}
     values = np.where(rows.isna(), np.array(None), rows.to_numpy(object)).tolist()
     return pd.Series([numbers.setdefault(tuple(row), len(numbers)) for row in values], rows.index)
@@ -56,7 +56,7 @@ def varying(configs: pd.DataFrame, keys: Iterable[str]) -> list[str]:
 
 
 def without_unread(configs: pd.DataFrame) -> pd.DataFrame:
-    """Return the settings with nulls for those keys of cooperation that a link does not read."""
+    """Return the settings with nulls for the keys of cooperation that a config does not read."""
     is_cooperative = configs["serving"].fillna(0) != 1
     adds_outputs = is_cooperative & (configs["operation"] == "distributed")
     return configs.assign(
@@ -108,6 +108,7 @@ def in_step(configs: pd.DataFrame, key: str, other: str) -> bool:
 
 
 def _settles(configs: pd.DataFrame, causes: list[str], key: str) -> bool:
+    """Say whether the values of the keys `causes` determine the value of `key`."""
     return group_numbers(configs[causes]).max() == group_numbers(configs[[*causes, key]]).max()
 
 
@@ -137,14 +138,15 @@ def describe(row: Mapping[Any, Any], keys: Iterable[str]) -> str:
 
 
 def choices_first(keys: Sequence[str]) -> list[str]:
-    """Return the keys as τ, then choices, then what may follow them."""
+    """Order keys: τ, then the choices of scenario and processing, and then all others."""
     return [key for key in dict.fromkeys(["tau", *CHOICES, *keys]) if key in keys]
 
 
 def worth_naming(row: Mapping[Any, Any], keys: Sequence[str], leading: Sequence[str]) -> list[str]:
-    """Return the keys to name. Of very many, they are the leading and the changed ones.
+    """Return the keys that a row's heading should name.
 
-    A key is changed if it is away from its network's default.
+    These are all `keys` if they are few. Otherwise they are the `leading` keys, and those whose
+    value is not the default of the row's network.
     """
     if len(keys) <= _MOST_KEYS:
         return list(keys)

@@ -1,4 +1,4 @@
-"""The answers: the best design at a point, a design's best τ, and whether one design wins."""
+"""Ranking designs or pilot lengths by their paired differences, and the verdict on one design."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -25,11 +25,11 @@ class Ranking(NamedTuple):
     runner_up: str | None
     lead: tuple[float, float]  # over the runner-up, in the score's unit, and its interval
     tied: list[str]  # those that are not significantly worse
-    drops: int  # that all of them have
+    drops: int  # the number that all the rows share
 
 
 def rank(comparison: Comparison, row_ids: Sequence[str], score: str) -> Ranking | None:
-    """Rank rows by their paired differences, on the drops that they share. None without any."""
+    """Rank rows by their paired differences on shared drops. Return None if they share none."""
     frames = on_shared_drops([comparison.drops[row] for row in row_ids])
     if frames[0].empty:
         return None
@@ -106,7 +106,7 @@ def _worst_first(outcome: dict[str, Any]) -> tuple[int, float]:
 
 
 def _against_rival(comparison: Comparison, rival: wording.Row, score: str) -> dict[str, Any]:
-    """Return how a row's baseline fares against that row."""
+    """Return the verdict and the lead of the judged design, which is this rival's baseline."""
     if score == "se_p5":
         lead, width = -rival["se_p5_gain"], rival["se_p5_gain_ci"]
         if abs(lead) <= _rounding(rival["se_p5"]):
@@ -125,10 +125,11 @@ def _against_rival(comparison: Comparison, rival: wording.Row, score: str) -> di
 
 
 def _lead(ours: Real, theirs: Real, score: str) -> tuple[float, float]:
-    """Return the mean paired difference and its interval. What rounding could cause is none."""
+    """Return the mean paired difference and its interval. A rounding error counts as zero."""
     lead, width = score_interval(score, ours - theirs)
     return (0.0 if abs(lead) <= _rounding(ours.mean()) else lead), width
 
 
 def _rounding(score: float) -> float:
+    """Return the largest difference from this score that is put down to rounding."""
     return _ROUNDING * (1e-3 + abs(score))

@@ -1,4 +1,4 @@
-"""The users' 5th percentile, and how it varies when whole drops are resampled."""
+"""The 95%-likely SE, which is the users' 5th percentile, and how it varies over resampled drops."""
 
 import math
 from functools import cached_property
@@ -11,15 +11,15 @@ from pipeline.analysis import resampling
 from pipeline.analysis.intervals import Histogram
 
 SHARE = 0.05
-_BAND = 5  # standard errors of the share, to either side, within which the resamples stay
-_GRID = 96  # values in that band, between which the distribution is taken to be straight
+_BAND = 5  # resamples stay within so many standard errors of the share
+_GRID = 96  # the CDF is interpolated linearly between so many values in that band
 
 
 class Percentile:
-    """The exact percentile of some drops' users, gathered in two passes and bounded memory.
+    """The exact 5th percentile of the users' SE, found in two passes and in bounded memory.
 
-    Give every user to `count`, and then to `collect`, in any order and in any pieces. `place` says
-    which of the drops, from 0, each user is in.
+    Pass every user to `count`, and then every user to `collect`, in any order and in any pieces.
+    `place` holds each user's drop, numbered from 0 among these drops.
     """
 
     def __init__(self, drops: int) -> None:
@@ -66,7 +66,7 @@ class Percentile:
 
     @cached_property
     def errors(self) -> Real:
-        """How far each resample's percentile is from the value. Equal drops are resampled alike."""
+        """Each resample's percentile minus `value`. Equally many drops get the same resamples."""
         if self.drops < 2:
             return np.full(resampling.RESAMPLES, math.nan)
         values, groups = self._sorted

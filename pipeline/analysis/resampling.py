@@ -17,7 +17,8 @@ RESAMPLES = 1000
 MOST_GROUPS = 500
 _SEED = 5
 _FEWEST_DROPS = 10  # with fewer, resamples have too few different drops to show their spread
-_MOST_WIDENING = 4  # over Student's interval. Resamples that miss a lone outlier ask for any width
+# Times Student's interval. Without a cap, resamples that miss a lone outlier would give any width.
+_MOST_WIDENING = 4
 
 
 @lru_cache(maxsize=4)

@@ -1,4 +1,4 @@
-"""Reading results back."""
+"""Opening a results folder, filtering its configs, and loading its rows."""
 
 import json
 import os
@@ -35,7 +35,9 @@ Filters = Mapping[str, Any]  # for each column, a value or a list of values
 class Results:
     """A results folder as it stands now. Rows that a running sweep adds later are not seen.
 
-    `requested` narrows it to some configs and their first drops, by `config_id`.
+    `requested` maps each `config_id` to a number of drops, and hides all other configs and drops.
+    `settings` and `configs` hold the configs' settings, as dicts and as a table. `stored` holds the
+    drops that each table has for each config.
     """
 
     def __init__(self, folder: Location, requested: Mapping[str, int] | None = None) -> None:
@@ -43,7 +45,7 @@ class Results:
         self._catalog = catalog = Catalog(self.folder, say)
         pending = ledgers.read(self.folder, "pending")
         for name, damage in catalog.damaged.items():
-            # Part of a copy, beside the whole original, does no harm.
+            # A half-written copy of a part does no harm if the whole original is there too.
             is_copy = any(
                 name.startswith(whole_name.removesuffix(".parquet")) for whole_name in catalog.parts
             )
@@ -77,7 +79,7 @@ class Results:
 
     @cached_property
     def superseded(self) -> set[str]:
-        """The configs of a design's older versions: of its code, or of the files that it reads."""
+        """The configs that a later version of their design's code or input files has replaced."""
         times = ledgers.last_run(self._catalog)
         corrected = {key: _corrected_revision(config) for key, config in self.settings.items()}
         older: set[str] = set()
@@ -103,7 +105,8 @@ class Results:
     def select(self, filters: Filters, narrowing: bool = False) -> pd.DataFrame:
         """Return the configs whose settings pass the filters.
 
-        With `narrowing`, a design's own key leaves the other designs alone.
+        With `narrowing`, a filter on a design's own key, such as `joint.objective`, applies to that
+        design only, and all other designs pass.
         """
         configs = everything = self.configs.reset_index()
         for key, wanted in filters.items():
@@ -131,12 +134,13 @@ class Results:
     def scan_drops(
         self, table: str, columns: Iterable[str], wanted: DropsByConfig
     ) -> Iterator[pa.Table]:
+        """Yield these columns and the keys of the wanted drops, a few megabytes at a time."""
         return self._catalog.scan(table, columns, wanted)
 
     def by_config(
         self, table: str, columns: list[str], configs: Iterable[str]
     ) -> Iterator[tuple[str, pa.Table]]:
-        """Yield the rows of `scan` in pieces that each hold whole drops of one config."""
+        """Yield these configs' stored rows, in pieces that each hold whole drops of one config."""
         stored = self.stored[parts.counted(table)]
         wanted = {config_id: stored[config_id] for config_id in configs if config_id in stored}
         last_drops: dict[str, pa.Table] = {}  # which may go on in the next piece
@@ -155,7 +159,7 @@ class Results:
     def group_means(
         self, column: str, by: list[str], configs: Iterable[str]
     ) -> Iterator[tuple[str, Real]]:
-        """Yield the means of a column over the users of each drop, or of each cell."""
+        """Yield the means of a column of `users`, with the users grouped by the columns `by`."""
         for config_id, rows in self.by_config("users", [column, *by], configs):
             groups = rows.group_by(by, use_threads=False).aggregate([(column, "mean")])
             yield config_id, groups[f"{column}_mean"].to_numpy()
@@ -163,7 +167,7 @@ class Results:
     def matching(
         self, filters: Filters, table: str = "drops"
     ) -> tuple[DropsByConfig, pd.DataFrame]:
-        """Return the results that pass filters on settings and on `drop`, and their configs."""
+        """Return the stored drops that pass filters on settings and `drop`, and the configs."""
         configs = self.select({key: wanted for key, wanted in filters.items() if key != "drop"})
         matched = self.stored[parts.counted(table)]
         matched = {key: matched[key] for key in configs.index if key in matched}
@@ -229,10 +233,10 @@ def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
 
 
 def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
-    """Return a row's link settings, as keywords for `uplink_se` or `downlink_se`.
+    """Return a row's processing, as keywords for `uplink_se` or `downlink_se`.
 
-    The filters are those of `load`, and must leave one link. Where the SE was simulated they must
-    leave one drop too, and `rng` repeats its draws.
+    The filters are those of `load`, and the rows that pass must all have the same processing. Where
+    the SE was simulated, the filters must leave one drop too, and `rng` repeats its channel draws.
     """
     results = Results(folder)
     matched, configs = results.matching(filters)
@@ -257,7 +261,7 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
 
 
 def distinguishing_keys(configs: pd.DataFrame) -> list[str]:
-    """Return the settings to choose between these configs by."""
+    """Return the keys that tell these configs apart, for a message that asks for a filter."""
     varying = [str(key) for key in configs if key != CUSTOM and configs[key].nunique() > 1]
     varying = [key for key in varying if key != keys.REVISION or "design" not in varying]
     if varying or len(configs) < 2:
@@ -268,6 +272,7 @@ def distinguishing_keys(configs: pd.DataFrame) -> list[str]:
 
 
 def as_list(wanted: Any) -> list[Any]:
+    """Return several values as a list, and a single value or a string as a list of one."""
     several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
     return list(wanted) if several else [wanted]
 
@@ -296,6 +301,7 @@ def settings_table(settings: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
 
 
 def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a config's settings, with `custom.NAME.KEY` for each key of a user's design."""
     row = {key: settings.get(key) for key in tables.SETTINGS}
     for key, value in json.loads(settings.get(CUSTOM, "{}")).items():
         plain = json.dumps(value) if isinstance(value, list | dict) or value is None else value
@@ -304,7 +310,10 @@ def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _corrected_revision(settings: Mapping[str, Any]) -> str | None:
-    """Return the revision of a built-in design that was corrected on some links only, as this."""
+    """Return a built-in design's special revision for this processing, or None if it has none.
+
+    A design has such a revision where it was corrected for some kinds of processing only.
+    """
     name = settings["design"]
     if settings.get(CUSTOM) or name not in BUILT_IN:
         return None
@@ -317,6 +326,7 @@ def _corrected_revision(settings: Mapping[str, Any]) -> str | None:
 
 
 def _code_family(settings: Mapping[str, Any]) -> Any:
+    """Return what the configs share whose versions of a design's code replace each other."""
     return settings["design"], json.loads(settings.get(CUSTOM, "{}")).get("_target_")
 
 
@@ -325,5 +335,6 @@ def _code_version(settings: Mapping[str, Any]) -> str:
 
 
 def _input_family(settings: Mapping[str, Any]) -> Any:
+    """Return what the configs share whose versions of a design's input files replace each other."""
     name = settings["design"]
     return name, settings.get(CUSTOM), *sorted(keys.section(name, settings).items())

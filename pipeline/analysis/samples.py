@@ -1,4 +1,4 @@
-"""Reading the scores behind a summary's rows: by drop, and of the users' lowest twentieth."""
+"""Reading the scores behind a summary's rows: those of each drop, and the users' 5th percentile."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -29,9 +29,13 @@ def has_fixed_drops(settings: Mapping[str, Any]) -> bool:
 
 
 class Samples:
-    """The scores of some pools, and of the drops that each of the `pairs` of pools shares.
+    """The scores of a summary's rows, each of which is a seed pool.
 
-    A drop is named by the number seed + i·drop, which NumPy and pandas sort and match quickly.
+    `drops`, `percentile` and `unserved` have an entry for each row. `shared_percentiles` has the
+    two percentiles of each of the `pairs` of rows, on the drops that both rows have.
+
+    A drop is named by the complex number seed + i·drop, which NumPy and pandas sort and match
+    quickly.
     """
 
     def __init__(
@@ -58,6 +62,7 @@ class Samples:
         return np.asarray((0 if has_fixed_drops(settings) else settings["seed"]) + 1j * drops)
 
     def _stored_names(self, row_id: str) -> Complex:
+        """Return the sorted names of a row's stored drops, each once."""
         stored, none = self._results.stored["drops"], np.empty(0, int)
         names = [
             self._drop_names(member, stored.get(member, none)) for member in self._pools[row_id]
@@ -66,6 +71,7 @@ class Samples:
         return np.asarray(ordered[np.diff(ordered, prepend=-1) != 0])
 
     def _percentile_on(self, row_id: str, names: Complex) -> Percentile:
+        """Return a row's percentile on these drops. It is made once, and filled in later."""
         for known, percentile in self._percentiles[row_id]:
             if np.array_equal(known, names):
                 return percentile
@@ -73,7 +79,7 @@ class Samples:
         return self._percentiles[row_id][-1][1]
 
     def _read_users(self) -> dict[str, list[pa.Table]]:
-        """Fill in the percentiles and `unserved`, and return the least SE and users by drop."""
+        """Fill in the percentiles and `unserved`. Return each drop's least SE and user count."""
         unserved: Counter[str] = Counter()
         users: Counter[str] = Counter()
         by_drop = defaultdict(list)

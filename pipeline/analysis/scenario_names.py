@@ -1,4 +1,4 @@
-"""Telling apart whole scenarios, which differ in many settings at once."""
+"""Naming the scenarios of a sweep, which differ in many settings at once."""
 
 from itertools import permutations
 
@@ -14,7 +14,8 @@ _PUBLISHED = ("bjornson2017", "demir2021", "ngo2017")
 def scenario_names(configs: pd.DataFrame) -> "pd.Series[str] | None":
     """Name each row's scenario, if several keys of the propagation only ever change together.
 
-    One with the propagation of a published scenario has its name, and the others have numbers.
+    A scenario with the propagation of a published one gets that one's name, and the others get
+    numbers. Return None if there are no such scenarios, or if the keys themselves name them better.
     """
     pairs = permutations(labels.varying(configs, DRAWN), 2)
     together = list(

@@ -23,7 +23,7 @@ from pipeline.study.settings import NetworkSettings
 def load_network(
     folder: Location = "results", *, gains_file: Location | None = None, **filters: Any
 ) -> Network:
-    """Return the very drop that was scored. The filters are those of `load`, and must leave one.
+    """Return the network of the one stored drop that passes the filters, which are as in `load`.
 
     A gains file is read again, and must not have changed. Name it in `gains_file` if it has moved.
     """
@@ -47,7 +47,7 @@ def load_network(
 def drops_of(
     results: Results, config_id: str, drops: Iterable[int], gains_file: Location | None = None
 ) -> Iterator[Drop]:
-    """Make a config's drops again, each with what its gains file has for it."""
+    """Yield these drops of a stored config, drawn again or read again from its gains file."""
     stored = results.settings[config_id]
     if Revision.parse(stored[keys.REVISION]).model != str(MODEL_REVISION):
         raise InputError("another release drew these drops, in another way: use that release")

@@ -1,4 +1,4 @@
-"""Means, intervals and paired gains. Rows with different settings are never pooled, seeds aside."""
+"""The summary: means, intervals and improvements. Configs are pooled over seeds only."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -28,9 +28,11 @@ from pipeline.study.settings import DROP_KEYS
 
 
 class Summary(NamedTuple):
+    """The summary's table, with the configs and the drops behind each row, by its `config_id`."""
+
     table: pd.DataFrame
     pools: SeedPools
-    drops: Mapping[str, pd.DataFrame]  # the scores behind each row, indexed by what makes a drop
+    drops: Mapping[str, pd.DataFrame]  # a row's scores on each of its drops
 
 
 def summarize(
@@ -40,13 +42,17 @@ def summarize(
     pool_seeds: bool = False,
     **filters: Any,
 ) -> pd.DataFrame:
-    """Return a row for each point and design: its settings, means, 95% intervals and paired gains.
+    """Return a row for each point and design, with its settings, mean scores and improvements.
 
-    `*_ci` is half an interval's width, taken over drops. A gain is positive when the row beats its
-    baseline. `baseline` is a design's name, or settings such as `{"tau": 20}` that take the place
-    of the row's own. `paired` says whether the two have the same drops. Where several rows fit, a
-    design has a row for each: see `baseline_id`. `pool_seeds` counts further seeds as further
-    drops. Filters are those of `load`, but a design's key narrows it alone.
+    A column `*_gain` is the improvement over the baseline, and is positive when the row is better.
+    A column `*_ci` is half the width of a 95% interval over drops.
+
+    `baseline` is a design's name, or settings such as `{"tau": 20}` that take the place of the
+    row's own. `paired` says whether the row and its baseline have the same drops. Where several
+    baselines fit, a design has a row for each, and `baseline_id` names the baseline.
+
+    `pool_seeds` counts further seeds as further drops. The filters are those of `load`, except that
+    a filter on a design's own key, such as `joint.objective`, keeps all other designs.
     """
     return summary_frame(Results(folder), filters, baseline, pool_seeds)
 
@@ -54,7 +60,7 @@ def summarize(
 def summary_frame(
     results: Results, filters: Mapping[str, Any], baseline: BaselineChoice | None, pool_seeds: bool
 ) -> pd.DataFrame:
-    """Return the summary's table, and say if its gains include more than the baseline names."""
+    """Return the summary's table, with a note if rows and baselines differ in further keys."""
     table = summarize_results(results, filters, baseline, pool_seeds).table
     if baseline and (caveat := Baseline.of(baseline).caveat(table, results.configs)):
         say(f"note: {caveat}")
@@ -128,9 +134,10 @@ def _baselines_by_row(matches: Mapping[str, list[str]], pools: SeedPools) -> dic
 
 
 def block_keys(table: pd.DataFrame, baseline: Baseline) -> "pd.Series[Any]":
-    """Return what a point's rows share if they are to stand side by side.
+    """Return a value for each row, which the rows of one block share within their point.
 
-    That is their baseline, or where each design has its own, which of its baselines the row has.
+    The value is the row's baseline. If each design is compared with itself, the value instead
+    counts the row's several baselines from 0.
     """
     if baseline.design:
         return table["baseline_id"].astype(object).fillna("")
@@ -138,6 +145,7 @@ def block_keys(table: pd.DataFrame, baseline: Baseline) -> "pd.Series[Any]":
 
 
 def _in_reading_order(table: pd.DataFrame, baseline: Baseline, pool_seeds: bool) -> pd.DataFrame:
+    """Sort the summary by point, then by block, and then by design."""
     if baseline.design and not baseline.point_keys:
         return labels.in_reading_order(table, pool_seeds)
     # The baselines lie at other points, so their own places in the table give no order.
@@ -151,7 +159,10 @@ def _in_reading_order(table: pd.DataFrame, baseline: Baseline, pool_seeds: bool)
 def _candidates(
     results: Results, baseline: Baseline, filters: Mapping[str, Any], pool_seeds: bool
 ) -> pd.DataFrame:
-    """Return the configs that have the baseline's settings, and that the filters leave to it."""
+    """Return the configs that have the baseline's settings and pass the filters on baselines.
+
+    Those are the filters on the seed and on the own keys of the baseline's design.
+    """
     if pool_seeds and "seed" in baseline.settings:
         raise InputError(
             f"the baseline {baseline} names a seed, but seeds are pooled: add --by-seed"
@@ -166,6 +177,7 @@ def _candidates(
 
 
 def _scores(samples: Samples, row_id: str) -> dict[str, Any]:
+    """Return a row's columns for its power limit, scores, intervals and bounds."""
     drops, percentile = samples.drops[row_id], samples.percentile[row_id]
     limit = "per_user" if drops["per_user"].any() else "spectral"
     row: dict[str, Any] = {"constraint": limit if len(drops) else None}
@@ -177,6 +189,7 @@ def _scores(samples: Samples, row_id: str) -> dict[str, Any]:
 
 
 def _improvements(samples: Samples, row_id: str, baseline_id: str, paired: bool) -> dict[str, Any]:
+    """Return a row's columns for its improvements over one baseline."""
     ours, theirs = samples.drops[row_id], samples.drops[baseline_id]
     if row_id == baseline_id or ours.empty or theirs.empty:
         return {"paired": None} | NO_IMPROVEMENTS

@@ -26,7 +26,7 @@ class Term:
     where: Mapping[tuple[str, str], Values] = field(default_factory=dict)
 
 
-# By a caption's sentences. Each gives an alternative for every value of its first key.
+# Each topic is one sentence of a caption. It has an alternative for each value of its first key.
 TOPICS: dict[str, dict[str, Term]] = {
     "Network": {
         "network": Term(
@@ -160,8 +160,9 @@ TOPICS: dict[str, dict[str, Term]] = {
 }
 TERMS = {key: term for topic in TOPICS.values() for key, term in topic.items()}
 
-# Choices of the scenario get a panel each. Those of the processing may share one, as lines.
-SCENARIO_NAME = "scenario"  # no setting, but a name for many that change together
+# A choice is a key whose values are names. Each choice of scenario gets its own panel, while the
+# choices of processing may share a panel, as lines.
+SCENARIO_NAME = "scenario"  # a column that names many settings which change together
 SCENARIO = (SCENARIO_NAME, "network", "fading", "link")
 PROCESSING = (
     *("operation", "receiver", "clusters", "weights"),

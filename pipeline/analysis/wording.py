@@ -27,7 +27,7 @@ _OFF_BY_DEFAULT = ("network.decorrelation_km", "network.breakpoints_km")
 
 
 def term(key: str) -> Term:
-    """Return the words for a setting or a score. Without any, its name is the key."""
+    """Return the words for a setting or a score. A key without any is named as it is typed."""
     if key in keys.DESIGN:
         return Term(_option_words(key.replace(".", " ")))
     if design := labels.owner(key):
@@ -53,6 +53,7 @@ def score_name(y: str) -> str:
 
 
 def capital(text: str) -> str:
+    """Capitalise the first letter, and leave the others as they are."""
     return text[:1].upper() + text[1:]
 
 
@@ -94,7 +95,7 @@ def setting(key: str, row: Row) -> str:
 
 
 def design_name(design: str, label: str, renamed: Mapping[str, str]) -> str:
-    """Word a label such as `joint per_user`. The user's name for it, or for its design, wins."""
+    """Put a label such as `joint per_user` into words, with the user's names in `renamed`."""
     if label in renamed:
         return renamed[label]
     variant = label.removeprefix(design)
@@ -104,7 +105,7 @@ def design_name(design: str, label: str, renamed: Mapping[str, str]) -> str:
 
 
 def check_labels(renamed: Mapping[str, str], configs: pd.DataFrame) -> None:
-    """Refuse a label for nothing that is stored, and one that two things would share."""
+    """Refuse a user's label that names nothing stored, or that two lines would share."""
     if not isinstance(renamed, Mapping):
         raise InputError(f"labels={renamed!r} is not valid: give a dict, as in {{'joint': 'Ours'}}")
     designs = [*configs["design"], *labels.design_labels(configs)]
@@ -121,6 +122,7 @@ def check_labels(renamed: Mapping[str, str], configs: pd.DataFrame) -> None:
 
 
 def listed(values: Iterable[Any], last_word: str = "or") -> str:
+    """List values as in a sentence: `a, b or c`."""
     *first, last = map(labels.text, values)
     return f"{', '.join(first)} {last_word} {last}" if first else last
 
@@ -156,7 +158,7 @@ def _is_random_in_effect(baselines: pd.DataFrame) -> bool:
 
 
 def _as_read(configs: pd.DataFrame) -> pd.DataFrame:
-    """Return the settings without those that are switched off, or that need several serving BSs."""
+    """Return the settings for a caption, with nulls for the keys that have no effect."""
     files = configs["network.path"].map(lambda path: PurePath(path).name, na_action="ignore")
     # The operation stays beside one serving BS, unless no config has several.
     read = labels.without_unread(configs).assign(operation=configs["operation"])
@@ -167,6 +169,7 @@ def _as_read(configs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _value_words(key: str, row: Row) -> tuple[str, str] | None:
+    """Return the legend's name and the caption's phrase for a row's value, if it has them."""
     values = dict(term(key).values)
     if row.get("serving") == 1:  # a lone serving BS has no operation to choose
         row = {**row, "operation": None}
@@ -177,10 +180,12 @@ def _value_words(key: str, row: Row) -> tuple[str, str] | None:
 
 
 def _phrases(rows: pd.DataFrame, names: Iterable[Any]) -> str:
+    """Join the phrases for those of the keys `names` that have a value in these rows."""
     return ", ".join(_phrase(rows, key) for key in names if rows[key].notna().any())
 
 
 def _phrase(rows: pd.DataFrame, key: str) -> str:
+    """Return a caption's phrase for all the values that a key has in these rows."""
     words = term(key)
     if not words.values:
         values = _values(rows, key)
@@ -218,12 +223,13 @@ def _options(rows: pd.DataFrame, options: list[str]) -> str:
 
 
 def _option_words(text: str) -> str:
+    """Put the typed settings of a built-in design into words: `per_user` becomes `per-user`."""
     worded = re.sub(r"\w+", lambda word: OPTIONS.get(word[0], word[0]), text)
     return worded.replace("max_", "max. ").replace("=", " = ")
 
 
 def _values(rows: pd.DataFrame, key: str) -> str:
-    """List a key's values. Of many numbers, it gives the ends."""
+    """List a key's values. Many numbers are given as a range."""
     values = rows[key].dropna().unique()
     if keys.kind(key) is tuple:
         return listed(value or "none" for value in sorted(values))

@@ -20,12 +20,14 @@ _RANGE = re.compile(r"range\((\d{1,7})(?:, ?(\d{1,7}))?(?:, ?([1-9]\d*))?\)")
 
 
 class Parser(FlagParser):
+    """The parser of a command that reads stored results."""
+
     def add_filters(self) -> None:
         self.add_argument("filters", nargs="*", metavar="key=value", help="only these: tau=6,10")
 
 
 def open_results(parser: Parser, arguments: list[str]) -> tuple["Results", dict[str, Any], Any]:
-    """Return the results, the filters and the flags of `summary` and `report`."""
+    """Parse the arguments of `summary` or `report`, and return results, filters and flags."""
     default = keys.COMMAND["out"].default
     parser.add_argument("folder", nargs="?", default=default, metavar="DIR", help="the results")
     parser.add_filters()
@@ -42,7 +44,7 @@ def open_results(parser: Parser, arguments: list[str]) -> tuple["Results", dict[
 
 
 def parse_filters(words: Iterable[str]) -> dict[str, list[Any]]:
-    """Read `key=a,b`, `key=[a,b]` or `key=range(a,b)`."""
+    """Read filters of the forms `key=a,b`, `key=[a,b]` and `key=range(a,b)`."""
     filters = {}
     for word in words:
         key, equals, text = word.partition("=")
@@ -59,7 +61,7 @@ def parse_filters(words: Iterable[str]) -> dict[str, list[Any]]:
 
 
 def unmatched(words: Iterable[str], results: "Results") -> Iterator[str]:
-    """Yield `key=value` for each value in a list that nothing stored has, while others match."""
+    """Yield `key=value` for each listed value that matches nothing, if others in its list match."""
     for word in words:
         (key,) = parse_filters([word])
         items = word.partition("=")[2].strip("[]").split(",")

@@ -50,6 +50,7 @@ def main(arguments: list[str]) -> int:
 
 
 def _agrees(question: str) -> bool:
+    """Ask the user a question. Without any input, the answer is no."""
     with suppress(EOFError, OSError):
         return input(question).strip().lower() in ("y", "yes")
     print()

@@ -42,12 +42,14 @@ def main(arguments: list[str]) -> int:
 
 
 def _check_baseline(plan: Plan, baseline: str) -> None:
+    """Call `check_planned`, which is imported only now because it needs pandas."""
     from pipeline.analysis.baselines import check_planned
 
     check_planned(plan, baseline)
 
 
 def _pools_seeds(baseline: str | None) -> bool:
+    """Say whether the table pools the seeds, as it does unless the baseline names a seed."""
     from pipeline.analysis.baselines import Baseline
 
     return not baseline or "seed" not in Baseline.of(baseline).settings

@@ -14,7 +14,7 @@ Row = tuple[str, ...]
 
 
 class _Columns:
-    """The columns' widths for some rows. Names get the room that the numbers leave."""
+    """Column widths that fit some rows. The designs' names get the room that the numbers leave."""
 
     def __init__(self, rows: list[Row]) -> None:
         name, *others = (max(map(len, column)) for column in zip(HEADER, *rows, strict=True))
@@ -60,6 +60,7 @@ def print_summary(
 
 
 def _rows(block: Block) -> list[Row]:
+    """Return a block's rows and bounds, without the space before each ±."""
     return [
         (name, *(cell.replace(" ±", "±") for cell in cells))
         for name, *cells in block.rows + block.bounds

@@ -5,7 +5,7 @@ from typing import Any
 
 
 class _JoinRepeats(Action):
-    """Makes one text of a flag that is given several times."""
+    """Joins the values of a repeated flag into one text."""
 
     def __call__(self, parser: Any, flags: Namespace, text: Any, option: Any = None) -> None:
         flags.baseline = f"{flags.baseline} {text}" if flags.baseline else text

@@ -19,10 +19,10 @@ from pipeline.study.sweep import Sweep, literal
 
 
 class Finished(NamedTuple):
-    """What a run that was not interrupted hands back."""
+    """What a run returns if it was not interrupted."""
 
-    plan: Plan  # with the drops that it took
-    failed: int  # results
+    plan: Plan  # with the numbers of drops that the run took
+    failed: int  # the number of failed results
     first_failure: str
     baseline: str | None
 
@@ -35,10 +35,14 @@ def run_study(
     check_baseline: Callable[[Plan, str], None],
     meanwhile: Callable[[], object] = lambda: None,
 ) -> Finished | None:
-    """Compute what is missing.
+    """Plan a study, and compute the results that its folder lacks.
 
-    `words` are flags and overrides, `values` further keys with the values that each sweeps, and
-    `functions` designs by name. Return None if a flag asked for something else, such as help.
+    `words` are the flags and overrides. `values` holds further keys with the values that each
+    sweeps, and `functions` holds designs by name. `command` is stored as provenance.
+    `check_baseline` may refuse the flag `--baseline` before any work, and `meanwhile` is called
+    while Ray starts.
+
+    Return None if a flag asked for something else, such as help.
     """
     flags = _parser().parse_intermixed_args(words)
     folder = local_path(flags.config_dir) if flags.config_dir else None

@@ -18,7 +18,10 @@ from pipeline.worker.warming import link_kernels, warm_design, warm_link
 
 @contextmanager
 def ahead(configs: Iterable[Config]) -> Iterator[None]:
-    """Give compiling a head start. A worker compiles what it then lacks, or waits for these."""
+    """Compile these configs' kernels in other processes meanwhile.
+
+    A worker that needs a kernel waits for its process, or compiles the kernel itself.
+    """
     jobs: dict[str, tuple[Config, bool]] = {}
     for config in configs:
         if config.design.options and config.design.options.is_compiled:

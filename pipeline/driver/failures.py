@@ -19,7 +19,7 @@ _MOST_LISTED = 5  # for each design and point
 
 
 class Failures:
-    """Reports the failed drops that it is called with, and only counts those that repeat."""
+    """Reports each failed drop that it is called with, unless the same cause was reported."""
 
     def __init__(self, config_dir: Path | None) -> None:
         self._config_dir = config_dir
@@ -57,6 +57,7 @@ class Failures:
         say(f"  to reproduce: {self._how_to_reproduce(failure.config, failure.drop)}")
 
     def _how_to_reproduce(self, config: Config, drop: int) -> str:
+        """Return the command that runs this drop alone, or advice for a passed function."""
         name, custom = config.design.name, json.loads(config.design.custom or "{}")
         if custom.get(TARGET) == PASSED:
             return f"the same call with '--drop={drop}', which shows the traceback"

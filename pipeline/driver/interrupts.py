@@ -29,7 +29,7 @@ class Interrupts:
 
     @contextmanager
     def at_once(self) -> Iterator[None]:
-        """Let a signal raise meanwhile, for work in this process that never looks at the flag."""
+        """Let a signal raise KeyboardInterrupt meanwhile, for work that never checks the flag."""
         self._at_once = True
         try:
             yield

@@ -111,6 +111,7 @@ class Loop:
         return bool(self.scheduler.has_more or self.pool.busy or self._drafts or self._merges)
 
     def _collect(self, timeout: float) -> None:
+        """Take in the tasks that have ended, waiting up to `timeout` seconds for the first."""
         for task, outcome in self.pool.finished(timeout):
             if isinstance(task, Merge):
                 self._merges_running -= 1
@@ -124,6 +125,7 @@ class Loop:
                 self._after_loss(task, outcome)
 
     def _accept(self, batch: Batch, outcome: Outcome) -> None:
+        """Count a batch's outcome, report its notes and failures, and start writing its part."""
         if outcome.fatal:
             raise RunError(f"a worker cannot compute ({outcome.fatal})")
         self.tally.seconds.setdefault("first result", time.monotonic() - self._started)
@@ -144,6 +146,7 @@ class Loop:
         self.interrupts.happened |= outcome.interrupted is not None
 
     def _after_loss(self, batch: Batch, lost: Lost) -> None:
+        """Queue a lost batch again, or fail its drops if it has used up its tries."""
         if not self.scheduler.retry(batch, lost, self.pool.capacity):
             for work in batch.work:
                 for drop in work.drops:
@@ -155,6 +158,7 @@ class Loop:
         self.progress.advance(1)
 
     def _draft(self, encoded: Encoded, merge: Merge | None) -> None:
+        """Start writing a part's drafts in a thread. `merge` is the merge that made it, if any."""
         written = self._threads.submit(self.writer.folder.write_drafts, encoded)
         self._drafts.append((written, encoded, merge))
 
@@ -180,6 +184,7 @@ class Loop:
                     written.result()
 
     def _show(self) -> None:
+        """Update the progress line. That kernels are being compiled is said once, above it."""
         waiting_for = self.pool.waiting_for()
         if waiting_for.startswith(COMPILING):
             self._say_once(waiting_for)

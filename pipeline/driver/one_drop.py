@@ -1,4 +1,4 @@
-"""One drop in this process, unstored, so that a failure shows its traceback."""
+"""Running one drop in this process without storing it, so that a failure shows its traceback."""
 
 from collections.abc import Iterator
 

@@ -18,7 +18,7 @@ from pipeline.store.catalog import Catalog
 from pipeline.study.plan import Plan, Request, name_points
 from pipeline.study.settings import POINT_KEYS
 
-_RUNG = 1.25  # times the count before it
+_RUNG = 1.25  # each count is this many times the count before it
 _MOST_RUNGS = 4  # in one step, as few drops say little about how many are needed
 _ROUNDING = 1e-12  # bit/s/Hz. A mean of zero has no fraction to be within
 _MOST_NAMED = 10
@@ -26,6 +26,8 @@ _MOST_NAMED = 10
 
 @dataclass
 class _Point:
+    """One point's requests, and how far up the ladder its number of drops has come."""
+
     requests: list[Request]
     drops: int
     most_drops: int
@@ -33,7 +35,7 @@ class _Point:
 
 
 class Ladder:
-    """The drops of a plan's points. Without a `precision` they stay as they are."""
+    """Raises each point's number of drops until it has the plan's `precision`, if one is set."""
 
     def __init__(self, plan: Plan, catalog: Catalog) -> None:
         self._plan, self._catalog = plan, catalog
@@ -57,9 +59,9 @@ class Ladder:
         return [grown.get(request.config.id, request) for request in self._plan.requests]
 
     def climb(self) -> list[Request]:
-        """Go as far as the stored rows decide, and return the requests that have grown.
+        """Raise the counts as far as the stored rows decide, and return the requests that grew.
 
-        A point that lacks a drop stays where it is, since that drop has a say in the next step.
+        A point that lacks a drop keeps its count, since the next step depends on that drop.
         """
         before = [point.drops for point in self._points]
         while ready := [point for point in self._points if self._can_decide(point)]:
@@ -72,7 +74,7 @@ class Ladder:
         return _at_their_counts([point for point, drops in pairs if point.drops > drops])
 
     def outcome(self) -> Iterator[str]:
-        """Yield lines that say how many drops it took, and where the precision was not reached."""
+        """Yield lines that say how many drops were taken, and where the precision was missed."""
         wanted, counts, warnings = self._plan.precision or 0.0, [], []
         names = name_points(
             [point.requests[0].config.columns for point in self._points], POINT_KEYS
@@ -93,6 +95,7 @@ class Ladder:
             yield f"warning: nor is it reached at {len(warnings) - _MOST_NAMED:,} more points"
 
     def _why_not_reached(self, point: _Point) -> str:
+        """Return the end of the warning for a point that missed the precision."""
         if point.reached is None:
             return f", as some of the first {point.drops:,} drops failed: mend that, and run again"
         got = f" only {point.reached:.2g}" if math.isfinite(point.reached) else " no interval"
@@ -101,6 +104,7 @@ class Ladder:
         return f": it stopped at max_drops={point.drops}, with{got}"
 
     def _can_decide(self, point: _Point) -> bool:
+        """Say whether a point is still open, and has all its drops so far stored."""
         stored = self._catalog.stored["drops"]
         masks = (stored.mask(request.config.id, point.drops) for request in point.requests)
         return point.reached is None and all(mask.all() for mask in masks)
@@ -117,6 +121,7 @@ class Ladder:
         return se
 
     def _decide(self, point: _Point, reached: float) -> None:
+        """Close a point that has reached this precision, or give it more drops."""
         wanted = self._plan.precision or 0.0
         if reached <= wanted or point.drops >= point.most_drops:
             point.reached = reached
@@ -143,4 +148,5 @@ def next_count(drops: int, excess: float) -> int:
 
 
 def _at_their_counts(points: list[_Point]) -> list[Request]:
+    """Return the points' requests, each asking for its point's present number of drops."""
     return [replace(request, drops=point.drops) for point in points for request in point.requests]

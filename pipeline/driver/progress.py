@@ -25,6 +25,7 @@ class Progress:
             self._bar = tqdm(total=total, bar_format=layout, leave=in_jupyter, smoothing=0.05)
 
     def extend(self, count: int) -> None:
+        """Add this many results to the total."""
         self._total += count
         if self._bar is not None:
             self._bar.total = self._total

@@ -24,8 +24,9 @@ def run(
     on_failure: Callable[["Failure"], None],
     meanwhile: Callable[[], object] = lambda: None,
 ) -> tuple[Plan, "Tally"]:
-    """Compute what a plan lacks. Return it with the revisions and drops of its rows, and a tally.
+    """Compute the results that a plan's folder lacks.
 
+    Return the plan, with the revisions and numbers of drops that its rows have, and a tally.
     `meanwhile` is called while Ray starts.
     """
     started, interrupts = time.perf_counter(), Interrupts()

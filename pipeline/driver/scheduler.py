@@ -17,8 +17,8 @@ from pipeline.study.memory import kept_bytes
 from pipeline.study.plan import Request
 from pipeline.worker.tasks import Batch, Designed, Outcome, Work
 
-# A batch takes long enough that the driver files about so many a second, and is short enough that
-# a kill loses little.
+# A batch takes BATCH_SECONDS, so that a kill loses little. With many workers it is stretched, so
+# that the driver need not file more than BATCHES_A_SECOND.
 BATCH_SECONDS, BATCHES_A_SECOND, _MOST_STRETCH = 2.0, 30, 2.5
 BATCH_BYTES = 16 * 2**20
 MAX_CRASHES, MAX_LOSSES = 3, 20
@@ -42,10 +42,12 @@ class _Group:
 
     @cached_property
     def masks(self) -> list[Mask]:
+        """For each request, which of its drops are missing."""
         return list(map(self.missing, self.requests))
 
     @cached_property
     def drops(self) -> Indices:
+        """The drops that any of the requests lacks."""
         is_missing = np.zeros(max(map(len, self.masks)), bool)
         for mask in self.masks:
             is_missing[: len(mask)] |= mask
@@ -120,7 +122,10 @@ class Scheduler:
         return skipped
 
     def retry(self, batch: Batch, lost: Lost, capacity: Capacity) -> bool:
-        """Queue it again. False if it is one design on one drop, and has used up its tries."""
+        """Queue a lost batch again, with more memory or split up, as its loss suggests.
+
+        Return False if the batch has used up its tries.
+        """
         if lost.kind == NODE:  # not its fault, unless it takes every node down
             if batch.losses < MAX_LOSSES:
                 self._retries.append(replace(batch, losses=batch.losses + 1))
@@ -157,6 +162,7 @@ class Scheduler:
         return time.monotonic() - max(group.probed_at, self._warm_since) < _PROBE_SECONDS[0]
 
     def _size(self, group: _Group, cpus: int) -> int:
+        """Return the number of drops for a group's next batch."""
         if not group.seconds:
             return 1
         seconds = min(max(BATCH_SECONDS, cpus / BATCHES_A_SECOND), _MOST_STRETCH * BATCH_SECONDS)
@@ -167,6 +173,7 @@ class Scheduler:
         return max(1, min(int(seconds / group.seconds), group.most_drops))
 
     def _batch(self, position: int, drops: Indices) -> Batch:
+        """Make the batch for these drops of a group, with the gains and pilots that it needs."""
         group, work = self._groups[position], []
         stored: dict[tuple[str, int], Designed] = {}
         for request, mask in zip(group.requests, group.masks, strict=True):
@@ -188,11 +195,15 @@ class Scheduler:
 
 
 def _memory(requests: list[Request]) -> int:
-    """Round the most memory up to a power of two, as Ray leases workers anew for each amount."""
+    """Return the bytes to reserve for a batch of these requests.
+
+    The largest need is rounded up to a power of two, as Ray leases workers anew for each amount.
+    """
     most = max(request.memory for request in requests)
     kept = kept_bytes([request.config for request in requests])
     return max(1 << (most - 1).bit_length(), _LEAST_MEMORY) + kept
 
 
 def _only(values: Mapping, key: object) -> dict:  # type: ignore[type-arg]
+    """Return a dict with only this key of `values`, which is empty if the key is absent."""
     return {key: values[key]} if key in values else {}

@@ -1,4 +1,4 @@
-"""Pilots that a folder already has, to be scored again for another link."""
+"""Pilots that a folder already has, to be scored again under another processing."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -21,7 +21,7 @@ _DESIGN_COLUMNS = ("stop_reason", "seconds", "fallbacks", "constraint")
 
 
 class StoredPilots:
-    """Pilots that were designed for another link, as they stood when the run began."""
+    """The pilots that other configs had stored when the run began, and that requests can reuse."""
 
     def __init__(self, catalog: Catalog, requests: Iterable[Request]) -> None:
         self._catalog = catalog
@@ -43,6 +43,7 @@ class StoredPilots:
         self._window: dict[str, tuple[range, dict[int, Designed]]] = {}
 
     def holders(self, requests: Iterable[Request]) -> set[str]:
+        """Return the ids of the stored configs that hold pilots for these requests."""
         return {
             key for request in requests for key in self._holders.get(request.config.pilots_id, ())
         }
@@ -61,9 +62,11 @@ class StoredPilots:
         return found
 
     def release(self) -> None:
+        """Free the pilots that were read ahead."""
         self._window.clear()
 
     def _read(self, holders: Mapping[str, Indices], window: range) -> dict[int, Designed]:
+        """Read the designed pilots of a range of drops, each from the first config that has it."""
         wanted, left = {}, np.arange(window.start, window.stop)
         for config_id, drops in holders.items():
             wanted[config_id], left = np.intersect1d(left, drops), np.setdiff1d(left, drops)

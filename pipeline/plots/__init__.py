@@ -1,9 +1,11 @@
 """The report's figures, for notebooks. Each function returns a matplotlib figure.
 
-They take a results folder and the filters, `baseline` and `pool_seeds` of `pipeline.summarize`. A
-figure holds the swept settings that it does not show at one value, and names it. Filters choose
-another. There is a line for each design, and for each value of the settings in `lines`. `labels`
-gives a design, or a value such as `mmse`, another name.
+The functions take a results folder, and the filters, `baseline` and `pool_seeds` of
+`pipeline.summarize`. A figure holds each swept key that it does not show at one value, which its
+caption names. Use a filter to choose another value.
+
+There is a line for each design, and for each value of the keys in `lines`. `labels` gives another
+name to a design, or to a value such as `mmse`.
 """
 
 from pipeline.plots.convergence import convergence

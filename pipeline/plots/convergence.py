@@ -49,10 +49,11 @@ def convergence(
 
 
 def _of_one_quantity(shown: Slice, traces: Mapping[str, Real]) -> tuple[Slice, str]:
-    """Return the lines that can share an axis, and the name of what they trace.
+    """Return the lines that can share an axis, and the name of the quantity that they trace.
 
-    A design traces the NMSE as it sees it, which may ignore angles or further serving BSs. Those
-    that end at the scored NMSE share the axis. If none of them iterates, one other is drawn alone.
+    A design traces its own NMSE, which may ignore angles or further serving BSs. The designs whose
+    traces end at the scored NMSE share the axis. If none of those iterates, the first of the other
+    designs is drawn alone.
     """
     configs = shown.configs
     ends = [traces[row][-1] for row in configs.index]
@@ -70,7 +71,11 @@ def _of_one_quantity(shown: Slice, traces: Mapping[str, Real]) -> tuple[Slice, s
 
 
 def mean_traces(results: Results, row_of: Mapping[str, str]) -> dict[str, Real]:
-    """Return each row's mean NMSE by iteration, from sums of changes: a stopped drop adds none."""
+    """Return each row's mean NMSE by iteration. A drop that has stopped keeps its last value.
+
+    `row_of` maps each config to its row. The changes between iterations are summed, so that a drop
+    adds nothing after its last iteration.
+    """
     sums: dict[str, pd.Series[float]] = defaultdict(pd.Series)
     drops: Counter[str] = Counter()
     for config_id, piece in results.by_config("iterations", ["iteration", "nmse"], row_of):

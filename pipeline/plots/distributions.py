@@ -102,12 +102,16 @@ def _cdf(
     scale: str = "linear",
     tail: bool = False,
 ) -> ColumnFigure:
+    """Plot a CDF for each row of a slice, from pieces of its configs' `values`.
+
+    `scale` is `linear`, `log` or `db`, and `tail` adds an inset of the lowest tenth.
+    """
     histograms: dict[str, Histogram] = defaultdict(Histogram)
     for config_id, piece in values:
         histograms[shown.row_of[config_id]].add(piece)
     if not histograms:
         raise NothingToPlotError("the pilots were not stored: run again with save_pilots=true")
-    # One scale shows what τ does, but many curves need all the width that a panel has.
+    # A shared axis shows the effect of τ, but many curves need the whole width of each panel.
     share_x = scale == "linear" or len(shown.legend.looks) <= 3
     with panels_of(shown, subject, x_label, "CDF", share_x) as (figure, panels):
         for panel, configs in panels:
@@ -136,11 +140,12 @@ def _cdf(
 
 
 def _curves(panel: Axes) -> list[Line2D]:
+    """Return a panel's curves, without the separate lines that hold their markers."""
     return [line for line in panel.lines if line.get_linestyle() != "None"]
 
 
 def _place_for_inset(panels: list[Axes]) -> _Box:
-    """Return a corner that no curve crosses. If need be, it lengthens the panels' shared axis."""
+    """Return a corner that no curve crosses, and lengthen the panels' shared axis if need be."""
     curves = [np.asarray(line.get_data()) for panel in panels for line in _curves(panel)]
 
     def levels_at(share: float) -> list[float]:

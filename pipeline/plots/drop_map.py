@@ -99,7 +99,11 @@ def drop_map(
 
 
 def _serving(results: Results, config_id: str, drop: int, network: Network) -> Mask:
-    """Return who serves whom, or only the own BSs if that is all BSs, or rests on lost pilots."""
+    """Return the serving links to draw, as a mask [bs, user].
+
+    Only each user's own BS is marked if all BSs serve, or if the clusters depend on pilots that
+    were not stored.
+    """
     processing = link_from_columns(results.settings[config_id])
     rows, _ = results.rows("pilots", {"config_id": config_id, "drop": drop})
     if processing.clusters != "per_pilot" or not len(rows):

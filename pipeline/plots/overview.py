@@ -29,8 +29,8 @@ def overview(
 ) -> style.ColumnFigure:
     """Plot one score as a table of models against designs, in a panel for each τ.
 
-    A colour is a design's rank in its row. The mean NMSE and SE are given as gains, if every row
-    has the baseline.
+    A colour shows a design's rank in its row. The mean NMSE and SE are given as improvements over
+    the baseline, if every row has the baseline.
     """
     score = wording.score_name(y)
     view = View.of(folder, filters, labels)
@@ -73,9 +73,9 @@ def overview(
 
 
 def _headers(names: list[str], models: list[str]) -> tuple[list[str], dict[str, Any], float]:
-    """Return the columns' names, their slant, and the further inches of height that they take.
+    """Return the columns' headings, their slant, and the further inches of height that they take.
 
-    They are wrapped, or slanted if a word is too long for that.
+    The headings are wrapped, or slanted if a word is too long for wrapping.
     """
     room = _ROW_CHARACTERS - min(max(map(len, models)), _ROW_CHARACTERS // 2)
     width = max(room // len(names) - 1, 1)
@@ -90,7 +90,7 @@ def _headers(names: list[str], models: list[str]) -> tuple[list[str], dict[str, 
 def _draw_table(
     panel: Axes, table: pd.DataFrame, number_format: str, lower_is_better: bool
 ) -> None:
-    """Draw a table's numbers on the colours of their ranks. Those that print alike rank alike."""
+    """Draw a table's numbers on the colours of their ranks. Numbers that print alike rank alike."""
     printed = table.map(lambda value: float(format(value, number_format)))
     ranks = printed.rank(axis=1, ascending=lower_is_better)
     is_best = ranks.eq(ranks.min(axis=1), axis=0).to_numpy()

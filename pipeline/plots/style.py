@@ -71,16 +71,17 @@ _LEGEND_COLUMNS = {3: 12, 2: 27, 1: math.inf}  # the longest label that each cou
 
 
 class ColumnFigure(Figure):
-    """Keeps its fonts wherever it is saved, and shows in a notebook without pyplot."""
+    """A figure that keeps its fonts wherever it is saved. Notebooks show it without pyplot."""
 
     caption = ""  # with every setting behind the figure
-    brief = ""  # its start, for a page that states the model elsewhere
+    brief = ""  # the caption's start, for a page that states the model elsewhere
 
     def savefig(self, *arguments: Any, **keywords: Any) -> None:
         with _styled():
             super().savefig(*arguments, **keywords)
 
     def encoded(self, kind: str, **keywords: Any) -> bytes:
+        """Return the figure as the bytes of a file of this kind, such as `png`."""
         stream = io.BytesIO()
         self.savefig(stream, format=kind, **keywords)
         return stream.getvalue()
@@ -90,7 +91,7 @@ class ColumnFigure(Figure):
 
 
 class Palette:
-    """Each design's look. It is made from all designs in a folder, so no filter changes one."""
+    """Each design's colour and marker. It takes all of a folder's designs, whatever the filters."""
 
     def __init__(self, designs: "pd.Series[str]") -> None:
         custom = sorted(set(designs) - BUILT_IN.keys())
@@ -100,8 +101,8 @@ class Palette:
     def looks(self, lines: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
         """Return a style for each of a figure's lines, which differ in the settings `keys`.
 
-        Colour and marker follow the first key, and the dash follows the others, or the first if
-        it is alone. Lines of one colour also differ in their markers' fill.
+        The colour and the marker follow the first key. The dash follows the other keys, or differs
+        for every line if there are none. Lines of one colour also differ in their markers' fill.
         """
         first, *others = keys
         dashes = list(range(len(lines)))
@@ -152,7 +153,7 @@ def panels(
 
 
 def plain(text: str, width: int = 56) -> str:
-    """Wrap text to the column. Only a setting's symbol becomes a formula, and no user's `$`."""
+    """Wrap text for a figure. A setting's symbol becomes a formula, and a user's `$` stays text."""
     text = printable(text)
     if lacking := [sign for sign in dict.fromkeys(text) if ord(sign) not in _drawable()]:
         warnings.warn(
@@ -198,6 +199,7 @@ def _formula(symbol: re.Match[str]) -> str:
 
 @contextmanager
 def _styled() -> Iterator[None]:
+    """Apply the figures' style meanwhile, and leave the caller's matplotlib settings alone."""
     with matplotlib.rc_context(_RC), warnings.catch_warnings():
         # `plain` has warned already, once for the whole text.
         warnings.filterwarnings("ignore", "Glyph .* missing")

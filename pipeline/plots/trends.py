@@ -78,7 +78,7 @@ def gains(
     labels: Labels = None,
     **filters: Any,
 ) -> style.ColumnFigure:
-    """Plot the gains over the baseline, against τ or `by`, in a panel for each of `y`."""
+    """Plot the improvements over the baseline against τ or `by`, in a panel for each of `y`."""
     scores = wording.score_names(y, among=_IMPROVEMENT_LABELS)
     view = View.of(folder, filters, labels)
     shown = view.along(by or view.improvement_key(lines) or "design", lines, needing="nmse_gain")
@@ -112,6 +112,10 @@ def mean_power(
 def _trends(
     shown: Slice, quantities: dict[str, str], subject: str, by: str = ""
 ) -> style.ColumnFigure:
+    """Plot columns against the slice's key, in a panel for each column and each value of `by`.
+
+    `quantities` maps each column to the label of its axis.
+    """
     configs, key = shown.configs, shown.key
     names = value_names(configs, key, wording.value_name)
     values = list(names)
@@ -145,6 +149,7 @@ def _trends(
 
 
 def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
+    """Draw one line's means and intervals, at the positions in the column `x`."""
     group = group.sort_values("x")
     look, means, widths = group["look"].iloc[0], group[column], group[f"{column}_ci"].fillna(0)
     below = np.minimum(widths, means) if column in SCORES else widths  # no score is negative
@@ -158,6 +163,7 @@ def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
 
 
 def _side_by_side(count: int) -> Real:
+    """Return the offsets that set this many markers side by side at one tick."""
     return 0.6 * ((np.arange(count) + 0.5) / count - 0.5)
 
 
@@ -166,6 +172,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _number_axis(panel: Axes, values: Real) -> None:
+    """Choose the ticks for swept numbers, on a logarithmic axis if their gaps differ widely."""
     gaps = np.diff(values)
     if len(values) > 2 and values[0] > 0 and gaps.max() > 8 * gaps.min():
         style.log_scale(panel, "x")
@@ -176,6 +183,7 @@ def _number_axis(panel: Axes, values: Real) -> None:
 
 
 def _name_axis(panel: Axes, names: list[str]) -> None:
+    """Label the ticks with names, which are thinned out, shortened or slanted to fit."""
     every = math.ceil(len(names) / (2 * _MOST_TICKS))
     # The end of a long name, such as a path, is what tells it from the others.
     short = [style.plain(name if len(name) <= 24 else "…" + name[-23:]) for name in names[::every]]

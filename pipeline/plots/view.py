@@ -51,12 +51,12 @@ class Slice:
 
     @cached_property
     def row_of(self) -> dict[str, str]:
-        """For each config behind these rows, the row's `config_id`. They differ in pooled seeds."""
+        """The row of each config behind the slice. With pooled seeds, configs share a row."""
         return {member: str(row) for row in self.configs.index for member in self.view.pools[row]}
 
     @cached_property
     def _under_looser_limit(self) -> pd.DataFrame:
-        """The rows under the looser power limit, at points where another has the stricter."""
+        """The rows that meet only the per-user limit, at points where others meet the spectral."""
         # In a cell-free network, an assignment misses the spectral limit only by the accident
         # that two users of one pilot have the same strongest BS.
         is_strict = self.configs["constraint"] == "spectral"
@@ -66,6 +66,7 @@ class Slice:
 
     @property
     def legend(self) -> style.Legend:
+        """The legend, in which † marks the lines that meet only the looser power limit."""
         marked = set(self._under_looser_limit["line"])
         if marked == set(self.configs["line"]):  # a mark on every line tells none apart
             marked = set()
@@ -80,23 +81,25 @@ class Slice:
     def has_trend(self) -> bool:
         """Whether some line has several values of the key, with all else equal.
 
-        A number may take others along, as under `N=${tau}`. A choice that does is another model.
+        A numeric key may take other keys along, as under `N=${tau}`. If a choice such as the fading
+        takes other keys along, its values are different models, and show no trend.
         """
         equal = ["line", *self.following] if self.key in CHOICES else ["line"]
         return _varies_within(self.configs, self.key, equal)
 
     def panels(self, key: str) -> list[tuple[str, pd.DataFrame]]:
-        """Return a title and the rows for each value of a key. Without one, there is one panel."""
+        """Return a title and the rows for each value of a key. No key gives one panel."""
         if not key:
             return [(self.fixed, self.configs)]
         column, panels = self.configs[key], []
         for value, name in value_names(self.configs, key, self.view.setting).items():
             title = f"{name}, {self.fixed}" if self.fixed else name
-            # Another design's key does not move a design, so that one stands in every panel.
+            # A design that does not have the key stands in every panel.
             panels.append((title, self.configs[column.isna() | (column == value)]))
         return panels
 
     def narrowed(self, configs: pd.DataFrame, clause: str) -> Self:
+        """Return the slice with these rows only, and with a further clause for its caption."""
         return replace(self, configs=configs, clauses=(*self.clauses, clause))
 
     def with_drawn_improvements(self) -> Self:
@@ -125,6 +128,7 @@ class Slice:
 
     @property
     def _about_limits(self) -> str:
+        """A caption's sentence on the designs under the looser power limit, if there are any."""
         if self._under_looser_limit.empty:
             return ""
         names = self.view.names(self.view.configs)[self._under_looser_limit.index]
@@ -139,7 +143,11 @@ class Slice:
 
 
 class View(Comparison):
-    """A summary of results, made once for all figures and tables."""
+    """A summary of results, made once for all figures and tables.
+
+    `configs` has a row for each config with stored drops, beside its first baseline. `renamed`
+    holds the user's labels.
+    """
 
     def __init__(
         self,
@@ -166,7 +174,7 @@ class View(Comparison):
 
     @classmethod
     def of(cls, source: "Location | Self", filters: Mapping[str, Any], renamed: Labels) -> Self:
-        """Return the view of a results folder, or a view that is passed as it is."""
+        """Open the view of a results folder. A `source` that is a view already is returned."""
         if isinstance(source, cls):
             return source
         filters = dict(filters)
@@ -181,7 +189,7 @@ class View(Comparison):
 
     @cached_property
     def point_keys(self) -> list[str]:
-        """The settings that tell the points apart: τ, then choices, then what may follow them."""
+        """The keys that tell the points apart: τ, then the choices, and then all others."""
         keys = labels.point_keys(self.summary)
         keys = [key for key in keys if key != "seed" or not self.pool_seeds]
         return labels.choices_first(
@@ -190,18 +198,18 @@ class View(Comparison):
 
     @cached_property
     def swept_keys(self) -> list[str]:
-        """The points' settings that follow from no other, and the designs' own that vary."""
+        """The points' keys that follow from no other key, and the designs' own keys that vary."""
         stored = [SCENARIO_NAME, *labels.point_keys(self.configs)]
         keys = (key for key in self._naming_keys if key in stored)
         return [*keys, *labels.option_keys(self.configs)]
 
     def main_key(self, lines: Keys = ()) -> str:
-        """Return the first swept setting that is not among the lines, and else τ, or nothing."""
+        """Return the first swept key of the points not in `lines`, or else τ, or no text."""
         keys = (key for key in [*self.swept_keys, "tau"] if key not in as_list(lines))
         return next((key for key in keys if not labels.owner(key)), "")
 
     def improvement_key(self, lines: Keys = ()) -> str:
-        """Return the axis for gains: a swept setting that the baseline names, or the main one."""
+        """Return the key to plot improvements against: one that the baseline names, if swept."""
         named = (key for key in self._parsed_baseline.point_keys if key in self.swept_keys)
         return next((key for key in named if key not in as_list(lines)), self.main_key(lines))
 
@@ -242,6 +250,7 @@ class View(Comparison):
 
     @cached_property
     def _naming_keys(self) -> list[str]:
+        """The keys that name a point: τ, and the swept keys that follow from no other."""
         # A receiver is named even where the operation settles it.
         leading = [*labels.leading_keys(self.summary, self.point_keys, CHOICES), "receiver"]
         return list(dict.fromkeys(["tau", *(key for key in self.point_keys if key in leading)]))
@@ -275,10 +284,11 @@ class View(Comparison):
         return " at ".join(filter(None, [name, settings]))
 
     def along(self, key: str, lines: Keys = (), by: str = "", needing: str = "drops") -> Slice:
-        """Return the fullest set of points that differ only in `key`, `lines` and `by`.
+        """Return the fullest slice whose points differ only in `key`, `lines` and `by`.
 
-        `key` is for the axis, and `by` for the panels. Of equally full sets, it is the nearest to
-        the defaults. A set without a value in the column `needing` comes last.
+        `key` is for the axis, and `by` is for the panels. Among equally full slices, the one
+        nearest to the defaults is chosen. A slice with no value in the column `needing` is chosen
+        last.
         """
         lines = list(dict.fromkeys(map(str, as_list(lines or ()))))
         settings = [name for name in lines if name != "design"]
@@ -321,7 +331,7 @@ class View(Comparison):
         return self._with_lines(found, lines)
 
     def across(self, key: str, lines: Keys = ()) -> Slice:
-        """Return what `along` does, for a key whose values get a panel or a column each."""
+        """Return the fullest slice for a key whose values each get a panel or a column."""
         return replace(self.along("", lines, by=key), key=key)
 
     def in_panels(self, key: str = "", lines: Keys = ()) -> Slice:
@@ -330,6 +340,7 @@ class View(Comparison):
         return with_few_values(shown, shown.key) if shown.key else shown
 
     def _check_settings(self, keys: list[str]) -> None:
+        """Refuse a key that is unknown or named twice, and results that have no drops yet."""
         known = [*self.results.configs, *self.point_keys]
         for key in keys:
             if key not in known or self.summary[key].isna().all():
@@ -370,9 +381,9 @@ class View(Comparison):
 def _legend_keys(
     configs: pd.DataFrame, following: list[str], lines: list[str], by: str
 ) -> list[str]:
-    """Return those of the `following` settings that a legend must name, as they vary in a panel.
+    """Return those of the `following` keys that vary within a panel, which a legend must name.
 
-    These are all choices, such as the direction, and a few numbers that go with the lines.
+    These are all the choices, such as the direction, and a few numbers that go with the lines.
     """
     in_a_panel = [key for key in following if _varies_within(configs, key, [by] if by else [])]
     choices = [key for key in in_a_panel if key in CHOICES]
@@ -388,17 +399,19 @@ def _varies_within(configs: pd.DataFrame, key: str, equal: list[str]) -> bool:
 
 
 def is_default_choice(key: str, row: wording.Row) -> bool:
+    """Say whether a key is a choice of scenario or processing, and has its default in this row."""
     return key in CHOICES and key in RULES and row[key] == RULES[key].default
 
 
 def is_cell_free(configs: pd.DataFrame) -> "pd.Series[bool]":
+    """Say for each config whether its network is cell-free, or several BSs serve each user."""
     return (configs["network"] == CELL_FREE) | (configs["serving"] != 1)
 
 
 def value_names(
     configs: pd.DataFrame, key: str, name: Callable[[str, wording.Row], str]
 ) -> dict[Any, str]:
-    """Name each of a key's values. One that other settings name in several ways gets them all."""
+    """Name each value of a key. A value that rows name differently gets all those names."""
     names_by_value: dict[Any, dict[str, None]] = {}
     for row in configs.dropna(subset=key).to_dict("records"):
         names_by_value.setdefault(row[key], {})[name(key, row)] = None
@@ -406,7 +419,7 @@ def value_names(
 
 
 def with_few_values(whole: Slice, key: str, most: int = _MOST_PANELS) -> Slice:
-    """Leave `most` values of a key, and say so."""
+    """Narrow a slice to at most `most` values of a key, and say so in its caption."""
     column = whole.configs[key]
     values = list(column.dropna().unique())
     if len(values) <= most:

@@ -31,6 +31,8 @@ _TEMPLATES.tests["best"] = lambda cell: isinstance(cell, Best)
 
 @dataclass(frozen=True)
 class _Picture:
+    """What the page shows of one figure."""
+
     name: str
     title: str
     brief: str
@@ -41,7 +43,7 @@ class _Picture:
 
 @contextmanager
 def _warnings_said_once() -> Iterator[None]:
-    """Say each warning in one line, however many figures and tables give it."""
+    """Print each warning once, as one line, however many figures and tables give it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UnicodeWarning)
         yield
@@ -92,6 +94,7 @@ def _linked_files(root: Path) -> set[Path]:
 
 
 def _draw(view: View, folder: Path, name: str, title: str, plot: Plot) -> _Picture:
+    """Draw a figure, save it as PNG and PDF, and return what the page shows of it."""
     try:
         figure = plot(view)
     except NothingToPlotError as reason:

@@ -21,11 +21,12 @@ class Leader(NamedTuple):
 
     label: str
     improvement: str = ""  # over the baseline, with its interval
-    lead: str = ""  # over the runner-up, which it names, unless they tie
-    tied: str = ""  # those that it ties with
+    lead: str = ""  # the runner-up and the lead over it, unless the two tie
+    tied: str = ""  # the designs that tie with it
 
     @property
     def without_lead(self) -> str:
+        """The design, its improvement and its ties, as a cell of `answer.csv`."""
         tied = f" (level: {self.tied})" if self.tied else ""
         return f"{self.label} {self.improvement}".strip() + tied
 
@@ -40,7 +41,7 @@ def best_designs(view: View) -> Table:
 
     Programs read the CSV, so that has the points with one design too.
     """
-    # A gain over other settings says nothing of how the designs at a point compare.
+    # An improvement over other settings says nothing of how the designs at a point compare.
     baseline = Baseline.of(view.baseline) if view.baseline else None
     has_improvements = bool(baseline and baseline.design and not baseline.point_keys)
     configs = view.configs.assign(name=view.names(view.configs))
@@ -75,6 +76,7 @@ def best_designs(view: View) -> Table:
 def _leader(
     point: pd.DataFrame, score: str, ranking: leaders.Ranking | None, has_improvements: bool
 ) -> Leader:
+    """Put the ranking of a point's designs on one score into words."""
     if ranking is None:
         return Leader("none")
     names, best = point["name"], point.loc[ranking.best].to_dict()

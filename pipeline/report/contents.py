@@ -88,7 +88,7 @@ def _scores(view: View, score: str, by: str = "") -> Table:
 
 
 def _column(rows: pd.DataFrame, score: str) -> dict[str, str]:
-    """Return each line's cell."""
+    """Format one score of each line as a cell, by the line's name, with the best one marked."""
     pairs = zip(rows[score], rows[f"{score}_ci"], strict=True)
     style = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
     cell = (
@@ -99,7 +99,7 @@ def _column(rows: pd.DataFrame, score: str) -> dict[str, str]:
 
 
 def _marked(cells: Sequence[str], values: Sequence[float], score: str) -> Iterator[str]:
-    """Mark the best of several cells, and those whose value prints as its does."""
+    """Mark the best of several cells, and every cell that prints the same value."""
     known = {cell: value for cell, value in zip(cells, values, strict=True) if pd.notna(value)}
     best = None
     if len(cells) > 1 and known:
@@ -108,7 +108,7 @@ def _marked(cells: Sequence[str], values: Sequence[float], score: str) -> Iterat
 
 
 def _results(view: View) -> Table:
-    """Return the printed table, in words."""
+    """Return the table that the terminal shows, with designs and points named in words."""
     rows: list[Sequence[str]] = []
     for block in view.blocks:
         columns = dict(enumerate(zip(*block.rows, strict=True)))
@@ -131,7 +131,7 @@ def _results(view: View) -> Table:
 
 
 def _papers_table(view: View) -> Table:
-    """Return the paper's Table I: a column for each τ, rows of SE, and then rows of gains."""
+    """Return the paper's Table I: a column for each τ, with rows of SE and of improvements."""
     shown = view.in_panels("tau")
     configs = shown.configs
     lengths = sorted(set(configs["tau"]))
@@ -158,6 +158,7 @@ def _papers_table(view: View) -> Table:
 
 
 def _settings(view: View) -> Table:
+    """Return the table of every key's values."""
     shown = view.settings.drop(columns=CUSTOM)
     values = {key: shown[key].dropna().unique() for key in shown}
     rows = [
@@ -167,6 +168,7 @@ def _settings(view: View) -> Table:
 
 
 def _provenance(view: View) -> Table:
+    """Return the table of the commands, hosts and versions behind the results."""
     rows = []
     for number, run in enumerate(view.results.provenance, start=1):
         versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())

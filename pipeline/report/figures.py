@@ -40,6 +40,7 @@ def figures(view: View, db: bool) -> Iterator[Entry]:
 
 
 def _has_several_models(view: View) -> bool:
+    """Say whether the sweep varies at least two choices of scenario or processing."""
     return sum(key in CHOICES for key in view.swept_keys) > 1
 
 

@@ -132,7 +132,7 @@ def _as_spreadsheet_text(cell: Any) -> Any:
 
 
 def as_latex(table: Table) -> str:
-    """Return a `tabular` for one's own float, or one for each page. It needs no package."""
+    """Return a table as a LaTeX `tabular` that needs no package, or as one for each page."""
     count = len(table.header)
     full_rows = [row for row in (table.header, *table.rows) if len(row) == count]
     natural = [max(len(str(row[column])) for row in full_rows) for column in range(count)]
@@ -165,6 +165,7 @@ def _wrapped_column(characters: int) -> str:
 
 
 def _warn_of_unreadable(latex: str) -> None:
+    """Warn of the characters that pdfLaTeX cannot set without a package."""
     signs = dict.fromkeys(latex)
     unreadable = [
         sign for sign in signs if not _READABLE.fullmatch(unicodedata.normalize("NFD", sign))
@@ -209,6 +210,7 @@ def _pages(rows: Sequence[Sequence[Any]], widths: list[int]) -> list[list[Sequen
 
 
 def _escaped(cell: Any) -> str:
+    """Return a cell as LaTeX in which the user's text stays text. A `Best` cell is bold."""
     safe = "".join(_LATEX.get(sign, sign) for sign in printable(str(cell)))
     safe = re.sub(r"(?<!\S)-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", SYMBOL.sub(r"$\1$", safe)))
     if any(len(word) > _UNBROKEN for word in str(cell).split()):  # such as a path

@@ -24,6 +24,8 @@ class Lost(NamedTuple):
 
 
 class Capacity(NamedTuple):
+    """The CPUs of a whole pool, and the size of its node with the most memory."""
+
     cpus: int = 0
     node_memory: int = 0  # of the node that has most, or 0 if that is not known
     node_cpus: int = 1
@@ -37,14 +39,16 @@ class Pool(Protocol):
 
     @property
     def room(self) -> int:
-        """How many more tasks it should be given now."""
+        """How many more tasks the pool should be given now."""
 
     @property
-    def busy(self) -> bool: ...
+    def busy(self) -> bool:
+        """Whether any submitted task is still to be returned."""
 
     def submit(self, task: "Batch | Merge") -> None: ...
 
-    def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]: ...
+    def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
+        """Yield the tasks that have ended, waiting up to `timeout` seconds for the first."""
 
     def waiting_for(self) -> str:
         """Name what has taken longest, if anything has taken long."""

@@ -40,6 +40,7 @@ class PoolChoice:
             enter(compiling.ahead(request.config for request in plan.requests))
 
     def hand_over(self, context: "Context") -> None:
+        """Send the workers what all tasks share, if workers were started."""
         if self._ray:
             self._ray.begin(context)
 

@@ -51,7 +51,7 @@ def _greet(ray: Any, address: str) -> None:
 
 
 def main(address: str) -> None:
-    """Put one question to the cluster's head."""
+    """Ask the cluster's head one question, which raises if the head refuses this process."""
     import ray
 
     # Versions without tokens lack the first, and want a namespace in the second.
@@ -61,6 +61,7 @@ def main(address: str) -> None:
 
 
 def _staged(folder: Path, user_code: Mapping[str, bytes]) -> list[str]:
+    """Copy pilotcore's code and the user's into a folder, and return the modules to ship."""
     home, files = Path(__file__).parents[3], dict(user_code)
     for path in (*home.glob("pilotcore/**/*.py"), *home.glob("pipeline/**/*.py")):
         files[path.relative_to(home).as_posix()] = path.read_bytes()
@@ -71,6 +72,7 @@ def _staged(folder: Path, user_code: Mapping[str, bytes]) -> list[str]:
 
 
 def _find_on_this_machine(ray: Any) -> str:
+    """Return the address of the Ray that runs here, or `auto` if only `ray.init` can tell."""
     try:
         return str(ray._private.services.get_ray_address_from_environment("auto", None))
     except ConnectionError:
@@ -82,6 +84,7 @@ def _find_on_this_machine(ray: Any) -> str:
 
 
 def _check_port(address: str) -> None:
+    """Refuse an address that is malformed, or at which nothing listens."""
     host, _, port = address.rpartition(":")
     if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
         raise InputError(f"the Ray address {address} is not valid: write HOST:PORT or auto")
@@ -95,7 +98,10 @@ def _check_port(address: str) -> None:
 
 
 def _has_no_authentication(address: str) -> bool:
-    """Ask again without a token. That takes another process, as Ray reads its mode once."""
+    """Say whether the head answers without a token.
+
+    The question is asked from another process, as Ray reads its mode only once.
+    """
     with suppress(subprocess.SubprocessError):
         environment = os.environ | {_MODE: "disabled"}
         asked = [sys.executable, "-P", str(LAUNCHER), __name__, address]
@@ -104,6 +110,7 @@ def _has_no_authentication(address: str) -> bool:
 
 
 def _explanation(error: Exception, address: str) -> str:
+    """Return the message for a failure to join the cluster, with the likely fix."""
     if type(error).__name__ == "AuthenticationError":
         if _has_no_authentication(address):
             return f"the Ray cluster at {address} has no authentication: set {_MODE}=disabled"

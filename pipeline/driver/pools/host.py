@@ -106,6 +106,7 @@ class _Ray:
         self._task = cache(lambda memory: task.options(memory=memory) if memory else task)
 
     def submit(self, serial: int, memory: int, payload: bytes) -> Any:
+        """Start a task, and return the future of its packed outcome."""
         key = f"{self._prefix} {serial} "
         return self._task(memory).remote(self._context, key, payload).future()
 
@@ -125,7 +126,10 @@ class _Ray:
         return Lost(kind, f"its worker died ({type(cause).__name__})")
 
     def _own_node_refuses(self) -> bool:
-        """Probe this node. Without it every task fails, long before the cluster finds it dead."""
+        """Say whether this machine's Ray node refuses connections.
+
+        Without that node every task fails, long before the cluster finds the node dead.
+        """
         try:
             node = self._ray._private.worker._global_node
             socket.create_connection((node.node_ip_address, node.node_manager_port), 5).close()
@@ -144,7 +148,7 @@ class _Ray:
         return {}
 
     def capacity(self) -> Capacity:
-        """Count it anew, because nodes come and go."""
+        """Return the cluster's present capacity, which changes as nodes come and go."""
         nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
         sizes = [(int(node.get("memory", 0)), int(node.get("CPU", 0))) for node in nodes]
         largest = max(((memory, cpus) for memory, cpus in sizes if cpus), default=(0, 1))

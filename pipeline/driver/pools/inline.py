@@ -55,7 +55,7 @@ class InlinePool:
         return self._stopped_at
 
     def _tell(self, step: str) -> None:
-        """Name a slow step, as the driver cannot speak meanwhile, but not for every slow drop."""
+        """Name a slow step, once for each kind, as no progress is shown while a task runs."""
         kind = step.partition(" of ")[2] or step
         if step and kind not in self._told:
             self._told.add(kind)

@@ -67,6 +67,7 @@ def start(cpus: int, temp_folder: str) -> Any:
 
 
 def _require_known(version: str) -> None:
+    """Refuse to start any version of Ray but the one whose source was read."""
     if not version.startswith(KNOWN_VERSION + "."):
         raise RunError(f"Ray {version} is not known to stay on loopback, as {KNOWN_VERSION} is")
 
@@ -107,7 +108,7 @@ main = end_with_parent  # all that a stand-in for an agent does
 
 
 def death(temp_folder: Path) -> str:
-    """Say which of this Ray's processes has died and why, if one has. Also while it starts."""
+    """Say which of this Ray's processes has died and why, or return no text if none has."""
     for name, process in list(_processes.items()):
         if process.poll() is not None:
             return f"Ray's {name} has died ({complaint(temp_folder, name) or 'it gave no cause'})"
@@ -156,7 +157,7 @@ def usable_cpus() -> int:
 
 
 def container_limits(*names: str) -> list[int]:
-    """Return the numbers in those of these cgroup files that exist. No limit is not a number."""
+    """Return the numbers in those of these cgroup files that exist. `max` and -1 are left out."""
     texts = [(_CGROUP / name).read_text() for name in names if os.access(_CGROUP / name, os.R_OK)]
     return [int(word) for text in texts for word in text.split() if word.isdecimal()]
 

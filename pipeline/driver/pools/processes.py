@@ -14,7 +14,7 @@ from pipeline.errors import RunError, first_line
 
 
 class Processes:
-    """A pool of one process for each CPU, as a crash would fail every task of a shared pool."""
+    """Workers that each have a pool to themselves, as a crash fails every task of its pool."""
 
     def __init__(self, cpus: int, context: bytes, scratch: Path) -> None:
         os.environ.update(private.WORKER_ENVIRONMENT)
@@ -78,6 +78,7 @@ class Processes:
 
 
 def _start() -> tuple[ProcessPoolExecutor, int]:
+    """Start a pool of one worker, and return the pool and the worker's process id."""
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     if (settled := pool.submit(_settle)).exception():
         raise RunError("it ended as it started")

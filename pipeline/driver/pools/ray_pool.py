@@ -40,7 +40,10 @@ def depth(cpus: int) -> int:
 
 
 class RayPool:
-    """The cluster at `address`, or else a private Ray, or plain processes if that cannot start."""
+    """A `Pool` on the cluster at `address`, or else on a private Ray or on plain processes.
+
+    Plain processes take over only if the private Ray cannot start.
+    """
 
     def __init__(self, address: str, most_tasks: int) -> None:
         self.capacity, self.sees_folder = Capacity(), not address
@@ -52,6 +55,7 @@ class RayPool:
         self._start_host("cluster" if address else "private")
 
     def _start_host(self, mode: str) -> None:
+        """Start the workers' host in this mode: `cluster`, `private` or `processes`."""
         self._on_trial, self._started = mode == "private", time.monotonic()  # until it has worked
         self._scratch = Path(tempfile.mkdtemp(prefix="pilot-", dir=temp_root()))
         arguments = ["pipeline.driver.pools.host", mode, self._address, str(self._most_tasks)]
@@ -114,6 +118,7 @@ class RayPool:
                 self.submit(self._running.pop(serial)[0])
 
     def _receive(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
+        """Read the host's messages, and yield the tasks that they report as ended."""
         messages = []
         with suppress(queue.Empty):
             messages.append(self._inbox.get(timeout=timeout))
@@ -160,7 +165,7 @@ class RayPool:
         return ""
 
     def close(self) -> None:
-        """End the host's input, as a kill of the driver would, and so the host and its workers."""
+        """Stop the host and its workers by ending the host's input, and kill what is left."""
         with suppress(OSError):
             self._pipe.close()
         with suppress(subprocess.TimeoutExpired):

@@ -13,7 +13,7 @@ _LENGTHS = struct.Struct("<QQ")
 
 
 def sender(stream: IO[bytes]) -> Callable[..., None]:
-    """Return a function that sends from any thread. Its `payload` is in pieces."""
+    """Return a function that sends a message from any thread. Its `payload` is a list of bytes."""
     lock = threading.Lock()
 
     def send(*fields: Any, payload: Sequence[Any] = ()) -> None:
