@@ -95,7 +95,7 @@ def _check_overrides(overrides: Iterable[Any], fix: str) -> None:
     """Refuse a positional argument that is not a string."""
     for word in overrides:
         if not isinstance(word, str):
-            raise InputError(f"{word!r} is no override: {fix}")
+            raise InputError(f"{word!r} is not an override: {fix}")
 
 
 def _dotted_keys(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -158,7 +158,8 @@ def _design_keys(designs: Any, functions: dict[str, _Function]) -> dict[str, Any
                 name = f"{base_name}_{count}"
         if name in BUILT_IN or not re.fullmatch(r"[^\W\d][\w-]*", name, re.ASCII):
             raise InputError(
-                f"{name!r} cannot name a design: use letters, digits, - and _, and no built-in name"
+                f"{name!r} cannot name a design: use letters, digits, - and _, "
+                "and avoid the built-in designs' names"
             )
         functions[name], design_settings = _split_partial(design)
         values["designs"].append(name)

@@ -33,7 +33,7 @@ def export(
     A `.mat` file has the axes of an `.npz` file in reverse order.
     """
     if file.suffix.lower() not in (".mat", ".npz"):
-        raise InputError(f"{file} must end in .mat or .npz: rename it")
+        raise InputError(f"{file} must end in .mat or .npz: choose another name")
     matched, configs = results.matching(filters)
     older = matched.keys() & results.superseded
     asks_for_versions = {keys.REVISION, "config_id"} & filters.keys()
@@ -48,7 +48,8 @@ def export(
         value = configs.loc[list(matched)].reset_index()[ambiguous[0]].dropna().iloc[0]
         example = f"{ambiguous[0]}={labels.text(value)}"
         raise InputError(
-            f"{len(matched)} settings match: choose by {', '.join(ambiguous)}, as in {example}"
+            f"export writes one design at one point, but {len(matched)} match: "
+            f"choose by {', '.join(ambiguous)}, as in {example}"
         )
     ((config_id, drops),) = matched.items()
     arrays, settings = _arrays(results, config_id, drops, gains_file), results.settings[config_id]
@@ -130,8 +131,8 @@ def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None
         side = max(network.cells, 2 * results.settings[config_id]["tau"])
         if len(drops) * network.cells * side * most_users > MAX_LINKS:
             raise InputError(
-                f"an array would hold over {MAX_LINKS:,} numbers: choose drops, as in "
-                "'drop=range(0,100)'"
+                f"an array would hold over {MAX_LINKS:,} numbers: choose drops with a filter such "
+                "as 'drop=range(0,100)'"
             )
 
     def stacked(arrays: Any) -> Any:

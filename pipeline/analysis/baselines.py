@@ -56,7 +56,8 @@ class Baseline:
             for name, text in named:
                 if settings.setdefault(name, text) != text:
                     raise InputError(
-                        f"the baseline has both {name}={settings[name]} and {name}={text}: keep one"
+                        f"the baseline has both {name}={settings[name]} and {name}={text}: "
+                        "keep only one of them"
                     )
         if not settings:
             raise InputError("the baseline is empty: name a design, or a setting such as tau=20")
@@ -93,7 +94,7 @@ class Baseline:
         for key in self.settings:
             if key not in configs:
                 hint = suggest(key, configs.columns, otherwise="name a key that was swept")
-                raise InputError(f"the baseline's {key} is not a setting: {hint}")
+                raise InputError(f"the baseline names {key}, which is not a key: {hint}")
         for key, text in self.settings.items():
             if type(self)({key: text}).among(configs).empty:
                 known = sorted(
@@ -103,7 +104,9 @@ class Baseline:
                 name, kind = (text, "designs") if key == "design" else (f"{key}={text}", "values")
                 raise InputError(f"the baseline {name} is not among the {where} {kind}: {hint}")
         if self.among(configs).empty:
-            raise InputError(f"no {where} row has all of the baseline {self}: name fewer keys")
+            raise InputError(
+                f"no {where} row has every setting of the baseline {self}: name fewer keys"
+            )
 
     def match(
         self, rows: pd.DataFrame, candidates: pd.DataFrame, pool_seeds: bool
@@ -143,7 +146,7 @@ class Baseline:
     def caveat(self, summary: pd.DataFrame, configs: pd.DataFrame) -> str:
         """Return a sentence that names the keys of `also_differing`, or no text without any."""
         if further := self.also_differing(summary, configs):
-            return f"Some gains include a change of {' and '.join(further)} too."
+            return f"Some rows also differ from their baseline in {' and '.join(further)}."
         return ""
 
     def _match(

@@ -72,10 +72,11 @@ class Block:
         """A note on each design that lacks some of the block's drops."""
         notes = []
         for row in self.records:
-            if row["missing"]:
-                notes.append(f"{row['label']}: {row['drops']:,} stored, {row['missing']:,} missing")
-            elif row["drops"] != self.drops:
-                notes.append(f"{row['label']}: only {row['drops']:,} of these drops")
+            name, stored, missing = row["label"], row["drops"], row["missing"]
+            if missing:
+                notes.append(f"{name} is missing {missing:,} of its {stored + missing:,} drops.")
+            elif stored != self.drops:
+                notes.append(f"{name} was run on only {stored:,} of these drops.")
         return notes
 
 
@@ -159,30 +160,42 @@ class Comparison:
     @property
     def _about_pairing(self) -> str:
         if self.baseline is None:
-            return f"There are no gains without {BASELINE}, or a design named by --baseline."
+            return (
+                f"There is no baseline to improve on: run {BASELINE} too, or name a baseline with "
+                "--baseline."
+            )
         over = self._baseline_words
         if not self._parsed_baseline.design:
             over = f"the same design at {over}"
         paired = self.summary["paired"].dropna()
         if paired.all():
-            return f"Gains are over {over} on the same drops; positive is better."
-        if paired.any():
-            return (
-                f"Gains are over {over}, on the same drops unless a point is marked unpaired; "
-                "positive is better."
-            )
-        return f"Gains are over {over}, and unpaired, as its drops differ; positive is better."
+            drops = " on the same drops"
+        elif paired.any():
+            drops = ", on the same drops unless a point is marked as unpaired"
+        else:
+            drops = ". They are unpaired, because the baseline has other drops"
+        return f"Improvements are over {over}{drops}."
 
     @property
-    def legend(self) -> str:
-        """The paragraph that explains the table's columns."""
-        has_bounds = any(block.bounds for block in self.blocks)
-        return (
-            f"± is a 95% interval over drops. {self.about_improvements} "
-            "SE is in bit/s/Hz a user, SE 5% is the 5th-percentile user's, and "
-            f"unserved users have under {UNSERVED_SE}. The pilots' power limit is per_user, or "
-            "spectral, which is stricter and holds for a cell's pilots together."
-        ) + (" No design under its limit can beat a bound." if has_bounds else "")
+    def legend(self) -> list[str]:
+        """The short paragraphs that explain the table's columns."""
+        legend = [
+            "NMSE and SE are means over the users, and the SE is in bit/s/Hz. "
+            "± gives a 95% confidence interval over the drops.",
+            '"gain %" is the improvement over the baseline. Positive is better, for the NMSE too. '
+            + self.about_improvements,
+            '"SE 5%" is the 95%-likely SE. "unserved" is the share of users whose SE is under '
+            f"{UNSERVED_SE} bit/s/Hz.",
+            '"limit" is the strictest power limit that the pilots meet. The per_user limit caps '
+            "each pilot's energy. The spectral limit is stricter: for example, two users of a cell "
+            "cannot share a pilot at full power.",
+        ]
+        limits = {bound[-1] for block in self.blocks for bound in block.bounds}
+        if limits:
+            legend.append('A row "bound" has scores that no pilots under its limit can beat.')
+        if "either" in limits:
+            legend[-1] += ' Its limit reads "either" when both limits give the same bound.'
+        return legend
 
     @cached_property
     def notes(self) -> list[str]:
@@ -190,8 +203,8 @@ class Comparison:
         chosen = self.results.select(self.filters, narrowing=True)
         older = chosen.drop(self.results.newest(chosen, self.filters).index)
         return [
-            f"Older versions of {design} are stored, and not shown. The filter "
-            f"{REVISION}={','.join(versions[REVISION].unique())} shows them."
+            f"Older versions of {design} are stored but not shown. Add the filter "
+            f"{REVISION}={','.join(versions[REVISION].unique())} to see them."
             for design, versions in older.groupby("design")
         ] + self._max_min_notes()
 
@@ -206,10 +219,10 @@ class Comparison:
             return []
         names = ", ".join(labels.design_labels(summary)[is_affected].unique())
         return [
-            f"Under power_control=max_min, users are left with no SE by {names}: one user with a "
-            "poor pilot takes all others down with it. Design for that user: run joint with "
-            "joint.objective=weakest joint.constraint=per_user, or search with "
-            "search.objective=weakest."
+            f"Under power_control=max_min, users are left with no SE by {names}. Max-min control "
+            "gives all users the same SE, so one user with a poor pilot pulls all the others down. "
+            "To design for the weakest user, run joint with joint.objective=weakest "
+            "joint.constraint=per_user, or run search with search.objective=weakest."
         ]
 
 

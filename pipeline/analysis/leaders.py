@@ -79,12 +79,14 @@ def verdict(
         raise InputError(f"{design!r} is not among the stored designs: {hint}")
     versions = results.configs.index[results.configs["design"] == design]
     if not any(len(results.stored["drops"].get(config_id, ())) for config_id in versions):
-        raise InputError(f"{design} has no stored drops: run it again, and mend it if it fails")
+        raise InputError(f"{design} has no stored drops: run the design again, and fix any failure")
     comparison = Comparison(results, filters, design, pool_seeds)
     summary = comparison.summary
     rivals = summary[(summary["design"] != design) & summary["se_weakest_gain"].notna()]
     if rivals.empty:
-        raise InputError(f"no other design shares drops with {design}: run one at its settings")
+        raise InputError(
+            f"no other design shares drops with {design}: run a rival at the same points"
+        )
     design_configs = results.configs.loc[rivals["baseline_id"].unique()]
     names = labels.design_labels(design_configs)
     keys = [key for key in labels.point_keys(design_configs) if key != "seed" or not pool_seeds]

@@ -256,7 +256,10 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
             ambiguous.append("drop")
         keywords["rng"] = NetworkSettings.from_columns(settings).stream(drops[0], "fading")
     if ambiguous:
-        raise InputError(f"several links match: add a filter on {', '.join(ambiguous)}")
+        raise InputError(
+            "the matching rows differ in how their SE was computed: "
+            f"add a filter on {', '.join(ambiguous)}"
+        )
     return keywords
 
 

@@ -50,10 +50,15 @@ def drops_of(
     """Yield these drops of a stored config, drawn again or read again from its gains file."""
     stored = results.settings[config_id]
     if Revision.parse(stored[keys.REVISION]).model != str(MODEL_REVISION):
-        raise InputError("another release drew these drops, in another way: use that release")
+        raise InputError(
+            "another release of pilotcore drew these drops, in another way: use that release"
+        )
     settings = NetworkSettings.from_columns(stored)
     if gains_file and not settings.file:
-        raise InputError("these drops were drawn, and have no gains file: leave it out")
+        raise InputError(
+            "these drops were drawn at random, and have no gains file: "
+            "leave out --gains-file, or gains_file= in Python"
+        )
     gains = _find_gains(results, settings, gains_file) if settings.file else None
     for number in drops:
         yield drop_from(gains, settings, number)
@@ -88,5 +93,5 @@ def _find_gains(results: Results, settings: NetworkSettings, named_file: Locatio
             problem = str(error)
     raise InputError(
         f"{problem}. Name the file that was scored with --gains-file, or gains_file= in Python, "
-        "or run the command again with its new path"
+        "or run the command again with the file's new path"
     )

@@ -34,7 +34,7 @@ TOPICS: dict[str, dict[str, Term]] = {
             values={
                 "square": ("square cells", "{C} square cells, wrapped around"),
                 "hex": ("hexagonal cells", "{C} hexagonal cells, wrapped around"),
-                CELL_FREE: ("cell-free", "cell-free, with {C} BSs (APs), wrapped around"),
+                CELL_FREE: ("cell-free", "cell-free, with {C} APs, wrapped around"),
                 keys.FROM_FILE: ("gains file", "{C} BSs"),
             },
         ),
@@ -46,16 +46,18 @@ TOPICS: dict[str, dict[str, Term]] = {
         "network.cell_km": Term("distance between BSs", "{} km between BSs", unit="km"),
         "network.side_km": Term("area's side", "a square of {} km", unit="km"),
         "network.height_km": Term("BS height", "BSs {} km above the users", unit="km"),
-        "C": Term("number of BSs", symbol="C"),
-        "M": Term("number of antennas per BS", "M = {} antennas at each BS", "M"),
+        "C": Term("number of BSs or APs", symbol="C"),
+        "M": Term("number of antennas per BS or AP", "M = {} antennas at each BS", "M"),
         "N": Term("number of users per cell", "N = {} users in each cell", "N"),
         "K": Term("number of users", "K = {} users in all", "K"),
-        "network.min_distance_km": Term("least distance", "no user within {} km", unit="km"),
+        "network.min_distance_km": Term(
+            "least distance to a BS", "no user within {} km of a BS", unit="km"
+        ),
         "network.association": Term(
             "association",
             values={
-                "strongest": ("strongest BS", "each user's own BS the strongest"),
-                "geometric": ("nearest BS", "each user's own BS the nearest"),
+                "strongest": ("strongest BS", "each user assigned to its strongest BS"),
+                "geometric": ("nearest BS", "each user assigned to its nearest BS"),
             },
         ),
         "network.path_loss_db": Term("path loss at 1 km", "{} dB path loss at 1 km", unit="dB"),
@@ -85,7 +87,7 @@ TOPICS: dict[str, dict[str, Term]] = {
             },
         ),
         "tau": Term("pilot length", "τ = {} symbols", "τ", "symbols"),
-        "pilot_power_mw": Term("pilot power", "up to {} mW a symbol on average", unit="mW"),
+        "pilot_power_mw": Term("pilot power", "up to {} mW per symbol on average", unit="mW"),
         "coherence": Term("coherence block", "a coherence block of {} symbols", unit="symbols"),
     },
     "Data": {
@@ -122,9 +124,9 @@ TOPICS: dict[str, dict[str, Term]] = {
                 "per_pilot": ("DCC", "dynamic cooperation clusters (DCC)"),
             },
         ),
-        "serving": Term("number of serving BSs", "each user served by {} of the BSs"),
+        "serving": Term("number of serving BSs or APs", "each user served by {} of the BSs"),
         "weights": Term(
-            "weights",
+            "decoding weights",
             values={
                 "optimal": ("LSFD", "optimal weights for large-scale fading decoding (LSFD)"),
                 "equal": ("equal weights", "equal weights for the BSs' outputs"),
@@ -144,18 +146,23 @@ TOPICS: dict[str, dict[str, Term]] = {
             },
         ),
         "power_exponent": Term("power-control exponent"),
-        "data_power_mw": Term("data power", "{} mW a user", unit="mW"),
+        "data_power_mw": Term("data power", "{} mW per user", unit="mW"),
         "bs_power_mw": Term("BS power", "at most {} mW from each BS", unit="mW"),
     },
     "SE": {
         "capacity_bound": Term(
             "capacity bound",
             values={
-                "uatf": ("UatF bound", "the use-and-then-forget (UatF) bound"),
-                "instantaneous": ("instantaneous bound", "the instantaneous bound"),
+                "uatf": ("UatF capacity bound", "the use-and-then-forget (UatF) capacity bound"),
+                "instantaneous": (
+                    "instantaneous capacity bound",
+                    "the instantaneous capacity bound",
+                ),
             },
         ),
-        "realizations": Term("number of channel draws", "{} channel draws where it is simulated"),
+        "realizations": Term(
+            "number of channel draws", "{} channel draws where the SE is simulated"
+        ),
     },
 }
 TERMS = {key: term for topic in TOPICS.values() for key, term in topic.items()}

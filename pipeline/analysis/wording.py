@@ -48,7 +48,9 @@ def score_name(y: str) -> str:
     """Return the argument `y` of a table, which holds one score, or refuse it."""
     first, *others = score_names(y)
     if others:
-        raise InputError(f"a table holds one score: give y={first!r}, and make one for each other")
+        raise InputError(
+            f"a table holds one score: give y={first!r}, and make a table for each score"
+        )
     return first
 
 
@@ -113,7 +115,9 @@ def check_labels(renamed: Mapping[str, str], configs: pd.DataFrame) -> None:
     known = dict.fromkeys([*designs, *values])
     for name, text in renamed.items():
         if name not in known:
-            raise InputError(f"there is no {name} here to label: {suggest(str(name), known)}")
+            raise InputError(
+                f"there is no design or value {name} to label: {suggest(str(name), known)}"
+            )
         if not isinstance(text, str) or not text.strip():
             raise InputError(f"the label of {name} must be text, as in {name}=Proposed")
     texts = [renamed.get(name, name) for name in known if name in renamed or name in designs]
@@ -135,13 +139,13 @@ def model(configs: pd.DataFrame, renamed: Mapping[str, str]) -> dict[str, str]:
         # The network's own phrase has the number of BSs.
         named = [key for key in terms if key in configs and key != "C"]
         groups = configs.groupby(named[0], sort=False)
-        sentences[topic] = "; or ".join(_phrases(rows, named) for _, rows in groups)
+        sentences[topic] = "; or ".join(_in_own_terms(rows, named) for _, rows in groups)
     options = [str(key) for key in configs if labels.owner(str(key))]
     designs = []
     for design, rows in configs.groupby("design", sort=False):
         name, its_options = design_name(str(design), str(design), renamed), _options(rows, options)
         if design == BASELINE and _is_random_in_effect(rows):
-            its_options += "; in a cell-free network in effect a random assignment, even for τ ≥ K"
+            its_options += "; in a cell-free network this is a random assignment, even for τ ≥ K"
         designs.append(f"{name} ({its_options})" if its_options else name)
     sentences["Designs"] = ", ".join(designs)
     named_keys = {*TERMS, *options, "design", CUSTOM, keys.REVISION}
@@ -177,6 +181,19 @@ def _value_words(key: str, row: Row) -> tuple[str, str] | None:
         if row.get(other) == value:
             values |= special
     return values.get(row[key])
+
+
+def station_word(configs: pd.DataFrame) -> str:
+    """Return `AP` if all these configs have a cell-free network, and otherwise `BS`."""
+    return "AP" if (configs["network"] == CELL_FREE).all() else "BS"
+
+
+def _in_own_terms(rows: pd.DataFrame, names: Iterable[Any]) -> str:
+    """Return what `_phrases` does, but speak of APs in a cell-free network."""
+    phrases = _phrases(rows, names)
+    if station_word(rows) == "AP":
+        return re.sub(r"\bBS", "AP", phrases.replace(" a BS", " an AP"))
+    return phrases
 
 
 def _phrases(rows: pd.DataFrame, names: Iterable[Any]) -> str:

@@ -10,11 +10,11 @@ from pipeline.messages import PROGRAM, say
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 COMMANDS = {
-    "run": ("[key=value ...] [-m]", "compute a sweep"),
-    "summary": ("[DIR] [key=value ...]", "print the table of results"),
-    "report": ("[DIR] [key=value ...]", "write DIR/report/index.html"),
-    "export": ("DIR FILE [key=value ...]", "write arrays, as .mat or .npz"),
-    "remove": ("DIR key=value ...", "set results aside"),
+    "run": ("[key=value ...] [-m]", "compute a sweep, and print its table"),
+    "summary": ("[DIR] [key=value ...]", "print the table of stored results"),
+    "report": ("[DIR] [key=value ...]", "write a page with figures and tables"),
+    "export": ("DIR FILE [key=value ...]", "write arrays for MATLAB or NumPy"),
+    "remove": ("DIR key=value ...", "move results out of the tables"),
 }
 
 
@@ -44,11 +44,9 @@ def main(arguments: list[str]) -> int:
 
 
 def _usage() -> str:
-    lines = (
-        f"  {PROGRAM} {f'{name} {takes}':<31} {does}" for name, (takes, does) in COMMANDS.items()
-    )
-    return (
-        "Design and compare uplink pilots for Massive MIMO. Each command has a --help.\n\n"
-        + "\n".join(lines)
-        + "\n\nExit status: 0 done, 1 some drops failed, 2 bad input, 130 interrupted."
-    )
+    lines = ["Design and compare uplink pilots for Massive MIMO.", ""]
+    lines += [f"usage: {PROGRAM} COMMAND ...", ""]
+    lines += [f"  {f'{name} {takes}':<31}  {does}" for name, (takes, does) in COMMANDS.items()]
+    lines += ["", "DIR is a results folder. Add --help to a command to see its options."]
+    lines += ["Exit status: 0 done, 1 some drops failed, 2 bad input, 130 interrupted."]
+    return "\n".join(lines)

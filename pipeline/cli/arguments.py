@@ -23,16 +23,22 @@ class Parser(FlagParser):
     """The parser of a command that reads stored results."""
 
     def add_filters(self) -> None:
-        self.add_argument("filters", nargs="*", metavar="key=value", help="only these: tau=6,10")
+        meaning = "filters that choose results, such as tau=6,10 or design=joint"
+        self.add_argument("filters", nargs="*", metavar="key=value", help=meaning)
 
 
 def open_results(parser: Parser, arguments: list[str]) -> tuple["Results", dict[str, Any], Any]:
     """Parse the arguments of `summary` or `report`, and return results, filters and flags."""
     default = keys.COMMAND["out"].default
-    parser.add_argument("folder", nargs="?", default=default, metavar="DIR", help="the results")
+    meaning = f"the results folder (default: {default})"
+    parser.add_argument("folder", nargs="?", default=default, metavar="DIR", help=meaning)
     parser.add_filters()
     add_baseline(parser)
-    parser.add_argument("--by-seed", action="store_true", help="keep seeds apart")
+    parser.add_argument(
+        "--by-seed",
+        action="store_true",
+        help="show each seed by itself, and do not pool their drops",
+    )
     flags = parser.parse_intermixed_args(arguments)
     if "=" in flags.folder and not local_path(flags.folder).is_dir():
         flags.folder, flags.filters = default, [flags.folder, *flags.filters]

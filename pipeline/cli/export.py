@@ -8,10 +8,14 @@ from pipeline.paths import local_path
 
 def main(arguments: list[str]) -> int:
     """Write one config's arrays to a file, and return the exit status."""
-    parser = Parser("export", "Write one setting's gains, pilots and scores as arrays.")
-    parser.add_argument("folder", metavar="DIR")
-    parser.add_argument("file", metavar="FILE", help="ending in .mat or .npz")
-    parser.add_argument("--gains-file", metavar="PATH", help="where a moved gains file is now")
+    parser = Parser(
+        "export", "Write the gains, pilots and scores of one design at one point as arrays."
+    )
+    parser.add_argument("folder", metavar="DIR", help="the results folder")
+    parser.add_argument("file", metavar="FILE", help="the file to write, ending in .mat or .npz")
+    parser.add_argument(
+        "--gains-file", metavar="PATH", help="the new path of a gains file that has moved"
+    )
     parser.add_filters()
     flags = parser.parse_intermixed_args(arguments)
     from pipeline.analysis.array_export import export

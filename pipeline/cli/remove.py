@@ -13,10 +13,10 @@ _MOST_LISTED = 20
 
 def main(arguments: list[str]) -> int:
     """List the matching results, ask, and set them aside. Return the exit status."""
-    parser = Parser("remove", "Move the matching results to DIR/set_aside.")
-    parser.add_argument("folder", metavar="DIR")
+    parser = Parser("remove", "Move the matching results to DIR/set_aside. Nothing is deleted.")
+    parser.add_argument("folder", metavar="DIR", help="the results folder")
     parser.add_filters()
-    parser.add_argument("--yes", action="store_true", help="do not ask first")
+    parser.add_argument("--yes", action="store_true", help="do not ask for confirmation")
     flags = parser.parse_intermixed_args(arguments)
     filters = parse_filters(flags.filters)
     if not filters:
@@ -31,13 +31,13 @@ def main(arguments: list[str]) -> int:
     if configs.empty or ("drop" in filters and not matched):
         raise InputError(f"no results match {' '.join(flags.filters)}: check the filters")
     if absent := list(unmatched(flags.filters, results)):
-        raise InputError(f"no results match {' '.join(absent)}: correct it, or leave it out")
+        raise InputError(f"no results match {' '.join(absent)}: correct or drop that value")
     names = list(dict.fromkeys(["design", "tau", *distinguishing_keys(configs)]))
     for row in configs.reset_index().head(_MOST_LISTED).to_dict("records"):
         drops = len(matched.get(row["config_id"], ()))
         print(printable(f"{labels.describe(row, names)}: {drops:,} drops"))
     if len(configs) > _MOST_LISTED:
-        print(f"and {len(configs) - _MOST_LISTED:,} more settings")
+        print(f"and {len(configs) - _MOST_LISTED:,} more combinations of design and point")
     count = f"{sum(map(len, matched.values())):,} results"
     if not (flags.yes or _agrees(f"Set these {count} aside? [y/N] ")):
         say("Nothing was removed. To remove without being asked, add --yes")

@@ -8,10 +8,14 @@ from pipeline.messages import printable
 
 def main(arguments: list[str]) -> int:
     """Write the report of a results folder, and return the exit status."""
-    parser = Parser("report", "Write a page, figures and tables to DIR/report.")
+    parser = Parser("report", "Write DIR/report/index.html, with its figures and tables as files.")
     parser.add_argument("--db", action="store_true", help="draw the NMSE in dB")
     parser.add_argument(
-        "--label", action="append", default=[], metavar="NAME=TEXT", help="rename a design"
+        "--label",
+        action="append",
+        default=[],
+        metavar="NAME=TEXT",
+        help="show a design under another name, as in joint=Proposed. Repeat the flag for others",
     )
     results, filters, flags = open_results(parser, arguments)
     renamed = _parse_labels(flags.label, set(results.configs["design"]))

@@ -23,7 +23,9 @@ def main(arguments: list[str]) -> int:
     except RunError as error:
         if "same command" in str(error):
             raise
-        raise RunError(f"{error}. What is stored is intact. To go on, run: {command}") from None
+        raise RunError(
+            f"{error}. The stored results are intact. To go on, run: {command}"
+        ) from None
     except KeyboardInterrupt as interrupt:
         say(f"{str(interrupt) or 'Interrupted.'} To go on, run: {command}")
         return INTERRUPTED
@@ -37,7 +39,7 @@ def main(arguments: list[str]) -> int:
         print_summary(Results(plan.out, plan.extent), {}, baseline, _pools_seeds(baseline))
     finally:
         if failed:
-            say(f"{failed:,} results failed. The same command tries them again.")
+            say(f"{failed:,} results failed. Run the same command again to retry them.")
     return FAILED if failed else DONE
 
 

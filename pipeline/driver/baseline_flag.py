@@ -12,5 +12,8 @@ class _JoinRepeats(Action):
 
 
 def add_baseline(parser: ArgumentParser) -> None:
-    meaning = "what to compare with: a design, or a setting such as tau=20. Repeat it for several"
+    meaning = (
+        "what each design is compared with: a design (default: orthogonal), or a setting such as "
+        "tau=20. Repeat the flag to give a design and settings together"
+    )
     parser.add_argument("--baseline", action=_JoinRepeats, metavar="WHAT", help=meaning)

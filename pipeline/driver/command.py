@@ -81,17 +81,44 @@ def run_study(
 
 
 def _parser() -> FlagParser:
-    description = f"Compute a sweep, such as: {PROGRAM} run tau=6,10,16 -m"
+    description = f"Compute a sweep, and print its table. For example: {PROGRAM} run tau=6,10,16 -m"
     parser = FlagParser("run", description, add_help=False)
     add = parser.add_argument
-    add("overrides", nargs="*", metavar="key=value", help="Hydra overrides of the keys below")
+    add(
+        "overrides",
+        nargs="*",
+        metavar="key=value",
+        help="values for the keys below, in Hydra's syntax",
+    )
     add("-h", "--help", action="store_true", help="show this help")
-    add("-m", "--multirun", action="store_true", help="sweep over key=a,b and key=range(a,b)")
-    add("-c", "--cfg", choices=("job", "hydra", "all"), help="show the config and stop")
-    add("--resolve", action="store_true", help="with --cfg job, resolve interpolations")
-    add("-cd", "--config-dir", metavar="DIR", help="your own configs and designs")
-    add("-cn", "--config-name", default="config", metavar="NAME", help="another top-level config")
-    add("--drop", type=int, help="run this drop alone, without Ray, and store nothing")
+    add(
+        "-m",
+        "--multirun",
+        action="store_true",
+        help="run every combination of the values in key=a,b and key=range(a,b)",
+    )
+    add(
+        "-c",
+        "--cfg",
+        choices=("job", "hydra", "all"),
+        help="print the settings and stop: job prints pilotcore's, and hydra prints Hydra's own",
+    )
+    add("--resolve", action="store_true", help="with --cfg job, fill in references such as ${tau}")
+    add(
+        "-cd", "--config-dir", metavar="DIR", help="a folder with your own config files and designs"
+    )
+    add(
+        "-cn",
+        "--config-name",
+        default="config",
+        metavar="NAME",
+        help="the top-level config file to use in place of config.yaml",
+    )
+    add(
+        "--drop",
+        type=int,
+        help="run only this drop, without Ray, and store nothing. A failure shows its traceback",
+    )
     add_baseline(parser)
     return parser
 
@@ -105,8 +132,8 @@ def _describe_keys(sweep: Sweep) -> str:
     }
     topics["Your own designs"] = {
         f"{CUSTOM}.NAME._target_=": "your design, as module.function",
-        f"{CUSTOM}.NAME._watch_=": "files that the design reads, if they are not noticed",
-        f"{CUSTOM}.NAME._check_=true": "`false` reuses the design's rows without trying it again",
+        f"{CUSTOM}.NAME._watch_=": "files that the design reads and pilotcore does not notice",
+        f"{CUSTOM}.NAME._check_=true": "`false` reuses the design's rows without checking them",
     }
     lines = ["keys, with their defaults:"]
     for topic, described in topics.items():

@@ -34,13 +34,15 @@ class Failures:
             if name not in self._wrong_designs:
                 self._wrong_designs.add(name)
                 self._show(failure)
-                say(f"  Wherever {name} returns this, its other drops are skipped, and fail too.")
+                say(f"  Wherever {name} returns this, its other drops are skipped as failed.")
             return
         self._causes[name, failure.cause] += 1
         repeats = self._causes[name, failure.cause]
         if repeats > 1:
             if repeats == 2:
-                say(f"failed: more drops of {name} for this cause, counted but not listed")
+                say(
+                    f"failed: more drops of {name} for this cause, which are counted but not listed"
+                )
             return
         self._counts[config.id] += 1
         if self._counts[config.id] <= _MOST_LISTED:
@@ -60,7 +62,7 @@ class Failures:
         """Return the command that runs this drop alone, or advice for a passed function."""
         name, custom = config.design.name, json.loads(config.design.custom or "{}")
         if custom.get(TARGET) == PASSED:
-            return f"the same call with '--drop={drop}', which shows the traceback"
+            return f"repeat the call with '--drop={drop}', which shows the traceback"
         # A network's own config file may set any key, so there the defaults say nothing.
         has_own_defaults = config.network.propagation is None or config.network.total_users
         changed: dict[str, Any] = {

@@ -22,7 +22,8 @@ def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
             if pilot_file and pilot_file.drops:
                 limits.append(pilot_file.drops)
             if not 0 <= number < min(limits, default=number + 1):
-                raise InputError(f"--drop {number} does not exist: drops are numbered from 0")
+                last = f" to {min(limits) - 1}" if limits else ""
+                raise InputError(f"--drop {number} does not exist: drops are numbered from 0{last}")
             drop = drop_from(gains, config.network, number)
             file_pilots = None if pilot_file is None else pilot_file.of_drop(number)
             designed = design_drop(config, drop, seeds_of(config, number), file_pilots, host)

@@ -92,16 +92,19 @@ class Ladder:
             yield f"precision={wanted:g} took {took} drops{where}."
         yield from warnings[:_MOST_NAMED]
         if len(warnings) > _MOST_NAMED:
-            yield f"warning: nor is it reached at {len(warnings) - _MOST_NAMED:,} more points"
+            more = len(warnings) - _MOST_NAMED
+            yield f"warning: precision={wanted:g} is not reached at {more:,} more points"
 
     def _why_not_reached(self, point: _Point) -> str:
         """Return the end of the warning for a point that missed the precision."""
         if point.reached is None:
-            return f", as some of the first {point.drops:,} drops failed: mend that, and run again"
-        got = f" only {point.reached:.2g}" if math.isfinite(point.reached) else " no interval"
+            return f", as some of the first {point.drops:,} drops failed: fix that, and run again"
+        reached = "too few drops for an interval"
+        if math.isfinite(point.reached):
+            reached = f"a precision of {point.reached:.2g}"
         if point.most_drops < self._plan.max_drops:
-            return f": its file ends at drops={point.drops}, with{got}"
-        return f": it stopped at max_drops={point.drops}, with{got}"
+            return f": its file ends at drops={point.drops}, with {reached}"
+        return f": the run stopped at max_drops={point.drops}, with {reached}"
 
     def _can_decide(self, point: _Point) -> bool:
         """Say whether a point is still open, and has all its drops so far stored."""

@@ -88,7 +88,7 @@ def run(
                 if not lacking:
                     return None
                 most = max(request.drops for request in grown)
-                say(f"For precision, up to {most:,} drops: {lacking:,} more to compute.")
+                say(f"The precision needs up to {most:,} drops: {lacking:,} more to compute.")
                 writer.extend(ladder.requests)
                 progress.extend(lacking)
                 return Scheduler(grown, writer.missing, StoredPilots(catalog, grown))

@@ -66,7 +66,8 @@ def _of_one_quantity(shown: Slice, traces: Mapping[str, Real]) -> tuple[Slice, s
         kept, quantity = configs["line"] == configs["line"][~kept].iloc[0], "Design's own NMSE"
     if not kept.all():
         others = wording.listed(configs["line"][~kept].unique(), "and")
-        shown = shown.narrowed(configs[kept], f"left out for tracing another NMSE: {others}")
+        clause = f"designs whose own NMSE is not the one on this axis are left out: {others}"
+        shown = shown.narrowed(configs[kept], clause)
     return shown, quantity
 
 

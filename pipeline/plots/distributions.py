@@ -90,7 +90,7 @@ def symbol_power_cdf(
     for panel in figure.axes:
         panel.axvline(budget, color="0.6", linewidth=0.6, zorder=1)
         panel.set_xlim(0, 4 * budget)
-    figure.caption += " The grey line is the power limit of a pilot divided by its length."
+    figure.caption += " The grey line is the limit on the mean power of a pilot's symbols."
     return figure
 
 
@@ -134,7 +134,7 @@ def _cdf(
                 log_scale(panel, "x")
     if tail:
         figure.caption += (
-            " The inset is the lowest tenth. The 95%-likely SE is where a curve is 0.05."
+            " The inset shows the lowest tenth. The 95%-likely SE is where a curve reaches 0.05."
         )
     return figure
 

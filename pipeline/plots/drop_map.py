@@ -22,11 +22,12 @@ from pipeline.study import keys
 from pipeline.study.settings import link_from_columns
 
 _CORNERS = {"square": 4, "hex": 6}
+# `{}` stands for BS or AP.
 _LEGEND: dict[str, dict[str, Any]] = {
-    "base station": {"color": "black", "marker": "^", "linestyle": ""},
+    "{}": {"color": "black", "marker": "^", "linestyle": ""},
     "user": {"color": "0.5", "marker": "o", "linestyle": ""},
-    "to its own BS": {"color": "0.4", "linewidth": 0.5},
-    "to others serving": {"color": "0.85", "linewidth": 0.4},
+    "link to own {}": {"color": "0.4", "linewidth": 0.5},
+    "other serving link": {"color": "0.85", "linewidth": 0.4},
 }
 
 
@@ -47,7 +48,7 @@ def drop_map(
     config_id = next(member for member in view.pools[str(config.name)] if member in stored)
     drop = int(stored[config_id][0]) if drop is None else drop
     if drop not in stored[config_id]:
-        raise NothingToPlotError(f"drop {drop} is not stored: choose a lower one")
+        raise NothingToPlotError(f"drop {drop} is not stored: choose a drop that is")
     network = next(drops_of(view.results, config_id, [drop])).network
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
     ways = geometry.ways(stations, users, network.periods_km or (1, 1j))
@@ -56,7 +57,9 @@ def drop_map(
     links = [to_own_bs, others] if others.any() else [to_own_bs]
     if len(links) == 1 and "K" not in view.results.settings[config_id]:
         links = []  # with equal loads the cell's outline says whose a user is
-    legend = style.Legend(dict(list(_LEGEND.items())[: 2 + len(links)]))
+    settings = view.results.configs.loc[[config_id]]
+    station, entries = wording.station_word(settings), list(_LEGEND.items())[: 2 + len(links)]
+    legend = style.Legend({name.format(station): look for name, look in entries})
     title = view.point_name(config.to_dict(), ["tau", "M", "link", "fading", *PROCESSING])
     size = float(np.clip(1500 / max(len(users), len(stations)), 1, 14))
     with style.panels(1, legend, height=2.4) as (figure, (panel,)):
@@ -81,15 +84,15 @@ def drop_map(
         panel.set(xlabel="$x$ (km)", ylabel="$y$ (km)", title=style.plain(title))
         panel.set_aspect("equal")
         panel.grid(False)
-        figure.colorbar(dots, label="Gain to the user's own BS (dB)")
+        figure.colorbar(dots, label=f"Gain to the user's own {station} (dB)")
     figure.brief = f"Drop {drop} ({title})." if title else f"Drop {drop}."
     if config["serving"] != 1 and len(links) < 2:
-        serving = "All BSs serve" if config["clusters"] == "all" else "Several BSs may serve"
-        drawn = "only the link to its own BS is" if links else "no link is"
-        figure.brief += f" {serving} each user, but {drawn} drawn."
+        serving = "All {}s serve" if config["clusters"] == "all" else "Several {}s may serve"
+        drawn = f"only the link to the user's own {station} is" if links else "no link is"
+        figure.brief += f" {serving.format(station)} each user, but {drawn} drawn."
     if links:
-        figure.brief += " A line that leaves the map goes to a BS's wrapped copy."
-    model = wording.model(view.results.configs.loc[[config_id]], {})
+        figure.brief += f" A line that leaves the map goes to the {station}'s wrapped-around copy."
+    model = wording.model(settings, {})
     figure.caption = (
         f"{figure.brief} {model['Network']} Seed: {view.results.settings[config_id]['seed']}."
     )

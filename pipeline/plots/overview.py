@@ -35,20 +35,20 @@ def overview(
     score = wording.score_name(y)
     view = View.of(folder, filters, labels)
     if view.configs.empty:
-        raise NothingToPlotError("no drop is stored yet: let the run go on")
+        raise NothingToPlotError("no drop is stored yet: wait for the run, or run it again")
     models = [_model_name(view, row) for row in view.configs.to_dict("records")]
     configs = view.configs.assign(name=view.names(view.configs), model=models)
     shown = with_few_values(Slice(view, configs, "tau"), "tau").with_drawn_improvements()
     models = list(shown.configs["model"].unique())
     if len(models) > _MOST_MODELS:
-        clause = f"shown are {_MOST_MODELS} of {len(models)} models"
+        clause = f"only {_MOST_MODELS} of the {len(models)} models are shown"
         models = models[:_MOST_MODELS]
         shown = shown.narrowed(shown.configs[shown.configs["model"].isin(models)], clause)
     column, subject, number_format = score, wording.axis_label(score), "#.3g"
     is_over_design = view.baseline in set(view.results.configs["design"])
     if score in ("nmse", "se") and is_over_design and shown.configs[f"{score}_gain"].notna().all():
         column, number_format = f"{score}_gain", "+z.1f"
-        subject = f"Gain in {wording.term(score).name} over {view.baseline_name} (%)"
+        subject = f"Improvement in {wording.term(score).name} over {view.baseline_name} (%)"
     elif score != "nmse":
         number_format = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
     names, panels = list(shown.configs["name"].unique()), shown.panels("tau")

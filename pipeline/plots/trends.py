@@ -28,7 +28,9 @@ from pipeline.plots.view import (
 )
 
 _MOST_TICKS = 8
-_INTERVALS = "Bars are 95% intervals over drops, and may be smaller than the markers."
+_INTERVALS = (
+    "Bars are 95% confidence intervals over the drops, and may be smaller than the markers."
+)
 _IMPROVEMENT_LABELS = {
     "nmse": "Fall in mean NMSE (%)",
     "se": "Rise in mean SE (%)",
@@ -85,9 +87,9 @@ def gains(
     if shown.configs[["nmse_gain", "se_gain"]].isna().all(axis=None):
         raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
     quantities = {f"{score}_gain": _IMPROVEMENT_LABELS[score] for score in scores}
-    subject = f"Gains over {view.baseline_name} against {wording.quantity(shown.key)}"
+    subject = f"Improvement over {view.baseline_name} against {wording.quantity(shown.key)}"
     figure = _trends(shown.with_drawn_improvements(), quantities, subject)
-    figure.caption += f" {view.about_improvements}"
+    figure.caption += f" {view.about_improvements} Positive is better."
     return figure
 
 

@@ -71,9 +71,9 @@ class Slice:
         if marked == set(self.configs["line"]):  # a mark on every line tells none apart
             marked = set()
         names = (f"{line} †" if line in marked else line for line in self.configs["line"])
-        title = "† under the per-user power limit; the others meet the spectral one"
+        title = "† meets only the per-user power limit, not the spectral limit"
         if is_cell_free(self.configs).any():
-            title = "† in cells, under the per-user power limit and not the spectral one"
+            title = "† meets only the per-user power limit in the cellular networks"
         looks = dict(zip(names, self.configs["look"], strict=True))
         return style.Legend(looks, title if marked else "")
 
@@ -137,8 +137,8 @@ class Slice:
             for name, rows in self._under_looser_limit.groupby(names, sort=False)
         )
         return (
-            " Where others meet the spectral power limit on a cell's pilots, these meet only the "
-            f"looser per-user limit: {'; '.join(designs)}."
+            " These designs meet only the looser per-user power limit, where other designs meet "
+            f"the spectral limit: {'; '.join(designs)}."
         )
 
 
@@ -347,11 +347,11 @@ class View(Comparison):
                 hint = suggest(
                     str(key), ["design", *self.point_keys, *labels.option_keys(self.summary)]
                 )
-                raise InputError(f"there is no setting {key} here: {hint}")
+                raise InputError(f"these results have no setting {key}: {hint}")
             if keys.count(key) > 1:
-                raise InputError(f"{key} is given twice: use it for the axis, `by` or `lines`")
+                raise InputError(f"{key} is given twice: use the key for the axis, `by` or `lines`")
         if self.configs.empty:
-            raise NothingToPlotError("no drop is stored yet: let the run go on")
+            raise NothingToPlotError("no drop is stored yet: wait for the run, or run it again")
 
     def _with_lines(self, shown: Slice, lines: list[str]) -> Slice:
         """Give each row its line's name and look. A lone design's name is left to the title."""
@@ -360,7 +360,8 @@ class View(Comparison):
         for design, rows in shown.configs.groupby("design", sort=False):
             variants = list(rows["name"].unique())
             if len(variants) > _MOST_VARIANTS:
-                clauses += (f"shown are {_MOST_VARIANTS} of {len(variants)} variants of {design}",)
+                count = f"{_MOST_VARIANTS} of the {len(variants)} variants"
+                clauses += (f"only {count} of {design} are shown",)
                 left_out = set(variants) - set(_evenly_spaced(variants, _MOST_VARIANTS))
                 configs = configs[~configs["name"].isin(left_out)]
         of_settings = bool(keys) and configs["name"].nunique() == 1
@@ -426,7 +427,7 @@ def with_few_values(whole: Slice, key: str, most: int = _MOST_PANELS) -> Slice:
         return whole
     has_paper_lengths = key == "tau" and most == _MOST_PANELS and set(_PAPER_LENGTHS) <= set(values)
     shown = _PAPER_LENGTHS if has_paper_lengths else _evenly_spaced(sorted(values), most)
-    clause = f"shown are {len(shown)} of the {len(values)} values of {wording.quantity(key)}"
+    clause = f"only {len(shown)} of the {len(values)} values of {wording.quantity(key)} are shown"
     configs = whole.configs[column.isin(shown) | column.isna()]
     return whole.narrowed(configs, clause)
 

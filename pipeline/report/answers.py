@@ -60,15 +60,18 @@ def best_designs(view: View) -> Table:
             | {_HEADINGS[score]: best[score].without_lead for score in best}
             | {f"{_HEADINGS[score]}: leads": best[score].lead or no_lead for score in best}
         )
-    about_improvement = (
-        f"Beside it is its gain over {view.baseline_name}. " if has_improvements else ""
+    sentences = ["The best design is found on the drops that all of a point's designs share."]
+    if has_improvements:
+        sentences.append(
+            f"Beside its name is its improvement over {view.baseline_name}, in per cent, or in "
+            "bit/s/Hz for the weakest user."
+        )
+    sentences.append(
+        "Its lead over the runner-up is a difference in NMSE or in bit/s/Hz. ± gives a 95% "
+        "confidence interval. A design ties with the best design if their paired difference is "
+        "within its own interval."
     )
-    caption = (
-        f"The best design is found on the drops that a point's designs share. {about_improvement}"
-        "Its lead over the runner-up, and the weakest user's gain, are differences in NMSE or in "
-        "bit/s/Hz. ± is a 95% interval. A tie is with a design that is not significantly worse: "
-        "its paired difference to the best is within that difference's interval."
-    )
+    caption = " ".join(sentences)
     header = ["point", *_HEADINGS.values()]
     return Table(caption, header, rows, pd.DataFrame(records) if records else None)
 
@@ -106,10 +109,10 @@ def best_lengths(view: View) -> Table:
         name = ", ".join(filter(None, [names[lengths.index[0]], others]))
         rows.append([name, *(_best_length(view, lengths, score) for score in _LENGTH_SCORES)])
     caption = (
-        "Each design's best pilot length. Beyond the smallest or largest tried, another may be "
-        "better. A tie is with a length that is not significantly worse on the drops that they "
-        "share: its paired difference to the best is within that difference's 95% interval. For "
-        "the 95%-likely SE no such test is made, and only equal values tie."
+        "The table gives each design's best pilot length. If that is the smallest or largest "
+        "length tried, an untried length may be better. A length ties with the best length if "
+        "their paired difference, on the drops that they share, is within its own 95% confidence "
+        "interval. For the 95%-likely SE no such test is made, and only equal values tie."
     )
     header = ["design", *(f"best τ for the {wording.term(score).name}" for score in _LENGTH_SCORES)]
     return Table(caption, header, rows)

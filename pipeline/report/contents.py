@@ -38,7 +38,7 @@ def latex_table(
     """
     score = wording.score_name(y)
     if by == "design":
-        raise InputError("by=design is not valid, as designs are the rows: name a setting")
+        raise InputError("by=design is not valid, as designs are the rows: name a key such as tau")
     return as_latex(_scores(View.of(folder, filters, labels), score, by))
 
 
@@ -126,7 +126,7 @@ def _results(view: View) -> Table:
     numbers = view.summary.drop(columns=SCENARIO_NAME, errors="ignore")
     if view.pool_seeds or view.notes:  # programs read the CSV, so it keeps every seed and version
         numbers = summarize_results(view.results, view.filters, view.baseline).table
-    caption = view.legend.replace("per_user", "per-user") + " The best entries are bold."
+    caption = " ".join(view.legend).replace("per_user", "per-user") + " The best entries are bold."
     return Table(caption, comparison.HEADER, rows, numbers.dropna(axis=1, how="all"))
 
 
@@ -148,9 +148,9 @@ def _papers_table(view: View) -> Table:
     if configs["se_gain"].notna().any():
         baselines = configs["line"][configs.index.isin(configs["baseline_id"])].unique()
         shown = shown.narrowed(
-            configs, f"gains are over {', '.join(baselines) or view.baseline_name}"
+            configs, f"gain % is the improvement over {', '.join(baselines) or view.baseline_name}"
         )
-    subject = "Mean SE of a user in bit/s/Hz, with 95% intervals"
+    subject = "Mean SE per user in bit/s/Hz, with 95% intervals"
     numbers = configs[["tau", "line", "drops", "se", "se_ci", "se_gain", "se_gain_ci"]]
     numbers = numbers.rename(columns={"line": "design"})
     header = ["design", *(f"τ = {length}" for length in lengths)]
@@ -164,7 +164,7 @@ def _settings(view: View) -> Table:
     rows = [
         (key, ", ".join(map(labels.text, found))) for key, found in values.items() if len(found)
     ]
-    return Table("Every setting behind these results.", ("key", "values"), rows)
+    return Table("This table lists every setting behind these results.", ("key", "values"), rows)
 
 
 def _provenance(view: View) -> Table:
@@ -174,4 +174,4 @@ def _provenance(view: View) -> Table:
         versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())
         facts = {**run, "versions": versions, "git_commit": run["git_commit"] or "none"}
         rows += [(str(number), name.replace("_", " "), fact) for name, fact in facts.items()]
-    return Table("The commands that stored these results.", ("run", "fact", "value"), rows)
+    return Table("These commands stored the results.", ("run", "fact", "value"), rows)

@@ -22,11 +22,11 @@ def figures(view: View, db: bool) -> Iterator[Entry]:
         for name, score in (("", "se"), ("-nmse", "nmse"), ("-weakest", "se_weakest")):
             title = f"Every design under every model: {wording.term(score).name}"
             yield f"overview{name}", title, partial(plots.overview, y=score)
-    yield "se-cdf", "SE of a user", partial(plots.se_cdf, lines=lines)
+    yield "se-cdf", "CDF of the users' SE", partial(plots.se_cdf, lines=lines)
     yield from _against_sizes(view, lines)
     if view.baseline:
         plot = partial(plots.gains, lines=[key for key in lines if key != view.improvement_key()])
-        yield "gains", f"Gains over {view.baseline_name}", plot
+        yield "gains", f"Improvement over {view.baseline_name}", plot
     yield from _against_keys(view, lines, db)
     if PAPERS in set(view.configs["design"]):
         for name, title, number, plot in (

@@ -122,7 +122,7 @@ def test_the_summary_against_scipy(command, monkeypatch):
     assert row["unserved"] == (se < 0.01).mean()
     weakest = pipeline.load("results", "users", design="successive").groupby("drop")["se"].min()
     assert row["se_weakest"] == pytest.approx(weakest.mean())
-    assert "successive: only 120 of these drops" in command("summary").out
+    assert "successive was run on only 120 of these drops" in command("summary").out
 
 
 def test_the_summary_never_pools_settings(command):

@@ -62,7 +62,7 @@ def test_it_says_where_max_drops_ends_it(command, refusal):
     assert "max_drops=4" in refusal("run", *PRECISE, "max_drops=4")
     said = command("run", *TINY, "precision=0.001", "max_drops=33", "tau=2,3").err
     assert counts() == [33] * 4
-    assert "not reached at tau=3: it stopped at max_drops=33" in said
+    assert "not reached at tau=3: the run stopped at max_drops=33" in said
     assert "no effect without precision" in command("run", *TINY, "max_drops=33").err
 
 

@@ -25,8 +25,10 @@ def test_scenarios_have_their_names_and_no_trend_of_one_key(command):
     assert "against the scenario" in drawn["gains"].brief
     assert "breakpoints none or 0.01,0.05 km" in drawn["se-cdf"].caption
     assert "ngo2017" in pipeline.latex_table()
-    assert "All BSs serve each user, but only" in plots.drop_map(clusters="all").caption
-    assert "mW a user" not in plots.se_cdf(link="downlink").caption
+    assert "All APs serve each user, but only" in plots.drop_map(clusters="all").caption
+    assert "mW per user" in plots.se_cdf(link="uplink").caption
+    assert "BS" not in plots.se_cdf().caption
+    assert "mW per user" not in plots.se_cdf(link="downlink").caption
     for wanted, loss in (
         ([0.01, 0.05], {140.715}),
         ([], {140.6}),

@@ -276,9 +276,10 @@ def test_designs_that_differ_by_rounding_are_level(command, drops):
 
 def test_without_the_usual_baseline_another_is_named(command):
     command("run", *SMALL, "tau=3", "designs=[orthogonal]")
-    assert "no gains without" in command("run", *SMALL, "designs=[random]").out.replace("\n", " ")
+    assert "is no baseline" in command("run", *SMALL, "designs=[random]").out.replace("\n", " ")
     assert plots.overview(tau=2).get_suptitle() == "Mean SE (bit/s/Hz)"
-    assert "Gains are over greedy" in command("run", *SMALL, "designs=[random,greedy]").out
+    printed = command("run", *SMALL, "designs=[random,greedy]").out
+    assert "Improvements are over greedy" in " ".join(printed.split())
     se = pipeline.load(tau=2).groupby("design")["se"].mean()
     figure = plots.overview(tau=2)
     assert "over greedy" in figure.get_suptitle()
@@ -287,4 +288,4 @@ def test_without_the_usual_baseline_another_is_named(command):
     assert drawn == pytest.approx([gain, 0], abs=0.05)
     assert figure.axes[0].images[0].get_array().tolist() == [[gain > 0, gain < 0]]
     # Where the baseline was run at other points alone, no improvement is drawn.
-    assert "Gain" not in plots.overview().get_suptitle()
+    assert "Improvement" not in plots.overview().get_suptitle()
