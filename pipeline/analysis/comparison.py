@@ -107,9 +107,11 @@ class Comparison:
         rows = named.astype({"baseline_id": object}).fillna({"baseline_id": ""}).to_dict("records")
         blocks = []
         # The summary is in reading order, so a block's rows follow each other.
-        for _, group in groupby(rows, itemgetter("point", "block")):
-            records = list(group)
-            blocks.append(Block(self.typed_point(records[0]), records, self._remark(records)))
+        for _, at_point in groupby(rows, itemgetter("point")):
+            groups = [list(group) for _, group in groupby(at_point, itemgetter("block"))]
+            for records in groups:
+                remark = self._remark(records, is_one_of_several=len(groups) > 1)
+                blocks.append(Block(self.typed_point(records[0]), records, remark))
         return blocks
 
     def typed_point(self, row: Mapping[Any, Any]) -> str:
@@ -123,23 +125,33 @@ class Comparison:
         keys = labels.point_keys(self.summary.assign(seed=0) if self.pool_seeds else self.summary)
         return keys, labels.leading_keys(self.summary, labels.choices_first(keys), CHOICES)
 
-    def _remark(self, records: list[dict[Any, Any]]) -> str:
+    def _remark(self, records: list[dict[Any, Any]], is_one_of_several: bool) -> str:
         """Name a block's baseline if several fit, and say if the comparison is unpaired."""
         row = next((row for row in records if row["baseline_id"]), None)
-        if not self._parsed_baseline.point_keys:
-            return ""
         if row is None:
-            return "no baseline"
+            return "no baseline" if self._parsed_baseline.point_keys else ""
+        if not self._parsed_baseline.point_keys:
+            return f"over {self._variant_names[row['baseline_id']]}" if is_one_of_several else ""
         facts, configs = [], self.results.configs
-        rivals = self.summary["baseline_id"][self.summary["config_id"] == row["config_id"]]
-        telling = self._parsed_baseline.also_differing(pd.DataFrame(records), configs)
-        if len(rivals) > 1:
-            telling += self._keys_between_baselines(rivals)
-        if telling:
-            facts.append(f"over {labels.describe(dict(configs.loc[row['baseline_id']]), telling)}")
+        baselines = self.summary["baseline_id"][self.summary["config_id"] == row["config_id"]]
+        keys = self._parsed_baseline.also_differing(pd.DataFrame(records), configs)
+        if len(baselines) > 1:
+            keys += self._keys_between_baselines(baselines)
+        if keys:
+            facts.append(f"over {labels.describe(dict(configs.loc[row['baseline_id']]), keys)}")
         if any(record["paired"] is False for record in records):
             facts.append("unpaired")
         return ", ".join(facts)
+
+    @cached_property
+    def _variant_names(self) -> "pd.Series[str]":
+        """The name of each row and baseline, such as `joint se`, by its `config_id`."""
+        config_ids = pd.concat([self.summary["config_id"], self.summary["baseline_id"]])
+        return self.names(self.results.configs.loc[config_ids.dropna().unique()])
+
+    def names(self, configs: pd.DataFrame) -> "pd.Series[str]":
+        """Name each row's design and variant, as the table does."""
+        return labels.design_labels(configs)
 
     def _keys_between_baselines(self, baselines: "pd.Series[Any]") -> list[str]:
         """Return the keys that tell a row's several baselines apart."""

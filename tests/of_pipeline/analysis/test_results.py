@@ -135,7 +135,9 @@ def test_the_summary_never_pools_settings(command):
         summary.drop_duplicates("config_id").set_index("config_id").loc[summary["baseline_id"]]
     )
     assert np.array_equal(baselines[["seed", "noise_dbm"]], summary[["seed", "noise_dbm"]])
-    assert printed.count("noise_dbm=-90 (8 drops, 2 seeds)") == 2
+    for symmetric in ("true", "false"):
+        heading = f"noise_dbm=-90 (8 drops, 2 seeds, over orthogonal symmetric={symmetric})"
+        assert printed.count(heading) == 1
     assert printed.count("successive real") == printed.count("successive complex") == 4
     assert max(map(len, printed.splitlines())) <= 80
 

@@ -1,5 +1,6 @@
 """The summary's scores and improvements against plain pandas, and the choice of the baseline."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -13,9 +14,11 @@ from pipeline.analysis.percentiles import Percentile
 from pipeline.analysis.resampling import half_width, skewed_mean_interval
 from pipeline.analysis.results import Results
 from pipeline.driver import scheduler
+from pipeline.plots.view import View
 from pipeline.store.writer import Writer
 
 TINY = ("C=2", "N=3", "tau=2", "drops=30", "designs=[orthogonal,random]", "-m")
+VARIANTS = ("designs=[joint,random]", "joint.objective=nmse,weakest", "joint.max_iterations=3")
 IMPROVEMENTS = ["nmse_gain", "se_gain", "se_weakest_gain", "se_p5_gain"]
 
 
@@ -208,6 +211,23 @@ def test_several_baselines_stand_in_the_order_of_their_settings(command):
     spread = Results("results").configs["spread_deg"]
     summary = pipeline.summarize(baseline={"fading": "scattering"}, fading="uncorrelated")
     assert spread[summary["baseline_id"]].tolist() == [5, 10, 20] * 2
+
+
+def test_each_variant_of_the_baseline_is_named_in_its_blocks_heading(command):
+    def headings(*arguments):
+        return re.findall(r"(?m)^tau=.*", command("summary", "--baseline", *arguments).out)
+
+    command("run", *TINY, *VARIANTS, "drops=2")
+    both = ["tau=2 (2 drops, over joint nmse)", "tau=2 (2 drops, over joint weakest)"]
+    for shown in ("design=joint,random", "design=random", "design=joint"):
+        assert headings("joint", shown) == both
+    assert headings("random") == headings("joint.objective=weakest") == ["tau=2 (2 drops)"]
+    se = pipeline.load().groupby(["design", "joint.objective"], dropna=False)["se"].mean()
+    block = command("summary", "--baseline", "joint").out.partition(both[1])[2]
+    improvement = 100 * (se["random"].item() / se["joint", "weakest"] - 1)
+    assert f"{improvement:+.1f}±" in re.search(r"(?m)^random.*", block)[0]
+    view = View(Results("results"), {}, "joint", True, {"joint": "Ours"})
+    assert [block.remark for block in view.blocks] == ["over Ours NMSE", "over Ours weakest"]
 
 
 @pytest.mark.parametrize("design", ["tau=3", "random tau=3", {"tau": 3}, "", None, len])
