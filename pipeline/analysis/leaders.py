@@ -1,5 +1,6 @@
 """Ranking designs or pilot lengths by their paired differences, and the verdict on one design."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from pipeline.analysis.comparison import Comparison
 from pipeline.analysis.improvements import SIGNS, on_shared_drops, score_interval
 from pipeline.analysis.results import Location, Results
 from pipeline.errors import InputError
+from pipeline.study.keys import REVISION
 
 _ROUNDING = 1e-9  # scores that differ by a smaller fraction are equal
 _VERDICTS = ("loses", "no interval", "level", "wins")  # the worst first
@@ -64,26 +66,29 @@ def verdict(
     pool_seeds: bool = False,
     **filters: Any,
 ) -> pd.DataFrame:
-    """Say whether a design beats the others, in a row for each point and score in `y`.
+    """Say whether a design beats the others, in a row for each point and each score in `y`.
 
-    It `wins` if it is significantly better than every other design on the drops that they share,
-    `loses` if one is significantly better than it, and is otherwise `level`. The `rival` is the
-    strongest design that bears this out. The `lead` over it is in the score's own unit, positive
-    when `design` is better, and `lead_ci` is half the width of its 95% interval. With too few
-    drops for one, the verdict is `no interval`. The filter `design` chooses the rivals.
+    `design` names a design, or one of its variants as the tables do, such as `joint weakest`. Each
+    variant is judged by itself, against the other designs only. The filter `design` chooses those
+    rivals.
+
+    The design `wins` if it is significantly better than every rival on the drops that they share,
+    `loses` if a rival is significantly better, and is otherwise `level`. With too few drops for an
+    interval, the verdict is `no interval`.
+
+    The column `rival` names the rival against which the design does worst. The `lead` over that
+    rival is in the score's own unit, and is positive when the design is better. `lead_ci` is half
+    the width of the lead's 95% interval.
     """
     scores, results = wording.score_names(y), Results(folder)
-    stored = sorted(set(results.configs["design"]))
-    if design not in stored:
-        hint = suggest(str(design), stored)
-        raise InputError(f"{design!r} is not among the stored designs: {hint}")
-    versions = results.configs.index[results.configs["design"] == design]
-    if not any(len(results.stored["drops"].get(config_id, ())) for config_id in versions):
+    judged = _configs_named(design, results.configs)
+    if not any(config_id in results.stored["drops"] for config_id in judged.index):
         raise InputError(f"{design} has no stored drops: run the design again, and fix any failure")
-    comparison = Comparison(results, filters, design, pool_seeds)
+    whole_design = judged["design"].iloc[0]
+    comparison = Comparison(results, filters, whole_design, pool_seeds)
     summary = comparison.summary
-    rivals = summary[(summary["design"] != design) & summary["se_weakest_gain"].notna()]
-    if rivals.empty:
+    rivals = summary[(summary["design"] != whole_design) & summary["se_weakest_gain"].notna()]
+    if not rivals["baseline_id"].isin(judged.index).any():
         raise InputError(
             f"no other design shares drops with {design}: run a rival at the same points"
         )
@@ -91,6 +96,8 @@ def verdict(
     names = labels.design_labels(design_configs)
     keys = [key for key in labels.point_keys(design_configs) if key != "seed" or not pool_seeds]
     rivals = rivals.assign(label=labels.design_labels(rivals))
+    # Only now, so that a variant's rows are named as they are beside its design's other variants.
+    rivals = rivals[rivals["baseline_id"].isin(judged.index)]
     rows = []
     for config_id, others in rivals.groupby("baseline_id", sort=False):
         point = {key: others[key].iloc[0] for key in keys} | {"design": names[str(config_id)]}
@@ -100,6 +107,40 @@ def verdict(
             hardest = min(outcomes, key=_worst_first)
             rows.append(point | {"score": score} | hardest)
     return pd.DataFrame(rows)
+
+
+def _configs_named(name: Any, configs: pd.DataFrame) -> pd.DataFrame:
+    """Return the configs of a design or of its variant, as any table names it, or refuse it."""
+    if isinstance(name, str):
+        if name in set(configs["design"]):
+            return configs[configs["design"] == name]
+        named = configs[[_answers_to(name, config) for config in configs.to_dict("records")]]
+        if named["design"].nunique() == 1:
+            return named
+    known = sorted({*configs["design"], *labels.design_labels(configs)})
+    raise InputError(f"{name!r} is not among the stored designs: {suggest(str(name), known)}")
+
+
+def _answers_to(name: str, config: wording.Row) -> bool:
+    """Say whether the terminal or the report could give a config this name.
+
+    A table names only the settings in which its own rows differ, so any of them may be left out.
+    """
+    design = config["design"]
+    options = [
+        labels.option_word(key, value)
+        for key, value in config.items()
+        if labels.owner(key) and pd.notna(value)
+    ]
+    typed = [design, *options, f"{REVISION}={config[REVISION]}"]
+    in_words = wording.design_name(design, design, {})
+    worded = [in_words]
+    for word in typed[1:]:
+        worded.append(wording.design_name(design, f"{design} {word}", {})[len(in_words) + 1 :])
+    return any(
+        re.fullmatch(re.escape(first) + "".join(f"( {re.escape(word)})?" for word in rest), name)
+        for first, *rest in (typed, worded)
+    )
 
 
 def _worst_first(outcome: dict[str, Any]) -> tuple[int, float]:

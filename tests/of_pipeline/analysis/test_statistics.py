@@ -230,6 +230,27 @@ def test_each_variant_of_the_baseline_is_named_in_its_blocks_heading(command):
     assert [block.remark for block in view.blocks] == ["over Ours NMSE", "over Ours weakest"]
 
 
+def test_a_verdict_takes_a_variant_by_any_name_that_a_table_gives_it(command):
+    first = command("run", *TINY, *VARIANTS, "drops=3").out
+    assert "\njoint weakest" in first
+    whole = pipeline.verdict("joint", y="se").set_index("design", drop=False)
+    (row,) = pipeline.verdict("joint weakest", y="se").to_dict("records")
+    assert row == whole.loc["joint weakest"].to_dict()
+    weakest = users_se(**{"joint.objective": "weakest"})
+    assert row["lead"] == pytest.approx(weakest.mean() - users_se(design="random").mean())
+
+    command("run", *TINY, *VARIANTS, "drops=3", "joint.constraint=per_user")
+    for name, judged in {
+        "joint nmse per_user": {"joint nmse per_user"},
+        "joint NMSE per-user": {"joint nmse per_user"},  # as in the report
+        "joint weakest": {"joint weakest spectral", "joint weakest per_user"},
+    }.items():
+        assert set(pipeline.verdict(name)["design"]) == judged
+    for name in ("joint weakst", "joint se", "random weakest"):
+        with pytest.raises(ValueError, match="not among the stored designs"):
+            pipeline.verdict(name)
+
+
 @pytest.mark.parametrize("design", ["tau=3", "random tau=3", {"tau": 3}, "", None, len])
 def test_a_verdict_is_on_a_design_and_not_on_settings(command, design):
     command("run", *TINY, "tau=2,3", "drops=2")
