@@ -46,7 +46,8 @@ def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series
 def group_numbers(rows: pd.DataFrame) -> "pd.Series[int]":
     """Give equal rows the same number. With forty columns, pandas' own grouping is far slower."""
     numbers: dict[Any, int] = {}
-    values = np.where(rows.isna(), np.array(None), rows.to_numpy(object)).tolist()
+    cells = rows.to_numpy(object)
+    values = np.where(pd.isna(cells), np.array(None), cells).tolist()
     return pd.Series([numbers.setdefault(tuple(row), len(numbers)) for row in values], rows.index)
 
 
@@ -114,11 +115,16 @@ def _settles(configs: pd.DataFrame, causes: list[str], key: str) -> bool:
 
 def option_keys(configs: pd.DataFrame) -> list[str]:
     """Return the designs' own settings that take several values."""
-    keys = [str(key) for key in configs if owner(str(key)) and configs[key].notna().any()]
-    of_its_design = {
-        key: configs["design"].isin(configs["design"][configs[key].notna()]) for key in keys
-    }
-    return [key for key in keys if configs[key][of_its_design[key]].nunique(dropna=False) > 1]
+    # In NumPy, as every table and figure asks this many times, and pandas is slow on small columns.
+    keys = [str(key) for key in configs.columns.tolist() if owner(str(key))]
+    designs, several = configs["design"].to_numpy(object), []
+    for key, values in zip(keys, configs[keys].to_numpy(object).T, strict=True):
+        is_set = pd.notna(values)
+        # Where a design has the key in some rows only, leaving it unset is one more value.
+        is_partly_set = not set(designs[is_set]).isdisjoint(designs[~is_set])
+        if is_partly_set or len(set(values[is_set])) > 1:
+            several.append(key)
+    return several
 
 
 def text(value: Any) -> str:
@@ -176,7 +182,8 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
     processings = group_numbers(configs[list(REVISION_KEYS)]).where(is_built_in, 0).to_numpy()
     several_revisions = configs[REVISION].groupby([variants, processings]).transform("nunique") > 1
     names = []
-    for row, show_revision in zip(configs.to_dict("records"), several_revisions, strict=True):
+    rows = configs[["design", REVISION, *keys]].to_dict("records")
+    for row, show_revision in zip(rows, several_revisions, strict=True):
         words = [row["design"]]
         for key in keys:
             if pd.notna(row[key]):

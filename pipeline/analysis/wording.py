@@ -198,7 +198,14 @@ def _in_own_terms(rows: pd.DataFrame, names: Iterable[Any]) -> str:
 
 def _phrases(rows: pd.DataFrame, names: Iterable[Any]) -> str:
     """Join the phrases for those of the keys `names` that have a value in these rows."""
-    return ", ".join(_phrase(rows, key) for key in names if rows[key].notna().any())
+    return ", ".join(_phrase(rows, key) for key in _with_values(rows, names))
+
+
+def _with_values(rows: pd.DataFrame, names: Iterable[Any]) -> list[Any]:
+    """Return those of the keys `names` that have a value in some row."""
+    is_set = pd.notna(rows.to_numpy(object))
+    present = set(rows.columns.to_numpy(object)[is_set.any(axis=0)])
+    return [key for key in names if key in present]
 
 
 def _phrase(rows: pd.DataFrame, key: str) -> str:
@@ -211,13 +218,17 @@ def _phrase(rows: pd.DataFrame, key: str) -> str:
         if words.phrase:
             return words.phrase.format(values)
         return f"{words.name} {_with_unit(values, words.unit)}"
-    context = [other for other in ("operation", "serving", "link") if other != key]
+    context = list(dict.fromkeys([key, "operation", "serving", "link"]))
     phrases = []
-    for row in rows[[key, *context]].dropna(subset=key).drop_duplicates().to_dict("records"):
-        known = _value_words(key, row)
-        phrases.append(known[1].format(C=_values(rows, "C")) if known else setting(key, row))
+    for cells in zip(*(rows[name].tolist() for name in context), strict=True):
+        row = dict(zip(context, cells, strict=True))
+        if pd.notna(row[key]):
+            known = _value_words(key, row)
+            phrases.append(known[1] if known else setting(key, row))
     phrase = listed(dict.fromkeys(phrases))
-    is_downlink = (rows["link"] == "downlink").all()
+    if key == "network":
+        return phrase.replace("{C}", _values(rows, "C"))
+    is_downlink = set(rows["link"].tolist()) == {"downlink"}
     return phrase.replace("combining", "precoding") if is_downlink else phrase
 
 
@@ -231,9 +242,9 @@ def _downlink_power(rows: pd.DataFrame, values: str) -> str:
 def _options(rows: pd.DataFrame, options: list[str]) -> str:
     """List one design's own settings. Those that start with `_` say how to run it."""
     phrases = []
-    for key in options:
+    for key in _with_values(rows, options):
         name = key.rpartition(".")[2]
-        if rows[key].notna().any() and not name.startswith("_"):
+        if not name.startswith("_"):
             phrase = f"{name} {_values(rows, key)}"
             phrases.append(_option_words(phrase) if key in keys.DESIGN else phrase)
     return ", ".join(phrases)
@@ -247,7 +258,8 @@ def _option_words(text: str) -> str:
 
 def _values(rows: pd.DataFrame, key: str) -> str:
     """List a key's values. Many numbers are given as a range."""
-    values = rows[key].dropna().unique()
+    values = rows[key].unique()
+    values = values[pd.notna(values)]
     if keys.kind(key) is tuple:
         return listed(value or "none" for value in sorted(values))
     if not pd.api.types.is_numeric_dtype(rows[key]):

@@ -86,6 +86,13 @@ class ColumnFigure(Figure):
         self.savefig(stream, format=kind, **keywords)
         return stream.getvalue()
 
+    def keep_layout(self) -> None:
+        """Leave everything where the last drawing put it, which makes saving again quicker."""
+        # Or the user's own defaults could choose another layout engine.
+        no_engine: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
+        with matplotlib.rc_context(no_engine):
+            self.set_layout_engine(None)
+
     def _repr_png_(self) -> bytes:
         return self.encoded("png", dpi=150)
 

@@ -119,8 +119,7 @@ class Slice:
 
     def caption(self, subject: str) -> str:
         """Say what is shown, with every setting that changes a number."""
-        configs = self.view.results.configs.loc[list(self.row_of)]
-        model = " ".join(wording.model(configs, self.view.renamed).values())
+        model = self.view.model_in_words(tuple(self.row_of))
         fewest, most = self.configs["drops"].min(), self.configs["drops"].max()
         drops = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
         about_drops = f"Drops for each design and point: {drops}."
@@ -171,6 +170,7 @@ class View(Comparison):
             cell_sum_se_ci=configs["sum_se_ci"] / configs["C"],
         )
         self._palette = style.Palette(self.results.configs["design"])
+        self._models: dict[tuple[str, ...], str] = {}
 
     @classmethod
     def of(cls, source: "Location | Self", filters: Mapping[str, Any], renamed: Labels) -> Self:
@@ -230,6 +230,13 @@ class View(Comparison):
         return pd.Series(
             [wording.design_name(*pair, self.renamed) for pair in pairs], configs.index
         )
+
+    def model_in_words(self, config_ids: tuple[str, ...]) -> str:
+        """Return the sentences that name every setting of these configs. Captions share them."""
+        if config_ids not in self._models:
+            topics = wording.model(self.results.configs.loc[list(config_ids)], self.renamed)
+            self._models[config_ids] = " ".join(topics.values())
+        return self._models[config_ids]
 
     def setting(self, key: str, row: wording.Row) -> str:
         """Name a row's value of a key, by the user's label if it has one."""

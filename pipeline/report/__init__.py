@@ -100,6 +100,7 @@ def _draw(view: View, folder: Path, name: str, title: str, plot: Plot) -> _Pictu
     except NothingToPlotError as reason:
         return _Picture(name, title, f"Not drawn, because {reason}.")
     png = figure.encoded("png")
+    figure.keep_layout()
     (folder / f"{name}.png").write_bytes(png)
     (folder / f"{name}.pdf").write_bytes(figure.encoded("pdf"))
     wide = figure.get_figwidth() > COLUMN_INCHES
