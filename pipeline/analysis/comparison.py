@@ -200,7 +200,7 @@ class Comparison:
             f"{UNSERVED_SE} bit/s/Hz.",
             '"limit" is the strictest power limit that the pilots meet. The per_user limit caps '
             "each pilot's energy. The spectral limit is stricter: for example, two users of a cell "
-            "cannot share a pilot at full power.",
+            "cannot both spend that energy on the same pilot.",
         ]
         limits = {bound[-1] for block in self.blocks for bound in block.bounds}
         if limits:

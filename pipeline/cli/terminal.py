@@ -55,7 +55,7 @@ def print_summary(
         lines += [line for row in rows for line in columns.lines(row)]
         lines += [line for note in block.notes for line in _wrapped(f"! {note}")]
     notes = (line for note in (*comparison.legend, *comparison.notes) for line in _wrapped(note))
-    where = printable(f"Results are in {results.folder.root}")
+    where = printable(f"The results are in {results.folder.root}")
     print(*lines, "", *notes, where, sep="\n", flush=True)
 
 
