@@ -216,8 +216,9 @@ def test_a_list_of_paths_is_swept(command):
 
 @pytest.mark.parametrize("level", [np.float64(2), np.float32(2), np.int64(2), np.array(2.0)])
 def test_a_partials_numpy_number_is_a_setting_like_pythons(command, level):
-    ours = pipeline.run(*SMALL, designs=[partial(flat, level=level)])
-    pythons = pipeline.run(*SMALL, designs=[partial(flat, level=level.item())])
+    study = (*SMALL, "custom.flat._check_=false")  # a trial would start a process
+    ours = pipeline.run(*study, designs=[partial(flat, level=level)])
+    pythons = pipeline.run(*study, designs=[partial(flat, level=level.item())])
     assert ours["custom.flat.level"].item() == 2
     assert ours["config_id"].item() == pythons["config_id"].item()
 

@@ -1,6 +1,7 @@
 """The summary's scores and improvements against plain pandas, and the choice of the baseline."""
 
 import re
+import shutil
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,14 @@ from pipeline.store.writer import Writer
 TINY = ("C=2", "N=3", "tau=2", "drops=30", "designs=[orthogonal,random]", "-m")
 VARIANTS = ("designs=[joint,random]", "joint.objective=nmse,weakest", "joint.max_iterations=3")
 IMPROVEMENTS = ["nmse_gain", "se_gain", "se_weakest_gain", "se_p5_gain"]
+
+
+@pytest.fixture(scope="module")
+def two_lengths(tmp_path_factory):
+    """A results folder for the tests that only read one."""
+    folder = tmp_path_factory.mktemp("two_lengths")
+    pipeline.run(*TINY, "tau=2,3", "drops=2", "ray.enabled=false", out=folder)
+    return folder
 
 
 def users_se(**filters):
@@ -170,6 +179,7 @@ def test_a_designs_own_key_as_the_baseline(command):
     designs = {"mine": partial(scaled, share=1.0), "random": "random"}
     summary = pipeline.run(
         *TINY,
+        "custom.mine._check_=false",  # a trial would start a process
         designs=designs,
         baseline={"custom.mine.share": 0.5},
         **{"custom.mine.share": [0.5, 1.0]},
@@ -190,8 +200,8 @@ def test_a_designs_own_key_as_the_baseline(command):
         ("tau=2,3", "not among the stored values"),
     ],
 )
-def test_a_baseline_that_cannot_be_found_is_refused(command, refusal, baseline, said):
-    command("run", *TINY, "drops=2")
+def test_a_baseline_that_cannot_be_found_is_refused(refusal, two_lengths, baseline, said):
+    shutil.copytree(two_lengths, "results")
     assert said in refusal("summary", "--baseline", baseline)
 
 
@@ -252,10 +262,9 @@ def test_a_verdict_takes_a_variant_by_any_name_that_a_table_gives_it(command):
 
 
 @pytest.mark.parametrize("design", ["tau=3", "random tau=3", {"tau": 3}, "", None, len])
-def test_a_verdict_is_on_a_design_and_not_on_settings(command, design):
-    command("run", *TINY, "tau=2,3", "drops=2")
+def test_a_verdict_is_on_a_design_and_not_on_settings(two_lengths, design):
     with pytest.raises(ValueError, match="not among the stored designs"):
-        pipeline.verdict(design)
+        pipeline.verdict(design, two_lengths)
 
 
 def test_a_list_among_a_designs_own_settings_as_the_baseline(command):
@@ -263,6 +272,7 @@ def test_a_list_among_a_designs_own_settings_as_the_baseline(command):
         return order * 3
 
     sweep = {"designs": [listed], "custom.listed.order": [[0, 0], [0, 1]]}
+    sweep["custom.listed._check_"] = False  # a trial would start a process
     summary = pipeline.run(*TINY, baseline={"custom.listed.order": [0, 0]}, **sweep)
     assert summary["se_gain"].isna().tolist() == [True, False]
     assert summary.equals(pipeline.summarize(baseline="custom.listed.order=[0,0]"))

@@ -163,6 +163,7 @@ def test_a_design_whose_limit_changes_with_tau_has_no_dagger_alone(command):
     assert legend(plots.against("tau")) == ["matching"]
 
 
+@pytest.mark.usefixtures("blank_figure_files")
 def test_a_later_report_leaves_only_its_own_files_and_the_users(command, refusal):
     command("run", *SMALL, "designs=[greedy,reuse]")
     command("report", "--label", "greedy=<i>K=2</i>")

@@ -45,11 +45,12 @@ def test_a_sweep_of_models_names_the_direction_and_draws_no_confounded_trend(com
     assert "uplink" in panels[0].get_title()
     assert "per cell" in drawn["cell-sum-se-against-tau"](shown).axes[0].get_ylabel()
 
-    assert "looser" in plots.se_cdf(network="square").caption
-    assert "random assignment" not in plots.se_cdf(network="square").caption
-    assert "looser" not in plots.se_cdf(network="cellfree").caption
+    cellular, cell_free = (plots.se_cdf(network=name).caption for name in ("square", "cellfree"))
+    assert "looser" in cellular
+    assert "random assignment" not in cellular
+    assert "looser" not in cell_free
     assert "looser" not in pipeline.latex_table(network="cellfree")
-    assert "random assignment" in plots.se_cdf(network="cellfree").caption
+    assert "random assignment" in cell_free
 
     summary = pipeline.summarize()
     assert (summary["se"] < summary["se_ci"]).any()

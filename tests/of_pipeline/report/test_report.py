@@ -102,11 +102,13 @@ def test_figures_show_what_pandas_computes(command, monkeypatch):
     command("run", *SMALL, "drops=40", *stops_early, "tau=2,4", "-m")
     where = {"tau": 2, "design": "successive"}
     users = pipeline.load("results", "users", **where)
-    pilots = np.array([pipeline.load_pilots(**where, drop=drop) for drop in range(40)])
+    pilots = pipeline.load("results", "pilots", **where)
+    powers = np.concatenate(pilots["real"]) ** 2 + np.concatenate(pilots["imag"]) ** 2
+    assert len(powers) == 40 * 2 * 2 * 3
     for plot, values in [
         (plots.nmse_cdf, users.groupby(["drop", "cell"])["nmse"].mean().to_numpy()),
         (plots.se_cdf, users["se"].to_numpy()),
-        (plots.symbol_power_cdf, np.abs(pilots.ravel()) ** 2),
+        (plots.symbol_power_cdf, powers),
     ]:
         levels, shares = curves(plot().axes[0])[1].get_data()
         for level, share in zip(levels[1:], shares[1:], strict=True):
@@ -224,6 +226,7 @@ def test_the_map_shows_empty_cells_and_serving_bss(command):
     assert (len(own.get_segments()), len(others.get_segments())) == (4, 8)
 
 
+@pytest.mark.usefixtures("blank_figure_files")
 def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command):
     sweep = ("designs=[orthogonal,reuse,random]", "tau=6", "seed=0,1", "drops=10", "M=8")
     command("run", *SMALL, *sweep, "receiver=mr,zf", "link=uplink,downlink", "-m")
@@ -240,6 +243,11 @@ def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command)
     assert "Drops for each design and point: 10." in plots.se_cdf().caption
 
 
+def unchecked(*designs):
+    """Keys that spare these designs their trials, each of which starts a process."""
+    return {f"custom.{design}._check_": False for design in designs}
+
+
 def answers():
     rows = best_designs(View(Results("results"), {}, None, True)).rows
     return [(point, best) for point, *best in rows]
@@ -250,8 +258,8 @@ def test_leaders_are_found_on_the_drops_that_they_share(command):
         return lambda network, tau, limit, rng: level * np.ones((network.cells, tau, network.users))
 
     sizes = {"C": 1, "N": 1, "tau": 1, "seed": 4, "network": {"cell_km": 2}}
-    pipeline.run(**sizes, designs={"strong": scaled(10)}, drops=60)
-    pipeline.run(**sizes, designs={"weak": scaled(9.9)}, drops=3)
+    pipeline.run(**sizes, designs={"strong": scaled(10)}, drops=60, **unchecked("strong"))
+    pipeline.run(**sizes, designs={"weak": scaled(9.9)}, drops=3, **unchecked("weak"))
     means = pipeline.summarize().set_index("design")
     assert means["se"].idxmax() == "weak", "its few drops must be lucky ones"
     ((point, best),) = answers()
@@ -265,7 +273,7 @@ def test_designs_that_differ_by_rounding_are_level(command, drops):
         return level * np.sqrt(limit) * np.eye(tau)[None]
 
     designs = {"a": partial(turned, level=1 - 1e-13), "b": partial(turned, level=1.0)}
-    pipeline.run(C=1, N=3, tau=3, drops=drops, designs=designs)
+    pipeline.run(C=1, N=3, tau=3, drops=drops, designs=designs, **unchecked(*designs))
     assert pipeline.summarize()["nmse"].nunique() == 2
     ((_, best),) = answers()
     assert [(leader.label, leader.tied) for leader in best] == [("a", "b")] * 3
