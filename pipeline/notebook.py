@@ -1,4 +1,4 @@
-"""A study from Python."""
+"""Running a study from Python, and drawing networks to train a design on."""
 
 import inspect
 import json
@@ -14,7 +14,7 @@ import pandas as pd
 
 from pilotcore import Network
 from pilotcore.designs import BUILT_IN
-from pipeline.analysis.baselines import Baseline, Choice, check_planned
+from pipeline.analysis.baselines import Baseline, BaselineChoice, check_planned
 from pipeline.analysis.comparison import baseline_among
 from pipeline.analysis.results import Results
 from pipeline.analysis.summary import summary_frame
@@ -29,25 +29,26 @@ from pipeline.study.sweep import Sweep
 _Function = Callable[..., Any]
 
 
-def run(*overrides: str, baseline: Choice | None = None, **settings: Any) -> pd.DataFrame:
-    """Do what `python -m pipeline run` does, and return `summarize` of the points asked for.
+def run(*overrides: str, baseline: BaselineChoice | None = None, **settings: Any) -> pd.DataFrame:
+    """Run a study as `python -m pipeline run` does, and return the summary of its points.
 
-    Strings are the command's overrides and flags. Keywords are keys, and a list sweeps one. A key
-    with a dot is written `**{"joint.objective": "se"}`, or `joint={"objective": "se"}`. `designs`
-    holds names and functions, or is a dict from names to functions. `baseline` is that of
-    `summarize`, and must be among what is asked for. By default it is `orthogonal`, or without that
-    the design that the commands take. The column `baseline_id` names it.
+    Strings are the command's overrides and flags. Keywords are keys, and a list sweeps its key. A
+    key with a dot is written `joint={"objective": "se"}` or `**{"joint.objective": "se"}`.
+    `designs` lists names and functions, or is a dict from names to functions.
 
-    Bad input raises a ValueError, and failed drops a RuntimeError. An interrupt stores what is
-    finished.
+    `baseline` is as in `summarize`, and must be part of this study. By default it is `orthogonal`.
+    A study without `orthogonal` gets the baseline that the command would choose, and the column
+    `baseline_id` names it.
+
+    Bad input raises a ValueError, and failed drops raise a RuntimeError. After an interrupt, the
+    finished results are stored.
     """
-    if odd := [word for word in overrides if not isinstance(word, str)]:
-        raise InputError(f"{odd[0]!r} is no override: write 'key=value', or pass designs=[...]")
+    _check_overrides(overrides, "write 'key=value', or pass designs=[...]")
     functions: dict[str, _Function] = {}
-    values = _flat(settings)
+    values = _dotted_keys(settings)
     if "designs" in values:
-        values = _designs(values.pop("designs"), functions) | values
-    swept = {key: _choices(key, value) for key, value in values.items()}
+        values = _design_keys(values.pop("designs"), functions) | values
+    swept = {key: _swept_values(key, value) for key, value in values.items()}
     arguments = [*map(repr, overrides), *(f"{key}={value!r}" for key, value in swept.items())]
     command = f"pipeline.run({', '.join(arguments)})"
     words = [*overrides, "--multirun"]
@@ -61,24 +62,26 @@ def run(*overrides: str, baseline: Choice | None = None, **settings: Any) -> pd.
         sys.path[:] = path
     if finished is None:
         return pd.DataFrame()
-    plan, failed, first, baseline = finished
+    plan, failed, first_failure, baseline = finished
     if failed:
-        raise RunError(f"{failed:,} results failed, and the rest are stored. The first was {first}")
+        raise RunError(
+            f"{failed:,} results failed, and the rest are stored. The first was {first_failure}"
+        )
     results = Results(plan.out, plan.extent)
     return summary_frame(results, {}, baseline or baseline_among(results, {}), pool_seeds=False)
 
 
 def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[Network]:
-    """Draw `count` networks like those of a study, whose overrides and keys are as in `run`.
+    """Draw `count` networks to train a design on, with overrides and keys as in `run`.
 
-    They depend on `seed`, but no study scores them, under any seed. Where the keys sweep the
-    network, the list has `count` for each of its settings in turn. Nothing is run or stored.
+    The networks depend on `seed`, but no study ever scores them, under any seed. If the keys sweep
+    the network, the list has `count` networks for each of its settings in turn. Nothing is run or
+    stored.
     """
     count = keys.RULES["drops"].check("count", count)
-    if odd := [word for word in overrides if not isinstance(word, str)]:
-        raise InputError(f"{odd[0]!r} is no override: write 'key=value'")
+    _check_overrides(overrides, "write 'key=value'")
     settings = {key: value for key, value in settings.items() if key not in ("designs", "baseline")}
-    swept = {key: _choices(key, value) for key, value in _flat(settings).items()}
+    swept = {key: _swept_values(key, value) for key, value in _dotted_keys(settings).items()}
     points = Sweep(overrides, multirun=True, values=swept).points()
     if any(point["network"] == keys.FROM_FILE for point in points):
         raise InputError("a gains file has no further drops to draw: train on gains of your own")
@@ -88,19 +91,27 @@ def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[N
     ]
 
 
-def _flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def _check_overrides(overrides: Iterable[Any], fix: str) -> None:
+    """Refuse a positional argument that is not a string."""
+    for word in overrides:
+        if not isinstance(word, str):
+            raise InputError(f"{word!r} is not an override: {fix}")
+
+
+def _dotted_keys(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten nested keywords: `joint={"objective": "se"}` gives the key `joint.objective`."""
     flat: dict[str, Any] = {}
     for name, value in settings.items():
         key = prefix + name
         if isinstance(value, Mapping) and key != "designs" and key.count(".") < 2:
-            flat |= _flat(value, key + ".")
+            flat |= _dotted_keys(value, key + ".")
         else:
             flat["network" if key == "network.kind" else key] = value
     return flat
 
 
-def _choices(key: str, value: Any) -> list[Any]:
-    """Return the values that a key sweeps. One that takes a list sweeps a list of lists."""
+def _swept_values(key: str, value: Any) -> list[Any]:
+    """Return the values that a key sweeps. A key whose value is a list needs a list of lists."""
     value = _plain(key, value)
     takes_list = key.endswith(WATCH) or keys.kind(key) is tuple
     if not isinstance(value, list) or (takes_list and not (value and isinstance(value[0], list))):
@@ -115,7 +126,7 @@ def _plain(key: str, value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if value is None or isinstance(value, str | int | float):
-        return json.loads(json.dumps(value))  # which makes a plain value of an enum's member
+        return json.loads(json.dumps(value))  # this turns an enum's member into its value
     if isinstance(value, Mapping):
         return {name: _plain(key, item) for name, item in value.items()}
     if isinstance(value, bytes) or not isinstance(value, Iterable):
@@ -123,7 +134,7 @@ def _plain(key: str, value: Any) -> Any:
     return [_plain(key, item) for item in value]
 
 
-def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
+def _design_keys(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
     """Return the keys that list these designs, and add each function to `functions` by name."""
     if isinstance(designs, str) or callable(designs):
         designs = [designs]
@@ -141,28 +152,30 @@ def _designs(designs: Any, functions: dict[str, _Function]) -> dict[str, Any]:
                 )
             values["designs"].append(design)
             continue
-        name = plain = str(chosen_name) or _name_of(design)
+        name = base_name = str(chosen_name) or _name_of(design)
         for count in range(2, len(functions) + 3):
             if name in functions or (name in BUILT_IN and not chosen_name):
-                name = f"{plain}_{count}"
+                name = f"{base_name}_{count}"
         if name in BUILT_IN or not re.fullmatch(r"[^\W\d][\w-]*", name, re.ASCII):
             raise InputError(
-                f"{name!r} cannot name a design: use letters, digits, - and _, and no built-in name"
+                f"{name!r} cannot name a design: use letters, digits, - and _, "
+                "and avoid the built-in designs' names"
             )
-        functions[name], design_settings = _unbound(design)
+        functions[name], design_settings = _split_partial(design)
         values["designs"].append(name)
         values |= keys.prefixed(f"{CUSTOM}.{name}", {TARGET: PASSED, **design_settings})
     return values
 
 
 def _name_of(function: Any) -> str:
+    """Make a design's name from its function's name."""
     while isinstance(function, partial):
         function = function.func
     name = getattr(inspect.unwrap(function), "__name__", type(function).__name__)
     return re.sub(r"\W", "_", name.strip("<>"), flags=re.ASCII)
 
 
-def _unbound(function: _Function) -> tuple[_Function, dict[str, Any]]:
+def _split_partial(function: _Function) -> tuple[_Function, dict[str, Any]]:
     """Split off a partial's plain keywords as settings, which results show and filters can name."""
     if type(function) is not partial:
         return function, {}

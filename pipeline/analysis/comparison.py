@@ -12,7 +12,7 @@ import pandas as pd
 
 from pilotcore.designs import BASELINE, PLAINEST_FIRST
 from pipeline.analysis import labels
-from pipeline.analysis.baselines import Baseline, Choice
+from pipeline.analysis.baselines import Baseline, BaselineChoice
 from pipeline.analysis.results import Results
 from pipeline.analysis.samples import UNSERVED_SE
 from pipeline.analysis.summary import block_keys, summarize_results
@@ -20,24 +20,26 @@ from pipeline.analysis.terms import CHOICES
 from pipeline.study.keys import DESIGN, REVISION
 
 HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")
-_FOR_WEAKEST = ("se", "fair", "weakest")  # under max-min control these objectives are one
-_STARVED = 0.01  # the share of unserved users that is worth a note
+_FOR_WEAKEST = ("se", "fair", "weakest")  # these objectives agree under max-min control
+_NOTABLE_UNSERVED = 0.01  # the share of unserved users that is worth a note
 
 
 @dataclass(frozen=True)
 class Block:
-    """One point's designs, beside one baseline."""
+    """The rows of one point's designs that are compared with the same baseline."""
 
     point: str  # the settings that tell it from the others
     records: list[dict[Any, Any]]  # rows of the summary, with a `label`
-    remark: str = ""  # on its gains, where the legend does not say all
+    remark: str = ""  # on its baseline, where the legend does not say enough
 
     @property
     def drops(self) -> int:
+        """The most drops that any of the block's designs has."""
         return int(max(row["drops"] for row in self.records))
 
     @property
     def title(self) -> str:
+        """The block's heading: its point, its numbers of drops and seeds, and the remark."""
         seeds = max(row.get("seeds", 1) for row in self.records)
         facts = ["1 drop" if self.drops == 1 else f"{self.drops:,} drops"]
         if seeds > 1:
@@ -53,11 +55,12 @@ class Block:
 
     @property
     def bounds(self) -> list[tuple[str, ...]]:
-        """A row for each power limit in use, from the design with the most drops under it."""
-        proved = (row for row in self.records if not math.isnan(row["nmse_bound"]))
-        by_limit = {row["constraint"]: row for row in sorted(proved, key=itemgetter("drops"))}
+        """A row of bounds for each power limit in use, from its design with the most drops."""
+        bounded = (row for row in self.records if not math.isnan(row["nmse_bound"]))
+        by_limit = {row["constraint"]: row for row in sorted(bounded, key=itemgetter("drops"))}
+        # With a pilot for each user of a cell, both limits give the same bounds.
         if any(row["tau"] >= (row["N"] or math.inf) for row in by_limit.values()):
-            by_limit = {"either": max(by_limit.values(), key=itemgetter("drops"))}  # they are equal
+            by_limit = {"either": max(by_limit.values(), key=itemgetter("drops"))}
         lines: list[tuple[str, ...]] = []
         for limit, row in sorted(by_limit.items(), reverse=True):
             se = with_interval(row["se_bound"], math.nan, ".2f")
@@ -66,44 +69,49 @@ class Block:
 
     @property
     def notes(self) -> list[str]:
-        return [
-            f"{row['label']}: {row['drops']:,} stored, {row['missing']:,} missing"
-            if row["missing"]
-            else f"{row['label']}: only {row['drops']:,} of these drops"
-            for row in self.records
-            if row["missing"] or row["drops"] != self.drops
-        ]
+        """A note on each design that lacks some of the block's drops."""
+        notes = []
+        for row in self.records:
+            name, stored, missing = row["label"], row["drops"], row["missing"]
+            if missing:
+                notes.append(f"{name} is missing {missing:,} of its {stored + missing:,} drops.")
+            elif stored != self.drops:
+                notes.append(f"{name} was run on only {stored:,} of these drops.")
+        return notes
 
 
 class Comparison:
-    """What people are shown of some results: each design's newest version alone."""
+    """A summary for people to read, which has only the newest version of each design."""
 
     def __init__(
         self,
         results: Results,
         filters: Mapping[str, Any],
-        baseline: Choice | None,
+        baseline: BaselineChoice | None,
         pool_seeds: bool,
     ) -> None:
         self.results, self.filters, self.pool_seeds = results, filters, pool_seeds
-        # Its name, such as `greedy` or `tau=20`, which serves as a `baseline` too.
+        # The baseline as it is typed, such as `greedy` or `tau=20`.
         self.baseline = str(Baseline.of(baseline)) if baseline else baseline_among(results, filters)
-        self._reference = Baseline.of(self.baseline or BASELINE)
+        self._parsed_baseline = Baseline.of(self.baseline or BASELINE)
         found = summarize_results(results, filters, self.baseline, pool_seeds, newest_only=True)
         self.summary, self.pools, self.drops = found
 
     @cached_property
     def blocks(self) -> list[Block]:
+        """The table's blocks, in reading order."""
         summary = self.summary
         points = labels.point_numbers(summary, self.pool_seeds)
-        beside = block_keys(summary, self._reference)
+        beside = block_keys(summary, self._parsed_baseline)
         named = summary.assign(label=labels.design_labels(summary), point=points, block=beside)
         rows = named.astype({"baseline_id": object}).fillna({"baseline_id": ""}).to_dict("records")
         blocks = []
         # The summary is in reading order, so a block's rows follow each other.
-        for _, group in groupby(rows, itemgetter("point", "block")):
-            records = list(group)
-            blocks.append(Block(self.typed_point(records[0]), records, self._remark(records)))
+        for _, at_point in groupby(rows, itemgetter("point")):
+            groups = [list(group) for _, group in groupby(at_point, itemgetter("block"))]
+            for records in groups:
+                remark = self._remark(records, is_one_of_several=len(groups) > 1)
+                blocks.append(Block(self.typed_point(records[0]), records, remark))
         return blocks
 
     def typed_point(self, row: Mapping[Any, Any]) -> str:
@@ -113,113 +121,142 @@ class Comparison:
 
     @cached_property
     def _heading_keys(self) -> tuple[list[str], list[str]]:
-        """The keys that tell the points apart, and those of them that follow from no others."""
+        """The keys that tell the points apart, and the leading ones among those keys."""
         keys = labels.point_keys(self.summary.assign(seed=0) if self.pool_seeds else self.summary)
         return keys, labels.leading_keys(self.summary, labels.choices_first(keys), CHOICES)
 
-    def _remark(self, records: list[dict[Any, Any]]) -> str:
-        """Say what a block's gains are over if several rows fit, and if they are unpaired."""
+    def _remark(self, records: list[dict[Any, Any]], is_one_of_several: bool) -> str:
+        """Name a block's baseline if several fit, and say if the comparison is unpaired."""
         row = next((row for row in records if row["baseline_id"]), None)
-        if not self._reference.point_keys:
-            return ""
         if row is None:
-            return "no baseline"
+            return "no baseline" if self._parsed_baseline.point_keys else ""
+        if not self._parsed_baseline.point_keys:
+            return f"over {self._variant_names[row['baseline_id']]}" if is_one_of_several else ""
         facts, configs = [], self.results.configs
-        rivals = self.summary["baseline_id"][self.summary["config_id"] == row["config_id"]]
-        telling = self._reference.also_differing(pd.DataFrame(records), configs)
-        if len(rivals) > 1:
-            telling += self._telling_keys(rivals)
-        if telling:
-            facts.append(f"over {labels.describe(dict(configs.loc[row['baseline_id']]), telling)}")
+        baselines = self.summary["baseline_id"][self.summary["config_id"] == row["config_id"]]
+        keys = self._parsed_baseline.also_differing(pd.DataFrame(records), configs)
+        if len(baselines) > 1:
+            keys += self._keys_between_baselines(baselines)
+        if keys:
+            facts.append(f"over {labels.describe(dict(configs.loc[row['baseline_id']]), keys)}")
         if any(record["paired"] is False for record in records):
             facts.append("unpaired")
         return ", ".join(facts)
 
-    def _telling_keys(self, baselines: "pd.Series[Any]") -> list[str]:
+    @cached_property
+    def _variant_names(self) -> "pd.Series[str]":
+        """The name of each row and baseline, such as `joint se`, by its `config_id`."""
+        config_ids = pd.concat([self.summary["config_id"], self.summary["baseline_id"]])
+        return self.names(self.results.configs.loc[config_ids.dropna().unique()])
+
+    def names(self, configs: pd.DataFrame) -> "pd.Series[str]":
+        """Name each row's design and variant, as the table does."""
+        return labels.design_labels(configs)
+
+    def _keys_between_baselines(self, baselines: "pd.Series[Any]") -> list[str]:
         """Return the keys that tell a row's several baselines apart."""
         theirs = self.results.configs.loc[baselines]
         return [*labels.point_keys(theirs), *labels.option_keys(theirs)] or [REVISION]
 
     @property
-    def about_gains(self) -> str:
-        caveat = self._reference.caveat(self.summary, self.results.configs)
+    def _baseline_words(self) -> str:
+        """The baseline as a sentence names it, which in the terminal is as it is typed."""
+        return self.baseline or ""
+
+    @property
+    def about_improvements(self) -> str:
+        """Sentences that name the baseline, and say how the rows are compared with it."""
+        caveat = self._parsed_baseline.caveat(self.summary, self.results.configs)
         return f"{self._about_pairing} {caveat}".strip()
 
     @property
     def _about_pairing(self) -> str:
         if self.baseline is None:
-            return f"There are no gains without {BASELINE}, or a design named by --baseline."
-        over = self.baseline if self._reference.design else f"the same design at {self.baseline}"
+            return (
+                f"There is no baseline to improve on: run {BASELINE} too, or name a baseline with "
+                "--baseline."
+            )
+        over = self._baseline_words
+        if not self._parsed_baseline.design:
+            over = f"the same design at {over}"
         paired = self.summary["paired"].dropna()
         if paired.all():
-            return f"Gains are over {over} on the same drops; positive is better."
-        if paired.any():
-            return (
-                f"Gains are over {over}, on the same drops unless a point is marked unpaired; "
-                "positive is better."
-            )
-        return f"Gains are over {over}, and unpaired, as its drops differ; positive is better."
+            drops = " on the same drops"
+        elif paired.any():
+            drops = ", on the same drops unless a point is marked as unpaired"
+        else:
+            drops = ". They are unpaired, because the baseline has other drops"
+        return f"Improvements are over {over}{drops}."
 
     @property
-    def legend(self) -> str:
-        has_bounds = any(block.bounds for block in self.blocks)
-        return (
-            f"± is a 95% interval over drops. {self.about_gains} "
-            "SE is in bit/s/Hz a user, SE 5% is the 5th-percentile user's, and "
-            f"unserved users have under {UNSERVED_SE}. The pilots' power limit is per_user, or "
-            "spectral, which is stricter and holds for a cell's pilots together."
-        ) + (" No design under its limit can beat a bound." if has_bounds else "")
+    def legend(self) -> list[str]:
+        """The short paragraphs that explain the table's columns."""
+        legend = [
+            "NMSE and SE are means over the users, and the SE is in bit/s/Hz. "
+            "± gives a 95% confidence interval over the drops.",
+            '"gain %" is the improvement over the baseline. Positive is better, for the NMSE too. '
+            + self.about_improvements,
+            '"SE 5%" is the 95%-likely SE. "unserved" is the share of users whose SE is under '
+            f"{UNSERVED_SE} bit/s/Hz.",
+            '"limit" is the strictest power limit that the pilots meet. The per_user limit caps '
+            "each pilot's energy. The spectral limit is stricter: for example, two users of a cell "
+            "cannot both spend that energy on the same pilot.",
+        ]
+        limits = {bound[-1] for block in self.blocks for bound in block.bounds}
+        if limits:
+            legend.append('A row "bound" has scores that no pilots under its limit can beat.')
+        if "either" in limits:
+            legend[-1] += ' Its limit reads "either" when both limits give the same bound.'
+        return legend
 
     @cached_property
     def notes(self) -> list[str]:
+        """Notes on older versions that are left out, and on max-min power control."""
         chosen = self.results.select(self.filters, narrowing=True)
         older = chosen.drop(self.results.newest(chosen, self.filters).index)
         return [
-            f"Older versions of {design} are stored, and not shown. The filter "
-            f"{REVISION}={','.join(versions[REVISION].unique())} shows them."
+            f"Older versions of {design} are stored but not shown. Add the filter "
+            f"{REVISION}={','.join(versions[REVISION].unique())} to see them."
             for design, versions in older.groupby("design")
-        ] + self._silenced_under_max_min()
+        ] + self._max_min_notes()
 
-    def _silenced_under_max_min(self) -> list[str]:
-        """Name the designs that leave a user so weak that max-min control takes all SE away."""
+    def _max_min_notes(self) -> list[str]:
+        """Return a note on designs whose weakest user pulls all SEs down under max-min control."""
         summary = self.summary
         objectives = [key for key in DESIGN if key.endswith(".objective")]
-        is_for_weakest = summary[objectives].isin(_FOR_WEAKEST)
-        starved = (summary["power_control"] == "max_min") & (summary["unserved"] >= _STARVED)
-        starved &= ~is_for_weakest.any(axis=1)
-        if not starved.any():
+        is_for_weakest = summary[objectives].isin(_FOR_WEAKEST).any(axis=1)
+        has_unserved = summary["unserved"] >= _NOTABLE_UNSERVED
+        is_affected = (summary["power_control"] == "max_min") & has_unserved & ~is_for_weakest
+        if not is_affected.any():
             return []
-        names = ", ".join(labels.design_labels(summary)[starved].unique())
+        names = ", ".join(labels.design_labels(summary)[is_affected].unique())
         return [
-            f"Under power_control=max_min, users are left with no SE by {names}: one user with a "
-            "poor pilot takes all others down with it. Design for that user: run joint with "
-            "joint.objective=weakest joint.constraint=per_user, or search with "
-            "search.objective=weakest."
+            f"Under power_control=max_min, users are left with no SE by {names}. Max-min control "
+            "gives all users the same SE, so one user with a poor pilot pulls all the others down. "
+            "To design for the weakest user, run joint with joint.objective=weakest "
+            "joint.constraint=per_user, or run search with search.objective=weakest."
         ]
 
 
 def baseline_among(results: Results, filters: Mapping[str, Any]) -> str | None:
-    """Return the usual baseline if it was run at the points shown, and else another design.
+    """Choose the default baseline: `orthogonal` if it was run at a point that is shown.
 
-    That is the plainest of those at most points that have no variants. A lone design has none.
+    Otherwise choose the plainest of the designs that have no variants and were run at the most
+    points. Return None if there is only one design.
     """
     points = labels.point_numbers(results.configs)
     chosen = results.select(filters, narrowing=True)
     if BASELINE in set(results.configs["design"][points.isin(points[chosen.index])]):
         return BASELINE
     newest = results.newest(chosen, filters)
-    at = points[newest.index].groupby(newest["design"])
-    counts = at.size()[at.size() == at.nunique()]
-    fullest = list(counts.index[counts == counts.max()]) if at.ngroups > 1 else []
+    points_by_design = points[newest.index].groupby(newest["design"])
+    counts = points_by_design.size()[points_by_design.size() == points_by_design.nunique()]
+    fullest = list(counts.index[counts == counts.max()]) if points_by_design.ngroups > 1 else []
     return next((name for name in (*PLAINEST_FIRST, *fullest) if name in fullest), None)
 
 
-def se_cell(row: dict[Any, Any]) -> str:
-    return with_interval(row["se"], row["se_ci"], ".2f")
-
-
-def gain_cell(row: dict[Any, Any], score: str) -> str:
-    """Format the gain in `score`, which is `nmse` or `se`, in per cent with its interval."""
+def improvement_cell(row: dict[Any, Any], score: str) -> str:
+    """Format the improvement in `score`, `nmse` or `se`, in per cent with its interval."""
     return with_interval(100 * row[f"{score}_gain"], 100 * row[f"{score}_gain_ci"], "+z.1f")
 
 
@@ -239,12 +276,13 @@ def nmse_cell(value: float, half_width: float = math.nan) -> str:
 
 
 def _design_cells(row: dict[Any, Any]) -> tuple[str, ...]:
+    """Format a row of the summary as the cells under HEADER."""
     return (
         row["label"],
         nmse_cell(row["nmse"], row["nmse_ci"]),
-        gain_cell(row, "nmse"),
-        se_cell(row),
-        gain_cell(row, "se"),
+        improvement_cell(row, "nmse"),
+        with_interval(row["se"], row["se_ci"], ".2f"),
+        improvement_cell(row, "se"),
         "<0.001" if 0 < row["se_p5"] < 0.001 else with_interval(row["se_p5"], math.nan, ".3f"),
         "" if math.isnan(row["unserved"]) else f"{row['unserved']:.1%}",
         row["constraint"] if row["drops"] else "",

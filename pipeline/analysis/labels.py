@@ -25,8 +25,8 @@ from pipeline.study.keys import (
 from pipeline.study.revision import Revision
 from pipeline.study.settings import POINT_KEYS
 
-_MODEL = ("fading", "power_control", "link", "capacity_bound", "receiver")
-REVISED_BY = ("fading", "link", "power_control", "receiver", "serving", "clusters")
+_SORTED_FIRST = ("fading", "power_control", "link", "capacity_bound", "receiver")
+REVISION_KEYS = ("fading", "link", "power_control", "receiver", "serving", "clusters")
 _MOST_KEYS = 5
 
 
@@ -37,16 +37,17 @@ def owner(key: str) -> str | None:
 
 
 def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series[int]":
-    """Number the configs by their point: equal numbers share drops and are scored alike."""
+    """Give the configs of each point one number. They share their drops and their processing."""
     model = configs[REVISION].map(lambda text: Revision.parse(text).model)
     keys = [key for key in POINT_KEYS if key != "seed" or not pool_seeds]
     return group_numbers(configs[keys].assign(model=model))
 
 
 def group_numbers(rows: pd.DataFrame) -> "pd.Series[int]":
-    """Give equal rows the same number. With forty columns pandas' grouping is far slower."""
+    """Give equal rows the same number. With forty columns, pandas' own grouping is far slower."""
     numbers: dict[Any, int] = {}
-    values = np.where(rows.isna(), np.array(None), rows.to_numpy(object)).tolist()
+    cells = rows.to_numpy(object)
+    values = np.where(pd.isna(cells), np.array(None), cells).tolist()
     return pd.Series([numbers.setdefault(tuple(row), len(numbers)) for row in values], rows.index)
 
 
@@ -56,7 +57,7 @@ def varying(configs: pd.DataFrame, keys: Iterable[str]) -> list[str]:
 
 
 def without_unread(configs: pd.DataFrame) -> pd.DataFrame:
-    """Return the settings with nulls for those keys of cooperation that a link does not read."""
+    """Return the settings with nulls for the keys of cooperation that a config does not read."""
     is_cooperative = configs["serving"].fillna(0) != 1
     adds_outputs = is_cooperative & (configs["operation"] == "distributed")
     return configs.assign(
@@ -80,8 +81,10 @@ def point_keys(configs: pd.DataFrame) -> list[str]:
     if DIGEST in keys:
         # Names are easier to read than digests, wherever they are enough.
         names = varying(configs, FILE)
-        enough = names and configs.groupby(names, dropna=False)[DIGEST].nunique().max() == 1
-        keys = [*(key for key in keys if key != DIGEST), *names, *([] if enough else [DIGEST])]
+        enough = bool(names) and configs.groupby(names, dropna=False)[DIGEST].nunique().max() == 1
+        keys = [key for key in keys if key != DIGEST] + names
+        if not enough:
+            keys.append(DIGEST)
     return keys
 
 
@@ -106,16 +109,22 @@ def in_step(configs: pd.DataFrame, key: str, other: str) -> bool:
 
 
 def _settles(configs: pd.DataFrame, causes: list[str], key: str) -> bool:
+    """Say whether the values of the keys `causes` determine the value of `key`."""
     return group_numbers(configs[causes]).max() == group_numbers(configs[[*causes, key]]).max()
 
 
 def option_keys(configs: pd.DataFrame) -> list[str]:
     """Return the designs' own settings that take several values."""
-    keys = [str(key) for key in configs if owner(str(key)) and configs[key].notna().any()]
-    of_its_design = {
-        key: configs["design"].isin(configs["design"][configs[key].notna()]) for key in keys
-    }
-    return [key for key in keys if configs[key][of_its_design[key]].nunique(dropna=False) > 1]
+    # In NumPy, as every table and figure asks this many times, and pandas is slow on small columns.
+    keys = [str(key) for key in configs.columns.tolist() if owner(str(key))]
+    designs, several = configs["design"].to_numpy(object), []
+    for key, values in zip(keys, configs[keys].to_numpy(object).T, strict=True):
+        is_set = pd.notna(values)
+        # Where a design has the key in some rows only, leaving it unset is one more value.
+        is_partly_set = not set(designs[is_set]).isdisjoint(designs[~is_set])
+        if is_partly_set or len(set(values[is_set])) > 1:
+            several.append(key)
+    return several
 
 
 def text(value: Any) -> str:
@@ -135,24 +144,25 @@ def describe(row: Mapping[Any, Any], keys: Iterable[str]) -> str:
 
 
 def choices_first(keys: Sequence[str]) -> list[str]:
-    """Return the keys as τ, then choices, then what may follow them."""
+    """Order keys: τ, then the choices of scenario and processing, and then all others."""
     return [key for key in dict.fromkeys(["tau", *CHOICES, *keys]) if key in keys]
 
 
 def worth_naming(row: Mapping[Any, Any], keys: Sequence[str], leading: Sequence[str]) -> list[str]:
-    """Return the keys to name. Of very many, they are the leading and the changed ones.
+    """Return the keys that a row's heading should name.
 
-    A key is changed if it is away from its network's default.
+    These are all `keys` if they are few. Otherwise they are the `leading` keys, and those whose
+    value is not the default of the row's network.
     """
     if len(keys) <= _MOST_KEYS:
         return list(keys)
-    usual = settings_of(row["network"] if "network" in keys else SYSTEM["network"].default)
+    usual = network_defaults(row["network"] if "network" in keys else SYSTEM["network"].default)
     usual = usual | {"network": SYSTEM["network"].default}
     return [key for key in keys if key in leading or key not in usual or row[key] != usual[key]]
 
 
 @cache
-def settings_of(network: str) -> dict[str, Any]:
+def network_defaults(network: str) -> dict[str, Any]:
     """Return the settings that `network=NAME` gives, as columns hold them."""
     from pipeline.study.sweep import Sweep  # slow to import, and rarely needed
 
@@ -167,20 +177,28 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
     """
     keys = [key for key in option_keys(configs) if key not in hidden]
     variants = group_numbers(configs[["design", CUSTOM, *DESIGN]]).to_numpy()
-    # A built-in design may have a revision of its own for some links. That is no variant of it.
-    links = group_numbers(configs[list(REVISED_BY)]).to_numpy() * configs[CUSTOM].isna().to_numpy()
-    several_revisions = configs[REVISION].groupby([variants, links]).transform("nunique") > 1
+    # A built-in design's revision may depend on the processing. Such revisions are no variants.
+    is_built_in = configs[CUSTOM].isna()
+    processings = group_numbers(configs[list(REVISION_KEYS)]).where(is_built_in, 0).to_numpy()
+    several_revisions = configs[REVISION].groupby([variants, processings]).transform("nunique") > 1
     names = []
-    for row, show_revision in zip(configs.to_dict("records"), several_revisions, strict=True):
+    rows = configs[["design", REVISION, *keys]].to_dict("records")
+    for row, show_revision in zip(rows, several_revisions, strict=True):
         words = [row["design"]]
         for key in keys:
-            if pd.notna(value := row[key]):
-                speaks_for_itself = key in DESIGN and isinstance(value, str)
-                words.append(value if speaks_for_itself else f"{key.split('.')[-1]}={text(value)}")
+            if pd.notna(row[key]):
+                words.append(option_word(key, row[key]))
         if show_revision:
             words.append(f"revision={row[REVISION]}")
         names.append(" ".join(words))
     return pd.Series(names, index=configs.index)
+
+
+def option_word(key: str, value: Any) -> str:
+    """Name the value of a design's own key in a label: `se`, or `rate=2` if it needs its key."""
+    if key in DESIGN and isinstance(value, str):
+        return value
+    return f"{key.split('.')[-1]}={text(value)}"
 
 
 def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
@@ -197,7 +215,9 @@ def in_reading_order(table: pd.DataFrame, pool_seeds: bool) -> pd.DataFrame:
         return column.map(text) if column.dtype == object else column
 
     point = [
-        key for key in dict.fromkeys([*_MODEL, *POINT_KEYS]) if key != "seed" or not pool_seeds
+        key
+        for key in dict.fromkeys([*_SORTED_FIRST, *POINT_KEYS])
+        if key != "seed" or not pool_seeds
     ]
     point = [key for key in point if table[key].nunique(dropna=False) > 1]
     keys = ["cell_free", *point, "design", *option_keys(table), REVISION]

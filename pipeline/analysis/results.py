@@ -1,4 +1,4 @@
-"""Reading results back."""
+"""Opening a results folder, filtering its configs, and loading its rows."""
 
 import json
 import os
@@ -35,7 +35,9 @@ Filters = Mapping[str, Any]  # for each column, a value or a list of values
 class Results:
     """A results folder as it stands now. Rows that a running sweep adds later are not seen.
 
-    `requested` narrows it to some configs and their first drops, by `config_id`.
+    `requested` maps each `config_id` to a number of drops, and hides all other configs and drops.
+    `settings` and `configs` hold the configs' settings, as dicts and as a table. `stored` holds the
+    drops that each table has for each config.
     """
 
     def __init__(self, folder: Location, requested: Mapping[str, int] | None = None) -> None:
@@ -43,7 +45,7 @@ class Results:
         self._catalog = catalog = Catalog(self.folder, say)
         pending = ledgers.read(self.folder, "pending")
         for name, damage in catalog.damaged.items():
-            # Part of a copy, beside the whole original, does no harm.
+            # A half-written copy of a part does no harm if the whole original is there too.
             is_copy = any(
                 name.startswith(whole_name.removesuffix(".parquet")) for whole_name in catalog.parts
             )
@@ -54,18 +56,20 @@ class Results:
                 f"{folder} holds no results: name the folder that `python -m pipeline run` wrote"
             )
         self.requested = requested or {key: entry["drops"] for key, entry in pending.items()}
-        found = {key: completed(entry["settings"]) for key, entry in pending.items()}
+        unfinished = {key: completed(entry["settings"]) for key, entry in pending.items()}
         self.settings = {
             key: columns
-            for key, columns in (found | catalog.settings()).items()
+            for key, columns in (unfinished | catalog.settings()).items()
             if not requested or key in requested
         }
-        self.held: dict[str, DropsByConfig] = {table: {} for table in parts.COUNTED}
-        for table, stored in catalog.stored.items():
+        self.stored: dict[str, DropsByConfig] = {table: {} for table in parts.COUNTED}
+        for table, index in catalog.stored.items():
             for config_id in self.settings:
-                drops = stored.drops(config_id)
-                if len(drops := drops[drops < requested[config_id]] if requested else drops):
-                    self.held[table][config_id] = drops
+                drops = index.drops(config_id)
+                if requested:
+                    drops = drops[drops < requested[config_id]]
+                if len(drops):
+                    self.stored[table][config_id] = drops
         self.configs = settings_table(self.settings)
 
     @property
@@ -75,7 +79,7 @@ class Results:
 
     @cached_property
     def superseded(self) -> set[str]:
-        """The configs of a design's older versions: of its code, or of the files that it reads."""
+        """The configs that a later version of their design's code or input files has replaced."""
         times = ledgers.last_run(self._catalog)
         corrected = {key: _corrected_revision(config) for key, config in self.settings.items()}
         older: set[str] = set()
@@ -101,16 +105,18 @@ class Results:
     def select(self, filters: Filters, narrowing: bool = False) -> pd.DataFrame:
         """Return the configs whose settings pass the filters.
 
-        With `narrowing`, a design's own key leaves the other designs alone.
+        With `narrowing`, a filter on a design's own key, such as `joint.objective`, applies to that
+        design only, and all other designs pass.
         """
         configs = everything = self.configs.reset_index()
         for key, wanted in filters.items():
             if key not in configs:
                 raise InputError(f"there is no column {key}: {suggest(key, configs.columns)}")
-            passing = configs[key].isin(values := _as_stored(key, wanted))
-            passing |= configs[key].isna() & (None in values)
-            if narrowing and (owner := labels.owner(key)):
-                passing |= (configs["design"] != owner) & bool(everything[key].isin(values).any())
+            values = _as_stored(key, wanted)
+            passing = configs[key].isin(values) | (configs[key].isna() & (None in values))
+            owner = labels.owner(key)
+            if narrowing and owner and everything[key].isin(values).any():
+                passing |= configs["design"] != owner
             configs = configs[passing]
         return configs.set_index("config_id")
 
@@ -123,42 +129,37 @@ class Results:
     def missing(self, config_id: str) -> int:
         """Count a config's drops that were asked for and are not stored."""
         requested = self.requested.get(config_id, 0)
-        return requested - int((self.held["drops"].get(config_id, np.empty(0)) < requested).sum())
-
-    def scan(self, table: str, columns: list[str], configs: Iterable[str]) -> Iterator[pa.Table]:
-        """Yield these configs' rows, a few megabytes at a time.
-
-        Reads only these columns and the keys.
-        """
-        held = self.held[parts.counted(table)]
-        return self.scan_drops(table, columns, {key: held[key] for key in configs if key in held})
+        return requested - int((self.stored["drops"].get(config_id, np.empty(0)) < requested).sum())
 
     def scan_drops(
         self, table: str, columns: Iterable[str], wanted: DropsByConfig
     ) -> Iterator[pa.Table]:
+        """Yield these columns and the keys of the wanted drops, a few megabytes at a time."""
         return self._catalog.scan(table, columns, wanted)
 
     def by_config(
         self, table: str, columns: list[str], configs: Iterable[str]
     ) -> Iterator[tuple[str, pa.Table]]:
-        """Yield the rows of `scan` in pieces that each hold whole drops of one config."""
+        """Yield these configs' stored rows, in pieces that each hold whole drops of one config."""
+        stored = self.stored[parts.counted(table)]
+        wanted = {config_id: stored[config_id] for config_id in configs if config_id in stored}
         last_drops: dict[str, pa.Table] = {}  # which may go on in the next piece
-        for rows in self.scan(table, columns, configs):
+        for rows in self.scan_drops(table, columns, wanted):
             for config_id in rows["config_id"].unique().to_pylist():
-                piece = rows.filter(pc.equal(rows["config_id"], config_id)).drop_columns(
-                    "config_id"
-                )
+                is_own = pc.equal(rows["config_id"], config_id)
+                piece = rows.filter(is_own).drop_columns("config_id")
                 piece = pa.concat_tables([last_drops.get(config_id, piece[:0]), piece])
                 is_last = pc.equal(piece["drop"], piece["drop"][-1])
                 last_drops[config_id] = piece.filter(is_last)
-                if whole := len(piece) - len(last_drops[config_id]):
-                    yield config_id, piece[:whole]
+                finished_rows = len(piece) - len(last_drops[config_id])
+                if finished_rows:
+                    yield config_id, piece[:finished_rows]
         yield from last_drops.items()
 
     def group_means(
         self, column: str, by: list[str], configs: Iterable[str]
     ) -> Iterator[tuple[str, Real]]:
-        """Yield the means of a column over the users of each drop, or of each cell."""
+        """Yield the means of a column of `users`, with the users grouped by the columns `by`."""
         for config_id, rows in self.by_config("users", [column, *by], configs):
             groups = rows.group_by(by, use_threads=False).aggregate([(column, "mean")])
             yield config_id, groups[f"{column}_mean"].to_numpy()
@@ -166,14 +167,14 @@ class Results:
     def matching(
         self, filters: Filters, table: str = "drops"
     ) -> tuple[DropsByConfig, pd.DataFrame]:
-        """Return the results that pass filters on settings and on `drop`, and their configs."""
+        """Return the stored drops that pass filters on settings and `drop`, and the configs."""
         configs = self.select({key: wanted for key, wanted in filters.items() if key != "drop"})
-        held = self.held[parts.counted(table)]
-        held = {key: held[key] for key in configs.index if key in held}
+        matched = self.stored[parts.counted(table)]
+        matched = {key: matched[key] for key in configs.index if key in matched}
         if "drop" in filters:
             wanted = as_list(filters["drop"])
-            held = {key: drops[np.isin(drops, wanted)] for key, drops in held.items()}
-        return {key: drops for key, drops in held.items() if len(drops)}, configs
+            matched = {key: drops[np.isin(drops, wanted)] for key, drops in matched.items()}
+        return {key: drops for key, drops in matched.items() if len(drops)}, configs
 
     def rows(self, table: str, filters: Filters) -> tuple[pa.Table, pd.DataFrame]:
         """Return the rows that pass filters on settings or columns, and their configs."""
@@ -181,11 +182,11 @@ class Results:
             raise InputError(f"there is no table {table}: {suggest(table, tables.SCHEMAS)}")
         schema = tables.SCHEMAS[table]
         table_keys = filters.keys() & set(schema.names) - {*tables.SETTINGS, "drop", "config_id"}
-        held, configs = self.matching(
+        matched, configs = self.matching(
             {key: filters[key] for key in filters.keys() - table_keys}, table
         )
         pieces = [schema.empty_table()]
-        for rows in self.scan_drops(table, schema.names, held):
+        for rows in self.scan_drops(table, schema.names, matched):
             for key in table_keys:
                 rows = rows.filter(rows[key].to_pandas().isin(as_list(filters[key])).to_numpy())
             pieces.append(rows)
@@ -205,9 +206,9 @@ def load(folder: Location = "results", table: str = "drops", **filters: Any) -> 
     order += [name for name in counters if name in rows.column_names]
     frame = rows.sort_by([(name, "ascending") for name in order]).to_pandas()
     present = tables.SETTINGS if table == "drops" else tables.KEYS
-    further = configs.drop(columns=[name for name in present if name in configs])
-    further = further.rename(columns={name: f"{name}_setting" for name in frame})
-    return pd.DataFrame(frame.join(further, on="config_id"))
+    settings = configs.drop(columns=[name for name in present if name in configs])
+    settings = settings.rename(columns={name: f"{name}_setting" for name in frame})
+    return pd.DataFrame(frame.join(settings, on="config_id"))
 
 
 def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
@@ -222,53 +223,59 @@ def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
             "save_pilots=true"
         )
     if len(rows) > 1:
-        choices = differing(configs.loc[rows["config_id"].unique().to_pylist()])
+        ambiguous = distinguishing_keys(configs.loc[rows["config_id"].unique().to_pylist()])
         if len(rows["drop"].unique()) > 1:
-            choices.append("drop")
-        raise InputError(f"{len(rows)} sets of pilots match: add a filter on {', '.join(choices)}")
+            ambiguous.append("drop")
+        raise InputError(
+            f"{len(rows)} sets of pilots match: add a filter on {', '.join(ambiguous)}"
+        )
     return tables.unpacked_pilots(tables.records(rows)[0])
 
 
 def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
-    """Return a row's link settings, as keywords for `uplink_se` or `downlink_se`.
+    """Return a row's processing, as keywords for `uplink_se` or `downlink_se`.
 
-    The filters are those of `load`, and must leave one link. Where the SE was simulated they must
-    leave one drop too, and `rng` repeats its draws.
+    The filters are those of `load`, and the rows that pass must all have the same processing. Where
+    the SE was simulated, the filters must leave one drop too, and `rng` repeats its channel draws.
     """
     results = Results(folder)
-    held, configs = results.matching(filters)
-    if not held:
+    matched, configs = results.matching(filters)
+    if not matched:
         raise InputError(f"{folder} has no results for {filters}: check the filters")
-    configs, settings = configs.loc[list(held)], results.settings[next(iter(held))]
+    configs, settings = configs.loc[list(matched)], results.settings[next(iter(matched))]
     # An optional key that is unset is a choice too.
-    choices = [
+    ambiguous = [
         key for key, rule in keys.LINK.items() if configs[key].nunique(dropna=not rule.optional) > 1
     ]
     keywords = link_from_columns(settings).as_dict()
     del keywords["direction"]  # which is the choice of the function
     if configs["realizations"].notna().any():
-        drops = np.unique(np.concatenate(list(held.values())))
-        choices += labels.varying(configs, ["seed", "fading"])
+        drops = np.unique(np.concatenate(list(matched.values())))
+        ambiguous += labels.varying(configs, ["seed", "fading"])
         if len(drops) > 1:
-            choices.append("drop")
+            ambiguous.append("drop")
         keywords["rng"] = NetworkSettings.from_columns(settings).stream(drops[0], "fading")
-    if choices:
-        raise InputError(f"several links match: add a filter on {', '.join(choices)}")
+    if ambiguous:
+        raise InputError(
+            "the matching rows differ in how their SE was computed: "
+            f"add a filter on {', '.join(ambiguous)}"
+        )
     return keywords
 
 
-def differing(configs: pd.DataFrame) -> list[str]:
-    """Return the settings to choose between these configs by."""
-    found = [str(key) for key in configs if key != CUSTOM and configs[key].nunique() > 1]
-    found = [key for key in found if key != keys.REVISION or "design" not in found]
-    if found or len(configs) < 2:
-        return found
+def distinguishing_keys(configs: pd.DataFrame) -> list[str]:
+    """Return the keys that tell these configs apart, for a message that asks for a filter."""
+    varying = [str(key) for key in configs if key != CUSTOM and configs[key].nunique() > 1]
+    varying = [key for key in varying if key != keys.REVISION or "design" not in varying]
+    if varying or len(configs) < 2:
+        return varying
     # An optional key may be unset in one config and set in another.
     partly_set = [str(key) for key in configs if configs[key].nunique(dropna=False) > 1]
     return partly_set or ["config_id"]
 
 
 def as_list(wanted: Any) -> list[Any]:
+    """Return several values as a list, and a single value or a string as a list of one."""
     several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
     return list(wanted) if several else [wanted]
 
@@ -297,6 +304,7 @@ def settings_table(settings: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
 
 
 def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a config's settings, with `custom.NAME.KEY` for each key of a user's design."""
     row = {key: settings.get(key) for key in tables.SETTINGS}
     for key, value in json.loads(settings.get(CUSTOM, "{}")).items():
         plain = json.dumps(value) if isinstance(value, list | dict) or value is None else value
@@ -305,7 +313,10 @@ def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _corrected_revision(settings: Mapping[str, Any]) -> str | None:
-    """Return the revision of a built-in design that was corrected on some links only, as this."""
+    """Return a built-in design's special revision for this processing, or None if it has none.
+
+    A design has such a revision where it was corrected for some kinds of processing only.
+    """
     name = settings["design"]
     if settings.get(CUSTOM) or name not in BUILT_IN:
         return None
@@ -318,6 +329,7 @@ def _corrected_revision(settings: Mapping[str, Any]) -> str | None:
 
 
 def _code_family(settings: Mapping[str, Any]) -> Any:
+    """Return what the configs share whose versions of a design's code replace each other."""
     return settings["design"], json.loads(settings.get(CUSTOM, "{}")).get("_target_")
 
 
@@ -326,5 +338,6 @@ def _code_version(settings: Mapping[str, Any]) -> str:
 
 
 def _input_family(settings: Mapping[str, Any]) -> Any:
+    """Return what the configs share whose versions of a design's input files replace each other."""
     name = settings["design"]
     return name, settings.get(CUSTOM), *sorted(keys.section(name, settings).items())

@@ -27,7 +27,7 @@ _OFF_BY_DEFAULT = ("network.decorrelation_km", "network.breakpoints_km")
 
 
 def term(key: str) -> Term:
-    """Return the words for a setting or a score. Without any, its name is the key."""
+    """Return the words for a setting or a score. A key without any is named as it is typed."""
     if key in keys.DESIGN:
         return Term(_option_words(key.replace(".", " ")))
     if design := labels.owner(key):
@@ -48,21 +48,23 @@ def score_name(y: str) -> str:
     """Return the argument `y` of a table, which holds one score, or refuse it."""
     first, *others = score_names(y)
     if others:
-        raise InputError(f"a table holds one score: give y={first!r}, and make one for each other")
+        raise InputError(
+            f"a table holds one score: give y={first!r}, and make a table for each score"
+        )
     return first
 
 
 def capital(text: str) -> str:
+    """Capitalise the first letter, and leave the others as they are."""
     return text[:1].upper() + text[1:]
 
 
 def quantity(key: str) -> str:
     """Name a setting in a sentence: `the pilot length τ`."""
-    return (
-        f"the {term(key).name} {term(key).symbol}".strip()
-        if key in (*TERMS, SCENARIO_NAME)
-        else term(key).name
-    )
+    words = term(key)
+    if key in (*TERMS, SCENARIO_NAME):
+        return f"the {words.name} {words.symbol}".strip()
+    return words.name
 
 
 def axis_label(key: str) -> str:
@@ -95,7 +97,7 @@ def setting(key: str, row: Row) -> str:
 
 
 def design_name(design: str, label: str, renamed: Mapping[str, str]) -> str:
-    """Word a label such as `joint per_user`. The user's name for it, or for its design, wins."""
+    """Put a label such as `joint per_user` into words, with the user's names in `renamed`."""
     if label in renamed:
         return renamed[label]
     variant = label.removeprefix(design)
@@ -105,7 +107,7 @@ def design_name(design: str, label: str, renamed: Mapping[str, str]) -> str:
 
 
 def check_labels(renamed: Mapping[str, str], configs: pd.DataFrame) -> None:
-    """Refuse a label for nothing that is stored, and one that two things would share."""
+    """Refuse a user's label that names nothing stored, or that two lines would share."""
     if not isinstance(renamed, Mapping):
         raise InputError(f"labels={renamed!r} is not valid: give a dict, as in {{'joint': 'Ours'}}")
     designs = [*configs["design"], *labels.design_labels(configs)]
@@ -113,7 +115,9 @@ def check_labels(renamed: Mapping[str, str], configs: pd.DataFrame) -> None:
     known = dict.fromkeys([*designs, *values])
     for name, text in renamed.items():
         if name not in known:
-            raise InputError(f"there is no {name} here to label: {suggest(str(name), known)}")
+            raise InputError(
+                f"there is no design or value {name} to label: {suggest(str(name), known)}"
+            )
         if not isinstance(text, str) or not text.strip():
             raise InputError(f"the label of {name} must be text, as in {name}=Proposed")
     texts = [renamed.get(name, name) for name in known if name in renamed or name in designs]
@@ -122,6 +126,7 @@ def check_labels(renamed: Mapping[str, str], configs: pd.DataFrame) -> None:
 
 
 def listed(values: Iterable[Any], last_word: str = "or") -> str:
+    """List values as in a sentence: `a, b or c`."""
     *first, last = map(labels.text, values)
     return f"{', '.join(first)} {last_word} {last}" if first else last
 
@@ -134,17 +139,19 @@ def model(configs: pd.DataFrame, renamed: Mapping[str, str]) -> dict[str, str]:
         # The network's own phrase has the number of BSs.
         named = [key for key in terms if key in configs and key != "C"]
         groups = configs.groupby(named[0], sort=False)
-        sentences[topic] = "; or ".join(_phrases(rows, named) for _, rows in groups)
+        sentences[topic] = "; or ".join(_in_own_terms(rows, named) for _, rows in groups)
     options = [str(key) for key in configs if labels.owner(str(key))]
     designs = []
     for design, rows in configs.groupby("design", sort=False):
         name, its_options = design_name(str(design), str(design), renamed), _options(rows, options)
         if design == BASELINE and _is_random_in_effect(rows):
-            its_options += "; in a cell-free network in effect a random assignment, even for τ ≥ K"
+            its_options += "; in a cell-free network this is a random assignment, even for τ ≥ K"
         designs.append(f"{name} ({its_options})" if its_options else name)
     sentences["Designs"] = ", ".join(designs)
-    said = {*TERMS, *options, "design", CUSTOM, keys.REVISION}
-    sentences["Other settings"] = _phrases(configs, [key for key in configs if key not in said])
+    named_keys = {*TERMS, *options, "design", CUSTOM, keys.REVISION}
+    sentences["Other settings"] = _phrases(
+        configs, [key for key in configs if key not in named_keys]
+    )
     return {topic: f"{topic}: {text}." for topic, text in sentences.items() if text}
 
 
@@ -155,19 +162,18 @@ def _is_random_in_effect(baselines: pd.DataFrame) -> bool:
 
 
 def _as_read(configs: pd.DataFrame) -> pd.DataFrame:
-    """Return the settings without those that are switched off, or that need several serving BSs."""
-    is_distributed = configs["operation"] == "distributed"
-    has_weights = (configs["serving"] != 1) & (configs["link"] == "uplink") & is_distributed
-    weights = configs["weights"].where(has_weights)
+    """Return the settings for a caption, with nulls for the keys that have no effect."""
     files = configs["network.path"].map(lambda path: PurePath(path).name, na_action="ignore")
-    serving = configs["serving"].where(configs["clusters"] == "strongest")
-    read = configs.assign(weights=weights, serving=serving, **{"network.path": files})
-    idle = ["serving", "clusters", "operation"] if (configs["serving"] == 1).all() else []
-    idle += [key for key in _OFF_BY_DEFAULT if not configs[key].dropna().astype(bool).any()]
-    return read.assign(**dict.fromkeys(idle))
+    # The operation stays beside one serving BS, unless no config has several.
+    read = labels.without_unread(configs).assign(operation=configs["operation"])
+    read["network.path"] = files
+    unread = ["serving", "clusters", "operation"] if (configs["serving"] == 1).all() else []
+    unread += [key for key in _OFF_BY_DEFAULT if not configs[key].dropna().astype(bool).any()]
+    return read.assign(**dict.fromkeys(unread))
 
 
 def _value_words(key: str, row: Row) -> tuple[str, str] | None:
+    """Return the legend's name and the caption's phrase for a row's value, if it has them."""
     values = dict(term(key).values)
     if row.get("serving") == 1:  # a lone serving BS has no operation to choose
         row = {**row, "operation": None}
@@ -177,11 +183,33 @@ def _value_words(key: str, row: Row) -> tuple[str, str] | None:
     return values.get(row[key])
 
 
+def station_word(configs: pd.DataFrame) -> str:
+    """Return `AP` if all these configs have a cell-free network, and otherwise `BS`."""
+    return "AP" if (configs["network"] == CELL_FREE).all() else "BS"
+
+
+def _in_own_terms(rows: pd.DataFrame, names: Iterable[Any]) -> str:
+    """Return what `_phrases` does, but speak of APs in a cell-free network."""
+    phrases = _phrases(rows, names)
+    if station_word(rows) == "AP":
+        return re.sub(r"\bBS", "AP", phrases.replace(" a BS", " an AP"))
+    return phrases
+
+
 def _phrases(rows: pd.DataFrame, names: Iterable[Any]) -> str:
-    return ", ".join(_phrase(rows, key) for key in names if rows[key].notna().any())
+    """Join the phrases for those of the keys `names` that have a value in these rows."""
+    return ", ".join(_phrase(rows, key) for key in _with_values(rows, names))
+
+
+def _with_values(rows: pd.DataFrame, names: Iterable[Any]) -> list[Any]:
+    """Return those of the keys `names` that have a value in some row."""
+    is_set = pd.notna(rows.to_numpy(object))
+    present = set(rows.columns.to_numpy(object)[is_set.any(axis=0)])
+    return [key for key in names if key in present]
 
 
 def _phrase(rows: pd.DataFrame, key: str) -> str:
+    """Return a caption's phrase for all the values that a key has in these rows."""
     words = term(key)
     if not words.values:
         values = _values(rows, key)
@@ -190,13 +218,17 @@ def _phrase(rows: pd.DataFrame, key: str) -> str:
         if words.phrase:
             return words.phrase.format(values)
         return f"{words.name} {_with_unit(values, words.unit)}"
-    context = [other for other in ("operation", "serving", "link") if other != key]
+    context = list(dict.fromkeys([key, "operation", "serving", "link"]))
     phrases = []
-    for row in rows[[key, *context]].dropna(subset=key).drop_duplicates().to_dict("records"):
-        known = _value_words(key, row)
-        phrases.append(known[1].format(C=_values(rows, "C")) if known else setting(key, row))
+    for cells in zip(*(rows[name].tolist() for name in context), strict=True):
+        row = dict(zip(context, cells, strict=True))
+        if pd.notna(row[key]):
+            known = _value_words(key, row)
+            phrases.append(known[1] if known else setting(key, row))
     phrase = listed(dict.fromkeys(phrases))
-    is_downlink = (rows["link"] == "downlink").all()
+    if key == "network":
+        return phrase.replace("{C}", _values(rows, "C"))
+    is_downlink = set(rows["link"].tolist()) == {"downlink"}
     return phrase.replace("combining", "precoding") if is_downlink else phrase
 
 
@@ -210,29 +242,31 @@ def _downlink_power(rows: pd.DataFrame, values: str) -> str:
 def _options(rows: pd.DataFrame, options: list[str]) -> str:
     """List one design's own settings. Those that start with `_` say how to run it."""
     phrases = []
-    for key in options:
+    for key in _with_values(rows, options):
         name = key.rpartition(".")[2]
-        if rows[key].notna().any() and not name.startswith("_"):
+        if not name.startswith("_"):
             phrase = f"{name} {_values(rows, key)}"
             phrases.append(_option_words(phrase) if key in keys.DESIGN else phrase)
     return ", ".join(phrases)
 
 
 def _option_words(text: str) -> str:
+    """Put the typed settings of a built-in design into words: `per_user` becomes `per-user`."""
     worded = re.sub(r"\w+", lambda word: OPTIONS.get(word[0], word[0]), text)
     return worded.replace("max_", "max. ").replace("=", " = ")
 
 
 def _values(rows: pd.DataFrame, key: str) -> str:
-    """List a key's values. Of many numbers, it gives the ends."""
-    found = rows[key].dropna().unique()
+    """List a key's values. Many numbers are given as a range."""
+    values = rows[key].unique()
+    values = values[pd.notna(values)]
     if keys.kind(key) is tuple:
-        return listed(value or "none" for value in sorted(found))
+        return listed(value or "none" for value in sorted(values))
     if not pd.api.types.is_numeric_dtype(rows[key]):
-        return listed(found)
-    if len(found) > _MOST_LISTED:
-        return f"{labels.text(found.min())} to {labels.text(found.max())}"
-    return listed(sorted(found))
+        return listed(values)
+    if len(values) > _MOST_LISTED:
+        return f"{labels.text(values.min())} to {labels.text(values.max())}"
+    return listed(sorted(values))
 
 
 def _with_unit(value: str, unit: str) -> str:

@@ -1,26 +1,29 @@
 """The command `export`, which writes one config as arrays."""
 
 from pipeline.cli import DONE
-from pipeline.cli.arguments import Parser, filters_of, unmatched
-from pipeline.messages import printable, say
+from pipeline.cli.arguments import Parser, note_unmatched, parse_filters
+from pipeline.messages import printable
 from pipeline.paths import local_path
 
 
 def main(arguments: list[str]) -> int:
     """Write one config's arrays to a file, and return the exit status."""
-    parser = Parser("export", "Write one setting's gains, pilots and scores as arrays.")
-    parser.add_argument("folder", metavar="DIR")
-    parser.add_argument("file", metavar="FILE", help="ending in .mat or .npz")
-    parser.add_argument("--gains-file", metavar="PATH", help="where a moved gains file is now")
+    parser = Parser(
+        "export", "Write the gains, pilots and scores of one design at one point as arrays."
+    )
+    parser.add_argument("folder", metavar="DIR", help="the results folder")
+    parser.add_argument("file", metavar="FILE", help="the file to write, ending in .mat or .npz")
+    parser.add_argument(
+        "--gains-file", metavar="PATH", help="the new path of a gains file that has moved"
+    )
     parser.add_filters()
     flags = parser.parse_intermixed_args(arguments)
     from pipeline.analysis.array_export import export
     from pipeline.analysis.results import Results
 
     results = Results(flags.folder)
-    for value in unmatched(flags.filters, results):
-        say(f"note: no results match {value}")
-    drops = export(results, local_path(flags.file), filters_of(flags.filters), flags.gains_file)
+    note_unmatched(flags.filters, results)
+    drops = export(results, local_path(flags.file), parse_filters(flags.filters), flags.gains_file)
     count = "1 drop" if drops == 1 else f"{drops:,} drops"
     print(printable(f"{flags.file} has {count}."))
     return DONE

@@ -1,20 +1,24 @@
 """The command `report`, which writes the page with its figures and tables."""
 
 from pipeline.cli import DONE
-from pipeline.cli.arguments import Parser, viewing
+from pipeline.cli.arguments import Parser, open_results
 from pipeline.errors import InputError
 from pipeline.messages import printable
 
 
 def main(arguments: list[str]) -> int:
     """Write the report of a results folder, and return the exit status."""
-    parser = Parser("report", "Write a page, figures and tables to DIR/report.")
+    parser = Parser("report", "Write DIR/report/index.html, with its figures and tables as files.")
     parser.add_argument("--db", action="store_true", help="draw the NMSE in dB")
     parser.add_argument(
-        "--label", action="append", default=[], metavar="NAME=TEXT", help="rename a design"
+        "--label",
+        action="append",
+        default=[],
+        metavar="NAME=TEXT",
+        help="show a design under another name, as in joint=Proposed. Repeat the flag for others",
     )
-    results, filters, flags = viewing(parser, arguments)
-    renamed = _labels(flags.label, set(results.configs["design"]))
+    results, filters, flags = open_results(parser, arguments)
+    renamed = _parse_labels(flags.label, set(results.configs["design"]))
     from pipeline.plots.view import View
     from pipeline.report import write_report
 
@@ -24,7 +28,7 @@ def main(arguments: list[str]) -> int:
     return DONE
 
 
-def _labels(words: list[str], designs: set[str]) -> dict[str, str]:
+def _parse_labels(words: list[str], designs: set[str]) -> dict[str, str]:
     """Read each `NAME=TEXT`. The text may hold `=`, and so may a stored design's name."""
     renamed = {}
     for word in words:

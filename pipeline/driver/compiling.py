@@ -18,15 +18,20 @@ from pipeline.worker.warming import link_kernels, warm_design, warm_link
 
 @contextmanager
 def ahead(configs: Iterable[Config]) -> Iterator[None]:
-    """Give compiling a head start. A worker compiles what it then lacks, or waits for these."""
+    """Compile these configs' kernels in other processes meanwhile.
+
+    A worker that needs a kernel waits for its process, or compiles the kernel itself.
+    """
     jobs: dict[str, tuple[Config, bool]] = {}
     for config in configs:
         if config.design.options and config.design.options.is_compiled:
             jobs.setdefault(config.design.name, (config, True))
-        if any(kernels := link_kernels(config)):
+        kernels = link_kernels(config)
+        if any(kernels):
             jobs.setdefault("link-{:d}{:d}{:d}".format(*kernels), (config, False))
-    folder, processes = next(cache.folders(), None) if jobs else None, []
+    folder = next(cache.folders(), None) if jobs else None
     marks = {folder / f"{name}.warm": job for name, job in jobs.items()} if folder else {}
+    processes = []
     try:
         for mark in [mark for mark in marks if not mark.exists()][: private.usable_cpus()]:
             command = [sys.executable, "-P", str(LAUNCHER), __name__]

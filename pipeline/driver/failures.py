@@ -15,11 +15,11 @@ from pipeline.study.sweep import literal
 if TYPE_CHECKING:
     from pipeline.worker.tasks import Failure
 
-_SHOWN = 5  # for each design and point
+_MOST_LISTED = 5  # for each design and point
 
 
 class Failures:
-    """Reports the failed drops that it is called with, and only counts those that repeat."""
+    """Reports each failed drop that it is called with, unless the same cause was reported."""
 
     def __init__(self, config_dir: Path | None) -> None:
         self._config_dir = config_dir
@@ -34,17 +34,20 @@ class Failures:
             if name not in self._wrong_designs:
                 self._wrong_designs.add(name)
                 self._show(failure)
-                say(f"  Wherever {name} returns this, its other drops are skipped, and fail too.")
+                say(f"  Wherever {name} returns this, its other drops are skipped as failed.")
             return
         self._causes[name, failure.cause] += 1
-        if (repeats := self._causes[name, failure.cause]) > 1:
+        repeats = self._causes[name, failure.cause]
+        if repeats > 1:
             if repeats == 2:
-                say(f"failed: more drops of {name} for this cause, counted but not listed")
+                say(
+                    f"failed: more drops of {name} for this cause, which are counted but not listed"
+                )
             return
         self._counts[config.id] += 1
-        if self._counts[config.id] <= _SHOWN:
+        if self._counts[config.id] <= _MOST_LISTED:
             self._show(failure)
-        elif self._counts[config.id] == _SHOWN + 1:
+        elif self._counts[config.id] == _MOST_LISTED + 1:
             where = f"{name} at tau={config.design.pilot_length}"
             say(f"failed: more drops of {where}, which are counted but not listed")
 
@@ -53,12 +56,13 @@ class Failures:
         line = f"drop {failure.drop} of {design.name} at tau={design.pilot_length}: {failure.cause}"
         self.first = self.first or line
         say(f"failed: {line}")
-        say(f"  to reproduce: {self._alone(failure.config, failure.drop)}")
+        say(f"  to reproduce: {self._how_to_reproduce(failure.config, failure.drop)}")
 
-    def _alone(self, config: Config, drop: int) -> str:
+    def _how_to_reproduce(self, config: Config, drop: int) -> str:
+        """Return the command that runs this drop alone, or advice for a passed function."""
         name, custom = config.design.name, json.loads(config.design.custom or "{}")
         if custom.get(TARGET) == PASSED:
-            return f"the same call with '--drop={drop}', which shows the traceback"
+            return f"repeat the call with '--drop={drop}', which shows the traceback"
         # A network's own config file may set any key, so there the defaults say nothing.
         has_own_defaults = config.network.propagation is None or config.network.total_users
         changed: dict[str, Any] = {

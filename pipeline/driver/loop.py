@@ -60,9 +60,9 @@ class Loop:
         self._drafts: deque[tuple[Future[None], Encoded, Merge | None]] = deque()
         self._merges: deque[Merge] = deque()
         self._threads = ThreadPoolExecutor(_WRITERS)
-        self._started, self._looked_at = time.monotonic(), 0.0
+        self._started, self._merges_checked_at = time.monotonic(), 0.0
         self._said: set[str] = set()
-        self._merges_out = 0
+        self._merges_running = 0
 
     def run(self) -> None:
         """Work until nothing is left or the user interrupts, and file all that has finished."""
@@ -90,19 +90,20 @@ class Loop:
         Return False when nothing is left to do.
         """
         at_rest = not (self.scheduler.has_more or self.pool.busy or self._drafts)
-        if at_rest and (further := self.further_work()):
+        further = self.further_work() if at_rest else None
+        if further:
             self.scheduler, at_rest = further, False
-        if at_rest or time.monotonic() - self._looked_at > _MERGE_SECONDS:
+        if at_rest or time.monotonic() - self._merges_checked_at > _MERGE_SECONDS:
             self._merges += self.writer.due_merges(at_rest)
-            self._looked_at = time.monotonic()
+            self._merges_checked_at = time.monotonic()
         unwritten = sum(draft[1].part.size for draft in self._drafts)
         while self.pool.room > 0 and unwritten < _UNWRITTEN_BYTES:
             # A merge writes its rows a second time, so it waits while the disk is behind.
-            if self._merges and self._merges_out < _MERGES_AT_ONCE and unwritten < PART_BYTES:
+            if self._merges and self._merges_running < _MERGES_AT_ONCE and unwritten < PART_BYTES:
                 merge = self._merges.popleft()
                 with suppress(FileNotFoundError):  # another command has merged them
                     self.pool.submit(merge if self.pool.sees_folder else merge.with_contents())
-                    self._merges_out += 1
+                    self._merges_running += 1
             elif batch := self.scheduler.next_batch(self.pool.capacity.cpus):
                 self.pool.submit(batch)
             else:
@@ -110,9 +111,10 @@ class Loop:
         return bool(self.scheduler.has_more or self.pool.busy or self._drafts or self._merges)
 
     def _collect(self, timeout: float) -> None:
+        """Take in the tasks that have ended, waiting up to `timeout` seconds for the first."""
         for task, outcome in self.pool.finished(timeout):
             if isinstance(task, Merge):
-                self._merges_out -= 1
+                self._merges_running -= 1
                 if isinstance(outcome, Outcome) and outcome.encoded:
                     self._draft(outcome.encoded, task)
                 else:
@@ -123,6 +125,7 @@ class Loop:
                 self._after_loss(task, outcome)
 
     def _accept(self, batch: Batch, outcome: Outcome) -> None:
+        """Count a batch's outcome, report its notes and failures, and start writing its part."""
         if outcome.fatal:
             raise RunError(f"a worker cannot compute ({outcome.fatal})")
         self.tally.seconds.setdefault("first result", time.monotonic() - self._started)
@@ -138,11 +141,12 @@ class Loop:
                 self.tally.failed += skipped
                 self.progress.advance(skipped)
         if outcome.encoded:
-            self.progress.advance(_results(outcome.encoded))
+            self.progress.advance(_count_results(outcome.encoded))
             self._draft(outcome.encoded, None)
         self.interrupts.happened |= outcome.interrupted is not None
 
     def _after_loss(self, batch: Batch, lost: Lost) -> None:
+        """Queue a lost batch again, or fail its drops if it has used up its tries."""
         if not self.scheduler.retry(batch, lost, self.pool.capacity):
             for work in batch.work:
                 for drop in work.drops:
@@ -154,6 +158,7 @@ class Loop:
         self.progress.advance(1)
 
     def _draft(self, encoded: Encoded, merge: Merge | None) -> None:
+        """Start writing a part's drafts in a thread. `merge` is the merge that made it, if any."""
         written = self._threads.submit(self.writer.folder.write_drafts, encoded)
         self._drafts.append((written, encoded, merge))
 
@@ -166,11 +171,10 @@ class Loop:
         self._drafts = deque(
             draft for draft, over in zip(self._drafts, is_done, strict=True) if not over
         )
-        if new := [
-            encoded for written, encoded, merge in done if not (merge or written.exception())
-        ]:
+        new = [encoded for written, encoded, merge in done if not (merge or written.exception())]
+        if new:
             self.writer.file(new)
-            self.tally.computed += sum(map(_results, new))
+            self.tally.computed += sum(map(_count_results, new))
         for written, encoded, merge in done:
             if merge and not written.exception():
                 self.writer.file_merged(merge, encoded.part)
@@ -180,7 +184,9 @@ class Loop:
                     written.result()
 
     def _show(self) -> None:
-        if (waiting_for := self.pool.waiting_for()).startswith(COMPILING):
+        """Update the progress line. That kernels are being compiled is said once, above it."""
+        waiting_for = self.pool.waiting_for()
+        if waiting_for.startswith(COMPILING):
             self._say_once(waiting_for)
             waiting_for = "the compiler"
         self.progress.show(waiting_for)
@@ -191,5 +197,5 @@ class Loop:
             say(note)
 
 
-def _results(encoded: Encoded) -> int:
+def _count_results(encoded: Encoded) -> int:
     return sum(map(len, encoded.part.held["drops"].values()))

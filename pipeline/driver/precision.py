@@ -18,7 +18,7 @@ from pipeline.store.catalog import Catalog
 from pipeline.study.plan import Plan, Request, name_points
 from pipeline.study.settings import POINT_KEYS
 
-_RUNG = 1.25  # times the count before it
+_RUNG = 1.25  # each count is this many times the count before it
 _MOST_RUNGS = 4  # in one step, as few drops say little about how many are needed
 _ROUNDING = 1e-12  # bit/s/Hz. A mean of zero has no fraction to be within
 _MOST_NAMED = 10
@@ -26,25 +26,28 @@ _MOST_NAMED = 10
 
 @dataclass
 class _Point:
+    """One point's requests, and how far up the ladder its number of drops has come."""
+
     requests: list[Request]
     drops: int
-    most: int
+    most_drops: int
     reached: float | None = None  # its precision, once it takes no more drops
 
 
 class Ladder:
-    """The drops of a plan's points. Without a `precision` they stay as they are."""
+    """Raises each point's number of drops until it has the plan's `precision`, if one is set."""
 
     def __init__(self, plan: Plan, catalog: Catalog) -> None:
         self._plan, self._catalog = plan, catalog
         groups = defaultdict(list)
-        for request in plan.requests if plan.precision else ():
-            groups[tuple(map(request.config.columns.get, POINT_KEYS))].append(request)
+        if plan.precision:
+            for request in plan.requests:
+                groups[tuple(map(request.config.columns.get, POINT_KEYS))].append(request)
         self._points = [
             _Point(
                 group,
                 drops=max(request.drops for request in group),
-                most=min(request.most_drops for request in group),
+                most_drops=min(request.most_drops for request in group),
             )
             for group in groups.values()
         ]
@@ -56,9 +59,9 @@ class Ladder:
         return [grown.get(request.config.id, request) for request in self._plan.requests]
 
     def climb(self) -> list[Request]:
-        """Go as far as the stored rows decide, and return the requests that have grown.
+        """Raise the counts as far as the stored rows decide, and return the requests that grew.
 
-        A point that lacks a drop stays where it is, since that drop has a say in the next step.
+        A point that lacks a drop keeps its count, since the next step depends on that drop.
         """
         before = [point.drops for point in self._points]
         while ready := [point for point in self._points if self._can_decide(point)]:
@@ -71,8 +74,8 @@ class Ladder:
         return _at_their_counts([point for point, drops in pairs if point.drops > drops])
 
     def outcome(self) -> Iterator[str]:
-        """Yield lines that say how many drops it took, and where the precision was not reached."""
-        wanted, counts, short = self._plan.precision or 0.0, [], []
+        """Yield lines that say how many drops were taken, and where the precision was missed."""
+        wanted, counts, warnings = self._plan.precision or 0.0, [], []
         names = name_points(
             [point.requests[0].config.columns for point in self._points], POINT_KEYS
         )
@@ -81,26 +84,30 @@ class Ladder:
                 counts.append(point.drops)
             else:
                 where = f" at {name}" if name else ""
-                short.append(
-                    f"warning: precision={wanted:g} is not reached{where}{self._why(point)}"
-                )
+                why = self._why_not_reached(point)
+                warnings.append(f"warning: precision={wanted:g} is not reached{where}{why}")
         if counts:
             took = " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
-            where = f" at {len(counts):,} of {len(names):,} points" if short else ""
+            where = f" at {len(counts):,} of {len(names):,} points" if warnings else ""
             yield f"precision={wanted:g} took {took} drops{where}."
-        yield from short[:_MOST_NAMED]
-        if len(short) > _MOST_NAMED:
-            yield f"warning: nor is it reached at {len(short) - _MOST_NAMED:,} more points"
+        yield from warnings[:_MOST_NAMED]
+        if len(warnings) > _MOST_NAMED:
+            more = len(warnings) - _MOST_NAMED
+            yield f"warning: precision={wanted:g} is not reached at {more:,} more points"
 
-    def _why(self, point: _Point) -> str:
+    def _why_not_reached(self, point: _Point) -> str:
+        """Return the end of the warning for a point that missed the precision."""
         if point.reached is None:
-            return f", as some of the first {point.drops:,} drops failed: mend that, and run again"
-        got = f" only {point.reached:.2g}" if math.isfinite(point.reached) else " no interval"
-        if point.most < self._plan.max_drops:
-            return f": its file ends at drops={point.drops}, with{got}"
-        return f": it stopped at max_drops={point.drops}, with{got}"
+            return f", as some of the first {point.drops:,} drops failed: fix that, and run again"
+        reached = "too few drops for an interval"
+        if math.isfinite(point.reached):
+            reached = f"a precision of {point.reached:.2g}"
+        if point.most_drops < self._plan.max_drops:
+            return f": its file ends at drops={point.drops}, with {reached}"
+        return f": the run stopped at max_drops={point.drops}, with {reached}"
 
     def _can_decide(self, point: _Point) -> bool:
+        """Say whether a point is still open, and has all its drops so far stored."""
         stored = self._catalog.stored["drops"]
         masks = (stored.mask(request.config.id, point.drops) for request in point.requests)
         return point.reached is None and all(mask.all() for mask in masks)
@@ -117,11 +124,12 @@ class Ladder:
         return se
 
     def _decide(self, point: _Point, reached: float) -> None:
+        """Close a point that has reached this precision, or give it more drops."""
         wanted = self._plan.precision or 0.0
-        if reached <= wanted or point.drops >= point.most:
+        if reached <= wanted or point.drops >= point.most_drops:
             point.reached = reached
         else:
-            point.drops = min(next_count(point.drops, reached / wanted), point.most)
+            point.drops = min(next_count(point.drops, reached / wanted), point.most_drops)
 
 
 def precision_of(se: Real) -> float:
@@ -143,4 +151,5 @@ def next_count(drops: int, excess: float) -> int:
 
 
 def _at_their_counts(points: list[_Point]) -> list[Request]:
+    """Return the points' requests, each asking for its point's present number of drops."""
     return [replace(request, drops=point.drops) for point in points for request in point.requests]

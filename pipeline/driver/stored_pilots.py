@@ -1,4 +1,4 @@
-"""Pilots that a folder already has, to be scored again for another link."""
+"""Pilots that a folder already has, to be scored again under another processing."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -17,11 +17,11 @@ from pipeline.worker.tasks import Designed
 
 # Drops are read in windows. Their pilots take a thirtieth of their memory at most.
 _WINDOW_BYTES = 512 * 2**20
-_OF_A_DROP = ("stop_reason", "seconds", "fallbacks", "constraint")
+_DESIGN_COLUMNS = ("stop_reason", "seconds", "fallbacks", "constraint")
 
 
 class StoredPilots:
-    """Pilots that were designed for another link, as they stood when the run began."""
+    """The pilots that other configs had stored when the run began, and that requests can reuse."""
 
     def __init__(self, catalog: Catalog, requests: Iterable[Request]) -> None:
         self._catalog = catalog
@@ -43,6 +43,7 @@ class StoredPilots:
         self._window: dict[str, tuple[range, dict[int, Designed]]] = {}
 
     def holders(self, requests: Iterable[Request]) -> set[str]:
+        """Return the ids of the stored configs that hold pilots for these requests."""
         return {
             key for request in requests for key in self._holders.get(request.config.pilots_id, ())
         }
@@ -50,7 +51,9 @@ class StoredPilots:
     def take(self, request: Request, drops: list[int]) -> dict[tuple[str, int], Designed]:
         """Return the stored pilots for these ascending drops, by `pilots_id` and drop."""
         pilots_id, found = request.config.pilots_id, {}
-        for drop in drops if pilots_id in self._holders else ():
+        if pilots_id not in self._holders:
+            return {}
+        for drop in drops:
             if drop not in self._window.get(pilots_id, ((), {}))[0]:
                 window = range(drop, drop + max(_WINDOW_BYTES // request.memory, 1))
                 self._window[pilots_id] = window, self._read(self._holders[pilots_id], window)
@@ -59,9 +62,11 @@ class StoredPilots:
         return found
 
     def release(self) -> None:
+        """Free the pilots that were read ahead."""
         self._window.clear()
 
     def _read(self, holders: Mapping[str, Indices], window: range) -> dict[int, Designed]:
+        """Read the designed pilots of a range of drops, each from the first config that has it."""
         wanted, left = {}, np.arange(window.start, window.stop)
         for config_id, drops in holders.items():
             wanted[config_id], left = np.intersect1d(left, drops), np.setdiff1d(left, drops)
@@ -70,7 +75,8 @@ class StoredPilots:
             pieces = self._catalog.scan(table, columns, wanted)
             return {row["drop"]: row for piece in pieces for row in tables.records(piece)}
 
-        pilots, facts = rows("pilots", *tables.SCHEMAS["pilots"].names), rows("drops", *_OF_A_DROP)
+        pilots = rows("pilots", *tables.SCHEMAS["pilots"].names)
+        facts = rows("drops", *_DESIGN_COLUMNS)
         traces: dict[int, list[Any]] = defaultdict(list)
         for piece in self._catalog.scan("iterations", ["nmse", "step"], wanted):
             drop, *values = (piece[column].to_numpy() for column in ("drop", "nmse", "step"))
@@ -81,12 +87,14 @@ class StoredPilots:
                 traces[int(drop[first])].append(trace)
         designed = {}
         for drop in pilots.keys() & facts.keys() & traces.keys():
-            reason, seconds, fallbacks, constraint = (facts[drop][column] for column in _OF_A_DROP)
-            errors, steps = np.hstack(traces[drop])
+            reason, seconds, fallbacks, constraint = (
+                facts[drop][column] for column in _DESIGN_COLUMNS
+            )
+            nmse_trace, step_trace = np.hstack(traces[drop])
             drop_pilots = tables.unpacked_pilots(pilots[drop])
             with suppress(ValueError):  # a user's design may give a reason of its own
                 reason = StopReason(reason)
             designed[drop] = Designed(
-                Design(drop_pilots, reason, errors, steps, constraint, fallbacks), seconds
+                Design(drop_pilots, reason, nmse_trace, step_trace, constraint, fallbacks), seconds
             )
         return designed

@@ -29,7 +29,7 @@ def convergence(
     """Plot the paper's Fig. 3: NMSE against iteration, in a panel for each τ or `by`."""
     view = View.of(folder, filters, labels)
     shown = view.in_panels(by, lines)
-    traces = mean_traces(view.results, shown.rows_of)
+    traces = mean_traces(view.results, shown.row_of)
     shown, quantity = _of_one_quantity(shown, traces)
     spacing = max(max(len(traces[row]) for row in shown.configs.index) // _MARKERS, 1)
     subject, label = f"{quantity} against iteration", f"{quantity} (dB)" if db else quantity
@@ -49,10 +49,11 @@ def convergence(
 
 
 def _of_one_quantity(shown: Slice, traces: Mapping[str, Real]) -> tuple[Slice, str]:
-    """Return the lines that can share an axis, and the name of what they trace.
+    """Return the lines that can share an axis, and the name of the quantity that they trace.
 
-    A design traces the NMSE as it sees it, which may ignore angles or further serving BSs. Those
-    that end at the scored NMSE share the axis. If none of them iterates, one other is drawn alone.
+    A design traces its own NMSE, which may ignore angles or further serving BSs. The designs whose
+    traces end at the scored NMSE share the axis. If none of those iterates, the first of the other
+    designs is drawn alone.
     """
     configs = shown.configs
     ends = [traces[row][-1] for row in configs.index]
@@ -65,16 +66,21 @@ def _of_one_quantity(shown: Slice, traces: Mapping[str, Real]) -> tuple[Slice, s
         kept, quantity = configs["line"] == configs["line"][~kept].iloc[0], "Design's own NMSE"
     if not kept.all():
         others = wording.listed(configs["line"][~kept].unique(), "and")
-        shown = shown.narrowed(configs[kept], f"left out for tracing another NMSE: {others}")
+        clause = f"designs whose own NMSE is not the one on this axis are left out: {others}"
+        shown = shown.narrowed(configs[kept], clause)
     return shown, quantity
 
 
-def mean_traces(results: Results, rows_of: Mapping[str, str]) -> dict[str, Real]:
-    """Return each row's mean NMSE by iteration, from sums of changes: a stopped drop adds none."""
+def mean_traces(results: Results, row_of: Mapping[str, str]) -> dict[str, Real]:
+    """Return each row's mean NMSE by iteration. A drop that has stopped keeps its last value.
+
+    `row_of` maps each config to its row. The changes between iterations are summed, so that a drop
+    adds nothing after its last iteration.
+    """
     sums: dict[str, pd.Series[float]] = defaultdict(pd.Series)
     drops: Counter[str] = Counter()
-    for config_id, piece in results.by_config("iterations", ["iteration", "nmse"], rows_of):
-        row, steps = rows_of[config_id], piece.to_pandas()
+    for config_id, piece in results.by_config("iterations", ["iteration", "nmse"], row_of):
+        row, steps = row_of[config_id], piece.to_pandas()
         changes = steps["nmse"].diff().where(steps["iteration"] > 0, steps["nmse"])
         sums[row] = sums[row].add(changes.groupby(steps["iteration"]).sum(), fill_value=0)
         drops[row] += steps["drop"].nunique()

@@ -36,7 +36,7 @@ def nmse_cdf(
     """Plot the paper's Fig. 1: the CDF of a cell's mean NMSE, in a panel for each τ or `by`."""
     view = View.of(folder, filters, labels)
     shown = view.in_panels(by, lines)
-    values = view.results.group_means("nmse", ["drop", "cell"], shown.rows_of)
+    values = view.results.group_means("nmse", ["drop", "cell"], shown.row_of)
     subject = "CDF of a cell's NMSE, the mean over its users"
     if db:
         return _cdf(shown, values, subject, "NMSE of a cell (dB)", "db")
@@ -61,7 +61,7 @@ def se_cdf(
     if not by and not lines and view.names(view.configs).nunique() == 1:
         lines = view.usual_lines
     shown = view.in_panels(by, lines)
-    pieces = view.results.by_config("users", ["se"], shown.rows_of)
+    pieces = view.results.by_config("users", ["se"], shown.row_of)
     values = ((config_id, rows["se"].to_numpy()) for config_id, rows in pieces)
     return _cdf(shown, values, "CDF of the users' SE", "SE per user (bit/s/Hz)", tail=tail)
 
@@ -80,7 +80,7 @@ def symbol_power_cdf(
 
     def powers() -> Iterator[tuple[str, Real]]:
         columns = ["real", "imag"]
-        for config_id, rows in view.results.by_config("pilots", columns, shown.rows_of):
+        for config_id, rows in view.results.by_config("pilots", columns, shown.row_of):
             real, imag = (pc.list_flatten(rows[column]).to_numpy() for column in columns)
             yield config_id, real**2 + imag**2
 
@@ -90,7 +90,7 @@ def symbol_power_cdf(
     for panel in figure.axes:
         panel.axvline(budget, color="0.6", linewidth=0.6, zorder=1)
         panel.set_xlim(0, 4 * budget)
-    figure.caption += " The grey line is the power limit of a pilot divided by its length."
+    figure.caption += " The grey line is the limit on the mean power of a pilot's symbols."
     return figure
 
 
@@ -102,12 +102,16 @@ def _cdf(
     scale: str = "linear",
     tail: bool = False,
 ) -> ColumnFigure:
+    """Plot a CDF for each row of a slice, from pieces of its configs' `values`.
+
+    `scale` is `linear`, `log` or `db`, and `tail` adds an inset of the lowest tenth.
+    """
     histograms: dict[str, Histogram] = defaultdict(Histogram)
     for config_id, piece in values:
-        histograms[shown.rows_of[config_id]].add(piece)
+        histograms[shown.row_of[config_id]].add(piece)
     if not histograms:
         raise NothingToPlotError("the pilots were not stored: run again with save_pilots=true")
-    # One scale shows what τ does, but many curves need all the width that a panel has.
+    # A shared axis shows the effect of τ, but many curves need the whole width of each panel.
     share_x = scale == "linear" or len(shown.legend.looks) <= 3
     with panels_of(shown, subject, x_label, "CDF", share_x) as (figure, panels):
         for panel, configs in panels:
@@ -122,24 +126,26 @@ def _cdf(
                 panel.plot(levels[shares.searchsorted(marked)], marked, **look | {"linestyle": ""})
             panel.set(ylim=(0, 1.02), yticks=np.linspace(0, 1, 6))
         if tail:
-            place = _make_room(figure.axes)
+            place = _place_for_inset(figure.axes)
             for panel, _ in panels:
                 _add_tail(panel, place)
-        for panel in figure.axes if scale == "log" else ():
-            log_scale(panel, "x")
+        if scale == "log":
+            for panel in figure.axes:
+                log_scale(panel, "x")
     if tail:
         figure.caption += (
-            " The inset is the lowest tenth. The 95%-likely SE is where a curve is 0.05."
+            " The inset shows the lowest tenth. The 95%-likely SE is where a curve reaches 0.05."
         )
     return figure
 
 
 def _curves(panel: Axes) -> list[Line2D]:
+    """Return a panel's curves, without the separate lines that hold their markers."""
     return [line for line in panel.lines if line.get_linestyle() != "None"]
 
 
-def _make_room(panels: list[Axes]) -> _Box:
-    """Return a corner that no curve crosses. If need be, it lengthens the panels' shared axis."""
+def _place_for_inset(panels: list[Axes]) -> _Box:
+    """Return a corner that no curve crosses, and lengthen the panels' shared axis if need be."""
     curves = [np.asarray(line.get_data()) for panel in panels for line in _curves(panel)]
 
     def levels_at(share: float) -> list[float]:

@@ -12,8 +12,8 @@ from pilotcore.arrays import Mask
 from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.networks import geometry
 from pipeline.analysis import wording
-from pipeline.analysis.networks import networks_of
 from pipeline.analysis.results import Location, Results
+from pipeline.analysis.stored_drops import drops_of
 from pipeline.analysis.terms import PROCESSING
 from pipeline.plots import style
 from pipeline.plots.view import Labels, NothingToPlotError, View
@@ -22,11 +22,12 @@ from pipeline.study import keys
 from pipeline.study.settings import link_from_columns
 
 _CORNERS = {"square": 4, "hex": 6}
+# `{}` stands for BS or AP.
 _LEGEND: dict[str, dict[str, Any]] = {
-    "base station": {"color": "black", "marker": "^", "linestyle": ""},
+    "{}": {"color": "black", "marker": "^", "linestyle": ""},
     "user": {"color": "0.5", "marker": "o", "linestyle": ""},
-    "to its own BS": {"color": "0.4", "linewidth": 0.5},
-    "to others serving": {"color": "0.85", "linewidth": 0.4},
+    "link to own {}": {"color": "0.4", "linewidth": 0.5},
+    "other serving link": {"color": "0.85", "linewidth": 0.4},
 }
 
 
@@ -40,14 +41,15 @@ def drop_map(
     """Plot a map of one drop of a drawn network: `drop`, or else the first that is stored."""
     view = View.of(folder, filters, labels)
     shown = view.along("tau")
-    config, held = shown.configs.iloc[shown.configs["drops"].argmax()], view.results.held["drops"]
+    config = shown.configs.iloc[shown.configs["drops"].argmax()]
+    stored = view.results.stored["drops"]
     if config["network"] == keys.FROM_FILE:
         raise NothingToPlotError("a gains file has no positions: only drawn networks have a map")
-    config_id = next(member for member in view.pools[str(config.name)] if member in held)
-    drop = int(held[config_id][0]) if drop is None else drop
-    if drop not in held[config_id]:
-        raise NothingToPlotError(f"drop {drop} is not stored: choose a lower one")
-    (network,) = networks_of(view.results, config_id, [drop])
+    config_id = next(member for member in view.pools[str(config.name)] if member in stored)
+    drop = int(stored[config_id][0]) if drop is None else drop
+    if drop not in stored[config_id]:
+        raise NothingToPlotError(f"drop {drop} is not stored: choose a drop that is")
+    network = next(drops_of(view.results, config_id, [drop])).network
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
     ways = geometry.ways(stations, users, network.periods_km or (1, 1j))
     to_own_bs = strongest(network, 1)
@@ -55,7 +57,9 @@ def drop_map(
     links = [to_own_bs, others] if others.any() else [to_own_bs]
     if len(links) == 1 and "K" not in view.results.settings[config_id]:
         links = []  # with equal loads the cell's outline says whose a user is
-    legend = style.Legend(dict(list(_LEGEND.items())[: 2 + len(links)]))
+    settings = view.results.configs.loc[[config_id]]
+    station, entries = wording.station_word(settings), list(_LEGEND.items())[: 2 + len(links)]
+    legend = style.Legend({name.format(station): look for name, look in entries})
     title = view.point_name(config.to_dict(), ["tau", "M", "link", "fading", *PROCESSING])
     size = float(np.clip(1500 / max(len(users), len(stations)), 1, 14))
     with style.panels(1, legend, height=2.4) as (figure, (panel,)):
@@ -80,15 +84,15 @@ def drop_map(
         panel.set(xlabel="$x$ (km)", ylabel="$y$ (km)", title=style.plain(title))
         panel.set_aspect("equal")
         panel.grid(False)
-        figure.colorbar(dots, label="Gain to the user's own BS (dB)")
+        figure.colorbar(dots, label=f"Gain to the user's own {station} (dB)")
     figure.brief = f"Drop {drop} ({title})." if title else f"Drop {drop}."
     if config["serving"] != 1 and len(links) < 2:
-        serving = "All BSs serve" if config["clusters"] == "all" else "Several BSs may serve"
-        drawn = "only the link to its own BS is" if links else "no link is"
-        figure.brief += f" {serving} each user, but {drawn} drawn."
+        serving = "All {}s serve" if config["clusters"] == "all" else "Several {}s may serve"
+        drawn = f"only the link to the user's own {station} is" if links else "no link is"
+        figure.brief += f" {serving.format(station)} each user, but {drawn} drawn."
     if links:
-        figure.brief += " A line that leaves the map goes to a BS's wrapped copy."
-    model = wording.model(view.results.configs.loc[[config_id]], {})
+        figure.brief += f" A line that leaves the map goes to the {station}'s wrapped-around copy."
+    model = wording.model(settings, {})
     figure.caption = (
         f"{figure.brief} {model['Network']} Seed: {view.results.settings[config_id]['seed']}."
     )
@@ -98,10 +102,14 @@ def drop_map(
 
 
 def _serving(results: Results, config_id: str, drop: int, network: Network) -> Mask:
-    """Return who serves whom, or only the own BSs if that is all BSs, or rests on lost pilots."""
-    link = link_from_columns(results.settings[config_id])
+    """Return the serving links to draw, as a mask [bs, user].
+
+    Only each user's own BS is marked if all BSs serve, or if the clusters depend on pilots that
+    were not stored.
+    """
+    processing = link_from_columns(results.settings[config_id])
     rows, _ = results.rows("pilots", {"config_id": config_id, "drop": drop})
-    if link.clusters != "per_pilot" or not len(rows):
-        return strongest(network, link.serving if link.clusters == "strongest" else 1)
+    if processing.clusters != "per_pilot" or not len(rows):
+        return strongest(network, processing.serving if processing.clusters == "strongest" else 1)
     pilots = tables.unpacked_pilots(tables.records(rows)[0])
-    return clusters_of(network, link, network.side_by_side(pilots))
+    return clusters_of(network, processing, network.side_by_side(pilots))

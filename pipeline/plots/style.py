@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import math
 import re
 import textwrap
 import warnings
@@ -51,12 +52,14 @@ _RC: Any = {
 }
 
 # Okabe and Ito's palette and Paul Tol's. The built-in designs take these in their order.
-_BUILT_IN = (
+_BUILT_IN_LOOKS = (
     *(("#000000", "s"), ("#D55E00", "o"), ("#0072B2", "^"), ("#009E73", "D"), ("#E69F00", "v")),
     *(("#CC79A7", "p"), ("#999999", "x"), ("#56B4E9", "+"), ("#117733", "d"), ("#AA4499", "X")),
     *(("#CC6677", "H"), ("#997700", "1"), ("#6699CC", "8"), ("#661100", "2"), ("#004488", "3")),
 )
-_OWN = (("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h"))
+_CUSTOM_LOOKS = (
+    *(("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h")),
+)
 # After the usual four, dashes are lengths of ink and gap.
 _PATTERNS = (
     *((2, 2), (9, 1.5), (4, 1, 1, 1, 1, 1), (1, 3), (7, 1, 3, 1), (4, 3.5), (2, 1, 1, 1)),
@@ -64,40 +67,49 @@ _PATTERNS = (
 )
 _DASHES = ("-", "--", ":", "-.", *((0, pattern) for pattern in _PATTERNS))
 _FILLS = ("full", "none", "left", "right", "top", "bottom")
+_LEGEND_COLUMNS = {3: 12, 2: 27, 1: math.inf}  # the longest label that each count has room for
 
 
 class ColumnFigure(Figure):
-    """Keeps its fonts wherever it is saved, and shows in a notebook without pyplot."""
+    """A figure that keeps its fonts wherever it is saved. Notebooks show it without pyplot."""
 
     caption = ""  # with every setting behind the figure
-    brief = ""  # its start, for a page that states the model elsewhere
+    brief = ""  # the caption's start, for a page that states the model elsewhere
 
     def savefig(self, *arguments: Any, **keywords: Any) -> None:
         with _styled():
             super().savefig(*arguments, **keywords)
 
     def encoded(self, kind: str, **keywords: Any) -> bytes:
+        """Return the figure as the bytes of a file of this kind, such as `png`."""
         stream = io.BytesIO()
         self.savefig(stream, format=kind, **keywords)
         return stream.getvalue()
+
+    def keep_layout(self) -> None:
+        """Leave everything where the last drawing put it, which makes saving again quicker."""
+        # Or the user's own defaults could choose another layout engine.
+        no_engine: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
+        with matplotlib.rc_context(no_engine):
+            self.set_layout_engine(None)
 
     def _repr_png_(self) -> bytes:
         return self.encoded("png", dpi=150)
 
 
 class Palette:
-    """Each design's look. It is made from all designs in a folder, so no filter changes one."""
+    """Each design's colour and marker. It takes all of a folder's designs, whatever the filters."""
 
     def __init__(self, designs: "pd.Series[str]") -> None:
         custom = sorted(set(designs) - BUILT_IN.keys())
-        self._looks = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN), strict=False))
-        self._looks |= dict(zip(custom, itertools.cycle(_OWN), strict=False))
+        self._looks = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN_LOOKS), strict=False))
+        self._looks |= dict(zip(custom, itertools.cycle(_CUSTOM_LOOKS), strict=False))
 
     def looks(self, lines: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
         """Return a style for each of a figure's lines, which differ in the settings `keys`.
 
-        Colour and marker follow the first key, and the dash follows the others, or the first if
-        it is alone. Lines of one colour also differ in their markers' fill.
+        The colour and the marker follow the first key. The dash follows the other keys, or differs
+        for every line if there are none. Lines of one colour also differ in their markers' fill.
         """
         first, *others = keys
         dashes = list(range(len(lines)))
@@ -105,7 +117,7 @@ class Palette:
             colours = [self._looks[design] for design in lines["design"]]
         else:
             values = group_numbers(lines[[first]])
-            colours = [_BUILT_IN[value % len(_BUILT_IN)] for value in values]
+            colours = [_BUILT_IN_LOOKS[value % len(_BUILT_IN_LOOKS)] for value in values]
         if others:
             variants = lines.groupby("design")["name"].transform(lambda names: names.factorize()[0])
             dashes = group_numbers(lines[others].assign(variant=variants)).tolist()
@@ -132,7 +144,7 @@ def panels(
     """Yield stacked axes under one legend. A `wide` figure spans the page."""
     labels = [plain(label) for label in legend.looks]
     longest = max(map(len, legend.looks), default=0)
-    columns = 3 if longest <= 12 else 2 if longest <= 27 else 1
+    columns = next(number for number, room in _LEGEND_COLUMNS.items() if longest <= room)
     legend_lines = sum(label.count("\n") + 1 for label in labels) / columns + bool(legend.title)
     panel_height = height or (2.0 if count == 1 else 1.4)
     width = PAGE_INCHES if wide else COLUMN_INCHES
@@ -148,7 +160,7 @@ def panels(
 
 
 def plain(text: str, width: int = 56) -> str:
-    """Wrap text to the column. Only a setting's symbol becomes a formula, and no user's `$`."""
+    """Wrap text for a figure. A setting's symbol becomes a formula, and a user's `$` stays text."""
     text = printable(text)
     if lacking := [sign for sign in dict.fromkeys(text) if ord(sign) not in _drawable()]:
         warnings.warn(
@@ -194,6 +206,7 @@ def _formula(symbol: re.Match[str]) -> str:
 
 @contextmanager
 def _styled() -> Iterator[None]:
+    """Apply the figures' style meanwhile, and leave the caller's matplotlib settings alone."""
     with matplotlib.rc_context(_RC), warnings.catch_warnings():
         # `plain` has warned already, once for the whole text.
         warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -1,5 +1,6 @@
 """Means against a swept key, with their 95% intervals."""
 
+import math
 from collections import defaultdict
 from dataclasses import replace
 from itertools import product
@@ -22,13 +23,15 @@ from pipeline.plots.view import (
     NothingToPlotError,
     Slice,
     View,
-    few_values,
     value_names,
+    with_few_values,
 )
 
 _MOST_TICKS = 8
-_INTERVALS = "Bars are 95% intervals over drops, and may be smaller than the markers."
-_GAINS = {
+_INTERVALS = (
+    "Bars are 95% confidence intervals over the drops, and may be smaller than the markers."
+)
+_IMPROVEMENT_LABELS = {
     "nmse": "Fall in mean NMSE (%)",
     "se": "Rise in mean SE (%)",
     "se_p5": "Rise in 95%-likely SE\n(bit/s/Hz)",
@@ -54,7 +57,7 @@ def against(
     scores = wording.score_names(y)
     shown = View.of(folder, filters, labels).along(key, lines, by)
     if by:
-        shown = few_values(shown, by)
+        shown = with_few_values(shown, by)
     quantities = {}
     for score in scores:
         if score == "nmse" and db:
@@ -77,16 +80,16 @@ def gains(
     labels: Labels = None,
     **filters: Any,
 ) -> style.ColumnFigure:
-    """Plot the gains over the baseline, against τ or `by`, in a panel for each of `y`."""
-    scores = wording.score_names(y, among=_GAINS)
+    """Plot the improvements over the baseline against τ or `by`, in a panel for each of `y`."""
+    scores = wording.score_names(y, among=_IMPROVEMENT_LABELS)
     view = View.of(folder, filters, labels)
-    shown = view.along(by or view.gains_key(lines) or "design", lines, needing="nmse_gain")
+    shown = view.along(by or view.improvement_key(lines) or "design", lines, needing="nmse_gain")
     if shown.configs[["nmse_gain", "se_gain"]].isna().all(axis=None):
         raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
-    quantities = {f"{score}_gain": _GAINS[score] for score in scores}
-    subject = f"Gains over {view.baseline_name} against {wording.quantity(shown.key)}"
-    figure = _trends(shown.with_drawn_gains(), quantities, subject)
-    figure.caption += f" {view.about_gains}"
+    quantities = {f"{score}_gain": _IMPROVEMENT_LABELS[score] for score in scores}
+    subject = f"Improvement over {view.baseline_name} against {wording.quantity(shown.key)}"
+    figure = _trends(shown.with_drawn_improvements(), quantities, subject)
+    figure.caption += f" {view.about_improvements} Positive is better."
     return figure
 
 
@@ -96,10 +99,10 @@ def mean_power(
     """Plot the paper's Fig. 2b: the mean power of a pilot symbol against τ."""
     view = View.of(folder, filters, labels)
     shown = view.along("tau", lines)
-    configs, rows_of = shown.configs, shown.rows_of
+    configs, row_of = shown.configs, shown.row_of
     per_drop: dict[Any, list[Real]] = defaultdict(list)
-    for config_id, values in view.results.group_means("pilot_power_mw", ["drop"], rows_of):
-        per_drop[rows_of[config_id]].append(values)
+    for config_id, values in view.results.group_means("pilot_power_mw", ["drop"], row_of):
+        per_drop[row_of[config_id]].append(values)
     power = np.array([mean_interval(np.hstack(per_drop[row])) for row in configs.index])
     shown = replace(shown, configs=configs.assign(power=power[:, 0], power_ci=power[:, 1]))
     subject = "Mean power of a pilot symbol against the pilot length"
@@ -111,6 +114,10 @@ def mean_power(
 def _trends(
     shown: Slice, quantities: dict[str, str], subject: str, by: str = ""
 ) -> style.ColumnFigure:
+    """Plot columns against the slice's key, in a panel for each column and each value of `by`.
+
+    `quantities` maps each column to the label of its axis.
+    """
     configs, key = shown.configs, shown.key
     names = value_names(configs, key, wording.value_name)
     values = list(names)
@@ -144,6 +151,7 @@ def _trends(
 
 
 def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
+    """Draw one line's means and intervals, at the positions in the column `x`."""
     group = group.sort_values("x")
     look, means, widths = group["look"].iloc[0], group[column], group[f"{column}_ci"].fillna(0)
     below = np.minimum(widths, means) if column in SCORES else widths  # no score is negative
@@ -157,6 +165,7 @@ def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
 
 
 def _side_by_side(count: int) -> Real:
+    """Return the offsets that set this many markers side by side at one tick."""
     return 0.6 * ((np.arange(count) + 0.5) / count - 0.5)
 
 
@@ -165,6 +174,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _number_axis(panel: Axes, values: Real) -> None:
+    """Choose the ticks for swept numbers, on a logarithmic axis if their gaps differ widely."""
     gaps = np.diff(values)
     if len(values) > 2 and values[0] > 0 and gaps.max() > 8 * gaps.min():
         style.log_scale(panel, "x")
@@ -175,7 +185,8 @@ def _number_axis(panel: Axes, values: Real) -> None:
 
 
 def _name_axis(panel: Axes, names: list[str]) -> None:
-    every = -(-len(names) // (2 * _MOST_TICKS))
+    """Label the ticks with names, which are thinned out, shortened or slanted to fit."""
+    every = math.ceil(len(names) / (2 * _MOST_TICKS))
     # The end of a long name, such as a path, is what tells it from the others.
     short = [style.plain(name if len(name) <= 24 else "…" + name[-23:]) for name in names[::every]]
     crowded = len(short) * max(map(len, short)) > 50

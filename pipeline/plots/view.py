@@ -1,6 +1,5 @@
 """Choosing, from any sweep, a slice that one figure can show without pooling settings."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,11 +13,11 @@ from matplotlib.axes import Axes
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
-from pipeline.analysis.baseline_gains import NO_GAINS
-from pipeline.analysis.baselines import Choice
+from pipeline.analysis.baselines import BaselineChoice
 from pipeline.analysis.comparison import Comparison
+from pipeline.analysis.improvements import NO_IMPROVEMENTS
 from pipeline.analysis.results import Location, Results, as_list
-from pipeline.analysis.scenarios import scenario_names
+from pipeline.analysis.scenario_names import scenario_names
 from pipeline.analysis.terms import CHOICES, PROCESSING, SCENARIO, SCENARIO_NAME, TERMS
 from pipeline.errors import InputError
 from pipeline.plots import style
@@ -51,13 +50,13 @@ class Slice:
     following: tuple[str, ...] = ()  # settings that vary with those that are shown
 
     @cached_property
-    def rows_of(self) -> dict[str, str]:
-        """For each config behind these rows, the row's `config_id`. They differ in pooled seeds."""
+    def row_of(self) -> dict[str, str]:
+        """The row of each config behind the slice. With pooled seeds, configs share a row."""
         return {member: str(row) for row in self.configs.index for member in self.view.pools[row]}
 
     @cached_property
-    def _looser(self) -> pd.DataFrame:
-        """The rows under the looser power limit, at points where another has the stricter."""
+    def _under_looser_limit(self) -> pd.DataFrame:
+        """The rows that meet only the per-user limit, at points where others meet the spectral."""
         # In a cell-free network, an assignment misses the spectral limit only by the accident
         # that two users of one pilot have the same strongest BS.
         is_strict = self.configs["constraint"] == "spectral"
@@ -67,13 +66,14 @@ class Slice:
 
     @property
     def legend(self) -> style.Legend:
-        marked = set(self._looser["line"])
+        """The legend, in which † marks the lines that meet only the looser power limit."""
+        marked = set(self._under_looser_limit["line"])
         if marked == set(self.configs["line"]):  # a mark on every line tells none apart
             marked = set()
         names = (f"{line} †" if line in marked else line for line in self.configs["line"])
-        title = "† under the per-user power limit; the others meet the spectral one"
+        title = "† meets only the per-user power limit, not the spectral limit"
         if is_cell_free(self.configs).any():
-            title = "† in cells, under the per-user power limit and not the spectral one"
+            title = "† meets only the per-user power limit in the cellular networks"
         looks = dict(zip(names, self.configs["look"], strict=True))
         return style.Legend(looks, title if marked else "")
 
@@ -81,31 +81,35 @@ class Slice:
     def has_trend(self) -> bool:
         """Whether some line has several values of the key, with all else equal.
 
-        A number may take others along, as under `N=${tau}`. A choice that does is another model.
+        A numeric key may take other keys along, as under `N=${tau}`. If a choice such as the fading
+        takes other keys along, its values are different models, and show no trend.
         """
         equal = ["line", *self.following] if self.key in CHOICES else ["line"]
         return _varies_within(self.configs, self.key, equal)
 
     def panels(self, key: str) -> list[tuple[str, pd.DataFrame]]:
-        """Return a title and the rows for each value of a key. Without one, there is one panel."""
+        """Return a title and the rows for each value of a key. No key gives one panel."""
         if not key:
             return [(self.fixed, self.configs)]
         column, panels = self.configs[key], []
         for value, name in value_names(self.configs, key, self.view.setting).items():
             title = f"{name}, {self.fixed}" if self.fixed else name
-            # Another design's key does not move a design, so that one stands in every panel.
+            # A design that does not have the key stands in every panel.
             panels.append((title, self.configs[column.isna() | (column == value)]))
         return panels
 
     def narrowed(self, configs: pd.DataFrame, clause: str) -> Self:
+        """Return the slice with these rows only, and with a further clause for its caption."""
         return replace(self, configs=configs, clauses=(*self.clauses, clause))
 
-    def with_drawn_gains(self) -> Self:
-        """Return it with relative gains in per cent, and the baseline's own gains at zero."""
-        gains = self.configs[list(NO_GAINS)].copy()
-        gains[["nmse_gain", "nmse_gain_ci", "se_gain", "se_gain_ci"]] *= 100
-        gains[self.configs.index == self.configs["baseline_id"]] = 0.0
-        return replace(self, configs=self.configs.assign(**{str(key): gains[key] for key in gains}))
+    def with_drawn_improvements(self) -> Self:
+        """Return the slice with relative improvements in per cent, and the baseline's at zero."""
+        columns = self.configs[list(NO_IMPROVEMENTS)].copy()
+        columns[["nmse_gain", "nmse_gain_ci", "se_gain", "se_gain_ci"]] *= 100
+        columns[self.configs.index == self.configs["baseline_id"]] = 0.0
+        return replace(
+            self, configs=self.configs.assign(**{str(key): columns[key] for key in columns})
+        )
 
     def brief(self, subject: str) -> str:
         """Say what is shown, and what was left out."""
@@ -115,42 +119,46 @@ class Slice:
 
     def caption(self, subject: str) -> str:
         """Say what is shown, with every setting that changes a number."""
-        configs = self.view.results.configs.loc[list(self.rows_of)]
-        model = " ".join(wording.model(configs, self.view.renamed).values())
+        model = self.view.model_in_words(tuple(self.row_of))
         fewest, most = self.configs["drops"].min(), self.configs["drops"].max()
         drops = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
-        return (
-            f"{self.brief(subject)} {model} Drops for each design and point: {drops}.{self._limits}"
-        )
+        about_drops = f"Drops for each design and point: {drops}."
+        return f"{self.brief(subject)} {model} {about_drops}{self._about_limits}"
 
     @property
-    def _limits(self) -> str:
-        if self._looser.empty:
+    def _about_limits(self) -> str:
+        """A caption's sentence on the designs under the looser power limit, if there are any."""
+        if self._under_looser_limit.empty:
             return ""
-        names = self.view.names(self.view.configs)[self._looser.index]
+        names = self.view.names(self.view.configs)[self._under_looser_limit.index]
         designs = (
             f"{name} at τ = {wording.listed(sorted(set(rows['tau'])))}"
-            for name, rows in self._looser.groupby(names, sort=False)
+            for name, rows in self._under_looser_limit.groupby(names, sort=False)
         )
         return (
-            " Where others meet the spectral power limit on a cell's pilots, these meet only the "
-            f"looser per-user limit: {'; '.join(designs)}."
+            " These designs meet only the looser per-user power limit, where other designs meet "
+            f"the spectral limit: {'; '.join(designs)}."
         )
 
 
 class View(Comparison):
-    """A summary of results, made once for all figures and tables."""
+    """A summary of results, made once for all figures and tables.
+
+    `configs` has a row for each config with stored drops, beside its first baseline. `renamed`
+    holds the user's labels.
+    """
 
     def __init__(
         self,
         results: Results,
         filters: Mapping[str, Any],
-        baseline: Choice | None,
+        baseline: BaselineChoice | None,
         pool_seeds: bool,
         renamed: Labels = None,
     ) -> None:
         super().__init__(results, filters, baseline, pool_seeds)
-        if (scenarios := scenario_names(self.summary)) is not None:
+        scenarios = scenario_names(self.summary)
+        if scenarios is not None:
             self.summary = self.summary.assign(**{SCENARIO_NAME: scenarios})
         if renamed:
             wording.check_labels(renamed, results.configs)
@@ -162,19 +170,26 @@ class View(Comparison):
             cell_sum_se_ci=configs["sum_se_ci"] / configs["C"],
         )
         self._palette = style.Palette(self.results.configs["design"])
+        self._models: dict[tuple[str, ...], str] = {}
 
     @classmethod
     def of(cls, source: "Location | Self", filters: Mapping[str, Any], renamed: Labels) -> Self:
-        """Return the view of a results folder, or a view that is passed as it is."""
+        """Open the view of a results folder. A `source` that is a view already is returned."""
         if isinstance(source, cls):
             return source
         filters = dict(filters)
         pooling = filters.pop("baseline", None), filters.pop("pool_seeds", False)
         return cls(Results(source), filters, *pooling, renamed)  # type: ignore[arg-type]
 
+    @property
+    def settings(self) -> pd.DataFrame:
+        """The settings of every config behind the summary, with a row for each pooled seed."""
+        rows = self.summary["config_id"].unique()
+        return self.results.configs.loc[[member for row in rows for member in self.pools[row]]]
+
     @cached_property
     def point_keys(self) -> list[str]:
-        """The settings that tell the points apart: τ, then choices, then what may follow them."""
+        """The keys that tell the points apart: τ, then the choices, and then all others."""
         keys = labels.point_keys(self.summary)
         keys = [key for key in keys if key != "seed" or not self.pool_seeds]
         return labels.choices_first(
@@ -183,19 +198,19 @@ class View(Comparison):
 
     @cached_property
     def swept_keys(self) -> list[str]:
-        """The points' settings that follow from no other, and the designs' own that vary."""
+        """The points' keys that follow from no other key, and the designs' own keys that vary."""
         stored = [SCENARIO_NAME, *labels.point_keys(self.configs)]
         keys = (key for key in self._naming_keys if key in stored)
         return [*keys, *labels.option_keys(self.configs)]
 
     def main_key(self, lines: Keys = ()) -> str:
-        """Return the first swept setting that is not among the lines, and else τ, or nothing."""
+        """Return the first swept key of the points not in `lines`, or else τ, or no text."""
         keys = (key for key in [*self.swept_keys, "tau"] if key not in as_list(lines))
         return next((key for key in keys if not labels.owner(key)), "")
 
-    def gains_key(self, lines: Keys = ()) -> str:
-        """Return the axis for gains: a swept setting that the baseline names, or the main one."""
-        named = (key for key in self._reference.point_keys if key in self.swept_keys)
+    def improvement_key(self, lines: Keys = ()) -> str:
+        """Return the key to plot improvements against: one that the baseline names, if swept."""
+        named = (key for key in self._parsed_baseline.point_keys if key in self.swept_keys)
         return next((key for key in named if key not in as_list(lines)), self.main_key(lines))
 
     @cached_property
@@ -216,6 +231,13 @@ class View(Comparison):
             [wording.design_name(*pair, self.renamed) for pair in pairs], configs.index
         )
 
+    def model_in_words(self, config_ids: tuple[str, ...]) -> str:
+        """Return the sentences that name every setting of these configs. Captions share them."""
+        if config_ids not in self._models:
+            topics = wording.model(self.results.configs.loc[list(config_ids)], self.renamed)
+            self._models[config_ids] = " ".join(topics.values())
+        return self._models[config_ids]
+
     def setting(self, key: str, row: wording.Row) -> str:
         """Name a row's value of a key, by the user's label if it has one."""
         return self.renamed.get(row[key]) or wording.setting(key, row)
@@ -229,12 +251,13 @@ class View(Comparison):
         """Where many choices are swept, leave out those at their defaults, but for the receiver."""
         if sum(key in CHOICES for key in self._naming_keys) <= _MOST_NAMED:
             return keys
-        usual = (key for key in keys if is_usual_choice(key, row))
+        usual = (key for key in keys if is_default_choice(key, row))
         unnamed = set(usual) - {"receiver"}
         return [key for key in keys if key not in unnamed]
 
     @cached_property
     def _naming_keys(self) -> list[str]:
+        """The keys that name a point: τ, and the swept keys that follow from no other."""
         # A receiver is named even where the operation settles it.
         leading = [*labels.leading_keys(self.summary, self.point_keys, CHOICES), "receiver"]
         return list(dict.fromkeys(["tau", *(key for key in self.point_keys if key in leading)]))
@@ -242,42 +265,37 @@ class View(Comparison):
     @property
     def baseline_name(self) -> str:
         """The baseline in words. Where several fit a row, it names the first, which figures use."""
-        kept: dict[str, None] = {}
+        variants = []
         several = self.summary[self.summary.duplicated("config_id", keep=False)]
         for _, baselines in several.groupby("config_id", sort=False)["baseline_id"]:
             first = self.results.configs.loc[baselines.iloc[0]].to_dict()
-            keys = (key for key in self._telling_keys(baselines) if pd.notna(first[key]))
-            kept[", ".join(self.setting(key, first) for key in keys) or "the first that fits"] = (
-                None
-            )
-        return f"{self._baseline_words} ({' or '.join(kept)})" if kept else self._baseline_words
+            keys = (key for key in self._keys_between_baselines(baselines) if pd.notna(first[key]))
+            settings = ", ".join(self.setting(key, first) for key in keys)
+            variants.append(settings or "the first that fits")
+        if not variants:
+            return self._baseline_words
+        return f"{self._baseline_words} ({' or '.join(dict.fromkeys(variants))})"
 
     @property
     def _baseline_words(self) -> str:
         """The baseline as it was asked for, whether a design or settings such as `tau=20`."""
         if not self.baseline:
             return ""
-        design = self._reference.design
+        design = self._parsed_baseline.design
         settings = ", ".join(
             self.setting(key, {key: value}) if key in TERMS else f"{key}={value}"
-            for key, value in self._reference.settings.items()
+            for key, value in self._parsed_baseline.settings.items()
             if key != "design"
         )
         name = wording.design_name(design, design, self.renamed) if design else ""
         return " at ".join(filter(None, [name, settings]))
 
-    @property
-    def about_gains(self) -> str:
-        if not self.baseline:
-            return super().about_gains
-        name = rf"(?:(?<=over )|(?<= at )){re.escape(self.baseline)}"
-        return re.sub(name, lambda _: self._baseline_words, super().about_gains, count=1)
-
     def along(self, key: str, lines: Keys = (), by: str = "", needing: str = "drops") -> Slice:
-        """Return the fullest set of points that differ only in `key`, `lines` and `by`.
+        """Return the fullest slice whose points differ only in `key`, `lines` and `by`.
 
-        `key` is for the axis, and `by` for the panels. Of equally full sets, it is the nearest to
-        the defaults. A set without a value in the column `needing` comes last.
+        `key` is for the axis, and `by` is for the panels. Among equally full slices, the one
+        nearest to the defaults is chosen. A slice with no value in the column `needing` is chosen
+        last.
         """
         lines = list(dict.fromkeys(map(str, as_list(lines or ()))))
         settings = [name for name in lines if name != "design"]
@@ -306,7 +324,8 @@ class View(Comparison):
             text for name in named for text in value_names(chosen, name, self.setting).values()
         ]
         clauses: tuple[str, ...] = ()
-        if following := labels.varying(chosen, (name for name in others if name not in fixed)):
+        following = labels.varying(chosen, (name for name in others if name not in fixed))
+        if following:
             names = wording.listed(map(wording.quantity, following), "and")
             if len(following) > _MOST_NAMED:
                 names = f"{len(following)} other settings"
@@ -319,26 +338,27 @@ class View(Comparison):
         return self._with_lines(found, lines)
 
     def across(self, key: str, lines: Keys = ()) -> Slice:
-        """Return what `along` does, for a key whose values get a panel or a column each."""
+        """Return the fullest slice for a key whose values each get a panel or a column."""
         return replace(self.along("", lines, by=key), key=key)
 
     def in_panels(self, key: str = "", lines: Keys = ()) -> Slice:
         """Return the slice `across` a key, with no more values of it than panels fit on a page."""
         shown = self.across(key or self.main_key(lines), lines)
-        return few_values(shown, shown.key) if shown.key else shown
+        return with_few_values(shown, shown.key) if shown.key else shown
 
     def _check_settings(self, keys: list[str]) -> None:
+        """Refuse a key that is unknown or named twice, and results that have no drops yet."""
         known = [*self.results.configs, *self.point_keys]
         for key in keys:
             if key not in known or self.summary[key].isna().all():
                 hint = suggest(
                     str(key), ["design", *self.point_keys, *labels.option_keys(self.summary)]
                 )
-                raise InputError(f"there is no setting {key} here: {hint}")
+                raise InputError(f"these results have no setting {key}: {hint}")
             if keys.count(key) > 1:
-                raise InputError(f"{key} is given twice: use it for the axis, `by` or `lines`")
+                raise InputError(f"{key} is given twice: use the key for the axis, `by` or `lines`")
         if self.configs.empty:
-            raise NothingToPlotError("no drop is stored yet: let the run go on")
+            raise NothingToPlotError("no drop is stored yet: wait for the run, or run it again")
 
     def _with_lines(self, shown: Slice, lines: list[str]) -> Slice:
         """Give each row its line's name and look. A lone design's name is left to the title."""
@@ -347,8 +367,9 @@ class View(Comparison):
         for design, rows in shown.configs.groupby("design", sort=False):
             variants = list(rows["name"].unique())
             if len(variants) > _MOST_VARIANTS:
-                clauses += (f"shown are {_MOST_VARIANTS} of {len(variants)} variants of {design}",)
-                left_out = set(variants) - set(_spread(variants, _MOST_VARIANTS))
+                count = f"{_MOST_VARIANTS} of the {len(variants)} variants"
+                clauses += (f"only {count} of {design} are shown",)
+                left_out = set(variants) - set(_evenly_spaced(variants, _MOST_VARIANTS))
                 configs = configs[~configs["name"].isin(left_out)]
         of_settings = bool(keys) and configs["name"].nunique() == 1
         names = []
@@ -368,9 +389,9 @@ class View(Comparison):
 def _legend_keys(
     configs: pd.DataFrame, following: list[str], lines: list[str], by: str
 ) -> list[str]:
-    """Return those of the `following` settings that a legend must name, as they vary in a panel.
+    """Return those of the `following` keys that vary within a panel, which a legend must name.
 
-    These are all choices, such as the direction, and a few numbers that go with the lines.
+    These are all the choices, such as the direction, and a few numbers that go with the lines.
     """
     in_a_panel = [key for key in following if _varies_within(configs, key, [by] if by else [])]
     choices = [key for key in in_a_panel if key in CHOICES]
@@ -385,33 +406,35 @@ def _varies_within(configs: pd.DataFrame, key: str, equal: list[str]) -> bool:
     return bool(configs[key].groupby(labels.group_numbers(configs[equal])).nunique().max() > 1)
 
 
-def is_usual_choice(key: str, row: wording.Row) -> bool:
+def is_default_choice(key: str, row: wording.Row) -> bool:
+    """Say whether a key is a choice of scenario or processing, and has its default in this row."""
     return key in CHOICES and key in RULES and row[key] == RULES[key].default
 
 
 def is_cell_free(configs: pd.DataFrame) -> "pd.Series[bool]":
+    """Say for each config whether its network is cell-free, or several BSs serve each user."""
     return (configs["network"] == CELL_FREE) | (configs["serving"] != 1)
 
 
 def value_names(
     configs: pd.DataFrame, key: str, name: Callable[[str, wording.Row], str]
 ) -> dict[Any, str]:
-    """Name each of a key's values. One that other settings name in several ways gets them all."""
-    found: dict[Any, dict[str, None]] = {}
+    """Name each value of a key. A value that rows name differently gets all those names."""
+    names_by_value: dict[Any, dict[str, None]] = {}
     for row in configs.dropna(subset=key).to_dict("records"):
-        found.setdefault(row[key], {})[name(key, row)] = None
-    return {value: " or ".join(names) for value, names in found.items()}
+        names_by_value.setdefault(row[key], {})[name(key, row)] = None
+    return {value: " or ".join(names) for value, names in names_by_value.items()}
 
 
-def few_values(whole: Slice, key: str, most: int = _MOST_PANELS) -> Slice:
-    """Leave `most` values of a key, and say so."""
+def with_few_values(whole: Slice, key: str, most: int = _MOST_PANELS) -> Slice:
+    """Narrow a slice to at most `most` values of a key, and say so in its caption."""
     column = whole.configs[key]
     values = list(column.dropna().unique())
     if len(values) <= most:
         return whole
-    has_papers = key == "tau" and most == _MOST_PANELS and set(_PAPER_LENGTHS) <= set(values)
-    shown = _PAPER_LENGTHS if has_papers else _spread(sorted(values), most)
-    clause = f"shown are {len(shown)} of the {len(values)} values of {wording.quantity(key)}"
+    has_paper_lengths = key == "tau" and most == _MOST_PANELS and set(_PAPER_LENGTHS) <= set(values)
+    shown = _PAPER_LENGTHS if has_paper_lengths else _evenly_spaced(sorted(values), most)
+    clause = f"only {len(shown)} of the {len(values)} values of {wording.quantity(key)} are shown"
     configs = whole.configs[column.isin(shown) | column.isna()]
     return whole.narrowed(configs, clause)
 
@@ -437,7 +460,7 @@ def _typical(key: str, column: "pd.Series[Any]") -> Any:
     return RULES[key].default if has_default else values[(len(values) - 1) // 2]
 
 
-def _spread(items: Sequence[Any], most: int) -> list[Any]:
+def _evenly_spaced(items: Sequence[Any], most: int) -> list[Any]:
     """Return evenly spaced items, the first and the last among them."""
     positions = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
     return [items[position] for position in positions]

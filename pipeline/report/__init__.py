@@ -31,6 +31,8 @@ _TEMPLATES.tests["best"] = lambda cell: isinstance(cell, Best)
 
 @dataclass(frozen=True)
 class _Picture:
+    """What the page shows of one figure."""
+
     name: str
     title: str
     brief: str
@@ -41,7 +43,7 @@ class _Picture:
 
 @contextmanager
 def _warnings_said_once() -> Iterator[None]:
-    """Say each warning in one line, however many figures and tables give it."""
+    """Print each warning once, as one line, however many figures and tables give it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UnicodeWarning)
         yield
@@ -54,7 +56,6 @@ def write_report(view: View, db: bool) -> Path:
     """Write the report, and return the page's path. With `db` the NMSE is drawn in dB."""
     root = view.results.folder.report
     tables = contents.tables(view)
-    behind = [member for row in view.summary["config_id"].unique() for member in view.pools[row]]
     try:
         # The page does not link a table without rows, but its files stay.
         written = {root / "tables" / f"{name}.{kind}" for name in tables for kind in ("csv", "tex")}
@@ -66,7 +67,7 @@ def write_report(view: View, db: bool) -> Path:
             (root / "tables" / f"{name}.tex").write_text(as_latex(table), "utf-8")
         page = _TEMPLATES.get_template("page.html").render(
             view=view,
-            model=wording.model(view.results.configs.loc[behind], view.renamed),
+            model=wording.model(view.settings, view.renamed),
             has_papers=PAPERS in set(view.configs["design"]),
             missing=int(view.summary.drop_duplicates("config_id")["missing"].sum()),
             pictures=[_draw(view, root / "figures", *entry) for entry in figures(view, db)],
@@ -93,11 +94,13 @@ def _linked_files(root: Path) -> set[Path]:
 
 
 def _draw(view: View, folder: Path, name: str, title: str, plot: Plot) -> _Picture:
+    """Draw a figure, save it as PNG and PDF, and return what the page shows of it."""
     try:
         figure = plot(view)
     except NothingToPlotError as reason:
         return _Picture(name, title, f"Not drawn, because {reason}.")
     png = figure.encoded("png")
+    figure.keep_layout()
     (folder / f"{name}.png").write_bytes(png)
     (folder / f"{name}.pdf").write_bytes(figure.encoded("pdf"))
     wide = figure.get_figwidth() > COLUMN_INCHES

@@ -14,12 +14,12 @@ from pipeline.analysis.summary import summarize_results
 from pipeline.analysis.terms import SCENARIO_NAME
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
-from pipeline.plots.view import Labels, NothingToPlotError, View, few_values, value_names
+from pipeline.plots.view import Labels, NothingToPlotError, View, value_names, with_few_values
 from pipeline.report import answers
 from pipeline.report.table_formats import Best, Table, as_latex
 
 _MOST_COLUMNS = 7
-_MARKED = {"NMSE": "nmse", "SE": "se", "SE 5%": "se_p5"}  # of the printed table's columns
+_SCORE_OF_COLUMN = {"NMSE": "nmse", "SE": "se", "SE 5%": "se_p5"}  # of the printed table's columns
 
 
 def latex_table(
@@ -38,23 +38,25 @@ def latex_table(
     """
     score = wording.score_name(y)
     if by == "design":
-        raise InputError("by=design is not valid, as designs are the rows: name a setting")
+        raise InputError("by=design is not valid, as designs are the rows: name a key such as tau")
     return as_latex(_scores(View.of(folder, filters, labels), score, by))
 
 
 def tables(view: View) -> dict[str, Table]:
     """Return the tables that have rows or numbers, by file name."""
-    found = {"answer": answers.best_designs(view), "best-tau": answers.best_lengths(view)}
+    by_name = {"answer": answers.best_designs(view), "best-tau": answers.best_lengths(view)}
     with suppress(NothingToPlotError):
-        found |= {"mean-se": _scores(view, "se"), "likely-se": _scores(view, "se_p5")}
+        by_name |= {"mean-se": _scores(view, "se"), "likely-se": _scores(view, "se_p5")}
         if PAPERS in set(view.configs["design"]):
-            found["table1"] = _papers_table(view)
-    found |= {
+            by_name["table1"] = _papers_table(view)
+    by_name |= {
         "results": _results(view),
         "settings": _settings(view),
         "provenance": _provenance(view),
     }
-    return {name: table for name, table in found.items() if table.rows or table.numbers is not None}
+    return {
+        name: table for name, table in by_name.items() if table.rows or table.numbers is not None
+    }
 
 
 def _scores(view: View, score: str, by: str = "") -> Table:
@@ -62,7 +64,7 @@ def _scores(view: View, score: str, by: str = "") -> Table:
     swept = [key for key in view.swept_keys if not labels.owner(key)]
     by = by or max(swept, key=lambda key: view.configs[key].nunique(), default="tau")
     others = [key for key in swept if key != by]
-    shown = few_values(view.across(by, others), by, _MOST_COLUMNS)
+    shown = with_few_values(view.across(by, others), by, _MOST_COLUMNS)
     configs = shown.configs
     headings = value_names(configs, by, view.setting)
     unnamed = [by] if "tau" in others else [by, "tau"]
@@ -86,7 +88,7 @@ def _scores(view: View, score: str, by: str = "") -> Table:
 
 
 def _column(rows: pd.DataFrame, score: str) -> dict[str, str]:
-    """Return each line's cell."""
+    """Format one score of each line as a cell, by the line's name, with the best one marked."""
     pairs = zip(rows[score], rows[f"{score}_ci"], strict=True)
     style = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
     cell = (
@@ -97,7 +99,7 @@ def _column(rows: pd.DataFrame, score: str) -> dict[str, str]:
 
 
 def _marked(cells: Sequence[str], values: Sequence[float], score: str) -> Iterator[str]:
-    """Mark the best of several cells, and those whose value prints as its does."""
+    """Mark the best of several cells, and every cell that prints the same value."""
     known = {cell: value for cell, value in zip(cells, values, strict=True) if pd.notna(value)}
     best = None
     if len(cells) > 1 and known:
@@ -106,7 +108,7 @@ def _marked(cells: Sequence[str], values: Sequence[float], score: str) -> Iterat
 
 
 def _results(view: View) -> Table:
-    """Return the printed table, in words."""
+    """Return the table that the terminal shows, with designs and points named in words."""
     rows: list[Sequence[str]] = []
     for block in view.blocks:
         columns = dict(enumerate(zip(*block.rows, strict=True)))
@@ -114,7 +116,7 @@ def _results(view: View) -> Table:
             wording.design_name(row["design"], row["label"], view.renamed) for row in block.records
         )
         for place, heading in enumerate(comparison.HEADER):
-            if score := _MARKED.get(heading):
+            if score := _SCORE_OF_COLUMN.get(heading):
                 values = [row[score] for row in block.records]
                 columns[place] = tuple(_marked(columns[place], values, score))
         rows.append((view.point_name(block.records[0]) + block.title.removeprefix(block.point),))
@@ -124,12 +126,12 @@ def _results(view: View) -> Table:
     numbers = view.summary.drop(columns=SCENARIO_NAME, errors="ignore")
     if view.pool_seeds or view.notes:  # programs read the CSV, so it keeps every seed and version
         numbers = summarize_results(view.results, view.filters, view.baseline).table
-    caption = view.legend.replace("per_user", "per-user") + " The best entries are bold."
+    caption = " ".join(view.legend).replace("per_user", "per-user") + " The best entries are bold."
     return Table(caption, comparison.HEADER, rows, numbers.dropna(axis=1, how="all"))
 
 
 def _papers_table(view: View) -> Table:
-    """Return the paper's Table I: a column for each τ, rows of SE, and then rows of gains."""
+    """Return the paper's Table I: a column for each τ, with rows of SE and of improvements."""
     shown = view.in_panels("tau")
     configs = shown.configs
     lengths = sorted(set(configs["tau"]))
@@ -138,16 +140,17 @@ def _papers_table(view: View) -> Table:
         [line, *(cells.get(line, "") for cells in columns)] for line in configs["line"].unique()
     ]
     for line, line_rows in configs.dropna(subset="se_gain").groupby("line", sort=False):
-        gains = {
-            row["tau"]: comparison.gain_cell(row, "se") for row in line_rows.to_dict("records")
+        cells = {
+            row["tau"]: comparison.improvement_cell(row, "se")
+            for row in line_rows.to_dict("records")
         }
-        rows.append([f"{line}: gain %", *(gains.get(length, "") for length in lengths)])
+        rows.append([f"{line}: gain %", *(cells.get(length, "") for length in lengths)])
     if configs["se_gain"].notna().any():
         baselines = configs["line"][configs.index.isin(configs["baseline_id"])].unique()
         shown = shown.narrowed(
-            configs, f"gains are over {', '.join(baselines) or view.baseline_name}"
+            configs, f"gain % is the improvement over {', '.join(baselines) or view.baseline_name}"
         )
-    subject = "Mean SE of a user in bit/s/Hz, with 95% intervals"
+    subject = "Mean SE per user in bit/s/Hz, with 95% intervals"
     numbers = configs[["tau", "line", "drops", "se", "se_ci", "se_gain", "se_gain_ci"]]
     numbers = numbers.rename(columns={"line": "design"})
     header = ["design", *(f"τ = {length}" for length in lengths)]
@@ -155,19 +158,20 @@ def _papers_table(view: View) -> Table:
 
 
 def _settings(view: View) -> Table:
-    behind = [config_id for row in view.summary["config_id"] for config_id in view.pools[row]]
-    shown = view.results.configs.loc[behind].drop(columns=CUSTOM)
+    """Return the table of every key's values."""
+    shown = view.settings.drop(columns=CUSTOM)
     values = {key: shown[key].dropna().unique() for key in shown}
     rows = [
         (key, ", ".join(map(labels.text, found))) for key, found in values.items() if len(found)
     ]
-    return Table("Every setting behind these results.", ("key", "values"), rows)
+    return Table("This table lists every setting behind these results.", ("key", "values"), rows)
 
 
 def _provenance(view: View) -> Table:
+    """Return the table of the commands, hosts and versions behind the results."""
     rows = []
     for number, run in enumerate(view.results.provenance, start=1):
         versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())
         facts = {**run, "versions": versions, "git_commit": run["git_commit"] or "none"}
         rows += [(str(number), name.replace("_", " "), fact) for name, fact in facts.items()]
-    return Table("The commands that stored these results.", ("run", "fact", "value"), rows)
+    return Table("These commands stored the results.", ("run", "fact", "value"), rows)

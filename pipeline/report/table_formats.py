@@ -115,11 +115,16 @@ def as_csv(table: Table) -> bytes:
     frame = table.numbers
     if frame is None:
         frame = pd.DataFrame(table.rows, columns=list(table.header)).map(str)
-    text = frame.astype(object).map(_inert).rename(columns=_inert).to_csv(index=False)
+    text = (
+        frame.astype(object)
+        .map(_as_spreadsheet_text)
+        .rename(columns=_as_spreadsheet_text)
+        .to_csv(index=False)
+    )
     return text.encode("utf-8-sig", "backslashreplace")  # the mark tells Excel the encoding
 
 
-def _inert(cell: Any) -> Any:
+def _as_spreadsheet_text(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if not isinstance(cell, str) or re.fullmatch(r"-[\d.]+", cell):
         return cell
@@ -127,26 +132,22 @@ def _inert(cell: Any) -> Any:
 
 
 def as_latex(table: Table) -> str:
-    """Return a `tabular` for one's own float, or one for each page. It needs no package."""
+    """Return a table as a LaTeX `tabular` that needs no package, or as one for each page."""
     count = len(table.header)
     full_rows = [row for row in (table.header, *table.rows) if len(row) == count]
     natural = [max(len(str(row[column])) for row in full_rows) for column in range(count)]
-    widths = _fitted(natural)
+    widths = _fitted_widths(natural)
     total = sum(widths) + _GAP * count
     # Where a column is wrapped, the table spans the page.
     columns = "".join(
-        "l" if width == full else rf"p{{{width / _PAGE_CHARACTERS:.2f}\textwidth}}"
+        "l" if width == full else _wrapped_column(width)
         for width, full in zip(widths, natural, strict=True)
     )
 
     def line(row: Sequence[Any]) -> str:
         if len(row) == count:
             return " & ".join(map(_escaped, row)) + r" \\"
-        across = (
-            "l"
-            if len(row[0]) <= total
-            else rf"p{{{(total - _GAP) / _PAGE_CHARACTERS:.2f}\textwidth}}"
-        )
+        across = "l" if len(row[0]) <= total else _wrapped_column(total - _GAP)
         return rf"\multicolumn{{{count}}}{{{across}}}{{\textit{{{_escaped(row[0])}}}}} \\"
 
     kind = "table" if total <= _COLUMN_CHARACTERS else "table*"
@@ -158,20 +159,27 @@ def as_latex(table: Table) -> str:
     return "\n".join(lines)
 
 
+def _wrapped_column(characters: int) -> str:
+    """Return the specifier of a LaTeX column that wraps at this width."""
+    return rf"p{{{characters / _PAGE_CHARACTERS:.2f}\textwidth}}"
+
+
 def _warn_of_unreadable(latex: str) -> None:
+    """Warn of the characters that pdfLaTeX cannot set without a package."""
     signs = dict.fromkeys(latex)
-    if odd := [
+    unreadable = [
         sign for sign in signs if not _READABLE.fullmatch(unicodedata.normalize("NFD", sign))
-    ]:
+    ]
+    if unreadable:
         warnings.warn(
-            f"pdfLaTeX cannot set {' '.join(odd)} without a package: give a label without them, "
-            "or compile with XeLaTeX and a font that has them",
+            f"pdfLaTeX cannot set {' '.join(unreadable)} without a package: give a label "
+            "without them, or compile with XeLaTeX and a font that has them",
             UnicodeWarning,
             stacklevel=1,
         )
 
 
-def _fitted(natural: list[int]) -> list[int]:
+def _fitted_widths(natural: list[int]) -> list[int]:
     """Return the columns' widths in characters, with the widest narrowed until all fit the page."""
     most = max(natural)
     while most > _UNBROKEN and sum(min(width, most) + _GAP for width in natural) > _PAGE_CHARACTERS:
@@ -202,6 +210,7 @@ def _pages(rows: Sequence[Sequence[Any]], widths: list[int]) -> list[list[Sequen
 
 
 def _escaped(cell: Any) -> str:
+    """Return a cell as LaTeX in which the user's text stays text. A `Best` cell is bold."""
     safe = "".join(_LATEX.get(sign, sign) for sign in printable(str(cell)))
     safe = re.sub(r"(?<!\S)-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", SYMBOL.sub(r"$\1$", safe)))
     if any(len(word) > _UNBROKEN for word in str(cell).split()):  # such as a path

@@ -1,5 +1,7 @@
-"""The summary's scores and gains against plain pandas, and the choice of the baseline."""
+"""The summary's scores and improvements against plain pandas, and the choice of the baseline."""
 
+import re
+import shutil
 from functools import partial
 
 import numpy as np
@@ -13,10 +15,20 @@ from pipeline.analysis.percentiles import Percentile
 from pipeline.analysis.resampling import half_width, skewed_mean_interval
 from pipeline.analysis.results import Results
 from pipeline.driver import scheduler
+from pipeline.plots.view import View
 from pipeline.store.writer import Writer
 
 TINY = ("C=2", "N=3", "tau=2", "drops=30", "designs=[orthogonal,random]", "-m")
-GAINS = ["nmse_gain", "se_gain", "se_weakest_gain", "se_p5_gain"]
+VARIANTS = ("designs=[joint,random]", "joint.objective=nmse,weakest", "joint.max_iterations=3")
+IMPROVEMENTS = ["nmse_gain", "se_gain", "se_weakest_gain", "se_p5_gain"]
+
+
+@pytest.fixture(scope="module")
+def two_lengths(tmp_path_factory):
+    """A results folder for the tests that only read one."""
+    folder = tmp_path_factory.mktemp("two_lengths")
+    pipeline.run(*TINY, "tau=2,3", "drops=2", "ray.enabled=false", out=folder)
+    return folder
 
 
 def users_se(**filters):
@@ -32,7 +44,7 @@ def only_row(**arguments):
     return row
 
 
-def assert_gains(row, ours, theirs):
+def assert_improvements(row, ours, theirs):
     weakest = [se.groupby("drop").min().mean() for se in (ours, theirs)]
     assert row["se_gain"] == pytest.approx(ours.mean() / theirs.mean() - 1)
     assert row["se_p5_gain"] == pytest.approx(p5(ours) - p5(theirs))
@@ -86,14 +98,16 @@ def test_the_summary_does_not_depend_on_the_parts(command, monkeypatch):
     )
 
 
-def test_paired_gains_use_the_drops_that_both_have(command):
+def test_paired_improvements_use_the_drops_that_both_have(command):
     command("run", *TINY)
     command("run", *TINY, "designs=[random]", "drops=70")
     row = only_row(design="random")
     assert row["paired"]
     assert row["se_p5"] == p5(users_se(design="random"))
-    assert_gains(row, users_se(design="random", drop=range(30)), users_se(design="orthogonal"))
-    assert pipeline.summarize(design="orthogonal")[GAINS].isna().all(axis=None)
+    assert_improvements(
+        row, users_se(design="random", drop=range(30)), users_se(design="orthogonal")
+    )
+    assert pipeline.summarize(design="orthogonal")[IMPROVEMENTS].isna().all(axis=None)
 
 
 def test_a_setting_as_the_baseline_compares_each_design_with_itself(command):
@@ -101,9 +115,9 @@ def test_a_setting_as_the_baseline_compares_each_design_with_itself(command):
     row = only_row(baseline={"tau": 3}, tau=2, M=50, design="random")
     ours = users_se(design="random", tau=2, M=50)
     assert row["paired"]
-    assert_gains(row, ours, users_se(design="random", tau=3, M=50))
+    assert_improvements(row, ours, users_se(design="random", tau=3, M=50))
     several = {"tau": 3, "M": 100, "design": "orthogonal"}
-    assert_gains(
+    assert_improvements(
         only_row(baseline=several, tau=2, M=50, design="random"), ours, users_se(**several)
     )
 
@@ -123,7 +137,7 @@ def test_other_networks_are_unpaired_and_use_all_their_drops(command):
     command("run", *TINY, "N=2", "drops=45")
     row = only_row(baseline={"N": 2}, N=3, design="random")
     assert row["paired"] is False
-    assert_gains(row, users_se(design="random", N=3), users_se(design="random", N=2))
+    assert_improvements(row, users_se(design="random", N=3), users_se(design="random", N=2))
     printed = " ".join(command("summary", "--baseline", "N=2").out.split())
     assert "N=3 (30 drops, unpaired)" in printed
     assert "on the same drops" not in printed
@@ -165,6 +179,7 @@ def test_a_designs_own_key_as_the_baseline(command):
     designs = {"mine": partial(scaled, share=1.0), "random": "random"}
     summary = pipeline.run(
         *TINY,
+        "custom.mine._check_=false",  # a trial would start a process
         designs=designs,
         baseline={"custom.mine.share": 0.5},
         **{"custom.mine.share": [0.5, 1.0]},
@@ -185,8 +200,8 @@ def test_a_designs_own_key_as_the_baseline(command):
         ("tau=2,3", "not among the stored values"),
     ],
 )
-def test_a_baseline_that_cannot_be_found_is_refused(command, refusal, baseline, said):
-    command("run", *TINY, "drops=2")
+def test_a_baseline_that_cannot_be_found_is_refused(refusal, two_lengths, baseline, said):
+    shutil.copytree(two_lengths, "results")
     assert said in refusal("summary", "--baseline", baseline)
 
 
@@ -208,11 +223,48 @@ def test_several_baselines_stand_in_the_order_of_their_settings(command):
     assert spread[summary["baseline_id"]].tolist() == [5, 10, 20] * 2
 
 
+def test_each_variant_of_the_baseline_is_named_in_its_blocks_heading(command):
+    def headings(*arguments):
+        return re.findall(r"(?m)^tau=.*", command("summary", "--baseline", *arguments).out)
+
+    command("run", *TINY, *VARIANTS, "drops=2")
+    both = ["tau=2 (2 drops, over joint nmse)", "tau=2 (2 drops, over joint weakest)"]
+    for shown in ("design=joint,random", "design=random", "design=joint"):
+        assert headings("joint", shown) == both
+    assert headings("random") == headings("joint.objective=weakest") == ["tau=2 (2 drops)"]
+    se = pipeline.load().groupby(["design", "joint.objective"], dropna=False)["se"].mean()
+    block = command("summary", "--baseline", "joint").out.partition(both[1])[2]
+    improvement = 100 * (se["random"].item() / se["joint", "weakest"] - 1)
+    assert f"{improvement:+.1f}±" in re.search(r"(?m)^random.*", block)[0]
+    view = View(Results("results"), {}, "joint", True, {"joint": "Ours"})
+    assert [block.remark for block in view.blocks] == ["over Ours NMSE", "over Ours weakest"]
+
+
+def test_a_verdict_takes_a_variant_by_any_name_that_a_table_gives_it(command):
+    first = command("run", *TINY, *VARIANTS, "drops=3").out
+    assert "\njoint weakest" in first
+    whole = pipeline.verdict("joint", y="se").set_index("design", drop=False)
+    (row,) = pipeline.verdict("joint weakest", y="se").to_dict("records")
+    assert row == whole.loc["joint weakest"].to_dict()
+    weakest = users_se(**{"joint.objective": "weakest"})
+    assert row["lead"] == pytest.approx(weakest.mean() - users_se(design="random").mean())
+
+    command("run", *TINY, *VARIANTS, "drops=3", "joint.constraint=per_user")
+    for name, judged in {
+        "joint nmse per_user": {"joint nmse per_user"},
+        "joint NMSE per-user": {"joint nmse per_user"},  # as in the report
+        "joint weakest": {"joint weakest spectral", "joint weakest per_user"},
+    }.items():
+        assert set(pipeline.verdict(name)["design"]) == judged
+    for name in ("joint weakst", "joint se", "random weakest"):
+        with pytest.raises(ValueError, match="not among the stored designs"):
+            pipeline.verdict(name)
+
+
 @pytest.mark.parametrize("design", ["tau=3", "random tau=3", {"tau": 3}, "", None, len])
-def test_a_verdict_is_on_a_design_and_not_on_settings(command, design):
-    command("run", *TINY, "tau=2,3", "drops=2")
+def test_a_verdict_is_on_a_design_and_not_on_settings(two_lengths, design):
     with pytest.raises(ValueError, match="not among the stored designs"):
-        pipeline.verdict(design)
+        pipeline.verdict(design, two_lengths)
 
 
 def test_a_list_among_a_designs_own_settings_as_the_baseline(command):
@@ -220,6 +272,7 @@ def test_a_list_among_a_designs_own_settings_as_the_baseline(command):
         return order * 3
 
     sweep = {"designs": [listed], "custom.listed.order": [[0, 0], [0, 1]]}
+    sweep["custom.listed._check_"] = False  # a trial would start a process
     summary = pipeline.run(*TINY, baseline={"custom.listed.order": [0, 0]}, **sweep)
     assert summary["se_gain"].isna().tolist() == [True, False]
     assert summary.equals(pipeline.summarize(baseline="custom.listed.order=[0,0]"))

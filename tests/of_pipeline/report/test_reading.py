@@ -45,11 +45,12 @@ def test_a_sweep_of_models_names_the_direction_and_draws_no_confounded_trend(com
     assert "uplink" in panels[0].get_title()
     assert "per cell" in drawn["cell-sum-se-against-tau"](shown).axes[0].get_ylabel()
 
-    assert "looser" in plots.se_cdf(network="square").caption
-    assert "random assignment" not in plots.se_cdf(network="square").caption
-    assert "looser" not in plots.se_cdf(network="cellfree").caption
+    cellular, cell_free = (plots.se_cdf(network=name).caption for name in ("square", "cellfree"))
+    assert "looser" in cellular
+    assert "random assignment" not in cellular
+    assert "looser" not in cell_free
     assert "looser" not in pipeline.latex_table(network="cellfree")
-    assert "random assignment" in plots.se_cdf(network="cellfree").caption
+    assert "random assignment" in cell_free
 
     summary = pipeline.summarize()
     assert (summary["se"] < summary["se_ci"]).any()
@@ -106,11 +107,15 @@ def test_the_overviews_headers_stand_apart(command):
     assert all(right.x0 - left.x1 > 4 for left, right in pairwise(boxes))
 
 
-def test_the_best_design_has_no_gain_over_another_point(command):
+def test_the_best_design_has_no_improvement_over_another_point(command):
     command("run", *SMALL, "designs=[greedy,random]", "tau=2,3", "-m")
     for baseline in ("tau=3", "random tau=3", "random"):
-        gains = [best.gain for row in answers.best_designs(view(baseline)).rows for best in row[1:]]
-        assert any(gains) == (baseline == "random")
+        improvements = [
+            best.improvement
+            for row in answers.best_designs(view(baseline)).rows
+            for best in row[1:]
+        ]
+        assert any(improvements) == (baseline == "random")
 
 
 def test_signs_in_labels_are_set_or_named_in_a_warning(command):

@@ -102,11 +102,13 @@ def test_figures_show_what_pandas_computes(command, monkeypatch):
     command("run", *SMALL, "drops=40", *stops_early, "tau=2,4", "-m")
     where = {"tau": 2, "design": "successive"}
     users = pipeline.load("results", "users", **where)
-    pilots = np.array([pipeline.load_pilots(**where, drop=drop) for drop in range(40)])
+    pilots = pipeline.load("results", "pilots", **where)
+    powers = np.concatenate(pilots["real"]) ** 2 + np.concatenate(pilots["imag"]) ** 2
+    assert len(powers) == 40 * 2 * 2 * 3
     for plot, values in [
         (plots.nmse_cdf, users.groupby(["drop", "cell"])["nmse"].mean().to_numpy()),
         (plots.se_cdf, users["se"].to_numpy()),
-        (plots.symbol_power_cdf, np.abs(pilots.ravel()) ** 2),
+        (plots.symbol_power_cdf, powers),
     ]:
         levels, shares = curves(plot().axes[0])[1].get_data()
         for level, share in zip(levels[1:], shares[1:], strict=True):
@@ -177,14 +179,14 @@ def test_a_half_finished_run_of_one_drop_without_positions_or_pilots(
     assert f"Results missing: {len(failing)}" in "".join(page.text)
 
 
-def test_gains_limits_decibels_and_the_end_of_a_line(command):
+def test_improvements_limits_decibels_and_the_end_of_a_line(command):
     command(
         "run", *SMALL, "designs=[orthogonal,successive,fp]", "fp.max_iterations=9", "tau=2,4", "-m"
     )
     figure, summary = plots.gains(), pipeline.summarize(design="successive")
     ends = summary[["se_gain"]].to_numpy() + summary[["se_gain_ci"]].to_numpy() * [-1, 1]
     assert np.allclose(np.array(figure.axes[1].collections[1].get_segments())[:, :, 1], 100 * ends)
-    legend = [each.get_text() for each in figure.legends[0].get_texts()]
+    legend = [text.get_text() for text in figure.legends[0].get_texts()]
     assert legend == ["orthogonal †", "successive", "fp †"]
     assert "per-user" in figure.caption
     assert "†" not in plots.gains(design=["orthogonal", "fp"], tau=2).caption
@@ -224,6 +226,7 @@ def test_the_map_shows_empty_cells_and_serving_bss(command):
     assert (len(own.get_segments()), len(others.get_segments())) == (4, 8)
 
 
+@pytest.mark.usefixtures("blank_figure_files")
 def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command):
     sweep = ("designs=[orthogonal,reuse,random]", "tau=6", "seed=0,1", "drops=10", "M=8")
     command("run", *SMALL, *sweep, "receiver=mr,zf", "link=uplink,downlink", "-m")
@@ -240,6 +243,11 @@ def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command)
     assert "Drops for each design and point: 10." in plots.se_cdf().caption
 
 
+def unchecked(*designs):
+    """Keys that spare these designs their trials, each of which starts a process."""
+    return {f"custom.{design}._check_": False for design in designs}
+
+
 def answers():
     rows = best_designs(View(Results("results"), {}, None, True)).rows
     return [(point, best) for point, *best in rows]
@@ -250,8 +258,8 @@ def test_leaders_are_found_on_the_drops_that_they_share(command):
         return lambda network, tau, limit, rng: level * np.ones((network.cells, tau, network.users))
 
     sizes = {"C": 1, "N": 1, "tau": 1, "seed": 4, "network": {"cell_km": 2}}
-    pipeline.run(**sizes, designs={"strong": scaled(10)}, drops=60)
-    pipeline.run(**sizes, designs={"weak": scaled(9.9)}, drops=3)
+    pipeline.run(**sizes, designs={"strong": scaled(10)}, drops=60, **unchecked("strong"))
+    pipeline.run(**sizes, designs={"weak": scaled(9.9)}, drops=3, **unchecked("weak"))
     means = pipeline.summarize().set_index("design")
     assert means["se"].idxmax() == "weak", "its few drops must be lucky ones"
     ((point, best),) = answers()
@@ -265,10 +273,10 @@ def test_designs_that_differ_by_rounding_are_level(command, drops):
         return level * np.sqrt(limit) * np.eye(tau)[None]
 
     designs = {"a": partial(turned, level=1 - 1e-13), "b": partial(turned, level=1.0)}
-    pipeline.run(C=1, N=3, tau=3, drops=drops, designs=designs)
+    pipeline.run(C=1, N=3, tau=3, drops=drops, designs=designs, **unchecked(*designs))
     assert pipeline.summarize()["nmse"].nunique() == 2
     ((_, best),) = answers()
-    assert [(leader.label, leader.level) for leader in best] == [("a", "b")] * 3
+    assert [(leader.label, leader.tied) for leader in best] == [("a", "b")] * 3
     assert {leader.lead for leader in best} == {""}
     assert str(best[1]).endswith("; tie with b")
     assert set(pipeline.verdict("b", y=["nmse", "se", "se_p5"])["verdict"]) == {"level"}
@@ -276,9 +284,10 @@ def test_designs_that_differ_by_rounding_are_level(command, drops):
 
 def test_without_the_usual_baseline_another_is_named(command):
     command("run", *SMALL, "tau=3", "designs=[orthogonal]")
-    assert "no gains without" in command("run", *SMALL, "designs=[random]").out.replace("\n", " ")
+    assert "is no baseline" in command("run", *SMALL, "designs=[random]").out.replace("\n", " ")
     assert plots.overview(tau=2).get_suptitle() == "Mean SE (bit/s/Hz)"
-    assert "Gains are over greedy" in command("run", *SMALL, "designs=[random,greedy]").out
+    printed = command("run", *SMALL, "designs=[random,greedy]").out
+    assert "Improvements are over greedy" in " ".join(printed.split())
     se = pipeline.load(tau=2).groupby("design")["se"].mean()
     figure = plots.overview(tau=2)
     assert "over greedy" in figure.get_suptitle()
@@ -286,5 +295,5 @@ def test_without_the_usual_baseline_another_is_named(command):
     drawn = [float(text.get_text().replace("\N{MINUS SIGN}", "-")) for text in figure.axes[0].texts]
     assert drawn == pytest.approx([gain, 0], abs=0.05)
     assert figure.axes[0].images[0].get_array().tolist() == [[gain > 0, gain < 0]]
-    # Where the baseline was run at other points alone, no gain is drawn.
-    assert "Gain" not in plots.overview().get_suptitle()
+    # Where the baseline was run at other points alone, no improvement is drawn.
+    assert "Improvement" not in plots.overview().get_suptitle()

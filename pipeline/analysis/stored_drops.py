@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pilotcore import Network
-from pipeline.analysis.results import Location, Results, as_list, differing
+from pipeline.analysis.results import Location, Results, as_list, distinguishing_keys
 from pipeline.errors import InputError
 from pipeline.gains.content import Gains
 from pipeline.gains.file_keys import GainsFile
@@ -23,43 +23,42 @@ from pipeline.study.settings import NetworkSettings
 def load_network(
     folder: Location = "results", *, gains_file: Location | None = None, **filters: Any
 ) -> Network:
-    """Return the very drop that was scored. The filters are those of `load`, and must leave one.
+    """Return the network of the one stored drop that passes the filters, which are as in `load`.
 
     A gains file is read again, and must not have changed. Name it in `gains_file` if it has moved.
     """
     results = Results(folder)
-    held, configs = results.matching(filters)
-    if not held:
+    matched, configs = results.matching(filters)
+    if not matched:
         raise InputError(f"{folder} has no drop for {filters}: check the filters")
-    networks = {NetworkSettings.from_columns(results.settings[key]): key for key in held}
-    drops = sorted({int(drop) for numbers in held.values() for drop in numbers[:2]})
+    networks = {NetworkSettings.from_columns(results.settings[key]): key for key in matched}
+    drops = sorted({int(drop) for numbers in matched.values() for drop in numbers[:2]})
     if len(networks) > 1 or len(drops) > 1:
         network_keys = {key for network in networks for key in network.columns()}
-        choices = differing(
+        ambiguous = distinguishing_keys(
             configs.loc[list(networks.values()), [key for key in configs if key in network_keys]]
         )
         if len(drops) > 1 or len(as_list(filters.get("drop"))) > 1:
-            choices.append("drop")
-        raise InputError(f"several drops match: add a filter on {', '.join(choices)}")
-    return next(networks_of(results, next(iter(held)), drops, gains_file))
-
-
-def networks_of(
-    results: Results, config_id: str, drops: Iterable[int], gains_file: Location | None = None
-) -> Iterator[Network]:
-    return (drop.network for drop in drops_of(results, config_id, drops, gains_file))
+            ambiguous.append("drop")
+        raise InputError(f"several drops match: add a filter on {', '.join(ambiguous)}")
+    return next(drops_of(results, next(iter(matched)), drops, gains_file)).network
 
 
 def drops_of(
     results: Results, config_id: str, drops: Iterable[int], gains_file: Location | None = None
 ) -> Iterator[Drop]:
-    """Make a config's drops again, each with what its gains file has for it."""
+    """Yield these drops of a stored config, drawn again or read again from its gains file."""
     stored = results.settings[config_id]
     if Revision.parse(stored[keys.REVISION]).model != str(MODEL_REVISION):
-        raise InputError("another release drew these drops, in another way: use that release")
+        raise InputError(
+            "another release of pilotcore drew these drops, in another way: use that release"
+        )
     settings = NetworkSettings.from_columns(stored)
     if gains_file and not settings.file:
-        raise InputError("these drops were drawn, and have no gains file: leave it out")
+        raise InputError(
+            "these drops were drawn at random, and have no gains file: "
+            "leave out --gains-file, or gains_file= in Python"
+        )
     gains = _find_gains(results, settings, gains_file) if settings.file else None
     for number in drops:
         yield drop_from(gains, settings, number)
@@ -94,5 +93,5 @@ def _find_gains(results: Results, settings: NetworkSettings, named_file: Locatio
             problem = str(error)
     raise InputError(
         f"{problem}. Name the file that was scored with --gains-file, or gains_file= in Python, "
-        "or run the command again with its new path"
+        "or run the command again with the file's new path"
     )
