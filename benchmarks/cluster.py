@@ -133,20 +133,20 @@ class _SimulatedPool:
                     key: np.sort(np.concatenate([source.keep[table][key] for source in sources]))
                     for key in own
                 }
-                for table, own in sample.part.held.items()
+                for table, own in sample.part.results.items()
             }
         else:
             name, seconds = parts.new_name(), self._seconds(task)
             held = {
                 table: dict.fromkeys(own, np.array(task.drops))
-                for table, own in sample.part.held.items()
+                for table, own in sample.part.results.items()
             }
         share = len(next(iter(held["drops"].values()))) / _SAMPLE_DROPS
         files = {
             table: self._bytes[table][: int(share * len(content))]
             for table, content in sample.files.items()
         }
-        part = replace(sample.part, name=name, held=held, size=sum(map(len, files.values())))
+        part = replace(sample.part, name=name, results=held, size=sum(map(len, files.values())))
         if isinstance(task, Merge):  # the store checks a merged part before its sources go
             sums = {table: self._checksum(table, len(content)) for table, content in files.items()}
             part = replace(part, drops_checksum=sums.pop("drops"))
@@ -173,10 +173,10 @@ def _simulate(cores: int, save_pilots: bool) -> _Throughput:
         writer = Writer(Folder(Path(folder, "sample")), print)
         writer.begin(context.provenance, [])
         writer.folder.write_drafts(sample.encoded)
-        writer.file([sample.encoded])
+        writer.publish([sample.encoded])
         started = time.perf_counter()
         Merge.of(
-            writer.folder, [(sample.encoded.part, sample.encoded.part.held)]
+            writer.folder, [(sample.encoded.part, sample.encoded.part.results)]
         ).with_contents().run()
         pool = _SimulatedPool(
             cores, sample, sample.encoded.part.size / (time.perf_counter() - started)

@@ -113,7 +113,7 @@ def _dotted_keys(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any
 def _swept_values(key: str, value: Any) -> list[Any]:
     """Return the values that a key sweeps. A key whose value is a list needs a list of lists."""
     value = _plain(key, value)
-    takes_list = key.endswith(WATCH) or keys.kind(key) is tuple
+    takes_list = key.endswith(WATCH) or keys.value_type(key) is tuple
     if not isinstance(value, list) or (takes_list and not (value and isinstance(value[0], list))):
         return [value]
     return value

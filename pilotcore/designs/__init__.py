@@ -26,7 +26,7 @@ _NAMES = (
 )
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
 BASELINE = "orthogonal"
-PAPERS = "successive"  # the source paper's own design
+SOURCE_PAPER_DESIGN = "successive"  # the source paper's own design
 # Where `BASELINE` was not run, the baseline is the first of these designs that was.
 PLAINEST_FIRST = (
     "random_assignment",

@@ -66,7 +66,7 @@ class Settings(DesignOptions):
             raise UnfitError(f"the file holds over {_MOST_SYMBOLS:,} symbols: split it by seeds")
         numbered = math.prod(arrays["drop"].shape) if "drop" in arrays else 0
         form, values, has_drops = read_form(
-            np.asarray(arrays[name].read()), is_matlab(file), wanted, drops.listed, numbered
+            np.asarray(arrays[name].read()), is_matlab(file), wanted, drops.users_listed, numbered
         )
         # Gains [bs, user, drop] can have the shape of pilots [symbol, user, drop].
         if form != BY_CELL and name != self.variable and len(candidates) > 1:

@@ -36,7 +36,7 @@ class Drops(NamedTuple):
     settings: Mapping[str, Any]  # all that decides their gains, by key
     network: Callable[[int], Network]  # by the drop's number
     # A file lists a drop's users in its own order, with those that the network leaves out.
-    listed: Indices  # how many users it lists, for each of the gains file's drops
+    users_listed: Indices  # how many users the gains file has in each of its drops
     places: Callable[[int], Indices]  # where a drop's users stand in that list
     order: bytes = b""  # changes whenever the gains file lists the same users in another order
 

@@ -42,7 +42,7 @@ def _nearness(network: Network) -> Real:
         heard = np.zeros((network.cells, network.cells))
         np.add.at(heard, network.cell_of, network.other_link_snr.T)
         return np.asarray(heard + heard.T)
-    distances = np.abs(geometry.ways(sites, sites, network.periods_km))
+    distances = np.abs(geometry.displacements(sites, sites, network.periods_km))
     np.fill_diagonal(distances, np.inf)
     distances = np.maximum(distances, 1e-9)
     return np.asarray((distances.min() / distances) ** _EXPONENT)

@@ -56,7 +56,7 @@ def wrap(shape: str, cells: int) -> Torus:
     return Torus((1, slant), periods, _gathered(column + row * slant, periods, slant))
 
 
-def ways(sites: Complex, points: Complex, periods: Basis) -> Complex:
+def displacements(sites: Complex, points: Complex, periods: Basis) -> Complex:
     """Return the vector from every BS to the nearest wrapped copy of each point: [bs, ...]."""
     return -fold(np.subtract.outer(sites, points), periods)
 

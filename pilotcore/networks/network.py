@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pilotcore.arrays import Complex, Indices, Mask, Real
 from pilotcore.networks import fading
-from pilotcore.networks.geometry import Basis, ways
+from pilotcore.networks.geometry import Basis, displacements
 from pilotcore.parameters import ANTENNAS, ELEVATION_SPREAD_DEG, SPREAD_DEG
 
 VERTICAL_RAD = 1.6  # π/2, however it was rounded
@@ -239,7 +239,7 @@ class Network:
         """Return the distances [start, end], wrapped if the network wraps around."""
         if self.periods_km is None:
             return np.abs(np.subtract.outer(starts, ends))
-        return np.abs(ways(starts, ends, self.periods_km))
+        return np.abs(displacements(starts, ends, self.periods_km))
 
     @cached_property
     def snr(self) -> Real:

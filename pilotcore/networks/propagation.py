@@ -141,14 +141,14 @@ def draw(
         offsets = torus.draw_offsets(count, model.min_distance_km / model.cell_km, generator)
         nearest = generator.integers(cells, size=count) if homes is None else homes
         layout = _Layout(model.cell_km, torus.sites, torus.sites[nearest] + offsets, torus.periods)
-    to_users = geometry.ways(layout.sites, layout.users, layout.periods)
+    to_users = geometry.displacements(layout.sites, layout.users, layout.periods)
     ground_km, height_km = np.abs(to_users) * layout.unit_km, model.height_km if cell_free else 0
     distance_km = np.hypot(ground_km, height_km)
     median_db = path_gain_db(distance_km, model)
     shadowing = Shadowing(median_db, _deviation_db(distance_km, model), generator)
     must_be_strongest = homes if model.association == "strongest" and model.shadowing_db else None
     if model.decorrelation_km:
-        between_users = geometry.ways(layout.users, layout.users, layout.periods)
+        between_users = geometry.displacements(layout.users, layout.users, layout.periods)
         apart_km = np.abs(between_users) * layout.unit_km
         gain_db = shadowing.correlated(2 ** (-apart_km / model.decorrelation_km), must_be_strongest)
     else:

@@ -20,7 +20,7 @@ from pipeline.study.keys import (
     REVISION,
     SYSTEM,
     as_column,
-    kind,
+    value_type,
 )
 from pipeline.study.revision import Revision
 from pipeline.study.settings import POINT_KEYS
@@ -138,7 +138,7 @@ def describe(row: Mapping[Any, Any], keys: Iterable[str]) -> str:
     """Write a row's values of these keys as they would be typed: `tau=10 M=100`."""
     values = {key: text(row[key]) for key in keys if pd.notna(row[key])}
     return " ".join(
-        f"{key}={'[]' if kind(key) is tuple and not value else value}"
+        f"{key}={'[]' if value_type(key) is tuple and not value else value}"
         for key, value in values.items()
     )
 

@@ -286,7 +286,7 @@ def _as_stored(key: str, wanted: Any) -> list[Any]:
     if key not in keys.RULES:
         return values
     rule = keys.RULES[key]
-    if keys.kind(key) is tuple:  # the filter is one list, or several
+    if keys.value_type(key) is tuple:  # the filter is one list, or several
         lists = [values, *(as_list(value) for value in values)]
         values = [value for value in values if value is None or isinstance(value, str)]
         for items in lists:

@@ -81,7 +81,7 @@ def value_name(key: str, row: Row) -> str:
     """Name a row's value where its key is named already, as on an axis: `MR`, `10`."""
     if words := _value_words(key, row):
         return words[0]
-    if keys.kind(key) is tuple and not row[key]:
+    if keys.value_type(key) is tuple and not row[key]:
         return "none"
     return _option_words(labels.text(row[key])) if key in keys.DESIGN else labels.text(row[key])
 
@@ -260,7 +260,7 @@ def _values(rows: pd.DataFrame, key: str) -> str:
     """List a key's values. Many numbers are given as a range."""
     values = rows[key].unique()
     values = values[pd.notna(values)]
-    if keys.kind(key) is tuple:
+    if keys.value_type(key) is tuple:
         return listed(value or "none" for value in sorted(values))
     if not pd.api.types.is_numeric_dtype(rows[key]):
         return listed(values)

@@ -92,7 +92,7 @@ def _readings(key: str, text: str) -> list[Any]:
         values.append(int(text) if text.lstrip("-").isdecimal() else float(text))
     if key.startswith(CUSTOM + "."):
         return [text, *values]
-    is_number = key == "drop" or keys.kind(key) in (int, float, bool)
+    is_number = key == "drop" or keys.value_type(key) in (int, float, bool)
     if is_number:
         return values
     return [None if text == "null" else text]

@@ -13,7 +13,7 @@ from typing import IO, cast
 from pilotcore.kernels import cache
 from pipeline.driver.pools import LAUNCHER, private
 from pipeline.study.settings import Config
-from pipeline.worker.warming import link_kernels, warm_design, warm_link
+from pipeline.worker.warming import scoring_kernels, warm_design, warm_scoring
 
 
 @contextmanager
@@ -26,7 +26,7 @@ def ahead(configs: Iterable[Config]) -> Iterator[None]:
     for config in configs:
         if config.design.options and config.design.options.is_compiled:
             jobs.setdefault(config.design.name, (config, True))
-        kernels = link_kernels(config)
+        kernels = scoring_kernels(config)
         if any(kernels):
             jobs.setdefault("link-{:d}{:d}{:d}".format(*kernels), (config, False))
     folder = next(cache.folders(), None) if jobs else None
@@ -53,5 +53,5 @@ def main() -> None:
     threading.Thread(target=private.end_with_parent, daemon=True).start()
 
     mark, config, for_design = pickle.load(sys.stdin.buffer)
-    (warm_design if for_design else warm_link)(config)
+    (warm_design if for_design else warm_scoring)(config)
     Path(mark).touch()

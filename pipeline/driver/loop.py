@@ -173,11 +173,11 @@ class Loop:
         )
         new = [encoded for written, encoded, merge in done if not (merge or written.exception())]
         if new:
-            self.writer.file(new)
+            self.writer.publish(new)
             self.tally.computed += sum(map(_count_results, new))
         for written, encoded, merge in done:
             if merge and not written.exception():
-                self.writer.file_merged(merge, encoded.part)
+                self.writer.publish_merged(merge, encoded.part)
         with writing(self.writer.folder.root):
             for written, _, merge in done:
                 if not merge:  # a merge can wait for room
@@ -198,4 +198,4 @@ class Loop:
 
 
 def _count_results(encoded: Encoded) -> int:
-    return sum(map(len, encoded.part.held["drops"].values()))
+    return sum(map(len, encoded.part.results["drops"].values()))

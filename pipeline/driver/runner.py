@@ -74,7 +74,7 @@ def run(
         pools.hand_over(context)
         meanwhile()
         stack.enter_context(interrupts.deferred())
-        writer.given_up = lambda: interrupts.happened
+        writer.is_interrupted = lambda: interrupts.happened
         if not missing:
             writer.begin(facts, requests)
             writer.merge_here()

@@ -51,7 +51,7 @@ def drop_map(
         raise NothingToPlotError(f"drop {drop} is not stored: choose a drop that is")
     network = next(drops_of(view.results, config_id, [drop])).network
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
-    ways = geometry.ways(stations, users, network.periods_km or (1, 1j))
+    to_users = geometry.displacements(stations, users, network.periods_km or (1, 1j))
     to_own_bs = strongest(network, 1)
     others = _serving(view.results, config_id, drop, network) & ~to_own_bs
     links = [to_own_bs, others] if others.any() else [to_own_bs]
@@ -78,7 +78,7 @@ def drop_map(
             stations.real, stations.imag, size, "black", marker="^", linewidths=0, zorder=2
         )
         for order, (mask, look) in enumerate(zip(links, list(_LEGEND.values())[2:], strict=False)):
-            ends = np.array([np.broadcast_to(users, mask.shape)[mask], (users - ways)[mask]]).T
+            ends = np.array([np.broadcast_to(users, mask.shape)[mask], (users - to_users)[mask]]).T
             lines = list(np.stack([ends.real, ends.imag], axis=-1))
             panel.add_collection(LineCollection(lines, zorder=1 - order / 2, **look), autolim=False)
         panel.set(xlabel="$x$ (km)", ylabel="$y$ (km)", title=style.plain(title))

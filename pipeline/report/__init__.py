@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jinja2
 
-from pilotcore.designs import PAPERS
+from pilotcore.designs import SOURCE_PAPER_DESIGN
 from pipeline.analysis import wording
 from pipeline.errors import RunError
 from pipeline.messages import say
@@ -68,7 +68,7 @@ def write_report(view: View, db: bool) -> Path:
         page = _TEMPLATES.get_template("page.html").render(
             view=view,
             model=wording.model(view.settings, view.renamed),
-            has_papers=PAPERS in set(view.configs["design"]),
+            has_source_paper_design=SOURCE_PAPER_DESIGN in set(view.configs["design"]),
             missing=int(view.summary.drop_duplicates("config_id")["missing"].sum()),
             pictures=[_draw(view, root / "figures", *entry) for entry in figures(view, db)],
             tables={name: table for name, table in tables.items() if table.rows},

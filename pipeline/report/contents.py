@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pilotcore.designs import PAPERS
+from pilotcore.designs import SOURCE_PAPER_DESIGN
 from pipeline.analysis import comparison, labels, wording
 from pipeline.analysis.results import Location
 from pipeline.analysis.summary import summarize_results
@@ -47,7 +47,7 @@ def tables(view: View) -> dict[str, Table]:
     by_name = {"answer": answers.best_designs(view), "best-tau": answers.best_lengths(view)}
     with suppress(NothingToPlotError):
         by_name |= {"mean-se": _scores(view, "se"), "likely-se": _scores(view, "se_p5")}
-        if PAPERS in set(view.configs["design"]):
+        if SOURCE_PAPER_DESIGN in set(view.configs["design"]):
             by_name["table1"] = _papers_table(view)
     by_name |= {
         "results": _results(view),

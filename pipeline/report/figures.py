@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from pilotcore.designs import PAPERS
+from pilotcore.designs import SOURCE_PAPER_DESIGN
 from pipeline import plots
 from pipeline.analysis import labels, wording
 from pipeline.analysis.terms import CHOICES
@@ -28,7 +28,7 @@ def figures(view: View, db: bool) -> Iterator[Entry]:
         plot = partial(plots.gains, lines=[key for key in lines if key != view.improvement_key()])
         yield "gains", f"Improvement over {view.baseline_name}", plot
     yield from _against_keys(view, lines, db)
-    if PAPERS in set(view.configs["design"]):
+    if SOURCE_PAPER_DESIGN in set(view.configs["design"]):
         for name, title, number, plot in (
             ("nmse-cdf", "NMSE of a cell", "1", partial(plots.nmse_cdf, db=db)),
             ("symbol-power-cdf", "Symbol power", "2a", partial(plots.symbol_power_cdf)),

@@ -174,7 +174,7 @@ class Catalog:
         while untried := [part for part in self.newest_first() if part.name not in tried]:
             for part in untried:
                 tried.add(part.name)
-                if wanted_here := remaining.among(part.held[parts.counted(table)]):
+                if wanted_here := remaining.among(part.results[parts.counted(table)]):
                     try:
                         yield from read_retrying(
                             part, table, self.folder.file(table, part.name), names, wanted_here
@@ -191,7 +191,7 @@ class Catalog:
     def _count(self, part: Part) -> None:
         """Record a part's results as stored, and notice which of them are doubles."""
         self.parts[part.name] = part
-        for table, held in part.held.items():
+        for table, held in part.results.items():
             self.doubled.update(self.stored[table].among(held))
             self.stored[table].add(held)
 
@@ -224,7 +224,7 @@ class Catalog:
     def _nmse_by_config(self, name: str) -> dict[str, Real]:
         part, columns = self._as_stored[name], ["config_id", "drop", "nmse"]
         file = self.folder.file("drops", name)
-        rows = pa.concat_tables(read_retrying(part, "drops", file, columns, part.held["drops"]))
+        rows = pa.concat_tables(read_retrying(part, "drops", file, columns, part.results["drops"]))
         rows = rows.sort_by("drop")
         return {key: rows["nmse"].to_numpy()[where] for key, where, _ in parts.by_config(rows)}
 

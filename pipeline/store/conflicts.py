@@ -31,7 +31,9 @@ def agree(nmse: Real, other: Real) -> bool:
 def suspects(all_parts: Collection[Part], doubled: set[str]) -> set[str]:
     """Return the variants of users' designs that have doubles, or whose input files differ."""
     settings = (
-        part.settings[key] for part in all_parts for key in doubled.intersection(part.held["drops"])
+        part.settings[key]
+        for part in all_parts
+        for key in doubled.intersection(part.results["drops"])
     )
     with_doubles = {parts.variant_of(row) for row in settings if row.get(CUSTOM)}
     inputs = parts.inputs_of(all_parts)
@@ -70,9 +72,9 @@ def separate(all_parts: Collection[Part], variant: str, read_nmse: ReadNmse) -> 
 def _closeness(part: Part, other: Part, variant: str, read_nmse: ReadNmse) -> int | None:
     """Return how surely two parts hold the same version, from 0 to 4, or None if they do not."""
     overlaps = False
-    for stored_id in part.held["drops"].keys() & other.held["drops"].keys():
+    for stored_id in part.results["drops"].keys() & other.results["drops"].keys():
         if parts.variant_of(part.settings[stored_id]) == variant:
-            drops = part.held["drops"][stored_id], other.held["drops"][stored_id]
+            drops = part.results["drops"][stored_id], other.results["drops"][stored_id]
             shared, ours, theirs = np.intersect1d(*drops, assume_unique=True, return_indices=True)
             overlaps = overlaps or len(shared) > 0
             if len(shared) and not agree(
@@ -107,9 +109,9 @@ def _as_version(part: Part, variant: str, behaviour: str) -> Part:
     return replace(
         part,
         metadata=part.metadata | {"settings": settings, "inputs": inputs, "times": times},
-        held={
+        results={
             table: {new_ids.get(stored_id, stored_id): drops for stored_id, drops in held.items()}
-            for table, held in part.held.items()
+            for table, held in part.results.items()
         },
         renamed=part.renamed | new_ids,
     )

@@ -69,8 +69,10 @@ class Folder:
         return set(filter(parts.is_part, self.names("drops")))
 
     @contextmanager
-    def locked(self, say: Callable[[str], None], given_up: Callable[[], bool]) -> Iterator[None]:
-        """Hold the folder's lock, unless the file system has none or the user has `given_up`."""
+    def locked(
+        self, say: Callable[[str], None], is_interrupted: Callable[[], bool]
+    ) -> Iterator[None]:
+        """Hold the folder's lock, unless the file system has none or the user interrupts the wait."""
         from filelock import FileLock, Timeout
 
         # A soft lock would take any `.lock` that is left over for a command that still runs.
@@ -80,7 +82,7 @@ class Folder:
             try:
                 lock.acquire(timeout=0.1, poll_interval=0.005)
             except Timeout:
-                if given_up():
+                if is_interrupted():
                     break
                 if not has_told and time.monotonic() - started > _QUIET_SECONDS:
                     has_told = True

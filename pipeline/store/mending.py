@@ -35,7 +35,7 @@ def remove_doubles(catalog: Catalog, say: Callable[[str], None]) -> None:
     # Doubles can wait, if another command was quicker or the disk is full.
     with suppress(OSError):
         for part, keep in merging.without_doubles(catalog.parts.values()):
-            is_stale = part.renamed or merging.count(keep) < merging.count(part.held)
+            is_stale = part.renamed or merging.count(keep) < merging.count(part.results)
             if is_stale and catalog.can_rewrite(part):
                 old.append(part)
                 drafted += Merge.of(folder, [(part, keep)]).drafted_in(folder)

@@ -109,10 +109,10 @@ def without_doubles(group: Iterable[Part]) -> list[tuple[Part, dict[str, DropsBy
     """
     seen, found = {table: DropSets() for table in COUNTED}, []
     for part in sorted(group, key=lambda part: part.name, reverse=True):
-        unseen = {table: seen[table].among(part.held[table], inside=False) for table in COUNTED}
+        unseen = {table: seen[table].among(part.results[table], inside=False) for table in COUNTED}
         found.append((part, unseen))
         for table in COUNTED:
-            seen[table].add(part.held[table])
+            seen[table].add(part.results[table])
     return found[::-1]
 
 

@@ -58,7 +58,7 @@ class Part:
 
     name: str
     metadata: dict[str, Any]
-    held: dict[str, DropsByConfig]  # the results that it holds, for each table in COUNTED
+    results: dict[str, DropsByConfig]  # that it holds, for each table in COUNTED
     size: int  # bytes, in all its files
     columns: frozenset[str]  # of its `drops` file
     drops_checksum: int | None = None  # known only to the command that wrote it
@@ -288,7 +288,7 @@ def read(
 
     `columns` must include `config_id` and `drop`.
     """
-    held = part.held[counted(table)]
+    held = part.results[counted(table)]
     wants_all = all(
         len(wanted.get(config_id, ())) == len(drops) for config_id, drops in held.items()
     )

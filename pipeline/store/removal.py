@@ -28,12 +28,12 @@ def remove(writer: Writer, chosen: DropsByConfig, whole_configs: set[str]) -> Pa
 
     def share(part: Part, inside: bool) -> Merge:
         """Return a merge of a part's chosen results, or of its others if not `inside`."""
-        held = {table: matching.among(part.held[table], inside) for table in COUNTED}
+        held = {table: matching.among(part.results[table], inside) for table in COUNTED}
         return Merge.of(folder, [(part, held)])
 
     def holders() -> list[Part]:
         newest_first = catalog.newest_first()
-        return [part for part in newest_first if any(map(matching.among, part.held.values()))]
+        return [part for part in newest_first if any(map(matching.among, part.results.values()))]
 
     with writer.changing():
         mending.mend(catalog, say)

@@ -42,7 +42,7 @@ def _hold_all_of(successors: Sequence[Part], old: Sequence[Part]) -> bool:
     for table in COUNTED:
         kept = DropSets()
         for part in successors:
-            kept.add(part.held[table])
-        if any(kept.among(part.held[table], inside=False) for part in old):
+            kept.add(part.results[table])
+        if any(kept.among(part.results[table], inside=False) for part in old):
             return False
     return True

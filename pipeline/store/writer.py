@@ -24,7 +24,7 @@ class Writer:
 
     def __init__(self, folder: Folder, say: Callable[[str], None]) -> None:
         self.folder, self._say = folder, say
-        self.given_up: Callable[[], bool] = lambda: False  # whether the user has interrupted
+        self.is_interrupted: Callable[[], bool] = lambda: False
         self._check_is_writable()
         self.catalog = Catalog(folder, say)
         self._check_for_strays()
@@ -43,7 +43,7 @@ class Writer:
         """Hold the folder's lock, with the catalog up to date."""
         with writing(self.folder.root):
             self.folder.root.mkdir(parents=True, exist_ok=True)
-            with self.folder.locked(self._say, self.given_up):
+            with self.folder.locked(self._say, self.is_interrupted):
                 self.catalog.refresh()
                 yield
 
@@ -67,19 +67,19 @@ class Writer:
             mending.remove_doubles(self.catalog, self._say)
             ledgers.record_pending(self.catalog, requests)
 
-    def file(self, drafted: Iterable[Encoded]) -> None:
+    def publish(self, drafted: Iterable[Encoded]) -> None:
         """Publish parts whose drafts are written. `finish` removes rows that are then doubles."""
         with self.changing():
             for encoded in drafted:
                 if self.folder.publish(encoded.part.name, encoded.part.tables):
                     self.catalog.add(encoded.part)
                 else:
-                    self._file_again(encoded)
+                    self._publish_again(encoded)
             if self.catalog.doubled:  # they may differ, which must be known before any merge
                 self.catalog.refresh()
 
     def due_merges(self, at_rest: bool) -> list[Merge]:
-        """Return the merges to run now. Hand each to `file_merged` or to `abandon` afterwards."""
+        """Return the merges to run now. Hand each to `publish_merged` or to `abandon` afterwards."""
         if self.catalog.renamed:  # a merge would hide which run the rows came from
             return []
         free = [part for name, part in self.catalog.parts.items() if name not in self._merging]
@@ -87,7 +87,7 @@ class Writer:
         self._merging.update(part.name for group in groups for part in group)
         return [Merge.of(self.folder, merging.without_doubles(group)) for group in groups]
 
-    def file_merged(self, merge: Merge, merged: Part) -> None:
+    def publish_merged(self, merge: Merge, merged: Part) -> None:
         """Put a merged part in place of its sources.
 
         If a source has gone, the merge is discarded, since the user may have removed those rows.
@@ -107,22 +107,22 @@ class Writer:
 
     def merge_here(self) -> None:
         """Run all merges that are due, in this process."""
-        while not self.given_up() and (merges := self.due_merges(at_rest=True)):
+        while not self.is_interrupted() and (merges := self.due_merges(at_rest=True)):
             count = sum(len(merge.sources) for merge in merges)
             if count > compaction.SMALL_WHILE_RUNNING:
                 self._say(f"Merging {count:,} small parts. This happens once.")
-            for merge in takewhile(lambda _: not self.given_up(), merges):
+            for merge in takewhile(lambda _: not self.is_interrupted(), merges):
                 # Merging can wait, for room on the disk or for a run that mends the damage.
                 with suppress(OSError, DamagedFileError):
-                    self.file_merged(merge, merge.run().part)
+                    self.publish_merged(merge, merge.run().part)
 
-    def _file_again(self, encoded: Encoded) -> None:
+    def _publish_again(self, encoded: Encoded) -> None:
         """Write a part anew if its drafts were deleted as stale, as after a long suspension."""
         part = replace(encoded.part, name=parts.new_name())
         self.folder.discard_drafts(encoded.part.name)
         self.catalog.refresh()  # without a lock, another command may have filed and merged it
         stored = self.catalog.stored
-        if any(stored[table].among(part.held[table], inside=False) for table in COUNTED):
+        if any(stored[table].among(part.results[table], inside=False) for table in COUNTED):
             self.folder.write_drafts(Encoded(part, encoded.files))
             if not self.folder.publish(part.name, part.tables):
                 raise OSError("new files vanish after they are written")

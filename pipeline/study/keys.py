@@ -65,7 +65,9 @@ DESIGN = {
 # How much is computed. None of these changes a row.
 EXTENT = {
     "drops": Rule(200, "drops at each point; by default, all of a gains file's", (1, MAX_DROPS)),
-    "designs": Rule((designs.BASELINE, designs.PAPERS), "the pilot designs to compare"),
+    "designs": Rule(
+        (designs.BASELINE, designs.SOURCE_PAPER_DESIGN), "the pilot designs to compare"
+    ),
     "save_pilots": Rule(True, "`false` leaves the pilots out of the results"),
 }
 # One value of these serves a whole command.
@@ -123,7 +125,7 @@ def keys_by_topic() -> dict[str, list[str]]:
     return grouped
 
 
-def kind(key: str) -> type | None:
+def value_type(key: str) -> type | None:
     """Return the type of a key's values, or None for an unknown key."""
     return type(RULES[key].default) if key in RULES else None
 
@@ -135,7 +137,7 @@ def as_column(value: Any) -> Any:
 
 def from_column(key: str, value: Any) -> Any:
     """Return a column's value as its key takes it."""
-    if kind(key) is tuple and isinstance(value, str):
+    if value_type(key) is tuple and isinstance(value, str):
         return tuple(map(RULES[key].items, filter(None, value.split(","))))
     return value
 

@@ -33,7 +33,7 @@ def simulated(sweep: list[dict[str, Any]], configs: list[Config]) -> str:
         if values and (key in main or values != {keys.as_column(rule.initial)}):
             texts = ["null"] if rule.optional and None in found else []
             texts += [
-                f"[{value}]" if keys.kind(key) is tuple else as_typed(value)
+                f"[{value}]" if keys.value_type(key) is tuple else as_typed(value)
                 for value in sorted(values)
             ]
             shown = texts if len(texts) <= 4 else [texts[0], "...", texts[-1]]

@@ -19,7 +19,7 @@ from pipeline.worker.activity import Activity
 from pipeline.worker.designing import design_drop, seeds_of
 from pipeline.worker.rows import score
 from pipeline.worker.tasks import Batch, Context, Designed, Failure, Outcome, Work, name_of
-from pipeline.worker.warming import warm_design, warm_link
+from pipeline.worker.warming import warm_design, warm_scoring
 
 COMPILING = "Compiling"  # the start of an activity's name
 _SCORING_BYTES = 16 * 2**20  # drops are scored in chunks that stay in the processor's cache
@@ -37,7 +37,7 @@ def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activi
         with announced_to(lambda _: activity.begin(message, is_long=True)):
             for work in batch.work:
                 warm_design(work.config)
-                warm_link(work.config)
+                warm_scoring(work.config)
     except Exception as error:
         return Outcome(fatal=f"{type(error).__name__}: {first_line(error)}")
     outcome.seconds["loading"] = time.perf_counter() - started

@@ -25,12 +25,12 @@ def warm_design(config: Config) -> None:
         _design_toy(config.design.name, options)
 
 
-def warm_link(config: Config) -> None:
+def warm_scoring(config: Config) -> None:
     """Load or compile the kernels that a config's processing needs."""
-    _score_toy(*link_kernels(config))
+    _score_toy(*scoring_kernels(config))
 
 
-def link_kernels(config: Config) -> tuple[bool, bool, bool]:
+def scoring_kernels(config: Config) -> tuple[bool, bool, bool]:
     """Return whether scoring needs the kernels for scattering, MMSE, and centralised MMSE."""
     link = config.link
     is_small = is_small_array(link.antennas, config.design.pilot_length)

@@ -113,7 +113,7 @@ def test_what_cannot_be_told_is_computed_again(command, designed, capsys):
     for _ in range(2):
         pipeline.run(*SMALL, designs=[lambda *arguments: lock and flat(*arguments)])
     assert len(designed) == 8
-    assert "uses a lock, in which a change cannot be told" in capsys.readouterr().err
+    assert "uses a lock, in which a change cannot be detected" in capsys.readouterr().err
 
 
 def test_in_this_process_it_prints_stores_on_an_interrupt_and_leaves_all_as_it_was(command, capsys):

@@ -154,7 +154,9 @@ def test_reuse_keeps_neighbours_apart(shape, cells, groups):
     assert np.array_equal(assignment, 2 * group[:, None] + [0, 1])
     assert (np.bincount(group) == cells // groups).all()
     torus = geometry.wrap(shape, cells)
-    neighbours = np.isclose(np.abs(geometry.ways(torus.sites, torus.sites, torus.periods)), 1)
+    neighbours = np.isclose(
+        np.abs(geometry.displacements(torus.sites, torus.sites, torus.periods)), 1
+    )
     assert not (neighbours & (group[:, None] == group)).any()
 
 

@@ -13,7 +13,7 @@ SHAPES = ["square", "hex"]
 
 
 def distances(torus, points):
-    return np.abs(geometry.ways(torus.sites, points, torus.periods))
+    return np.abs(geometry.displacements(torus.sites, points, torus.periods))
 
 
 def nearest_copy(differences, periods):

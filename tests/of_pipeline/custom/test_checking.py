@@ -150,13 +150,13 @@ def test_two_commands_at_once_that_disagree_keep_their_rows_apart(command, monke
     monkeypatch.setenv("LEVEL", "1")
     command(*UNCHECKED, "out=other", "drops=2")
     monkeypatch.setenv("LEVEL", "5")
-    file = Writer.file
+    file = Writer.publish
 
     def after_the_other(self, drafted):
         shutil.copytree("other", "results", dirs_exist_ok=True)
         file(self, drafted)
 
-    monkeypatch.setattr(Writer, "file", after_the_other)
+    monkeypatch.setattr(Writer, "publish", after_the_other)
     assert "separate versions" in command(*UNCHECKED, "drops=7").err
     assert sorted(pd.read_parquet("results/drops").groupby("config_id").size()) == [2, 7]
 

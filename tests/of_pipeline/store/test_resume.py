@@ -96,7 +96,7 @@ def test_a_failed_drop_is_reported_and_tried_again(command, designed):
     del designed.fails
     assert "drop 2 of successive at tau=2: ArithmeticError: no luck" in finished.err
     for printed in (finished.out, command("summary").out):
-        assert "successive: 3 stored, 1 missing" in printed
+        assert "successive is missing 1 of its 4 drops" in printed
     assert "7 reused" in command("run", *SMALL, "network=hex", "noise_dbm=-90.5").err
     assert "missing" not in command("summary").out
     alone = finished.err.split("to reproduce: python -m pipeline")[1].splitlines()[0]
@@ -107,7 +107,7 @@ def test_a_failed_drop_is_reported_and_tried_again(command, designed):
 def test_a_run_in_which_everything_fails_stores_no_nan(command):
     hopeless = ("network.path_loss_db=0", "noise_dbm=-200", "tau=8", "designs=[successive]")
     finished = command("run", *SMALL, *hopeless, status=1)
-    assert "0 stored, 4 missing" in finished.out
+    assert "is missing 4 of its 4 drops" in finished.out
     assert table("results", "drops").empty
 
 

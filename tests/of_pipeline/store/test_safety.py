@@ -120,7 +120,7 @@ def test_a_merge_beside_a_removal_brings_nothing_back(command, monkeypatch):
     (merge,) = running.due_merges(at_rest=True)
     merged = merge.run().part
     command("remove", "results", "design=random", "--yes")
-    running.file_merged(merge, merged)
+    running.publish_merged(merge, merged)
     assert stored("results") == stored("results", design="orthogonal") == 4
 
 
@@ -173,12 +173,12 @@ def test_waiting_for_the_lock_is_said_and_can_be_interrupted(command, monkeypatc
     command(*TINY, "drops=1")
     locked = Folder.locked
 
-    def locked_until_said(folder, say, given_up):
+    def locked_until_said(folder, say, is_interrupted):
         def say_and_interrupt(message):
             say(message)
             os.kill(os.getpid(), signal.SIGINT)
 
-        return locked(folder, say_and_interrupt, given_up)
+        return locked(folder, say_and_interrupt, is_interrupted)
 
     monkeypatch.setattr(Folder, "locked", locked_until_said)
     with Path("results/.lock").open("w") as held:
@@ -270,20 +270,20 @@ def test_a_merge_whose_drafts_are_gone_keeps_its_sources(command, monkeypatch, l
         for name in lost:
             os.utime(drafts[name], (0, 0))
         suspended.folder.tidy()
-    suspended.file_merged(merge, merged)
+    suspended.publish_merged(merge, merged)
     assert stored("results") == 8
     assert len(parts()) == 4
 
 
 def test_new_rows_whose_drafts_are_gone_are_written_again(command, monkeypatch):
-    file = writer.Writer.file
+    file = writer.Writer.publish
 
     def after_a_long_pause(self, drafted):
         for draft in Path("results").glob("users/.part-*"):
             draft.unlink()
         file(self, drafted)
 
-    monkeypatch.setattr(writer.Writer, "file", after_a_long_pause)
+    monkeypatch.setattr(writer.Writer, "publish", after_a_long_pause)
     command(*TINY)
     assert stored("results") == 8
 
