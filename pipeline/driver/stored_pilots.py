@@ -67,9 +67,11 @@ class StoredPilots:
 
     def _read(self, holders: Mapping[str, Indices], window: range) -> dict[int, Designed]:
         """Read the designed pilots of a range of drops, each from the first config that has it."""
-        wanted, left = {}, np.arange(window.start, window.stop)
+        wanted, taken = {}, np.empty(0, np.intp)
         for config_id, drops in holders.items():
-            wanted[config_id], left = np.intersect1d(left, drops), np.setdiff1d(left, drops)
+            in_window = drops[(window.start <= drops) & (drops < window.stop)]
+            wanted[config_id] = np.setdiff1d(in_window, taken)
+            taken = np.union1d(taken, in_window)
 
         def rows(table: str, *columns: str) -> dict[int, dict[str, Any]]:
             pieces = self._catalog.scan(table, columns, wanted)
