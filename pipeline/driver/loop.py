@@ -1,4 +1,4 @@
-"""The driver's loop: batches and merges go out, and parts come back to be filed."""
+"""The driver's loop: batches and merges go out, and parts come back to be published."""
 
 import time
 from collections import defaultdict, deque
@@ -54,7 +54,7 @@ class Loop:
     interrupts: Interrupts
     tally: Tally
     on_failure: Callable[[Failure], None]
-    further_work: Callable[[], Scheduler | None] = lambda: None  # asked when all else is filed
+    further_work: Callable[[], Scheduler | None] = lambda: None  # asked when all else is done
 
     def __post_init__(self) -> None:
         self._drafts: deque[tuple[Future[None], Encoded, Merge | None]] = deque()

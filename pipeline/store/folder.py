@@ -72,7 +72,7 @@ class Folder:
     def locked(
         self, say: Callable[[str], None], is_interrupted: Callable[[], bool]
     ) -> Iterator[None]:
-        """Hold the folder's lock, unless the file system has none or the user interrupts the wait."""
+        """Hold the folder's lock, unless the file system has none or the user interrupts."""
         from filelock import FileLock, Timeout
 
         # A soft lock would take any `.lock` that is left over for a command that still runs.

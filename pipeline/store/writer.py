@@ -79,7 +79,7 @@ class Writer:
                 self.catalog.refresh()
 
     def due_merges(self, at_rest: bool) -> list[Merge]:
-        """Return the merges to run now. Hand each to `publish_merged` or to `abandon` afterwards."""
+        """Return the merges to run now. Each must then go to `publish_merged` or `abandon`."""
         if self.catalog.renamed:  # a merge would hide which run the rows came from
             return []
         free = [part for name, part in self.catalog.parts.items() if name not in self._merging]
@@ -120,7 +120,7 @@ class Writer:
         """Write a part anew if its drafts were deleted as stale, as after a long suspension."""
         part = replace(encoded.part, name=parts.new_name())
         self.folder.discard_drafts(encoded.part.name)
-        self.catalog.refresh()  # without a lock, another command may have filed and merged it
+        self.catalog.refresh()  # without a lock, another command may have published and merged it
         stored = self.catalog.stored
         if any(stored[table].among(part.results[table], inside=False) for table in COUNTED):
             self.folder.write_drafts(Encoded(part, encoded.files))

@@ -27,7 +27,7 @@ TINY = ("C=2", "N=2", "tau=2", "designs=[random]")
 OPERATIONS = [
     *((os, name) for name in ("replace", "unlink", "open", "fsync", "listdir", "mkdir")),
     *((Path, name) for name in ("write_bytes", "open")),
-    (parts, "_local"),
+    (parts, "_open_local"),
 ]
 
 

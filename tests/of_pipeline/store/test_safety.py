@@ -1,4 +1,4 @@
-"""Kills, full disks, copies, locks and other commands, while parts are filed, merged or removed."""
+"""Kills, full disks, copies, locks and other commands, while the store changes its parts."""
 
 import errno
 import fcntl
@@ -77,7 +77,7 @@ def stored(folder, **filters):
     return len(drops)
 
 
-def test_a_kill_while_filing_or_merging_loses_and_doubles_nothing(command, monkeypatch):
+def test_a_kill_while_publishing_or_merging_loses_and_doubles_nothing(command, monkeypatch):
     copies = copies_at_every_change(monkeypatch, lambda: command(*TINY))
     assert (len(copies), len(parts())) == (4 * 4 + 4 + 4 * 4, 1)
     counts = list(map(stored, copies))
@@ -128,7 +128,7 @@ def test_a_reader_follows_its_rows_into_a_merged_part(command, monkeypatch):
     with unmerged(monkeypatch):
         command(*TINY, "drops=6")
     results = Results("results")
-    pieces = results.scan("users", ["se"], results.configs.index)
+    pieces = results.scan_drops("users", ["se"], results.stored["drops"])
     first = next(pieces)
     command(*TINY, "drops=9")
     assert len(parts()) == 1
