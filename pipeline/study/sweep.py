@@ -10,7 +10,6 @@ import json
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import field, make_dataclass, replace
@@ -18,9 +17,8 @@ from decimal import Decimal
 from functools import cache
 from pathlib import Path
 from types import GenericAlias
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString, RangeSweep
@@ -37,7 +35,7 @@ from pipeline.custom import CUSTOM
 from pipeline.errors import InputError, first_line
 from pipeline.limits import MAX_POINTS
 from pipeline.study import keys
-from pipeline.study.config_files import GLOBAL_GROUPS, SHIPPED, USERS_OWN, search_path
+from pipeline.study.config_files import GLOBAL_GROUPS, Loader
 from pipeline.study.keys import RULES
 
 # `network` names a config group, so its own value needs a key inside the group's node.
@@ -53,8 +51,10 @@ _DELETED = object()  # the value of `~key`
 
 
 class _Setting(NamedTuple):
+    """One override, with its sweep expanded."""
+
     key: str
-    values: list[Any]  # that it sweeps
+    values: list[Any]
     text: str | None = None  # outside a sweep, this is its one value, commas and all
 
 
@@ -77,14 +77,14 @@ class Sweep:
         setup_globals()  # and this the resolvers, such as ${now:}
         OmegaConf.register_new_resolver("by_link", _by_link, replace=True)
         ConfigStore.instance().store("schema", _schema_class("Schema", _NODE_RULES))
-        self._loader = ConfigLoaderImpl(search_path(config_dir))
+        self._loader = Loader(config_dir)
         self._parser = OverridesParser.create(self._loader)
         # The files of a config group. The loader's own method copies all configs on each call.
         self.choices = cache(self._loader.repository.get_group_options)
         self._usual_choices = cache(lambda: self._load({}).hydra.runtime.choices)
         self._config_name, self._multirun = config_name, multirun
         self._preset: set[str] = set()  # keys that a shipped model or network sets
-        self._asked: set[str] = set()  # and those that an override or any other file sets
+        self._asked: set[str] = set()  # keys that an override or any other file sets
         from_python = itertools.starmap(_Setting, (values or {}).items())
         self._settings = self._checked([*map(self._parse, overrides), *from_python])
 
@@ -117,6 +117,7 @@ class Sweep:
             return OmegaConf.to_yaml(shown, resolve=resolve and choice == "job")
 
     def _parse(self, line: str) -> _Setting:
+        """Parse an override such as `tau=6,10`."""
         key, equals, text = line.lstrip("+").partition("=")
         # Hydra's grammar refuses accents, brackets and more in a bare value, and reads 007 as 7.
         if key in _TEXT_KEYS and equals and not re.match(r"['\"]|null$|choice\(.*\)$", text):
@@ -198,7 +199,7 @@ class Sweep:
                 continue
             self._asked |= typed
             if any(axis.key == "serving" and _DELETED not in axis.values for axis in axes):
-                # It replaces a file's `clusters`. A typed one comes later, and so stays.
+                # `serving` replaces a file's `clusters`. A typed `clusters` comes later, and stays.
                 axes = [_Setting("clusters", [RULES["clusters"].default]), *axes]
             yield config, axes
 
@@ -216,8 +217,12 @@ class Sweep:
                 if brought and brought != self._usual_choices().get(group):
                     typed = files[group] if group in GLOBAL_GROUPS else [files[group]]
                     files[group] = [brought, *typed]
-        config, models = self._load(files), files.get("model") or []
-        self._record_keys(files)
+        config, composed_files = self._loader.compose(self._config_name, _as_overrides(files))
+        for file in composed_files:
+            values = _flattened(file.content)
+            recorded = self._preset if file.is_preset else self._asked
+            recorded.update(keys.prefixed(file.package, values) if file.package else values)
+        models = files.get("model") or []
         # Hydra puts a later model's network beneath an earlier model, so set its keys again.
         for first in range(1, len(models)):
             later, plain = (
@@ -230,25 +235,7 @@ class Sweep:
         return config
 
     def _load(self, files: Mapping[str, Any]) -> DictConfig:
-        lines = _as_overrides(files)
-        with warnings.catch_warnings(action="ignore"):  # Hydra's advice on upgrading from 1.0
-            return self._loader.load_configuration(self._config_name, lines, RunMode.RUN, False)
-
-    def _record_keys(self, files: Mapping[str, Any]) -> None:
-        """Record which keys these files set, and the files that they bring."""
-        lines = _as_overrides(files)
-        with warnings.catch_warnings(action="ignore"):
-            listed = self._loader.compute_defaults_list(self._config_name, lines, RunMode.RUN)
-        for entry in listed.defaults:
-            path = str(entry.config_path)
-            if path == "schema" or path.startswith("hydra/"):  # slow to load, and they set no key
-                continue
-            file = self._loader.repository.load_config(path)
-            if file and file.provider in (SHIPPED, USERS_OWN):
-                is_preset = file.provider == SHIPPED and path.startswith(("model/", "network/"))
-                values = _flat(cast(DictConfig, file.config), resolve=False)
-                recorded = self._preset if is_preset else self._asked
-                recorded.update(keys.prefixed(entry.package, values) if entry.package else values)
+        return self._loader.compose(self._config_name, _as_overrides(files)).config
 
     def origins(self, refusal: str) -> list[str]:
         """Say which chosen file set each `key=value` that a refusal blames and nobody typed."""
@@ -334,6 +321,7 @@ def _swept(override: Override) -> list[Any]:
 
 
 def _first_point(config: DictConfig, axes: list[_Setting]) -> DictConfig:
+    """Return a copy of the config, with each swept key at its first value."""
     return _with_values(copy.deepcopy(config), axes, [axis.values[0] for axis in axes])
 
 
@@ -351,8 +339,12 @@ def _with_values(config: DictConfig, axes: list[_Setting], values: Sequence[Any]
 
 
 def _flat(config: DictConfig, resolve: bool) -> dict[str, Any]:
-    """Return a config's values by dotted key, with users' designs left as one dict."""
-    nested: Any = OmegaConf.to_container(config, resolve=resolve, throw_on_missing=resolve)
+    """Return a config's values by dotted key."""
+    return _flattened(OmegaConf.to_container(config, resolve=resolve, throw_on_missing=resolve))
+
+
+def _flattened(nested: Any) -> dict[str, Any]:
+    """Return the values of nested dicts by dotted key, with users' designs left as one dict."""
     flat: dict[str, Any] = {}
     for key, value in nested.items():
         is_section = isinstance(value, dict) and key != CUSTOM
@@ -361,6 +353,7 @@ def _flat(config: DictConfig, resolve: bool) -> dict[str, Any]:
 
 
 def _points(grids: list[tuple[DictConfig, list[_Setting]]]) -> Iterator[dict[str, Any]]:
+    """Yield the checked settings for every combination of each grid's values."""
     job = OmegaConf.create()
     for config, axes in grids:
         axes = [axis for axis in axes if not axis.key.startswith("hydra.")]
