@@ -21,7 +21,9 @@ install: .venv/installed
 run: install
 	$(BIN)/python -m pipeline run tau=6,10,16 -m $(ARGS)
 
+# The tests start many processes. Under PYTHONDONTWRITEBYTECODE each would compile the source anew.
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q pilotcore pipeline
 	$(BIN)/python -m pytest $(ARGS)
 
 lint: .venv/installed-dev

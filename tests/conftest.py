@@ -1,3 +1,5 @@
+import copy
+import gc
 import signal
 import sys
 import tempfile
@@ -8,7 +10,32 @@ from threadpoolctl import threadpool_limits
 
 from pipeline import cli
 from pipeline.driver.pools.choice import PoolChoice
+from pipeline.study.config_files import Loader
 from pipeline.worker import batch
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector all that was imported, as the command does."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shipped_configs_composed_once():
+    """Composing takes a quarter of a tiny command's time, and the shipped files never change."""
+    compose, known = Loader.compose, {}
+
+    def remembering(loader, config_name, overrides):
+        if loader.config_dir or "hydra.searchpath" in str(overrides):
+            return compose(loader, config_name, overrides)
+        key = (config_name, *overrides)
+        if key not in known:
+            known[key] = compose(loader, config_name, overrides)
+        return copy.deepcopy(known[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Loader, "compose", remembering)
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)
