@@ -11,6 +11,9 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
+# Dividing by less could overflow. Algorithm 1 does fade some pilots this far, in a long run.
+NEGLIGIBLE = 1e-300
+
 
 def adjoint(matrices: Complex) -> Complex:
     """Return the conjugate transpose Aᴴ, over the last two axes."""
@@ -28,6 +31,6 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> Complex:
 
 
 def ratio(numerator: Real, denominator: Real) -> Real:
-    """Return the quotient, and 0 wherever the denominator is not positive."""
+    """Return the quotient, and 0 wherever the denominator is negative, zero or `NEGLIGIBLE`."""
     out = np.zeros(np.broadcast_shapes(numerator.shape, denominator.shape))
-    return np.asarray(np.divide(numerator, denominator, out=out, where=denominator > 0))
+    return np.asarray(np.divide(numerator, denominator, out=out, where=denominator > NEGLIGIBLE))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Indices, Real, adjoint, ratio
+from pilotcore.arrays import NEGLIGIBLE, Complex, Indices, Real, adjoint, ratio
 
 # Wide enough that a pilot shared in single precision still counts as shared.
 _RANK_TOLERANCE = 1e-7
@@ -77,6 +77,7 @@ def pseudo_inverse(matrices: Complex) -> tuple[Complex, Complex, Indices]:
     Columns are scaled to one length first, or a weak user would be taken for rounding.
     """
     lengths = np.linalg.norm(matrices, axis=-2, keepdims=True)
+    lengths *= lengths**2 > NEGLIGIBLE  # the energy of such a column's inverse would overflow
     scale = ratio(np.ones(1), lengths)
     basis, values, right = np.linalg.svd(matrices * scale, full_matrices=False)
     kept = values > _RANK_TOLERANCE

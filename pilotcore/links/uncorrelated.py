@@ -10,7 +10,15 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real, adjoint, complex_normal, ratio, squared_magnitude
+from pilotcore.arrays import (
+    NEGLIGIBLE,
+    Complex,
+    Real,
+    adjoint,
+    complex_normal,
+    ratio,
+    squared_magnitude,
+)
 from pilotcore.links.link import Link
 from pilotcore.links.moments import Drawn, Moments
 from pilotcore.links.receivers import pseudo_inverse
@@ -99,7 +107,7 @@ class Uncorrelated:
         mean = adjoint(directions) * scale @ self._inverse @ stations.pilots
         mean *= stations.snr[:, None, :]
         # Without a combiner the downlink has nothing to send along.
-        variance = variance[:, None, :] * (energies > 0)
+        variance = variance[:, None, :] * (energies > NEGLIGIBLE)
         return Moments(mean, variance, link.antennas * energies[..., 0])
 
     def draws(self, at: int, link: Link, seed: Sequence[int], count: int) -> Iterator[Drawn]:

@@ -96,6 +96,30 @@ def test_a_silent_or_unheard_user_scores_one_and_zero(estimator):
     assert np.diag(pilotcore.uplink_se(network, pilots, estimator=estimator)).tolist() == [0, 0]
 
 
+@pytest.mark.parametrize("spread_deg", [None, 10])
+@pytest.mark.parametrize("score", [pilotcore.uplink_se, pilotcore.downlink_se])
+@pytest.mark.parametrize(
+    "processing",
+    [
+        {"receiver": "mr"},
+        {"receiver": "zf"},
+        {"receiver": "mmse", "power_control": "max_min"},
+        {"receiver": "rzf", "serving": 2},
+        {"receiver": "mmse", "serving": 2, "operation": "centralised"},
+    ],
+    ids=str,
+)
+def test_a_pilot_may_fade_until_its_energy_underflows(spread_deg, score, processing):
+    """Algorithm 1 does this to the users that it gives up, within 1,000 iterations."""
+    network = pilotcore.draw_network(3, 2, rng=0, spread_deg=spread_deg)
+    loud = 8 * complex_normal(np.random.default_rng(0), 3, 3, 2)
+    for exponent in range(146, 164, 2):
+        pilots = loud.copy()
+        pilots[0, :, 0] *= 10.0**-exponent
+        se = score(network, pilots, 8, realizations=2, **processing)
+        assert se[0, 0] < 1e-200 < se[1:].min() <= se.max() < np.inf
+
+
 def test_a_very_strong_users_nmse_keeps_its_digits():
     nmse = pilotcore.nmse(Network(np.full((1, 1, 1), 1e14), 1.0), np.ones((1, 1, 1)))
     assert nmse.item() * 1e14 == pytest.approx(1, rel=1e-10)
