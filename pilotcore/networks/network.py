@@ -120,12 +120,13 @@ class Network:
             raise ValueError(f"cell must give each user's BS, from 0 to {len(links) - 1}")
         order, loads = homes.argsort(kind="stable"), np.bincount(homes, minlength=len(links))
         self = object.__new__(cls)  # `__init__` would need the padded arrays
+        # The stored revision of a user's design that captures a network depends on this order.
         vars(self).update(
             noise_mw=noise_mw,
             spread_deg=spread_deg,
-            elevation_spread_deg=elevation_spread_deg,
             bs_km=bs_km,
             periods_km=periods_km,
+            elevation_spread_deg=elevation_spread_deg,
         )
         present = np.arange(loads.max()) < loads[:, None]
         arrays = zip(_PADDED, (links, angle_rad, elevation_rad), strict=True)
