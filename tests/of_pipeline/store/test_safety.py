@@ -183,7 +183,12 @@ def test_waiting_for_the_lock_is_said_and_can_be_interrupted(command, monkeypatc
     monkeypatch.setattr(Folder, "locked", locked_until_said)
     with Path("results/.lock").open("w") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
-        assert "Waiting for another command" in command(*TINY, status=130).err
+        in_silence = threading.Timer(60, os.kill, (os.getpid(), signal.SIGINT))
+        in_silence.start()
+        try:
+            assert "Waiting for another command" in command(*TINY, status=130).err
+        finally:
+            in_silence.cancel()
 
 
 @pytest.mark.parametrize("files_that_fit", [10, 12, 13, 23])
