@@ -19,7 +19,7 @@ COHERENCE = Rule(200, "symbols in a coherence block, τ_c", (2, 1_000_000))
 SPREAD_DEG = Rule(10.0, "standard deviation of the scatterers' angles, degrees", (0.1, 180))
 ELEVATION_SPREAD_DEG = Rule(
     0.0,
-    "standard deviation of the scatterers' elevations, degrees; unset, all links are level",
+    "standard deviation of the scatterers' elevations, degrees; if unset, elevation is ignored",
     (0, 180),
     optional=True,
 )

@@ -29,7 +29,7 @@ class Link(Options):
     )
     capacity_bound: str = option(
         "uatf",
-        "use-and-then-forget or instantaneous SINR; `textbook` takes the latter where defined",
+        "use-and-then-forget or instantaneous; `textbook` is instantaneous where that is defined",
         choices=("uatf", "instantaneous", "textbook"),
     )
     realizations: int = option(

@@ -39,7 +39,10 @@ def main(arguments: list[str]) -> int:
         print_summary(Results(plan.out, plan.extent), {}, baseline, _pools_seeds(baseline))
     finally:
         if failed:
-            say(f"{failed:,} results failed. Run the same command again to retry them.")
+            say(
+                f"{failed:,} results failed. Fix the cause and run the same command again. To "
+                f"take a failed design out of the tables, use `{PROGRAM} remove`."
+            )
     return FAILED if failed else DONE
 
 

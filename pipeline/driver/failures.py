@@ -34,7 +34,7 @@ class Failures:
             if name not in self._wrong_designs:
                 self._wrong_designs.add(name)
                 self._show(failure)
-                say(f"  Wherever {name} returns this, its other drops are skipped as failed.")
+                say(f"  At such a point, the other drops of {name} are skipped as failed.")
             return
         self._causes[name, failure.cause] += 1
         repeats = self._causes[name, failure.cause]

@@ -21,8 +21,8 @@ from pipeline.limits import MAX_DROPS, MAX_FILE_BYTES, MAX_LINKS
 
 # The setting that needs each kind of angle, and how to do without that setting.
 _NEEDED_FOR = {
-    "angle": "Angles are needed for fading=scattering, but not for fading=uncorrelated",
-    "elevation": "Elevations are needed unless elevation_spread_deg=null",
+    "angle": "To do without angles, add fading=uncorrelated",
+    "elevation": "To do without elevations, add elevation_spread_deg=null",
 }
 
 

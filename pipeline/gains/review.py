@@ -38,7 +38,7 @@ def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> l
     facts = [
         _counted(cells, "BS"),
         f"{users} in each of {drops:,} drops" if drops > 1 else users,
-        f"loads of {_range_in_words(gains.loads)}",
+        f"{_range_in_words(gains.loads)} users per BS",
         _counted(int(is_heard.size - is_heard.sum()), "missing link"),
     ]
     if len(snr_db):
@@ -51,7 +51,7 @@ def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> l
     summary = f"Read {gains.path} as {gains.layout} of {_UNIT_WORDS[unit]}: {', '.join(facts)}."
     summary += f" Took {gains.taken}."
     if gains.passed_over:
-        summary += f" Passed over {'; '.join(gains.passed_over)}."
+        summary += f" Ignored {'; '.join(gains.passed_over)}."
     doubts = [*gains.doubts, *_unit_doubts(gains, unit, own_gain, snr_db), *_axis_doubts(gains)]
     return [summary, *(f"warning: {doubt}" for doubt in doubts)]
 

@@ -61,6 +61,8 @@ class PoolChoice:
                 if not self._interrupts.happened:
                     raise
             show(self._ray.waiting_for())
+        if self.on_cluster and self._ray.is_ready:
+            say(f"Joined the cluster at {self._address}. Usable CPUs: {self._ray.capacity.cpus:,}.")
         yield self._ray
 
     def processor_time(self) -> float:

@@ -108,6 +108,7 @@ def test_all_nodes_work_and_losing_some_changes_nothing(cluster, command, tmp_pa
     finished = finish(process)
     assert finished.status == 0, finished.err
     assert "ray" not in finished.err.lower(), finished.err
+    assert f"Joined the cluster at {cluster.address}. Usable CPUs: 2." in finished.err
     sources = {path for entry in log.iterdir() for path in entry.read_text().split()}
     assert all(path.startswith(cluster.environment["RAY_TMPDIR"]) for path in sources), sources
     for name in ("witness.py", "gains.npy"):

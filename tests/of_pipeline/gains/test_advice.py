@@ -348,12 +348,12 @@ def test_a_random_layout_gives_its_own_gains_or_a_question(seed):
 @pytest.mark.parametrize(
     ("name", "said"),
     [
-        ("total.csv", "AP1, AP2, AP3, .*the user from user. Passed over row 10 and 1 more"),
-        ("comment.csv", r"Passed over row 26 \(a comment\)"),
+        ("total.csv", "AP1, AP2, AP3, .*the user from user. Ignored row 10 and 1 more"),
+        ("comment.csv", r"Ignored row 26 \(a comment\)"),
         ("extremes.csv", r"\(a summary: Min, Max\)"),
-        ("titled.csv", "Passed over .*AP1 survey"),
-        ("trace.txt", "the bs from CellId.*Passed over BwpId"),
-        ("struct.mat", r"Took sim\.beta\. Passed over sim\.K, APpos"),
+        ("titled.csv", "Ignored .*AP1 survey"),
+        ("trace.txt", "the bs from CellId.*Ignored BwpId"),
+        ("struct.mat", r"Took sim\.beta\. Ignored sim\.K, APpos"),
     ],
 )
 def test_it_says_what_it_took_and_passed_over(name, said):

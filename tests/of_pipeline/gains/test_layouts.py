@@ -51,7 +51,7 @@ def assert_is_the_network():
 def test_the_five_layouts(run, name):
     said = run(DATA / "layouts" / name, LAYOUTS[name])
     assert "3 BSs, 7 users" in said
-    assert "loads of 1 to 4" in said
+    assert "1 to 4 users per BS" in said
     assert "own BS of 11 to 26 dB" in said
     assert "warning" not in said
     assert_is_the_network()
