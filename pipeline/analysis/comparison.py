@@ -126,12 +126,13 @@ class Comparison:
         return keys, labels.leading_keys(self.summary, labels.choices_first(keys), CHOICES)
 
     def _remark(self, records: list[dict[Any, Any]], is_one_of_several: bool) -> str:
-        """Name a block's baseline if several fit, and say if the comparison is unpaired."""
+        """Name a block's baseline unless it is the usual one, and say if they are unpaired."""
         row = next((row for row in records if row["baseline_id"]), None)
         if row is None:
-            return "no baseline" if self._parsed_baseline.point_keys else ""
+            return "no baseline" if self.baseline else ""
         if not self._parsed_baseline.point_keys:
-            return f"over {self._variant_names[row['baseline_id']]}" if is_one_of_several else ""
+            is_usual = self.baseline == BASELINE and not is_one_of_several
+            return "" if is_usual else f"over {self._variant_names[row['baseline_id']]}"
         facts, configs = [], self.results.configs
         baselines = self.summary["baseline_id"][self.summary["config_id"] == row["config_id"]]
         keys = self._parsed_baseline.also_differing(pd.DataFrame(records), configs)
@@ -275,13 +276,18 @@ def nmse_cell(value: float, half_width: float = math.nan) -> str:
     return f"{value:.1e}" + ("" if math.isnan(half_width) else f" ±{half_width:.0e}")
 
 
+def se_cell(value: float, half_width: float) -> str:
+    """Format an SE and its interval, with a third decimal if the interval would read 0.00."""
+    return with_interval(value, half_width, ".3f" if 0 < half_width < 0.005 else ".2f")
+
+
 def _design_cells(row: dict[Any, Any]) -> tuple[str, ...]:
     """Format a row of the summary as the cells under HEADER."""
     return (
         row["label"],
         nmse_cell(row["nmse"], row["nmse_ci"]),
         improvement_cell(row, "nmse"),
-        with_interval(row["se"], row["se_ci"], ".2f"),
+        se_cell(row["se"], row["se_ci"]),
         improvement_cell(row, "se"),
         "<0.001" if 0 < row["se_p5"] < 0.001 else with_interval(row["se_p5"], math.nan, ".3f"),
         "" if math.isnan(row["unserved"]) else f"{row['unserved']:.1%}",

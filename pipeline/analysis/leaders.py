@@ -17,7 +17,7 @@ from pipeline.errors import InputError
 from pipeline.study.keys import REVISION
 
 _ROUNDING = 1e-9  # scores that differ by a smaller fraction are equal
-_VERDICTS = ("loses", "no interval", "level", "wins")  # the worst first
+_VERDICTS = ("loses", "no interval", "ties", "wins")  # the worst first
 
 
 class Ranking(NamedTuple):
@@ -73,7 +73,7 @@ def verdict(
     rivals.
 
     The design `wins` if it is significantly better than every rival on the drops that they share,
-    `loses` if a rival is significantly better, and is otherwise `level`. With too few drops for an
+    `loses` if a rival is significantly better, and otherwise `ties`. With too few drops for an
     interval, the verdict is `no interval`.
 
     The column `rival` names the rival against which the design does worst. The `lead` over that
@@ -84,13 +84,16 @@ def verdict(
     judged = _configs_named(design, results.configs)
     if not any(config_id in results.stored["drops"] for config_id in judged.index):
         raise InputError(f"{design} has no stored drops: run the design again, and fix any failure")
+    if REVISION not in filters and results.superseded.issuperset(judged.index):
+        raise InputError(f"{design} is stored only for an older version of its code: run it again")
     whole_design = judged["design"].iloc[0]
     comparison = Comparison(results, filters, whole_design, pool_seeds)
     summary = comparison.summary
     rivals = summary[(summary["design"] != whole_design) & summary["se_weakest_gain"].notna()]
     if not rivals["baseline_id"].isin(judged.index).any():
         raise InputError(
-            f"no other design shares drops with {design}: run a rival at the same points"
+            f"no other design shares drops with {design}: run a rival at the same points, or "
+            "check the filters"
         )
     design_configs = results.configs.loc[rivals["baseline_id"].unique()]
     names = labels.design_labels(design_configs)
@@ -159,7 +162,7 @@ def _against_rival(comparison: Comparison, rival: wording.Row, score: str) -> di
         column, cells = ("sum_se", rival["C"]) if score == "cell_sum_se" else (score, 1)
         ours, theirs = (frame[column].to_numpy() / cells for frame in on_shared_drops(pair))
         lead, width = _lead(theirs, ours, score) if score == "nmse" else _lead(ours, theirs, score)
-    outcome = "level"
+    outcome = "ties"
     if lead and np.isnan(width):
         outcome = "no interval"
     elif abs(lead) > width:

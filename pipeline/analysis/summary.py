@@ -60,7 +60,7 @@ def summarize(
 def summary_frame(
     results: Results, filters: Mapping[str, Any], baseline: BaselineChoice | None, pool_seeds: bool
 ) -> pd.DataFrame:
-    """Return the summary's table, with a note if rows and baselines differ in further keys."""
+    """Return the summary's table. Print a note if rows and baselines differ in further keys."""
     table = summarize_results(results, filters, baseline, pool_seeds).table
     if baseline and (caveat := Baseline.of(baseline).caveat(table, results.configs)):
         say(f"note: {caveat}")

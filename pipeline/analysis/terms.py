@@ -47,7 +47,7 @@ TOPICS: dict[str, dict[str, Term]] = {
         "network.side_km": Term("area's side", "a square of {} km", unit="km"),
         "network.height_km": Term("BS height", "BSs {} km above the users", unit="km"),
         "C": Term("number of BSs or APs", symbol="C"),
-        "M": Term("number of antennas per BS or AP", "M = {} antennas at each BS", "M"),
+        "M": Term("number of antennas", "M = {} antennas at each BS", "M"),
         "N": Term("number of users per cell", "N = {} users in each cell", "N"),
         "K": Term("number of users", "K = {} users in all", "K"),
         "network.min_distance_km": Term(
@@ -124,7 +124,7 @@ TOPICS: dict[str, dict[str, Term]] = {
                 "per_pilot": ("DCC", "dynamic cooperation clusters (DCC)"),
             },
         ),
-        "serving": Term("number of serving BSs or APs", "each user served by {} of the BSs"),
+        "serving": Term("number of serving BSs", "each user served by {} of the BSs"),
         "weights": Term(
             "decoding weights",
             values={

@@ -54,9 +54,10 @@ _RC: Any = {
 # Okabe and Ito's palette and Paul Tol's. The built-in designs take these in their order.
 _BUILT_IN_LOOKS = (
     *(("#000000", "s"), ("#D55E00", "o"), ("#0072B2", "^"), ("#009E73", "D"), ("#E69F00", "v")),
-    *(("#CC79A7", "p"), ("#999999", "x"), ("#56B4E9", "+"), ("#117733", "d"), ("#AA4499", "X")),
-    *(("#CC6677", "H"), ("#997700", "1"), ("#6699CC", "8"), ("#661100", "2"), ("#004488", "3")),
+    *(("#CC79A7", "p"), ("#999999", "x"), ("#56B4E9", "<"), ("#117733", "d"), ("#AA4499", "X")),
+    *(("#CC6677", "H"), ("#997700", ">"), ("#6699CC", "8"), ("#661100", "P"), ("#004488", "h")),
 )
+_STAR_SIZE = 6.5  # a star is mostly empty space, and marks the user's first design
 _CUSTOM_LOOKS = (
     *(("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h")),
 )
@@ -123,6 +124,7 @@ class Palette:
             dashes = group_numbers(lines[others].assign(variant=variants)).tolist()
         return [
             {
+                "markersize": _STAR_SIZE if marker == "*" else _RC["lines.markersize"],
                 "color": colour,
                 "marker": marker,
                 "linestyle": _DASHES[dashes[position] % len(_DASHES)],

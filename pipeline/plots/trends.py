@@ -32,10 +32,10 @@ _INTERVALS = (
     "Bars are 95% confidence intervals over the drops, and may be smaller than the markers."
 )
 _IMPROVEMENT_LABELS = {
-    "nmse": "Fall in mean NMSE (%)",
-    "se": "Rise in mean SE (%)",
-    "se_p5": "Rise in 95%-likely SE\n(bit/s/Hz)",
-    "se_weakest": "Rise in weakest user's SE\n(bit/s/Hz)",
+    "nmse": "Improvement in\nmean NMSE (%)",
+    "se": "Improvement in\nmean SE (%)",
+    "se_p5": "Improvement in\n95%-likely SE (bit/s/Hz)",
+    "se_weakest": "Improvement in the\nweakest SE (bit/s/Hz)",
 }
 
 
@@ -89,6 +89,8 @@ def gains(
     quantities = {f"{score}_gain": _IMPROVEMENT_LABELS[score] for score in scores}
     subject = f"Improvement over {view.baseline_name} against {wording.quantity(shown.key)}"
     figure = _trends(shown.with_drawn_improvements(), quantities, subject)
+    title = ", ".join(filter(None, [f"Over {view.baseline_name}", shown.fixed]))
+    figure.axes[0].set_title(style.plain(title))
     figure.caption += f" {view.about_improvements} Positive is better."
     return figure
 

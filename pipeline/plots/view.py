@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from pandas.api.types import is_any_real_numeric_dtype
 
 from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
@@ -20,6 +21,7 @@ from pipeline.analysis.results import Location, Results, as_list
 from pipeline.analysis.scenario_names import scenario_names
 from pipeline.analysis.terms import CHOICES, PROCESSING, SCENARIO, SCENARIO_NAME, TERMS
 from pipeline.errors import InputError
+from pipeline.messages import say
 from pipeline.plots import style
 from pipeline.study.keys import RULES
 
@@ -71,7 +73,7 @@ class Slice:
         if marked == set(self.configs["line"]):  # a mark on every line tells none apart
             marked = set()
         names = (f"{line} †" if line in marked else line for line in self.configs["line"])
-        title = "† meets only the per-user power limit, not the spectral limit"
+        title = "† exceeds the spectral power limit at some or all points"
         if is_cell_free(self.configs).any():
             title = "† meets only the per-user power limit in the cellular networks"
         looks = dict(zip(names, self.configs["look"], strict=True))
@@ -178,8 +180,14 @@ class View(Comparison):
         if isinstance(source, cls):
             return source
         filters = dict(filters)
-        pooling = filters.pop("baseline", None), filters.pop("pool_seeds", False)
-        return cls(Results(source), filters, *pooling, renamed)  # type: ignore[arg-type]
+        baseline, pool_seeds = filters.pop("baseline", None), filters.pop("pool_seeds", None)
+        view = cls(Results(source), filters, baseline, bool(pool_seeds), renamed)  # type: ignore[arg-type]
+        if pool_seeds is None and (seeds := view.summary["seed"].nunique()) > 1:
+            say(
+                f"note: these results have {seeds} seeds, which are not pooled. To count all their "
+                "drops together, as `report` does, pass pool_seeds=True."
+            )
+        return view
 
     @property
     def settings(self) -> pd.DataFrame:
@@ -329,7 +337,7 @@ class View(Comparison):
             names = wording.listed(map(wording.quantity, following), "and")
             if len(following) > _MOST_NAMED:
                 names = f"{len(following)} other settings"
-            clauses = (f"{names} {'varies' if len(following) == 1 else 'vary'} too",)
+            clauses = (f"the points also differ in {names}",)
         lines = [name for name in lines if not labels.owner(name)]  # a design's name has its own
         lines += _legend_keys(chosen, following, lines, by)
         if set(lines) - {"design"} and chosen["name"].nunique() == 1:
@@ -419,9 +427,15 @@ def is_cell_free(configs: pd.DataFrame) -> "pd.Series[bool]":
 def value_names(
     configs: pd.DataFrame, key: str, name: Callable[[str, wording.Row], str]
 ) -> dict[Any, str]:
-    """Name each value of a key. A value that rows name differently gets all those names."""
+    """Name each value of a key, with numbers in ascending order.
+
+    A value that rows name differently gets all those names.
+    """
     names_by_value: dict[Any, dict[str, None]] = {}
-    for row in configs.dropna(subset=key).to_dict("records"):
+    rows = configs.dropna(subset=key)
+    if is_any_real_numeric_dtype(rows[key]):
+        rows = rows.sort_values(key, kind="stable")
+    for row in rows.to_dict("records"):
         names_by_value.setdefault(row[key], {})[name(key, row)] = None
     return {value: " or ".join(names) for value, names in names_by_value.items()}
 

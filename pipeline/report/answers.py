@@ -30,10 +30,14 @@ class Leader(NamedTuple):
         tied = f" (level: {self.tied})" if self.tied else ""
         return f"{self.label} {self.improvement}".strip() + tied
 
+    @property
+    def lead_in_words(self) -> str:
+        return f"leads {self.lead}" if self.lead else ""
+
     def __str__(self) -> str:
-        lead = f"leads {self.lead}" if self.lead else ""
         tie = f"tie with {self.tied}" if self.tied else ""
-        return "; ".join(filter(None, [f"{self.label} {self.improvement}".strip(), lead, tie]))
+        named = f"{self.label} {self.improvement}".strip()
+        return "; ".join(filter(None, [named, self.lead_in_words, tie]))
 
 
 def best_designs(view: View) -> Table:
@@ -58,13 +62,13 @@ def best_designs(view: View) -> Table:
         records.append(
             {"point": view.typed_point(first) + fewer}
             | {_HEADINGS[score]: best[score].without_lead for score in best}
-            | {f"{_HEADINGS[score]}: leads": best[score].lead or no_lead for score in best}
+            | {f"{_HEADINGS[score]}: leads": best[score].lead_in_words or no_lead for score in best}
         )
     sentences = ["The best design is found on the drops that all of a point's designs share."]
     if has_improvements:
         sentences.append(
-            f"Beside its name is its improvement over {view.baseline_name}, in per cent, or in "
-            "bit/s/Hz for the weakest user."
+            f"Beside its name is its improvement over {view.baseline_name}, on all the drops that "
+            "the two share. It is in per cent, or in bit/s/Hz for the weakest user."
         )
     sentences.append(
         "Its lead over the runner-up is a difference in NMSE or in bit/s/Hz. ± gives a 95% "

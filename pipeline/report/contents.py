@@ -1,6 +1,6 @@
 """What the report's tables hold."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -90,10 +90,11 @@ def _scores(view: View, score: str, by: str = "") -> Table:
 def _column(rows: pd.DataFrame, score: str) -> dict[str, str]:
     """Format one score of each line as a cell, by the line's name, with the best one marked."""
     pairs = zip(rows[score], rows[f"{score}_ci"], strict=True)
-    style = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
-    cell = (
-        comparison.nmse_cell if score == "nmse" else partial(comparison.with_interval, style=style)
-    )
+    cell: Callable[[float, float], str] = comparison.se_cell
+    if score == "nmse":
+        cell = comparison.nmse_cell
+    elif score in ("se_p5", "se_weakest"):
+        cell = partial(comparison.with_interval, style=".3f")
     cells = [cell(*pair) for pair in pairs]
     return dict(zip(rows["line"], _marked(cells, list(rows[score]), score), strict=True))
 

@@ -151,7 +151,7 @@ def as_latex(table: Table) -> str:
         return rf"\multicolumn{{{count}}}{{{across}}}{{\textit{{{_escaped(row[0])}}}}} \\"
 
     kind = "table" if total <= _COLUMN_CHARACTERS else "table*"
-    lines = [f"% {printable(table.caption)}", f"% Put each tabular in a {kind} of its own."]
+    lines = [f"% {printable(table.caption)}", f"% Put each tabular in its own {kind} environment."]
     for page in _pages(table.rows, widths):
         lines += [rf"\begin{{tabular}}{{{columns}}}", r"\hline", line(table.header), r"\hline"]
         lines += [*map(line, page), r"\hline", r"\end{tabular}", ""]

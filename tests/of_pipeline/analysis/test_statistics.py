@@ -231,7 +231,8 @@ def test_each_variant_of_the_baseline_is_named_in_its_blocks_heading(command):
     both = ["tau=2 (2 drops, over joint nmse)", "tau=2 (2 drops, over joint weakest)"]
     for shown in ("design=joint,random", "design=random", "design=joint"):
         assert headings("joint", shown) == both
-    assert headings("random") == headings("joint.objective=weakest") == ["tau=2 (2 drops)"]
+    assert headings("random") == ["tau=2 (2 drops, over random)"]
+    assert headings("joint.objective=weakest") == both[1:]
     se = pipeline.load().groupby(["design", "joint.objective"], dropna=False)["se"].mean()
     block = command("summary", "--baseline", "joint").out.partition(both[1])[2]
     improvement = 100 * (se["random"].item() / se["joint", "weakest"] - 1)

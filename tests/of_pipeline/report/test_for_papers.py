@@ -121,7 +121,7 @@ def test_settings_that_follow_the_direction_do_not_split_its_cdfs(command):
     figure = reports_figures()["se-cdf"]()
     assert legend(figure) == ["MR", "ZF"]
     assert titles(figure) == ["uplink, reuse", "downlink, reuse"]
-    assert "The power control and the capacity bound vary too" in figure.brief
+    assert "also differ in the power control and the capacity bound" in figure.brief
 
 
 def test_a_caption_names_every_setting_that_changes_a_number(command):
@@ -194,7 +194,7 @@ def test_verdicts_and_best_lengths_agree_with_paired_t_tests(command):
             assert (row.verdict == "loses") == any(beats(rival, ours) for rival in rivals)
             assert row.lead == pytest.approx((ours - se[row.rival, row.tau]).mean(), abs=1e-8)
             seen.add(row.verdict)
-    assert seen == {"wins", "level", "loses"}
+    assert seen == {"wins", "ties", "loses"}
     p5 = pipeline.summarize(tau=6).set_index("design")["se_p5"]
     (row,) = pipeline.verdict("greedy", y="se_p5", tau=6).itertuples()
     assert row.lead == pytest.approx(p5["greedy"] - p5[row.rival])

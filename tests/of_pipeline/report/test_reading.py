@@ -1,5 +1,6 @@
 """Figures and tables that cannot be misread: what differs is named, and nothing collides."""
 
+import re
 import shutil
 import subprocess
 from itertools import pairwise
@@ -11,6 +12,7 @@ from support import SMALL
 
 import pipeline
 from pipeline import plots
+from pipeline.analysis.comparison import se_cell
 from pipeline.analysis.results import Results
 from pipeline.plots.view import View
 from pipeline.report import answers, table_formats
@@ -153,3 +155,43 @@ def test_a_verdict_says_what_it_lacks_and_takes_its_rivals(command, designed):
         pipeline.verdict("smart")
     with pytest.raises(ValueError, match="'Proposed' is not among the stored designs"):
         pipeline.verdict("Proposed")
+
+
+def test_a_figure_says_when_it_leaves_seeds_out(command, capsys):
+    command("run", "C=2", "N=2", "tau=2", "drops=2", "designs=[random]", "seed=0,1", "-m")
+    assert "point: 2." in plots.against("tau").caption
+    assert "2 seeds, which are not pooled" in capsys.readouterr().err
+    assert "point: 4." in plots.against("tau", pool_seeds=True).caption
+    plots.against("tau", pool_seeds=False)
+    plots.against("tau", seed=1)
+    assert not capsys.readouterr().err
+
+
+def test_two_studies_in_one_folder_keep_their_columns_in_order_and_name_their_baselines(command):
+    tiny = ("run", "C=2", "N=2", "drops=2")
+    command(*tiny, "tau=3,4", "designs=[orthogonal,reuse]", "-m")
+    alone = command(*tiny, "tau=2", "receiver=zf", "designs=[reuse,greedy]").out
+    assert "tau=2 (2 drops, over reuse)" in alone
+    assert re.search(r"tau=2 .*\(2 drops, no baseline\)", command("summary").out)
+    header = next(line for line in pipeline.latex_table(by="tau").splitlines() if " & " in line)
+    assert re.findall(r"\d+", header) == ["2", "3", "4"]
+
+
+def test_a_narrow_interval_does_not_read_as_zero():
+    assert se_cell(0.9291, 0.004) == "0.929 ±0.004"
+    assert se_cell(0.9291, 0.03) == "0.93 ±0.03"
+
+
+def test_a_verdict_on_an_older_version_names_the_cause(command):
+    def first(network, tau, power_limit, rng, shift):
+        return (np.arange(4) + shift) % tau
+
+    def second(network, tau, power_limit, rng, shift):
+        return (np.arange(4) // 2 + shift) % tau
+
+    tiny = {"C": 2, "N": 2, "tau": 2, "drops": 2, "custom.mine._check_": False}
+    for design, shifts in (first, [0, 1]), (second, [0]):
+        designs = {"random": "random", "mine": design}
+        pipeline.run(designs=designs, **tiny, **{"custom.mine.shift": shifts})
+    with pytest.raises(ValueError, match="only for an older version"):
+        pipeline.verdict("mine shift=1")

@@ -161,7 +161,7 @@ def test_keys_that_move_together_share_a_figure(command):
     command("run", *SMALL, "tau=2,3,4", "N=${tau}", "-m")
     figure = plots.against("tau")
     assert len(curves(figure.axes[0])[0].get_xdata()) == 3
-    assert "users per cell N varies too" in figure.caption
+    assert "also differ in the number of users per cell N" in figure.caption
 
 
 @pytest.mark.parametrize(
@@ -237,7 +237,7 @@ def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command)
     assert answer["lowest NMSE"].str.match(r"reuse \+\d+\.\d ±\d+\.\d%$").all()
     assert Path("results/report/figures/overview.pdf").exists()
     se = pipeline.load(receiver="mr", link="uplink").groupby("design")["se"].mean().sort_values()
-    lead = f"{se.index[-2]} by {se.iloc[-1] - se.iloc[-2]:.3f} ±"
+    lead = f"leads {se.index[-2]} by {se.iloc[-1] - se.iloc[-2]:.3f} ±"
     assert answer["highest mean SE: leads"][0].startswith(lead)
     assert "Drops for each design and point: 20." in plots.se_cdf(pool_seeds=True).caption
     assert "Drops for each design and point: 10." in plots.se_cdf().caption
@@ -279,7 +279,7 @@ def test_designs_that_differ_by_rounding_are_level(command, drops):
     assert [(leader.label, leader.tied) for leader in best] == [("a", "b")] * 3
     assert {leader.lead for leader in best} == {""}
     assert str(best[1]).endswith("; tie with b")
-    assert set(pipeline.verdict("b", y=["nmse", "se", "se_p5"])["verdict"]) == {"level"}
+    assert set(pipeline.verdict("b", y=["nmse", "se", "se_p5"])["verdict"]) == {"ties"}
 
 
 def test_without_the_usual_baseline_another_is_named(command):
