@@ -90,7 +90,7 @@ def gains(
     subject = f"Improvement over {view.baseline_name} against {wording.quantity(shown.key)}"
     figure = _trends(shown.with_drawn_improvements(), quantities, subject)
     title = ", ".join(filter(None, [f"Over {view.baseline_name}", shown.fixed]))
-    figure.axes[0].set_title(style.plain(title))
+    figure.axes[0].title.set_text(style.plain(title))
     figure.caption += f" {view.about_improvements} Positive is better."
     return figure
 

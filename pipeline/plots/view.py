@@ -399,14 +399,28 @@ def _legend_keys(
 ) -> list[str]:
     """Return those of the `following` keys that vary within a panel, which a legend must name.
 
-    These are all the choices, such as the direction, and a few numbers that go with the lines.
+    These are the choices, such as the direction, and a few numbers that go with the lines. A key
+    that would only give a line another name in another panel is left to the caption.
     """
-    in_a_panel = [key for key in following if _varies_within(configs, key, [by] if by else [])]
+    panel = [by] if by else []
+    line = ["name", *lines]
+    in_a_panel = [
+        key
+        for key in following
+        if _varies_within(configs, key, panel)
+        if _count_groups(configs, [*line, key]) == _count_groups(configs, line)
+        or _varies_within(configs, key, [*line, *panel])
+    ]
     choices = [key for key in in_a_panel if key in CHOICES]
     numbers = [
         key for key in in_a_panel if key not in CHOICES and not _varies_within(configs, key, lines)
     ]
     return choices + numbers if len(choices + numbers) <= _MOST_NAMED else choices
+
+
+def _count_groups(configs: pd.DataFrame, keys: list[str]) -> int:
+    """Count the combinations of these keys' values. An unset key counts as one more value."""
+    return len(configs[keys].drop_duplicates())
 
 
 def _varies_within(configs: pd.DataFrame, key: str, equal: list[str]) -> bool:

@@ -59,6 +59,11 @@ def test_operations_are_named_and_compared_though_their_capacity_bounds_differ(c
     assert gains.to_dict() == pytest.approx((se["distributed"] / se["centralised"] - 1).to_dict())
     assert command("summary", "operation=centralized").out.count("greedy") == 4
     assert "(L-MMSE)" in plots.se_cdf(operation="distributed").caption
+    both_directions = plots.se_cdf(lines=["operation", "receiver"])
+    assert [text.get_text() for text in both_directions.legends[0].get_texts()] == [
+        *("distributed, MR", "distributed, L-MMSE", "centralised, MR", "centralised, MMSE")
+    ]
+    assert "also differ in the capacity bound" in both_directions.brief
 
 
 def test_run_falls_back_to_the_commands_baseline(command):
