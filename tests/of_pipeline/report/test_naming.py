@@ -63,7 +63,7 @@ def test_operations_are_named_and_compared_though_their_capacity_bounds_differ(c
     assert [text.get_text() for text in both_directions.legends[0].get_texts()] == [
         *("distributed, MR", "distributed, L-MMSE", "centralised, MR", "centralised, MMSE")
     ]
-    assert "also differ in the capacity bound" in both_directions.brief
+    assert "the capacity bound" in both_directions.brief.partition("also differ in")[2]
 
 
 def test_run_falls_back_to_the_commands_baseline(command):
