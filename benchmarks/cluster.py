@@ -43,8 +43,9 @@ from pipeline.worker.tasks import Batch, Context, Outcome, Work
 
 _SAMPLE_DROPS = 200
 _SECONDS = 30  # of work for each core
-# The cores, and whether the pilots are saved.
-_CASES = ((100, True), (200, True), (200, False), (1000, True), (1000, False))
+# The cores, and whether the pilots are saved. With pilots, the results of 1,000 cores can take
+# 24 GB while they wait for the disk, so that case is left out.
+_CASES = ((100, True), (200, True), (200, False), (1000, False))
 
 
 def _plan(*overrides: str) -> tuple[Plan, Context]:
