@@ -20,7 +20,9 @@ from pipeline.worker.tasks import Batch, Designed, Outcome, Work
 # A batch takes BATCH_SECONDS, so that a kill loses little. With many workers it is stretched, so
 # that the driver need not file more than BATCHES_A_SECOND.
 BATCH_SECONDS, BATCHES_A_SECOND, _MOST_STRETCH = 2.0, 30, 2.5
-BATCH_BYTES = 16 * 2**20
+# The most bytes of one batch, and of one batch for each core together. When the disk falls behind,
+# the results of all running batches must wait in the driver's memory.
+BATCH_BYTES, _POOL_BYTES = 16 * 2**20, 2 * 2**30
 MAX_CRASHES, MAX_LOSSES = 3, 20
 _LEAST_SECONDS = 0.2
 _LEAST_MEMORY = 64 * 2**20
@@ -38,6 +40,7 @@ class _Group:
     handed_out: int = 0
     probed_at: float = 0.0
     seconds: float = 0.0  # for one drop, once that is known
+    drop_bytes: float = 1.0  # that travel to and from a worker
     most_drops: int = 1  # in a batch
 
     @cached_property
@@ -105,10 +108,9 @@ class Scheduler:
         group.seconds = (outcome.seconds["designs"] + outcome.seconds["scoring"]) / drops + 1e-9
         size = outcome.encoded.part.size if outcome.encoded else 0
         size += sum(source.values.nbytes for source in batch.sources.values())
+        group.drop_bytes = max(size, 1) / drops
         # Growth is capped, because a few quick drops say little about the others.
-        group.most_drops = max(
-            1, min(drops * BATCH_BYTES // max(size, 1), max(64 * drops, group.most_drops))
-        )
+        group.most_drops = max(64 * drops, group.most_drops)
 
     def skip_rest(self, position: int, config_id: str) -> int:
         """Hand out no more drops of one config in a group, and return how many that skips."""
@@ -170,7 +172,9 @@ class Scheduler:
         left = self._results_left / len(group.requests) * group.seconds / max(cpus, 1)
         least = seconds / 4 if cpus > BATCHES_A_SECOND else _LEAST_SECONDS
         seconds = min(seconds, max(left / 2, least))
-        return max(1, min(int(seconds / group.seconds), group.most_drops))
+        most_bytes = min(BATCH_BYTES, _POOL_BYTES // max(cpus, 1))
+        drops = min(seconds / group.seconds, most_bytes / group.drop_bytes, group.most_drops)
+        return max(1, int(drops))
 
     def _batch(self, position: int, drops: Indices) -> Batch:
         """Make the batch for these drops of a group, with the gains and pilots that it needs."""

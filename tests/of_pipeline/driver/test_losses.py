@@ -13,8 +13,12 @@ from support import SMALL
 from pilotcore.links.moments import KEPT_BYTES
 from pipeline.driver.pools import CRASH, MEMORY, NODE, Capacity, cluster, host
 from pipeline.driver.pools.choice import PoolChoice
+from pipeline.driver.pools.ray_pool import depth
 from pipeline.driver.scheduler import Scheduler
 from pipeline.errors import RunError
+from pipeline.study.plan import make_plan
+from pipeline.study.sweep import Sweep
+from pipeline.worker.tasks import Outcome
 
 OF_A_NODE = [
     exceptions.NodeDiedError,
@@ -105,3 +109,18 @@ def test_a_batch_asks_for_the_memory_of_the_draws_that_it_keeps(command, monkeyp
     missing, stored = Mock(return_value=np.ones(1, bool)), Mock(**{"take.return_value": {}})
     requests = {request.config.id: request for request in planned}.values()  # it may start twice
     assert (Scheduler(requests, missing, stored).next_batch(1).memory > KEPT_BYTES) == keeps
+
+
+@pytest.mark.parametrize("cpus", [2, 100, 1000, 10_000])
+def test_the_results_of_all_running_batches_fit_in_the_drivers_memory(cpus):
+    (request,) = make_plan(Sweep(["designs=[orthogonal]"]).points(), {}).requests
+    missing, stored = Mock(return_value=np.ones(10**6, bool)), Mock(**{"take.return_value": {}})
+    scheduler, drop_bytes = Scheduler([request], missing, stored), 50_000
+    for _ in range(4):  # in which the batches grow to their full size
+        batch = scheduler.next_batch(cpus)
+        size = drop_bytes * len(batch.drops)
+        seconds = {"designs": 1e-4 * len(batch.drops), "scoring": 0}
+        scheduler.learn(batch, Outcome(Mock(**{"part.size": size}), seconds=seconds))
+    assert size <= 16 * 2**20
+    assert size * depth(cpus) < 3.3e9
+    assert size > 16e6 or size * depth(cpus) > 2.5e9
