@@ -143,13 +143,12 @@ def _marker(values: Real) -> float | None:
     floor that many weak links share.
     """
     numbers = values[np.isfinite(values)]
-    if not len(numbers):
+    distinct, counts = np.unique(numbers, return_counts=True)
+    if len(distinct) < 2:
         return None
-    for extreme in (numbers.max(), numbers.min()):
-        rest = numbers[numbers != extreme]
-        if not len(rest):
-            break
-        gap, count = np.abs(rest - extreme).min(), len(numbers) - len(rest)
+    for end in (-1, 0):
+        extreme, count, rest = distinct[end], counts[end], np.delete(distinct, end)
+        gap = abs(extreme - rest[end])
         if 0 <= rest.min() <= rest.max() < 1:  # linear gains
             is_marker = extreme < 0 or (extreme > 1 and count > 1)
         elif extreme % 1:  # markers are seldom fractions
@@ -158,8 +157,9 @@ def _marker(values: Real) -> float | None:
             is_marker = gap >= 20
         else:
             is_weakest = abs(extreme) > np.abs(rest).max()
-            is_floor = is_weakest and count > max(4, len(numbers) / 4) and len(np.unique(rest)) > 8
-            is_marker = is_floor or (gap >= 40 and (is_weakest or extreme * rest[0] < 0))
+            is_floor = is_weakest and count > max(4, len(numbers) / 4) and len(rest) > 8
+            has_other_sign = extreme * numbers[np.argmax(numbers != extreme)] < 0
+            is_marker = is_floor or (gap >= 40 and (is_weakest or has_other_sign))
         if is_marker:
             return float(extreme)
     return None
@@ -224,7 +224,7 @@ def converted(
         values = file_values / from_db(sent_dbm - 30)
     else:
         values = file_values - sent_dbm
-    values = np.where(absent, NO_LINK[unit], values)
+    values[absent] = NO_LINK[unit]
     doubts: list[str] = []
 
     def refuse_any(wrong: Mask, cause: str) -> None:
