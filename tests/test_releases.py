@@ -1,5 +1,7 @@
 """The two promises: released programs keep working, and stored results stay in use."""
 
+import json
+import pkgutil
 import runpy
 import shutil
 import sys
@@ -14,6 +16,7 @@ from support import DATA, TABLES, table
 import pilotcore
 import pipeline
 from pipeline import plots
+from pipeline.custom.fingerprint import fingerprint
 
 RELEASES = ["release_1", "release_2"]
 
@@ -59,6 +62,34 @@ def test_the_same_commands_give_a_releases_rows(command, capsys, release):
             before = before[~before["design"].str.startswith("passed")].reset_index(drop=True)
         # Another processor rounds otherwise, and a descent magnifies that.
         pd.testing.assert_frame_equal(anew[before.columns], before, atol=1e-3)
+
+
+def test_our_objects_have_the_digests_that_the_second_release_gave_them():
+    """A design that captures one of these would otherwise lose its stored rows."""
+    released = json.loads((DATA / "release_2_digests.json").read_text())
+    gain = np.arange(1.0, 9).reshape(2, 2, 2)
+    instances = {
+        "a network of links": pilotcore.Network.from_links([[3.0, 1, 2], [1, 2, 1]], 1.0),
+        "a network of cells": pilotcore.Network(gain, 1.0),
+        "a network with angles": pilotcore.Network(gain, 1.0, angle_rad=gain / 9),
+        "a design": pilotcore.Design(np.ones((2, 2, 2), complex)),
+    }
+    values = {name: instances.get(name) or pkgutil.resolve_name(name) for name in released}
+    assert {name: fingerprint(values[name]).digest.hex()[:12] for name in values} == released
+
+
+def test_the_digest_of_a_network_still_notices_its_elevations():
+    gain = np.ones((1, 1, 2))
+    networks = [
+        pilotcore.Network(gain, 1.0, angle_rad=gain, **elevations)
+        for elevations in (
+            {},
+            {"elevation_rad": gain, "elevation_spread_deg": 5},
+            {"elevation_rad": gain, "elevation_spread_deg": 6},
+            {"elevation_rad": gain / 2, "elevation_spread_deg": 5},
+        )
+    ]
+    assert len({fingerprint(network).digest for network in networks}) == len(networks)
 
 
 def test_a_program_that_uses_all_of_the_first_releases_library():

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from pilotcore import Network
 from pipeline.custom.modules import is_users
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...), range, slice)
@@ -27,6 +28,10 @@ _BOOKKEEPING = {
     *("__annotations__", "__dataclass_fields__", "__dataclass_params__", "_abc_impl"),
     *("__orig_bases__", "__parameters__"),
 }
+# Stored revisions rest on the digests of our own public objects. So a module that has moved counts
+# by its released name, and a field that `Network` has gained counts only where it is set.
+_RELEASED_MODULES = {"pipeline.analysis.stored_drops": "pipeline.analysis.networks"}
+_LATER_NETWORK_FIELDS = {"elevation_spread_deg", "elevation_rad", "link_elevation"}
 
 
 @dataclass
@@ -165,7 +170,10 @@ class _Walk:
             if not installed:
                 self.found.by_value[home.__name__] = home
         if installed:
-            yield from (value.__module__, value.__qualname__)
+            yield from (
+                _RELEASED_MODULES.get(value.__module__, value.__module__),
+                value.__qualname__,
+            )
         elif not is_function:
             yield value.__bases__
             yield {name: member for name, member in vars(value).items() if name not in _BOOKKEEPING}
@@ -224,8 +232,18 @@ class _Walk:
         except Exception:
             self.found.unknown = f"a {type(value).__name__}"
             return
+        if type(value) is Network:
+            reduced = (*reduced[:2], _without_unset_later_fields(value), *reduced[3:])
         for component in [reduced] if isinstance(reduced, str) else reduced:
             yield list(component) if isinstance(component, Iterator) else component
+
+
+def _without_unset_later_fields(network: Network) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in vars(network).items()
+        if value is not None or name not in _LATER_NETWORK_FIELDS
+    }
 
 
 def _unwrapped(value: Any) -> Any:
