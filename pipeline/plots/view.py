@@ -73,9 +73,8 @@ class Slice:
         if marked == set(self.configs["line"]):  # a mark on every line tells none apart
             marked = set()
         names = (f"{line} †" if line in marked else line for line in self.configs["line"])
-        title = "† exceeds the spectral power limit at some or all points"
-        if is_cell_free(self.configs).any():
-            title = "† meets only the per-user power limit in the cellular networks"
+        points = "cellular points" if is_cell_free(self.configs).any() else "points"
+        title = f"† exceeds the spectral power limit at some or all {points}"
         looks = dict(zip(names, self.configs["look"], strict=True))
         return style.Legend(looks, title if marked else "")
 
@@ -228,7 +227,7 @@ class View(Comparison):
         most = _MOST_LINES if configs["name"].nunique() > 1 else _MOST_LINES_OF_ONE_DESIGN
         lines: list[str] = []
         for key in (key for key in PROCESSING if key in self.swept_keys):
-            if len(configs[["name", *lines, key]].drop_duplicates()) <= most:
+            if _count_groups(configs, ["name", *lines, key]) <= most:
                 lines.append(key)
         return lines
 
@@ -404,12 +403,15 @@ def _legend_keys(
     """
     panel = [by] if by else []
     line = ["name", *lines]
+
+    def only_renames_lines(key: str) -> bool:
+        splits_lines = _count_groups(configs, [*line, key]) > _count_groups(configs, line)
+        return splits_lines and not _varies_within(configs, key, [*line, *panel])
+
     in_a_panel = [
         key
         for key in following
-        if _varies_within(configs, key, panel)
-        if _count_groups(configs, [*line, key]) == _count_groups(configs, line)
-        or _varies_within(configs, key, [*line, *panel])
+        if _varies_within(configs, key, panel) and not only_renames_lines(key)
     ]
     choices = [key for key in in_a_panel if key in CHOICES]
     numbers = [
