@@ -26,7 +26,8 @@ def shipped_configs_composed_once():
     compose, known = Loader.compose, {}
 
     def remembering(loader, config_name, overrides):
-        if loader.config_dir or "hydra.searchpath" in str(overrides):
+        has_users_files = any(source.scheme() == "pilotcore" for source in loader.get_sources())
+        if has_users_files or "hydra.searchpath" in str(overrides):
             return compose(loader, config_name, overrides)
         key = (config_name, *overrides)
         if key not in known:

@@ -40,7 +40,6 @@ class Loader(ConfigLoaderImpl):
 
     def __init__(self, config_dir: Path | None) -> None:
         super().__init__(_search_path(config_dir))
-        self.config_dir = config_dir
         self._files: list[ConfigFile] = []
 
     def compose(self, config_name: str, overrides: list[str]) -> Composed:
