@@ -167,6 +167,16 @@ def test_a_figure_says_when_it_leaves_seeds_out(command, capsys):
     assert not capsys.readouterr().err
 
 
+def test_a_bare_table_says_when_its_entries_rest_on_other_drops(command, capsys):
+    small = ("run", "C=2", "N=2", "tau=2")
+    command(*small, "drops=2", "designs=[random,greedy]")
+    pipeline.latex_table()
+    assert not capsys.readouterr().err
+    command(*small, "drops=5", "designs=[greedy]")
+    pipeline.latex_table()
+    assert "rest on 2 to 5 drops" in capsys.readouterr().err
+
+
 def test_two_studies_in_one_folder_keep_their_columns_in_order_and_name_their_baselines(command):
     tiny = ("run", "C=2", "N=2", "drops=2")
     command(*tiny, "tau=3,4", "designs=[orthogonal,reuse]", "-m")
