@@ -27,11 +27,16 @@ _LARGER: _Models = {
 }
 _MEASURES: dict[str, Callable[..., Any]] = {"se": np.nanmean, "weakest": np.nanmin}
 _SMALL_DROPS = 30
+_DEFAULT_DROPS = 30  # in a turn, as a single one is over too soon to be timed well
 
 
 def _design(name: str, network: dict[str, Any], keys: dict[str, Any], seed: int) -> object:
     limit: dict[str, Any] = {"constraint": "per_user"} if name == "joint" else {}
     return design_pilots(name, draw_network(rng=seed, **network), rng=seed, **keys, **limit)
+
+
+def _default_drops(turn: int) -> object:
+    return [_design("successive", {}, {}, seed) for seed in range(_DEFAULT_DROPS)]
 
 
 def cost() -> list[Target]:
@@ -42,7 +47,8 @@ def cost() -> list[Target]:
         for name in ("joint", "search")
         for model, settings in models.items()
     }
-    seconds = in_turns(cases | {"successive": partial(_design, "successive", {}, {})}, 6)
+    seconds = in_turns(cases | {"successive": _default_drops}, 6)
+    seconds["successive"] /= _DEFAULT_DROPS
     ratios = {case: taken / seconds["successive"] for case, taken in seconds.items()}
     rows = [
         (model, *(f"{ratios[f'{name} {model}']:.0f}" for name in ("joint", "search")))

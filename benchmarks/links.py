@@ -82,7 +82,7 @@ def receivers_and_rules() -> list[Target]:
     def simulate_plainly(turn: int) -> object:
         return _plain_mmse(*_designed(10, turn), 500)
 
-    race = in_turns({"plain": simulate_plainly, "ours": score_all_drops}, 2)
+    race = in_turns({"plain": simulate_plainly, "ours": score_all_drops}, 5)
     print(f"  The plain simulation of 500 antennas takes {race['plain']:.1f} s at τ=10.")
     return [
         Target("mmse over successive, at worst", worst(["mmse"]), at_most=1.5),

@@ -108,7 +108,7 @@ def centralised() -> list[Target]:
         return _score(_cell_free(seed, stations), link)
 
     cases = {name: partial(drop, link, 100) for name, link in links.items()}
-    columns = [in_turns(cases | {"plain": lambda seed: _plain_central_mmse(*_cell_free(seed))}, 4)]
+    columns = [in_turns(cases | {"plain": lambda seed: _plain_central_mmse(*_cell_free(seed))}, 8)]
     for stations in (200, 400):
         columns.append(
             in_turns({name: partial(drop, link, stations) for name, link in links.items()}, 1)
@@ -156,7 +156,7 @@ def assignments() -> list[Target]:
                 _score(_cellular(40, seed), link) for link in receivers
             ],
         },
-        2,
+        3,
     )
     show(
         "A drop of bjornson2017",
