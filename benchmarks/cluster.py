@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.reporting import Target, show
+from benchmarks.reporting import Target, in_new_process, peak_resident_bytes, show
 from pipeline.custom.hosting import DesignHost
 from pipeline.driver.interrupts import Interrupts
 from pipeline.driver.loop import Loop, Tally
@@ -43,9 +43,7 @@ from pipeline.worker.tasks import Batch, Context, Outcome, Work
 
 _SAMPLE_DROPS = 200
 _SECONDS = 30  # of work for each core
-# The cores, and whether the pilots are saved. With pilots, the results of 1,000 cores can take
-# 24 GB while they wait for the disk, so that case is left out.
-_CASES = ((100, True), (200, True), (200, False), (1000, False))
+_CASES = ((100, True), (200, True), (200, False), (1000, True), (1000, False))  # cores, save_pilots
 
 
 def _plan(*overrides: str) -> tuple[Plan, Context]:
@@ -162,6 +160,7 @@ class _Throughput(NamedTuple):
     driver: float  # the share of one core that the driver used
     megabytes_per_second: float
     merged: float  # the share of the stored bytes that is in large parts
+    gigabytes: float  # the driver's peak memory
 
 
 def _simulate(cores: int, save_pilots: bool) -> _Throughput:
@@ -202,7 +201,8 @@ def _simulate(cores: int, save_pilots: bool) -> _Throughput:
     stored = writer.catalog.parts.values()
     size = sum(part.size for part in stored)
     merged = sum(part.size for part in stored if not is_small(part))
-    return _Throughput(worked / (last - first) / cores, driver, size / elapsed / 1e6, merged / size)
+    busy, gigabytes = worked / (last - first) / cores, peak_resident_bytes() / 1e9
+    return _Throughput(busy, driver, size / elapsed / 1e6, merged / size, gigabytes)
 
 
 def _task_cost(count: int, size: int) -> float:
@@ -242,7 +242,7 @@ def _disk_rate() -> float:
 
 def measure() -> list[Target]:
     """Simulate each cluster, and show what a real Ray and this disk would add."""
-    found = {case: _simulate(*case) for case in _CASES}
+    found = {case: in_new_process(_simulate, *case) for case in _CASES}
     rows = [
         (
             f"{cores:,}",
@@ -251,12 +251,13 @@ def measure() -> list[Target]:
             f"{driver:.0%}",
             f"{rate:.0f}",
             f"{merged:.0%}",
+            f"{gigabytes:.1f}",
         )
-        for (cores, pilots), (busy, driver, rate, merged) in found.items()
+        for (cores, pilots), (busy, driver, rate, merged, gigabytes) in found.items()
     ]
     show(
         "Default drops, on a simulated cluster",
-        ("cores", "save_pilots", "busy", "driver's CPU", "MB/s", "merged"),
+        ("cores", "save_pilots", "busy", "driver's CPU", "MB/s", "merged", "driver's GB"),
         rows,
     )
     task, loaded = 1e3 * _task_cost(2000, 0), 1e3 * _task_cost(200, 8 * 10**6)

@@ -1,21 +1,21 @@
 """How the time to read a gains file grows with its size."""
 
+import resource
 import tempfile
-import timeit
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+import time
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.reporting import Target, show
+from benchmarks.reporting import Target, in_new_process, show
 from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.reading import read_gains
 from pipeline.gains.review import review
 
 _STATIONS, _POSITIONS = 500, (2000, 20_000)
+_TURNS = 3
 
 
 def _load(path: Path) -> object:
@@ -24,12 +24,15 @@ def _load(path: Path) -> object:
     return gains.digest, review(gains, "db", -96, 200)
 
 
-def _seconds_to_load(path: Path) -> float:
-    """Time a load, after that of a tiny file has imported the code."""
+def _seconds_to_load(path: Path) -> tuple[float, float]:
+    """Return the seconds that a load takes, and those that it computes outside the kernel."""
     tiny = path.with_name("tiny.csv")
     tiny.write_text("bs,user,gain_db\n0,0,-100\n")
-    _load(tiny)
-    return timeit.timeit(partial(_load, path), number=1)
+    _load(tiny)  # which imports the code
+    started, before = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF)
+    _load(path)
+    computing = resource.getrusage(resource.RUSAGE_SELF).ru_utime - before.ru_utime
+    return time.perf_counter() - started, computing
 
 
 def measure() -> list[Target]:
@@ -47,16 +50,22 @@ def measure() -> list[Target]:
                 path = Path(folder, f"{layout}{positions}.csv")
                 csv.write_csv(pa.table(columns), path)
                 cases[f"{layout}, {positions:,}"] = path
-        # Each file gets a new process, as in a command. In one process a small file would reuse the
-        # memory that a large one freed, and only the large one would pay for fresh pages.
-        with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-            seconds = dict(zip(cases, pool.map(_seconds_to_load, cases.values()), strict=True))
+        turns = [
+            [in_new_process(_seconds_to_load, path) for path in cases.values()]
+            for _ in range(_TURNS)
+        ]
+    waiting, computing = (
+        dict(zip(cases, seconds, strict=True)) for seconds in np.median(turns, axis=0).T
+    )
     show(
-        f"A CSV file of {_STATIONS} BSs",
-        ("positions", "seconds"),
-        [(name, f"{taken:.2f}") for name, taken in seconds.items()],
+        f"A CSV file of {_STATIONS} BSs, as medians",
+        ("positions", "seconds", "of those, outside the kernel"),
+        [(name, f"{waiting[name]:.2f}", f"{computing[name]:.2f}") for name in cases],
     )
+    # The kernel's time goes to fresh memory, and says more about the machine than about the code.
+    # On a virtual machine, a gigabyte took from 0.1 to 2.4 s, as its host had or had not mapped it.
     growth = max(
-        seconds[f"{layout}, 20,000"] / seconds[f"{layout}, 2,000"] for layout in ("wide", "long")
+        computing[f"{layout}, 20,000"] / computing[f"{layout}, 2,000"]
+        for layout in ("wide", "long")
     )
-    return [Target("ten times the rows", growth, at_most=15)]
+    return [Target("computing for ten times the rows", growth, at_most=15)]

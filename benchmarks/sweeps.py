@@ -4,7 +4,6 @@ import gc
 import io
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.reporting import Target, in_turns, show
+from benchmarks.reporting import Target, in_turns, peak_resident_bytes, show
 
 DEFAULT = ("tau=6,10,16", "-m", "ray.num_cpus=2")
 # Each row's label, its key among the measurements, and how many workers' seconds that sums.
@@ -180,14 +179,6 @@ def _measured(*arguments: str, **environment: str) -> dict[str, float]:
     return {**json.loads(done.stdout.splitlines()[-1]), "wall": time.perf_counter() - started}
 
 
-def _peak_bytes() -> int:
-    """Return this process's peak resident memory."""
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # Here getrusage would count the parent's peak too.
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-
 def _run_and_print_measurements(arguments: list[str]) -> int:
     """Run a command in this process, and print its measurements as a last line of JSON."""
     started = time.perf_counter()
@@ -207,7 +198,7 @@ def _run_and_print_measurements(arguments: list[str]) -> int:
 
     runner.run = keeping_tally
     status = cli.main(arguments)
-    measured["megabytes"] = _peak_bytes() / 1e6
+    measured["megabytes"] = peak_resident_bytes() / 1e6
     print(json.dumps(measured))
     gc.freeze()  # as the command does
     return status
