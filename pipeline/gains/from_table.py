@@ -1,4 +1,4 @@
-"""Gains saved as a table: long, with a row for each link, or wide, with a column for each BS."""
+"""Gains saved as a table: long, with a row for each link, or wide, one column for each BS."""
 
 from dataclasses import replace
 
@@ -56,7 +56,7 @@ def read_table(sheet: Sheet, settings: GainsFile) -> Gains:
     gains = _arranged(values, unit, labels, sheet, layout)
     taken = [f"the gains from {sheet.titles(layout.gains)}"]
     if layout.across:
-        taken.append(f"one for each {layout.across}")
+        taken.append(f"with a column for each {'BS' if layout.across == 'bs' else 'user'}")
     taken += [f"the {role} from {sheet.titles([column])}" for role, column in roles.items()]
     used = {*layout.gains, *roles.values()}
     others = [
