@@ -1,7 +1,7 @@
 """The comparison table as text cells, for the terminal and the report alike."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -13,10 +13,12 @@ import pandas as pd
 from pilotcore.designs import BASELINE, PLAINEST_FIRST
 from pipeline.analysis import labels
 from pipeline.analysis.baselines import Baseline, BaselineChoice
+from pipeline.analysis.improvements import on_shared_drops
 from pipeline.analysis.results import Results
 from pipeline.analysis.samples import UNSERVED_SE
 from pipeline.analysis.summary import block_keys, summarize_results
 from pipeline.analysis.terms import CHOICES
+from pipeline.messages import say
 from pipeline.study.keys import DESIGN, REVISION
 
 HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")
@@ -30,6 +32,7 @@ class Block:
 
     point: str  # the settings that tell it from the others
     records: list[dict[Any, Any]]  # rows of the summary, with a `label`
+    notes: list[str]  # on the designs that lack some of its drops, or have others
     remark: str = ""  # on its baseline, where the legend does not say enough
 
     @property
@@ -67,18 +70,6 @@ class Block:
             lines.append(("bound", nmse_cell(row["nmse_bound"]), "", se, "", "", "", limit))
         return lines
 
-    @property
-    def notes(self) -> list[str]:
-        """A note on each design that lacks some of the block's drops."""
-        notes = []
-        for row in self.records:
-            name, stored, missing = row["label"], row["drops"], row["missing"]
-            if missing:
-                notes.append(f"{name} is missing {missing:,} of its {stored + missing:,} drops.")
-            elif stored != self.drops:
-                notes.append(f"{name} was run on only {stored:,} of these drops.")
-        return notes
-
 
 class Comparison:
     """A summary for people to read, which has only the newest version of each design."""
@@ -111,8 +102,59 @@ class Comparison:
             groups = [list(group) for _, group in groupby(at_point, itemgetter("block"))]
             for records in groups:
                 remark = self._remark(records, is_one_of_several=len(groups) > 1)
-                blocks.append(Block(self.typed_point(records[0]), records, remark))
+                point = self.typed_point(records[0])
+                blocks.append(Block(point, records, self._notes_on_drops(records), remark))
         return blocks
+
+    def _notes_on_drops(self, records: list[dict[Any, Any]]) -> list[str]:
+        """Return a note on each row whose drops are not those of the row that has most."""
+        notes, fullest = [], max(records, key=itemgetter("drops"))
+        for row in records:
+            name, stored, missing = row["label"], row["drops"], row["missing"]
+            shared = self.count_shared_drops([row["config_id"], fullest["config_id"]])
+            if missing:
+                notes.append(f"{name} is missing {missing:,} of its {stored + missing:,} drops.")
+            elif shared == stored != fullest["drops"]:
+                notes.append(f"{name} was run on only {stored:,} of these drops.")
+            if shared < stored:
+                notes.append(
+                    f"{name} shares {shared:,} of its {stored:,} drops with {fullest['label']}."
+                )
+        return notes
+
+    def count_shared_drops(self, row_ids: Iterable[str]) -> int:
+        """Count the drops that all of these rows have."""
+        return len(on_shared_drops([self.drops[row_id] for row_id in row_ids])[0])
+
+    def uneven_points(self, rows: pd.DataFrame) -> list[pd.DataFrame]:
+        """Return the rows of each point whose designs do not all have the same drops."""
+        stored = rows[rows["drops"] > 0]
+        return [
+            point
+            for _, point in stored.groupby(labels.point_numbers(stored, self.pool_seeds))
+            if self.count_shared_drops(point["config_id"]) < point["drops"].max()
+        ]
+
+    def note_uneven_drops(self) -> None:
+        """Tell the user if the designs at some point have different drops."""
+        if points := self.uneven_points(self.summary):
+            first, *others = points
+            where = self.typed_point(first.iloc[0].to_dict())
+            if others:
+                where += f" and {len(others):,} more of the points"
+            say(
+                f"note: at {where}, the designs do not all have the same drops, which can change "
+                "their order in figures and tables. Run them all with the same drops and seeds. "
+                "Stored rows are reused."
+            )
+
+    def note_unpooled_seeds(self) -> None:
+        """Tell the user if there are several seeds, which a Python function does not pool."""
+        if (seeds := self.summary["seed"].nunique()) > 1:
+            say(
+                f"note: these results have {seeds} seeds, which are not pooled. To count all their "
+                "drops together, as `report` does, pass pool_seeds=True."
+            )
 
     def typed_point(self, row: Mapping[Any, Any]) -> str:
         """Name a row's point by its settings, as they are typed."""

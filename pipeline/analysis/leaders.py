@@ -14,6 +14,7 @@ from pipeline.analysis.comparison import Comparison
 from pipeline.analysis.improvements import SIGNS, on_shared_drops, score_interval
 from pipeline.analysis.results import Location, Results
 from pipeline.errors import InputError
+from pipeline.messages import say
 from pipeline.study.keys import REVISION
 
 _ROUNDING = 1e-9  # scores that differ by a smaller fraction are equal
@@ -63,7 +64,7 @@ def verdict(
     folder: Location = "results",
     *,
     y: str | Sequence[str] = ("se", "se_p5"),
-    pool_seeds: bool = False,
+    pool_seeds: bool | None = None,
     **filters: Any,
 ) -> pd.DataFrame:
     """Say whether a design beats the others, in a row for each point and each score in `y`.
@@ -78,7 +79,7 @@ def verdict(
 
     The column `rival` names the rival against which the design does worst. The `lead` over that
     rival is in the score's own unit, and is positive when the design is better. `lead_ci` is half
-    the width of the lead's 95% interval.
+    the width of the lead's 95% interval, and `drops` counts the drops that the two share.
     """
     scores, results = wording.score_names(y), Results(folder)
     judged = _configs_named(design, results.configs)
@@ -87,13 +88,25 @@ def verdict(
     if REVISION not in filters and results.superseded.issuperset(judged.index):
         raise InputError(f"{design} is stored only for an older version of its code: run it again")
     whole_design = judged["design"].iloc[0]
-    comparison = Comparison(results, filters, whole_design, pool_seeds)
+    comparison = Comparison(results, filters, whole_design, bool(pool_seeds))
     summary = comparison.summary
-    rivals = summary[(summary["design"] != whole_design) & summary["se_weakest_gain"].notna()]
+    others = summary[summary["design"] != whole_design]
+    shares_drops = others["se_weakest_gain"].notna()
+    rivals = others[shares_drops]
     if not rivals["baseline_id"].isin(judged.index).any():
         raise InputError(
             f"no other design shares drops with {design}: run a rival at the same points, or "
             "check the filters"
+        )
+    if pool_seeds is None:
+        comparison.note_unpooled_seeds()
+    left_out = labels.design_labels(others)[
+        others["baseline_id"].isin(judged.index) & ~shares_drops
+    ]
+    if len(left_out):
+        say(
+            f"note: this verdict leaves out {', '.join(left_out.unique())} at the points where "
+            f"{design} has none of the same drops. Run all designs with the same drops and seeds."
         )
     design_configs = results.configs.loc[rivals["baseline_id"].unique()]
     names = labels.design_labels(design_configs)
@@ -102,9 +115,9 @@ def verdict(
     # Only now, so that a variant's rows are named as they are beside its design's other variants.
     rivals = rivals[rivals["baseline_id"].isin(judged.index)]
     rows = []
-    for config_id, others in rivals.groupby("baseline_id", sort=False):
-        point = {key: others[key].iloc[0] for key in keys} | {"design": names[str(config_id)]}
-        records = others.to_dict("records")
+    for config_id, at_point in rivals.groupby("baseline_id", sort=False):
+        point = {key: at_point[key].iloc[0] for key in keys} | {"design": names[str(config_id)]}
+        records = at_point.to_dict("records")
         for score in scores:
             outcomes = [_against_rival(comparison, rival, score) for rival in records]
             hardest = min(outcomes, key=_worst_first)
@@ -167,7 +180,14 @@ def _against_rival(comparison: Comparison, rival: wording.Row, score: str) -> di
         outcome = "no interval"
     elif abs(lead) > width:
         outcome = "wins" if lead > 0 else "loses"
-    return {"verdict": outcome, "rival": rival["label"], "lead": lead, "lead_ci": width}
+    drops = comparison.count_shared_drops([rival["baseline_id"], rival["config_id"]])
+    return {
+        "verdict": outcome,
+        "rival": rival["label"],
+        "lead": lead,
+        "lead_ci": width,
+        "drops": drops,
+    }
 
 
 def _lead(ours: Real, theirs: Real, score: str) -> tuple[float, float]:

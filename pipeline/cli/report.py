@@ -23,6 +23,7 @@ def main(arguments: list[str]) -> int:
     from pipeline.report import write_report
 
     view = View(results, filters, flags.baseline, not flags.by_seed, renamed)
+    view.note_uneven_drops()
     page = write_report(view, flags.db)
     print(printable(f"The report is {page}"))
     return DONE

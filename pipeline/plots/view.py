@@ -21,7 +21,6 @@ from pipeline.analysis.results import Location, Results, as_list
 from pipeline.analysis.scenario_names import scenario_names
 from pipeline.analysis.terms import CHOICES, PROCESSING, SCENARIO, SCENARIO_NAME, TERMS
 from pipeline.errors import InputError
-from pipeline.messages import say
 from pipeline.plots import style
 from pipeline.study.keys import RULES
 
@@ -181,11 +180,9 @@ class View(Comparison):
         filters = dict(filters)
         baseline, pool_seeds = filters.pop("baseline", None), filters.pop("pool_seeds", None)
         view = cls(Results(source), filters, baseline, bool(pool_seeds), renamed)  # type: ignore[arg-type]
-        if pool_seeds is None and (seeds := view.summary["seed"].nunique()) > 1:
-            say(
-                f"note: these results have {seeds} seeds, which are not pooled. To count all their "
-                "drops together, as `report` does, pass pool_seeds=True."
-            )
+        if pool_seeds is None:
+            view.note_unpooled_seeds()
+        view.note_uneven_drops()
         return view
 
     @property
@@ -337,6 +334,8 @@ class View(Comparison):
             if len(following) > _MOST_NAMED:
                 names = f"{len(following)} other settings"
             clauses = (f"the points also differ in {names}",)
+        if self.uneven_points(chosen.reset_index()):
+            clauses += ("the designs do not all have the same drops, which can change their order",)
         lines = [name for name in lines if not labels.owner(name)]  # a design's name has its own
         lines += _legend_keys(chosen, following, lines, by)
         if set(lines) - {"design"} and chosen["name"].nunique() == 1:

@@ -7,7 +7,7 @@ import pandas as pd
 from pipeline.analysis import labels, leaders, wording
 from pipeline.analysis.baselines import Baseline
 from pipeline.analysis.comparison import improvement_cell, nmse_cell, with_interval
-from pipeline.analysis.improvements import SIGNS
+from pipeline.analysis.improvements import SIGNS, on_shared_drops, paired_improvements
 from pipeline.plots.view import View
 from pipeline.report.table_formats import Table
 
@@ -53,12 +53,15 @@ def best_designs(view: View) -> Table:
     for _, point in configs.groupby(labels.point_numbers(configs, view.pool_seeds)):
         first = point.iloc[0].to_dict()
         rankings = {score: leaders.rank(view, list(point.index), score) for score in SIGNS}
-        best = {score: _leader(point, score, rankings[score], has_improvements) for score in SIGNS}
+        compared = _with_shared_improvements(view, point) if has_improvements else point
+        best = {
+            score: _leader(compared, score, rankings[score], has_improvements) for score in SIGNS
+        }
         shared = rankings["se"].drops if rankings["se"] else 0
         fewer = f" (shared drops: {shared:,})" if shared < point["drops"].max() else ""
         if len(point) > 1:
             rows.append([view.point_name(first) + fewer, *best.values()])
-        no_lead = "tie" if len(point) > 1 else ""
+        no_lead = "tie" if len(point) > 1 and shared else ""
         records.append(
             {"point": view.typed_point(first) + fewer}
             | {_HEADINGS[score]: best[score].without_lead for score in best}
@@ -67,8 +70,8 @@ def best_designs(view: View) -> Table:
     sentences = ["The best design is found on the drops that all of a point's designs share."]
     if has_improvements:
         sentences.append(
-            f"Beside its name is its improvement over {view.baseline_name}, on all the drops that "
-            "the two share. It is in per cent, or in bit/s/Hz for the weakest user."
+            f"Beside its name is its improvement over {view.baseline_name} on those drops. "
+            "It is in per cent, or in bit/s/Hz for the weakest user."
         )
     sentences.append(
         "Its lead over the runner-up is a difference in NMSE or in bit/s/Hz. ± gives a 95% "
@@ -78,6 +81,17 @@ def best_designs(view: View) -> Table:
     caption = " ".join(sentences)
     header = ["point", *_HEADINGS.values()]
     return Table(caption, header, rows, pd.DataFrame(records) if records else None)
+
+
+def _with_shared_improvements(view: View, point: pd.DataFrame) -> pd.DataFrame:
+    """Return a point's rows, with their improvements on the drops that all those rows share."""
+    rows = point.copy()
+    shared = on_shared_drops([view.drops[row_id] for row_id in point.index])
+    for row_id, scores in zip(point.index, shared, strict=True):
+        if len(scores) < point["drops"][row_id] and pd.notna(point["paired"][row_id]):
+            improvements = paired_improvements(scores, view.drops[point["baseline_id"][row_id]])
+            rows.loc[row_id, list(improvements)] = list(improvements.values())
+    return rows
 
 
 def _leader(

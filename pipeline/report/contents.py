@@ -14,7 +14,6 @@ from pipeline.analysis.summary import summarize_results
 from pipeline.analysis.terms import SCENARIO_NAME
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
-from pipeline.messages import say
 from pipeline.plots.view import Labels, NothingToPlotError, View, value_names, with_few_values
 from pipeline.report import answers
 from pipeline.report.table_formats import Best, Table, as_latex
@@ -40,16 +39,7 @@ def latex_table(
     score = wording.score_name(y)
     if by == "design":
         raise InputError("by=design is not valid, as designs are the rows: name a key such as tau")
-    table = _scores(View.of(folder, filters, labels), score, by)
-    assert table.numbers is not None
-    fewest, most = table.numbers["drops"].agg(["min", "max"])
-    if fewest < most:  # a report's caption says so, but a bare `tabular` has no caption
-        say(
-            f"note: this table's entries rest on {fewest:,} to {most:,} drops, so the one in bold "
-            "may not be the best on the drops that they share. Run them all with the same `drops`, "
-            "or ask `verdict`."
-        )
-    return as_latex(table)
+    return as_latex(_scores(View.of(folder, filters, labels), score, by))
 
 
 def tables(view: View) -> dict[str, Table]:

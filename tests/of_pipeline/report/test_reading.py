@@ -158,23 +158,15 @@ def test_a_verdict_says_what_it_lacks_and_takes_its_rivals(command, designed):
 
 
 def test_a_figure_says_when_it_leaves_seeds_out(command, capsys):
-    command("run", "C=2", "N=2", "tau=2", "drops=2", "designs=[random]", "seed=0,1", "-m")
+    command("run", "C=2", "N=2", "tau=2", "drops=2", "designs=[random,greedy]", "seed=0,1", "-m")
     assert "point: 2." in plots.against("tau").caption
+    assert "2 seeds, which are not pooled" in capsys.readouterr().err
+    assert list(pipeline.verdict("random", y="se")["seed"]) == [0, 1]
     assert "2 seeds, which are not pooled" in capsys.readouterr().err
     assert "point: 4." in plots.against("tau", pool_seeds=True).caption
     plots.against("tau", pool_seeds=False)
     plots.against("tau", seed=1)
     assert not capsys.readouterr().err
-
-
-def test_a_bare_table_says_when_its_entries_rest_on_other_drops(command, capsys):
-    small = ("run", "C=2", "N=2", "tau=2")
-    command(*small, "drops=2", "designs=[random,greedy]")
-    pipeline.latex_table()
-    assert not capsys.readouterr().err
-    command(*small, "drops=5", "designs=[greedy]")
-    pipeline.latex_table()
-    assert "rest on 2 to 5 drops" in capsys.readouterr().err
 
 
 def test_two_studies_in_one_folder_keep_their_columns_in_order_and_name_their_baselines(command):

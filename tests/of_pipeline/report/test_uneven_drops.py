@@ -1,0 +1,69 @@
+"""Designs that were run on different drops are never compared in silence."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import pipeline
+from pipeline import plots
+from pipeline.analysis.results import Results
+from pipeline.plots.view import View
+from pipeline.report import answers
+
+RUN = ("run", "C=2", "N=3", "tau=2")
+UNEVEN = "designs do not all have the same drops"
+
+
+def answer(folder):
+    return answers.best_designs(View(Results(folder), {}, "random", pool_seeds=True))
+
+
+@pytest.mark.parametrize(
+    ("keys", "note"),
+    [
+        (("drops=2",), "greedy was run on only 2 of these drops"),
+        (("drops=4", "seed=1"), "greedy shares 0 of its 4 drops with orthogonal"),
+        (("drops=2", "seed=0,1", "-m"), "greedy shares 2 of its 4 drops with orthogonal"),
+    ],
+)
+def test_every_output_says_that_the_drops_differ(command, capsys, monkeypatch, keys, note):
+    command(*RUN, "drops=4", "designs=[orthogonal]")
+    command(*RUN, "designs=[greedy]", *keys)
+    assert note in command("summary").out
+    assert UNEVEN in plots.se_cdf(pool_seeds=True).caption
+    assert f"at tau=2, the {UNEVEN}" in capsys.readouterr().err
+    pipeline.latex_table(pool_seeds=True)
+    assert UNEVEN in capsys.readouterr().err
+    monkeypatch.setattr("pipeline.report.figures", lambda *_: [])  # which are slow to draw
+    assert command("report").err.count(UNEVEN) == 1
+    assert UNEVEN in Path("results/report/index.html").read_text("utf-8")
+
+
+def test_points_may_have_different_drops_if_their_designs_agree(command, capsys):
+    command(*RUN, "drops=4", "designs=[orthogonal,greedy]")
+    command(*RUN, "drops=2", "designs=[orthogonal,greedy]", "tau=3")
+    assert UNEVEN not in plots.against("tau").caption
+    assert not capsys.readouterr().err
+
+
+def test_a_verdict_counts_its_drops_and_names_a_rival_that_it_leaves_out(command, capsys):
+    command(*RUN, "drops=4", "designs=[matching]")
+    command(*RUN, "drops=3", "designs=[random]")
+    assert set(pipeline.verdict("matching", pool_seeds=True)["drops"]) == {3}
+    assert not capsys.readouterr().err
+    command(*RUN, "drops=4", "designs=[greedy]", "seed=1")
+    assert set(pipeline.verdict("matching", pool_seeds=True)["rival"]) == {"random"}
+    assert "leaves out greedy" in capsys.readouterr().err
+    assert "tie" not in answer("results").numbers.to_numpy()
+
+
+def test_the_answer_is_that_of_a_run_on_the_shared_drops_alone(command):
+    command(*RUN, "drops=3", "designs=[random,matching,reuse]", "out=shared")
+    command(*RUN, "drops=3", "designs=[reuse]")
+    command(*RUN, "drops=8", "designs=[random,matching]")
+    uneven, even = (
+        answer(folder).numbers.drop(columns="point") for folder in ("results", "shared")
+    )
+    assert "%" in even["lowest NMSE"][0]
+    pd.testing.assert_frame_equal(uneven, even)
