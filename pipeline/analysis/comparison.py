@@ -54,7 +54,11 @@ class Block:
     @property
     def rows(self) -> list[tuple[str, ...]]:
         """The designs' rows, as cells under HEADER."""
-        return list(map(_design_cells, self.records))
+        return [_design_cells(row, self._se_style) for row in self.records]
+
+    @property
+    def _se_style(self) -> str:
+        return se_style(row["se_ci"] for row in self.records)
 
     @property
     def bounds(self) -> list[tuple[str, ...]]:
@@ -66,7 +70,7 @@ class Block:
             by_limit = {"either": max(by_limit.values(), key=itemgetter("drops"))}
         lines: list[tuple[str, ...]] = []
         for limit, row in sorted(by_limit.items(), reverse=True):
-            se = with_interval(row["se_bound"], math.nan, ".2f")
+            se = with_interval(row["se_bound"], math.nan, self._se_style)
             lines.append(("bound", nmse_cell(row["nmse_bound"]), "", se, "", "", "", limit))
         return lines
 
@@ -318,18 +322,18 @@ def nmse_cell(value: float, half_width: float = math.nan) -> str:
     return f"{value:.1e}" + ("" if math.isnan(half_width) else f" ±{half_width:.0e}")
 
 
-def se_cell(value: float, half_width: float) -> str:
-    """Format an SE and its interval, with a third decimal if the interval would read 0.00."""
-    return with_interval(value, half_width, ".3f" if 0 < half_width < 0.005 else ".2f")
+def se_style(half_widths: Iterable[float]) -> str:
+    """Return the format of a column of SEs: three decimals if an interval would read 0.00."""
+    return ".3f" if any(0 < half_width < 0.005 for half_width in half_widths) else ".2f"
 
 
-def _design_cells(row: dict[Any, Any]) -> tuple[str, ...]:
+def _design_cells(row: dict[Any, Any], style_of_se: str) -> tuple[str, ...]:
     """Format a row of the summary as the cells under HEADER."""
     return (
         row["label"],
         nmse_cell(row["nmse"], row["nmse_ci"]),
         improvement_cell(row, "nmse"),
-        se_cell(row["se"], row["se_ci"]),
+        with_interval(row["se"], row["se_ci"], style_of_se),
         improvement_cell(row, "se"),
         "<0.001" if 0 < row["se_p5"] < 0.001 else with_interval(row["se_p5"], math.nan, ".3f"),
         "" if math.isnan(row["unserved"]) else f"{row['unserved']:.1%}",

@@ -90,11 +90,11 @@ def _scores(view: View, score: str, by: str = "") -> Table:
 def _column(rows: pd.DataFrame, score: str) -> dict[str, str]:
     """Format one score of each line as a cell, by the line's name, with the best one marked."""
     pairs = zip(rows[score], rows[f"{score}_ci"], strict=True)
-    cell: Callable[[float, float], str] = comparison.se_cell
+    is_small = score in ("se_p5", "se_weakest")
+    style = ".3f" if is_small else comparison.se_style(rows[f"{score}_ci"])
+    cell: Callable[[float, float], str] = partial(comparison.with_interval, style=style)
     if score == "nmse":
         cell = comparison.nmse_cell
-    elif score in ("se_p5", "se_weakest"):
-        cell = partial(comparison.with_interval, style=".3f")
     cells = [cell(*pair) for pair in pairs]
     return dict(zip(rows["line"], _marked(cells, list(rows[score]), score), strict=True))
 

@@ -7,16 +7,18 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import SMALL
 
 import pipeline
 from pipeline import plots
-from pipeline.analysis.comparison import se_cell
 from pipeline.analysis.results import Results
 from pipeline.plots.view import View
 from pipeline.report import answers, table_formats
+from pipeline.report.contents import _column
 from pipeline.report.figures import figures
+from pipeline.report.table_formats import Best
 
 CELL_FREE = ("network=cellfree", "C=4", "K=6", "tau=3", "drops=3")
 
@@ -180,8 +182,11 @@ def test_two_studies_in_one_folder_keep_their_columns_in_order_and_name_their_ba
 
 
 def test_a_narrow_interval_does_not_read_as_zero():
-    assert se_cell(0.9291, 0.004) == "0.929 ±0.004"
-    assert se_cell(0.9291, 0.03) == "0.93 ±0.03"
+    rows = pd.DataFrame({"line": ["a", "b"], "se": [0.1849, 0.1838], "se_ci": [0.006, 0.004]})
+    cells = _column(rows, "se")
+    assert cells == {"a": "0.185 ±0.006", "b": "0.184 ±0.004"}
+    assert [isinstance(cell, Best) for cell in cells.values()] == [True, False]
+    assert _column(rows[:1], "se") == {"a": "0.18 ±0.01"}
 
 
 def test_a_verdict_on_an_older_version_names_the_cause(command):
