@@ -68,10 +68,12 @@ def test_our_objects_have_the_digests_that_the_second_release_gave_them():
     """A design that captures one of these would otherwise lose its stored rows."""
     released = json.loads((DATA / "release_2_digests.json").read_text())
     gain = np.arange(1.0, 9).reshape(2, 2, 2)
+    subclass = type("Mine", (pilotcore.Network,), {"__module__": "mine"})
     instances = {
         "a network of links": pilotcore.Network.from_links([[3.0, 1, 2], [1, 2, 1]], 1.0),
         "a network of cells": pilotcore.Network(gain, 1.0),
         "a network with angles": pilotcore.Network(gain, 1.0, angle_rad=gain / 9),
+        "a network of a subclass": subclass(gain, 1.0),
         "a design": pilotcore.Design(np.ones((2, 2, 2), complex)),
     }
     values = {name: instances.get(name) or pkgutil.resolve_name(name) for name in released}

@@ -232,16 +232,19 @@ class _Walk:
         except Exception:
             self.found.unknown = f"a {type(value).__name__}"
             return
-        if type(value) is Network:
-            reduced = (*reduced[:2], _without_unset_later_fields(value), *reduced[3:])
+        if isinstance(value, Network):
+            reduced = tuple(map(_without_unset_later_fields, reduced))
         for component in [reduced] if isinstance(reduced, str) else reduced:
             yield list(component) if isinstance(component, Iterator) else component
 
 
-def _without_unset_later_fields(network: Network) -> dict[str, Any]:
+def _without_unset_later_fields(state: Any) -> Any:
+    """Return a network's dict of fields without the later ones that are None. Other values pass."""
+    if not isinstance(state, dict):
+        return state
     return {
         name: value
-        for name, value in vars(network).items()
+        for name, value in state.items()
         if value is not None or name not in _LATER_NETWORK_FIELDS
     }
 
