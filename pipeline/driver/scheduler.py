@@ -106,9 +106,9 @@ class Scheduler:
         group, drops = self._groups[batch.group], len(batch.drops)
         self._warm_since = self._warm_since or time.monotonic()
         group.seconds = (outcome.seconds["designs"] + outcome.seconds["scoring"]) / drops + 1e-9
-        size = outcome.encoded.part.size if outcome.encoded else 0
-        size += sum(source.values.nbytes for source in batch.sources.values())
-        group.drop_bytes = max(size, 1) / drops
+        size = batch.input_bytes + (outcome.encoded.part.size if outcome.encoded else 0)
+        # A later drop may lack all the group's results, where these drops lacked only some.
+        group.drop_bytes = max(size, 1) / batch.results * len(group.requests)
         # Growth is capped, because a few quick drops say little about the others.
         group.most_drops = max(64 * drops, group.most_drops)
 

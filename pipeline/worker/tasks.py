@@ -73,6 +73,16 @@ class Batch:
         """The number of results that it computes."""
         return sum(len(work.drops) for work in self.work)
 
+    @property
+    def input_bytes(self) -> int:
+        """The size of the gains, angles and pilots that travel with it."""
+        arrays: list[Any] = [designed.design.pilots for designed in self.stored.values()]
+        for source in self.sources.values():
+            arrays += [source.values, source.angles, source.elevations]
+        for work in self.work:
+            arrays += work.file_pilots.values()
+        return sum(array.nbytes for array in arrays if array is not None)
+
 
 class Failure(NamedTuple):
     """One result that could not be computed, and why."""

@@ -10,6 +10,7 @@ import pytest
 from ray import exceptions
 from support import SMALL
 
+from pilotcore import Design
 from pilotcore.links.moments import KEPT_BYTES
 from pipeline.driver.pools import CRASH, MEMORY, NODE, Capacity, cluster, host
 from pipeline.driver.pools.choice import PoolChoice
@@ -18,7 +19,7 @@ from pipeline.driver.scheduler import Scheduler
 from pipeline.errors import RunError
 from pipeline.study.plan import make_plan
 from pipeline.study.sweep import Sweep
-from pipeline.worker.tasks import Outcome
+from pipeline.worker.tasks import Designed, Outcome
 
 OF_A_NODE = [
     exceptions.NodeDiedError,
@@ -111,16 +112,44 @@ def test_a_batch_asks_for_the_memory_of_the_draws_that_it_keeps(command, monkeyp
     assert (Scheduler(requests, missing, stored).next_batch(1).memory > KEPT_BYTES) == keeps
 
 
+def grown_batch(cpus, designs, result_bytes, stored_drops=0, pilots=None):
+    """Return the batch after those from which the scheduler has learnt a result's bytes.
+
+    All designs but the first have `stored_drops` already. With `pilots`, those are only scored.
+    """
+    requests = make_plan(Sweep([f"designs=[{designs}]"]).points(), {}).requests
+
+    def missing(request):
+        return np.arange(10**6) >= (0 if request is requests[0] else stored_drops)
+
+    def take(request, drops):
+        return {("id", drop): pilots for drop in drops if pilots}
+
+    scheduler = Scheduler(requests, missing, Mock(take=take))
+    for _ in range(3):
+        batch = scheduler.next_batch(cpus)
+        part = Mock(**{"part.size": result_bytes * batch.results})
+        scheduler.learn(batch, Outcome(part, seconds={"designs": 0, "scoring": 0}))
+    return scheduler.next_batch(cpus)
+
+
 @pytest.mark.parametrize("cpus", [2, 100, 1000, 10_000])
 def test_the_results_of_all_running_batches_fit_in_the_drivers_memory(cpus):
-    (request,) = make_plan(Sweep(["designs=[orthogonal]"]).points(), {}).requests
-    missing, stored = Mock(return_value=np.ones(10**6, bool)), Mock(**{"take.return_value": {}})
-    scheduler, drop_bytes = Scheduler([request], missing, stored), 50_000
-    for _ in range(4):  # in which the batches grow to their full size
-        batch = scheduler.next_batch(cpus)
-        size = drop_bytes * len(batch.drops)
-        seconds = {"designs": 1e-4 * len(batch.drops), "scoring": 0}
-        scheduler.learn(batch, Outcome(Mock(**{"part.size": size}), seconds=seconds))
+    size = 50_000 * grown_batch(cpus, "orthogonal", 50_000).results
     assert size <= 16 * 2**20
     assert size * depth(cpus) < 3.3e9
     assert size > 16e6 or size * depth(cpus) > 2.5e9
+
+
+def test_a_batch_is_sized_for_drops_that_lack_every_design():
+    fresh, extended = (
+        grown_batch(1000, "orthogonal,random,greedy", 10_000, stored) for stored in (0, 5000)
+    )
+    assert fresh.results == 3 * extended.results
+    assert len(fresh.drops) == len(extended.drops)
+
+
+def test_stored_pilots_count_towards_the_size_of_a_batch():
+    pilots = Designed(Design(np.ones((4, 40, 10), complex)), 0.0)
+    batch = grown_batch(1000, "orthogonal", 1000, pilots=pilots)
+    assert 2.5e9 < len(batch.stored) * pilots.design.pilots.nbytes * depth(1000) < 3.3e9
