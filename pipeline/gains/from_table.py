@@ -1,4 +1,4 @@
-"""Gains saved as a table: long, with a row for each link, or wide, one column for each BS."""
+"""Gains saved as a table: long, with a row for each link, or wide, with a column for each BS."""
 
 from dataclasses import replace
 
