@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import chain, groupby
 from operator import itemgetter
 from typing import Any
 
@@ -22,6 +22,7 @@ from pipeline.messages import say
 from pipeline.study.keys import DESIGN, REVISION
 
 HEADER = ("design", "NMSE", "gain %", "SE", "gain %", "SE 5%", "unserved", "limit")
+UNEVEN_DROPS = "the designs do not all have the same drops, which can change their order"
 _FOR_WEAKEST = ("se", "fair", "weakest")  # these objectives agree under max-min control
 _NOTABLE_UNSERVED = 0.01  # the share of unserved users that is worth a note
 
@@ -104,21 +105,25 @@ class Comparison:
         # The summary is in reading order, so a block's rows follow each other.
         for _, at_point in groupby(rows, itemgetter("point")):
             groups = [list(group) for _, group in groupby(at_point, itemgetter("block"))]
+            fullest = max(chain(*groups), key=itemgetter("drops"))
             for records in groups:
                 remark = self._remark(records, is_one_of_several=len(groups) > 1)
-                point = self.typed_point(records[0])
-                blocks.append(Block(point, records, self._notes_on_drops(records), remark))
+                notes = self._notes_on_drops(records, fullest)
+                blocks.append(Block(self.typed_point(records[0]), records, notes, remark))
         return blocks
 
-    def _notes_on_drops(self, records: list[dict[Any, Any]]) -> list[str]:
-        """Return a note on each row whose drops are not those of the row that has most."""
-        notes, fullest = [], max(records, key=itemgetter("drops"))
+    def _notes_on_drops(self, records: list[dict[Any, Any]], fullest: dict[Any, Any]) -> list[str]:
+        """Return notes on the rows of a block that lack some of its drops, or have other drops.
+
+        `fullest` is the row with the most drops at the block's point.
+        """
+        notes, most = [], max(row["drops"] for row in records)
         for row in records:
             name, stored, missing = row["label"], row["drops"], row["missing"]
             shared = self.count_shared_drops([row["config_id"], fullest["config_id"]])
             if missing:
                 notes.append(f"{name} is missing {missing:,} of its {stored + missing:,} drops.")
-            elif shared == stored != fullest["drops"]:
+            elif shared == stored != most:
                 notes.append(f"{name} was run on only {stored:,} of these drops.")
             if shared < stored:
                 notes.append(
@@ -147,9 +152,8 @@ class Comparison:
             if others:
                 where += f" and {len(others):,} more of the points"
             say(
-                f"note: at {where}, the designs do not all have the same drops, which can change "
-                "their order in figures and tables. Run them all with the same drops and seeds. "
-                "Stored rows are reused."
+                f"note: at {where}, {UNEVEN_DROPS}. Run them all with the same drops and seeds, "
+                "and fix any failure. Stored rows are reused."
             )
 
     def note_unpooled_seeds(self) -> None:

@@ -105,10 +105,11 @@ def verdict(
     ]
     if len(left_out):
         say(
-            f"note: this verdict leaves out {', '.join(left_out.unique())} at the points where "
-            f"{design} has none of the same drops. Run all designs with the same drops and seeds."
+            f"note: this verdict leaves out {', '.join(left_out.unique())} at each point where "
+            f"{design} has none of the same drops. Run all designs with the same drops and seeds, "
+            "and fix any failure."
         )
-    design_configs = results.configs.loc[rivals["baseline_id"].unique()]
+    design_configs = results.configs.loc[others["baseline_id"].dropna().unique()]
     names = labels.design_labels(design_configs)
     keys = [key for key in labels.point_keys(design_configs) if key != "seed" or not pool_seeds]
     rivals = rivals.assign(label=labels.design_labels(rivals))

@@ -15,7 +15,7 @@ from pilotcore.networks.propagation import CELL_FREE
 from pilotcore.options import suggest
 from pipeline.analysis import labels, wording
 from pipeline.analysis.baselines import BaselineChoice
-from pipeline.analysis.comparison import Comparison
+from pipeline.analysis.comparison import UNEVEN_DROPS, Comparison
 from pipeline.analysis.improvements import NO_IMPROVEMENTS
 from pipeline.analysis.results import Location, Results, as_list
 from pipeline.analysis.scenario_names import scenario_names
@@ -114,8 +114,11 @@ class Slice:
     def brief(self, subject: str) -> str:
         """Say what is shown, and what was left out."""
         fixed = f" ({self.fixed})" if self.fixed else ""
-        clauses = f" {wording.capital('; '.join(self.clauses))}." if self.clauses else ""
-        return f"{subject}{fixed}.{clauses}"
+        clauses = self.clauses
+        if self.view.uneven_points(self.configs.reset_index()):
+            clauses += (UNEVEN_DROPS,)
+        sentence = f" {wording.capital('; '.join(clauses))}." if clauses else ""
+        return f"{subject}{fixed}.{sentence}"
 
     def caption(self, subject: str) -> str:
         """Say what is shown, with every setting that changes a number."""
@@ -334,8 +337,6 @@ class View(Comparison):
             if len(following) > _MOST_NAMED:
                 names = f"{len(following)} other settings"
             clauses = (f"the points also differ in {names}",)
-        if self.uneven_points(chosen.reset_index()):
-            clauses += ("the designs do not all have the same drops, which can change their order",)
         lines = [name for name in lines if not labels.owner(name)]  # a design's name has its own
         lines += _legend_keys(chosen, following, lines, by)
         if set(lines) - {"design"} and chosen["name"].nunique() == 1:

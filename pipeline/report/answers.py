@@ -70,8 +70,8 @@ def best_designs(view: View) -> Table:
     sentences = ["The best design is found on the drops that all of a point's designs share."]
     if has_improvements:
         sentences.append(
-            f"Beside its name is its improvement over {view.baseline_name} on those drops. "
-            "It is in per cent, or in bit/s/Hz for the weakest user."
+            f"Beside its name is its improvement over {view.baseline_name}, on as many of those "
+            "drops as the baseline has. It is in per cent, or in bit/s/Hz for the weakest user."
         )
     sentences.append(
         "Its lead over the runner-up is a difference in NMSE or in bit/s/Hz. ± gives a 95% "

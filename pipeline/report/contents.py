@@ -14,6 +14,7 @@ from pipeline.analysis.summary import summarize_results
 from pipeline.analysis.terms import SCENARIO_NAME
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
+from pipeline.messages import say
 from pipeline.plots.view import Labels, NothingToPlotError, View, value_names, with_few_values
 from pipeline.report import answers
 from pipeline.report.table_formats import Best, Table, as_latex
@@ -39,7 +40,13 @@ def latex_table(
     score = wording.score_name(y)
     if by == "design":
         raise InputError("by=design is not valid, as designs are the rows: name a key such as tau")
-    return as_latex(_scores(View.of(folder, filters, labels), score, by))
+    table = _scores(View.of(folder, filters, labels), score, by)
+    assert table.numbers is not None
+    drops = table.numbers["drops"]
+    # With one design, bold compares points, and a bare `tabular` has no caption for their drops.
+    if table.numbers["design"].nunique() == 1 and drops.nunique() > 1:
+        say(f"note: this table's entries rest on {drops.min():,} to {drops.max():,} drops.")
+    return as_latex(table)
 
 
 def tables(view: View) -> dict[str, Table]:

@@ -67,3 +67,31 @@ def test_the_answer_is_that_of_a_run_on_the_shared_drops_alone(command):
     )
     assert "%" in even["lowest NMSE"][0]
     pd.testing.assert_frame_equal(uneven, even)
+
+
+def test_a_caption_warns_of_the_points_that_its_figure_shows(command):
+    command(*RUN, "drops=2", "designs=[orthogonal,greedy]", "tau=1,2,3,4,5", "-m")
+    command(*RUN, "drops=3", "designs=[greedy]", "tau=3")
+    assert UNEVEN in plots.overview(tau=3).caption
+    assert UNEVEN in plots.against("tau").caption
+    assert UNEVEN not in plots.se_cdf().caption  # whose four panels leave τ=3 out
+
+
+def test_the_summary_compares_the_drops_of_a_baselines_variants(command):
+    command(*RUN, "drops=4", "designs=[orthogonal]")
+    command(*RUN, "drops=4", "designs=[orthogonal]", "orthogonal.assignment=same", "seed=1")
+    assert "shares 0 of its 4 drops" in command("summary").out
+
+
+def test_a_bare_table_of_one_design_gives_its_different_drops(command, capsys):
+    command(*RUN, "drops=2", "designs=[greedy]", "receiver=mr")
+    command(*RUN, "drops=5", "designs=[greedy]", "receiver=zf")
+    pipeline.latex_table(by="tau")
+    assert "rest on 2 to 5 drops" in capsys.readouterr().err
+
+
+def test_a_verdict_names_its_point_when_another_point_has_no_rival_left(command):
+    command(*RUN, "drops=3", "designs=[matching]", "tau=2,3", "-m")
+    command(*RUN, "drops=3", "designs=[greedy]")
+    command(*RUN, "drops=3", "designs=[greedy]", "tau=3", "seed=1")
+    assert set(pipeline.verdict("matching", pool_seeds=True)["tau"]) == {2}
