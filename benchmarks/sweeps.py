@@ -8,15 +8,17 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import redirect_stderr, suppress
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from typing import Any
 
 from benchmarks.reporting import Target, in_turns, peak_resident_bytes, show
 
 DEFAULT = ("tau=6,10,16", "-m", "ray.num_cpus=2")
+_SCALING_TURNS = 5
 # Each row's label, its key among the measurements, and how many workers' seconds that sums.
 _PHASES = {
     "planning, and starting Python and Ray": ("start-up", 1),
@@ -37,9 +39,7 @@ def default_sweep() -> list[Target]:
         with tempfile.TemporaryDirectory() as cache:
             firsts.append(_sweep(*DEFAULT, PILOTCORE_CACHE=cache))
             laters += [_sweep(*DEFAULT, PILOTCORE_CACHE=cache) for _ in range(2)]
-    first, later = (
-        {key: median(run[key] for run in runs) for key in runs[0]} for runs in (firsts, laters)
-    )
+    first, later = _averaged(firsts, median), _averaged(laters, median)
     _show_phases("The default sweep, as medians", {"first run": first, "later runs": later})
     return [
         Target(
@@ -57,6 +57,13 @@ def scattering_sweep() -> list[Target]:
     return []
 
 
+def _averaged(
+    runs: Sequence[dict[str, float]], average: Callable[[Iterable[float]], float]
+) -> dict[str, float]:
+    """Return the average of each measurement over repeats of one run."""
+    return {key: average(run[key] for run in runs) for key in runs[0]}
+
+
 def _show_phases(title: str, runs: dict[str, dict[str, float]]) -> None:
     for run in runs.values():
         run["workers"] = run["first result"] - run["loading"] / 2
@@ -71,7 +78,12 @@ def _show_phases(title: str, runs: dict[str, dict[str, float]]) -> None:
 def with_drops_and_workers() -> list[Target]:
     """Measure how time and memory grow with the drops, and what a second worker saves."""
     cases = ((400, 2), (4000, 2), (4000, 1))
-    runs = [_sweep(f"drops={drops}", f"ray.num_cpus={workers}") for drops, workers in cases]
+    # The cases take turns, as a shared machine's speed drifts by a quarter between two runs.
+    turns = [
+        [_sweep(f"drops={drops}", f"ray.num_cpus={workers}") for drops, workers in cases]
+        for _ in range(_SCALING_TURNS)
+    ]
+    runs = [_averaged(repeats, mean) for repeats in zip(*turns, strict=True)]
     rows = []
     for (drops, workers), run in zip(cases, runs, strict=True):
         run["working"] = run["sweeping"] - run["first result"]
@@ -79,7 +91,7 @@ def with_drops_and_workers() -> list[Target]:
         numbers = f"{run['working']:.1f}", f"{run['share']:.0%}", f"{run['megabytes']:.0f}"
         rows.append((f"{drops:,}", workers, *numbers))
     header = ("drops", "workers", "seconds", "in designs", "driver's MB")
-    show("Growth with drops and workers: default designs at τ=10, start-up aside", header, rows)
+    show("Growth with drops and workers, as means: τ=10, start-up aside", header, rows)
     few, many, alone = runs
     return [
         Target("workers' share of time in designs", many["share"], at_least=0.8),
