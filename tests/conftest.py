@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from pipeline import cli
 from pipeline.driver.pools.choice import PoolChoice
-from pipeline.study.config_files import Loader
+from pipeline.study.config_files import Loader, _UsersFiles
 from pipeline.worker import batch
 
 
@@ -26,7 +26,7 @@ def shipped_configs_composed_once():
     compose, known = Loader.compose, {}
 
     def remembering(loader, config_name, overrides):
-        has_users_files = any(source.scheme() == "pilotcore" for source in loader.get_sources())
+        has_users_files = any(isinstance(source, _UsersFiles) for source in loader.get_sources())
         if has_users_files or "hydra.searchpath" in str(overrides):
             return compose(loader, config_name, overrides)
         key = (config_name, *overrides)

@@ -120,7 +120,7 @@ class Comparison:
         notes, most = [], max(row["drops"] for row in records)
         for row in records:
             name, stored, missing = row["label"], row["drops"], row["missing"]
-            shared = self.count_shared_drops([row["config_id"], fullest["config_id"]])
+            shared = self._count_shared_drops([row["config_id"], fullest["config_id"]])
             if missing:
                 notes.append(f"{name} is missing {missing:,} of its {stored + missing:,} drops.")
             elif shared == stored != most:
@@ -131,7 +131,7 @@ class Comparison:
                 )
         return notes
 
-    def count_shared_drops(self, row_ids: Iterable[str]) -> int:
+    def _count_shared_drops(self, row_ids: Iterable[str]) -> int:
         """Count the drops that all of these rows have."""
         return len(on_shared_drops([self.drops[row_id] for row_id in row_ids])[0])
 
@@ -141,7 +141,7 @@ class Comparison:
         return [
             point
             for _, point in stored.groupby(labels.point_numbers(stored, self.pool_seeds))
-            if self.count_shared_drops(point["config_id"]) < point["drops"].max()
+            if self._count_shared_drops(point["config_id"]) < point["drops"].max()
         ]
 
     def note_uneven_drops(self) -> None:

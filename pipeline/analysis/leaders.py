@@ -100,15 +100,8 @@ def verdict(
         )
     if pool_seeds is None:
         comparison.note_unpooled_seeds()
-    left_out = labels.design_labels(others)[
-        others["baseline_id"].isin(judged.index) & ~shares_drops
-    ]
-    if len(left_out):
-        say(
-            f"note: this verdict leaves out {', '.join(left_out.unique())} at each point where "
-            f"{design} has none of the same drops. Run all designs with the same drops and seeds, "
-            "and fix any failure."
-        )
+    is_left_out = others["baseline_id"].isin(judged.index) & ~shares_drops
+    _note_rivals_left_out(design, labels.design_labels(others)[is_left_out])
     design_configs = results.configs.loc[others["baseline_id"].dropna().unique()]
     names = labels.design_labels(design_configs)
     keys = [key for key in labels.point_keys(design_configs) if key != "seed" or not pool_seeds]
@@ -124,6 +117,16 @@ def verdict(
             hardest = min(outcomes, key=_worst_first)
             rows.append(point | {"score": score} | hardest)
     return pd.DataFrame(rows)
+
+
+def _note_rivals_left_out(design: str, rivals: "pd.Series[str]") -> None:
+    """Tell the user of the rivals that share no drops with a design, if there are any."""
+    if len(rivals):
+        say(
+            f"note: this verdict leaves out {', '.join(rivals.unique())} at each point where "
+            f"{design} has none of the same drops. Run all designs with the same drops and seeds, "
+            "and fix any failure."
+        )
 
 
 def _configs_named(name: Any, configs: pd.DataFrame) -> pd.DataFrame:
@@ -167,27 +170,26 @@ def _worst_first(outcome: dict[str, Any]) -> tuple[int, float]:
 
 def _against_rival(comparison: Comparison, rival: wording.Row, score: str) -> dict[str, Any]:
     """Return the verdict and the lead of the judged design, which is this rival's baseline."""
+    pair = on_shared_drops([comparison.drops[rival[row]] for row in ("baseline_id", "config_id")])
     if score == "se_p5":
         lead, width = -rival["se_p5_gain"], rival["se_p5_gain_ci"]
         if abs(lead) <= _rounding(rival["se_p5"]):
             lead = 0.0
     else:
-        pair = [comparison.drops[rival[row]] for row in ("baseline_id", "config_id")]
         column, cells = ("sum_se", rival["C"]) if score == "cell_sum_se" else (score, 1)
-        ours, theirs = (frame[column].to_numpy() / cells for frame in on_shared_drops(pair))
+        ours, theirs = (frame[column].to_numpy() / cells for frame in pair)
         lead, width = _lead(theirs, ours, score) if score == "nmse" else _lead(ours, theirs, score)
     outcome = "ties"
     if lead and np.isnan(width):
         outcome = "no interval"
     elif abs(lead) > width:
         outcome = "wins" if lead > 0 else "loses"
-    drops = comparison.count_shared_drops([rival["baseline_id"], rival["config_id"]])
     return {
         "verdict": outcome,
         "rival": rival["label"],
         "lead": lead,
         "lead_ci": width,
-        "drops": drops,
+        "drops": len(pair[0]),
     }
 
 

@@ -111,14 +111,18 @@ class Slice:
             self, configs=self.configs.assign(**{str(key): columns[key] for key in columns})
         )
 
-    def brief(self, subject: str) -> str:
-        """Say what is shown, and what was left out."""
-        fixed = f" ({self.fixed})" if self.fixed else ""
+    @cached_property
+    def _about_clauses(self) -> str:
+        """A caption's sentence with the clauses and any warning of different drops, or no text."""
         clauses = self.clauses
         if self.view.uneven_points(self.configs.reset_index()):
             clauses += (UNEVEN_DROPS,)
-        sentence = f" {wording.capital('; '.join(clauses))}." if clauses else ""
-        return f"{subject}{fixed}.{sentence}"
+        return f" {wording.capital('; '.join(clauses))}." if clauses else ""
+
+    def brief(self, subject: str) -> str:
+        """Say what is shown, and what was left out."""
+        fixed = f" ({self.fixed})" if self.fixed else ""
+        return f"{subject}{fixed}.{self._about_clauses}"
 
     def caption(self, subject: str) -> str:
         """Say what is shown, with every setting that changes a number."""
