@@ -11,7 +11,7 @@ from pilotcore.links.scores import downlink_se, mmse_estimate, nmse, uplink_se
 from pilotcore.networks.network import Network
 from pilotcore.networks.propagation import draw_network
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Design",
