@@ -14,6 +14,7 @@ from benchmarks import (
     link_designs,
     links,
     peers,
+    per_ap,
     scenarios,
     sweeps,
 )
@@ -34,6 +35,7 @@ PARTS = {
     "scattering": links.scattering,
     "centralised": scenarios.centralised,
     "assignments": scenarios.assignments,
+    "per-ap": per_ap.measure,
     "files": files.measure,
     "default": sweeps.default_sweep,
     "scaling": sweeps.with_drops_and_workers,

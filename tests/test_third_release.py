@@ -15,7 +15,12 @@ import pipeline
 from pipeline import plots
 
 # The rows that a later release has corrected or improved. docs/results.md gives the reasons.
-COMPUTED_AGAIN = ["drop < 0"]
+COMPUTED_AGAIN = [
+    "power_control == 'max_min' and capacity_bound == 'instantaneous'",
+    "operation == 'distributed' and receiver == 'partial_mmse'",
+    "design == 'joint' and `joint.objective` == 'weakest' and clusters == 'all'",
+    "design == 'joint' and `joint.objective` == 'se' and receiver == 'mmse' and M <= tau",
+]
 
 
 @pytest.fixture
@@ -144,3 +149,31 @@ def test_a_program_that_uses_all_that_it_added_to_the_pipeline(command, stored):
     }
     command("export", "results", "drop.npz", *(f"{key}={value}" for key, value in row.items()))
     assert set(np.load("drop.npz")) >= {"user_index", "angle_rad", "elevation_rad"}
+
+
+def test_corrected_rows_replace_old_ones_at_their_own_point_alone(command, stored):
+    where = ("results", "C=6", "design=greedy,mine", "receiver=partial_mmse")
+    assert "correction" in command("summary", *where).out
+    line = Path("commands.txt").read_text().splitlines()[2].split()
+    command(*line, "link=uplink", "designs=[greedy]")
+    table, _, notes = command("summary", *where).out.partition("Older versions")
+    assert (table.count("\ngreedy "), table.count("\nmine "), table.count("revision")) == (4, 3, 0)
+    assert "of mine" in notes
+    assert "correction" in notes  # for the downlink
+    command(*line)
+    assert "correction" not in command("summary", *where).out
+    summary = pipeline.summarize(baseline="greedy", operation="distributed", C=6)
+    revisions = summary.set_index("config_id")["revision"].str.endswith("~2")
+    assert revisions.tolist() == revisions[summary["baseline_id"]].tolist()
+    assert (len(revisions), revisions.sum()) == (8, 4)
+
+
+def test_a_corrected_score_keeps_a_designs_pilots_and_still_notices_its_files(
+    command, stored, designed
+):
+    line = [*Path("commands.txt").read_text().splitlines()[2].split(), "custom.mine._check_=false"]
+    assert "8 reused, 8 to compute" in command(*line).err
+    assert not designed
+    Path("shift.txt").write_text("2")
+    assert "8 reused, 8 to compute" in command(*line).err
+    assert set(designed) == {("mine", 0), ("mine", 1)}

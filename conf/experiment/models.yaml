@@ -5,6 +5,8 @@ designs: [orthogonal, random_assignment, reuse, greedy, worst_first, colouring, 
 drops: 15  # `make models` adds more where they are cheap
 joint:
   constraint: per_user
+fp:
+  max_iterations: 100000  # so that it converges, as `joint` nearly does in its 200
 hydra:
   mode: MULTIRUN
   sweeper:

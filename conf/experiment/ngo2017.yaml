@@ -8,4 +8,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      power_control: full,max_min
+      power_control: full,max_min_per_ap  # which in the uplink is max_min

@@ -59,7 +59,7 @@ class DesignOptions(Options):
     def check_machine(self) -> None:
         """Raise a ValueError that gives the fix, if these settings need what is not installed."""
 
-    def reads(self, link: Link, fading: str) -> set[str]:
+    def reads(self, link: Link, fading: str, pilot_length: int) -> set[str]:
         """Return the fields of `Link` that change the pilots, and `fading` if the angles do."""
         return set()
 
@@ -67,11 +67,11 @@ class DesignOptions(Options):
         """Read the design's file, if any. `shape` is (C, τ, N), with N None for unequal loads."""
         return None
 
-    def revision(self, link: Link, fading: str) -> int | None:
+    def revision(self, link: Link, fading: str, pilot_length: int) -> int | None:
         """Return the design's revision for this processing, or None for its `REVISION`."""
         return None
 
-    def uses_objective(self, link: Link, fading: str) -> bool:
+    def uses_objective(self, link: Link, fading: str, pilot_length: int) -> bool:
         """Return whether the design runs on `pilotcore.objectives`, which needs more memory."""
         return False
 

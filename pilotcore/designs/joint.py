@@ -6,6 +6,7 @@ below full power.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,17 +18,18 @@ from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReas
 from pilotcore.designs.starts import cell_starts
 from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.links.link import Link
-from pilotcore.links.receivers import RECEIVERS
 from pilotcore.networks import fading
 from pilotcore.objectives import objective as objectives
+from pilotcore.objectives.routes import Case, Route
 from pilotcore.options import option
 from pilotcore.power import CONSTRAINT
 
 if TYPE_CHECKING:
     from pilotcore.kernels.joint.goals import Goal
 
+# Revision 1 took the compiled objective for every `se` and `fair`, with MR in place of MMSE at
+# M ≤ τ. Revision 2 had `search` for a rival in cells only.
 REVISION = 1
-_REVISION_WITHOUT_KERNEL = 2  # in revision 1, `se` and `fair` always took the compiled objective
 
 # Each of several starts gets a few iterations, and only the best start goes on.
 _STARTS = 4
@@ -49,24 +51,21 @@ class Settings(DesignOptions):
     constraint: str = option("spectral", "the power limit", choices=CONSTRAINT.choices)
     max_iterations: int = option(200, "stop after this many iterations", between=(0, 100_000))
 
-    def reads(self, link: Link, fading: str) -> set[str]:
-        if self.objective != "nmse" and self.has_kernel(link, fading):
+    def reads(self, link: Link, fading: str, pilot_length: int) -> set[str]:
+        if self.objective != "nmse" and not self.uses_objective(link, fading, pilot_length):
             return {"antennas", "data_power_mw", "estimator", "receiver"}
         return objectives.reads(self.objective, link, fading)
 
-    def revision(self, link: Link, fading: str) -> int | None:
-        return None if self.has_kernel(link, fading) else _REVISION_WITHOUT_KERNEL
+    def revision(self, link: Link, fading: str, pilot_length: int) -> int | None:
+        case = Case(self.objective, link, fading, pilot_length)
+        if case.route.kernel:
+            return None
+        lacked_kernel = case.is_plain_sum and case.has(receiver="mmse")
+        lacked_search = case.goal == "weakest" and not case.is_in_cells
+        return 3 if lacked_kernel or lacked_search else 2
 
-    def uses_objective(self, link: Link, fading: str) -> bool:
-        return not self.has_kernel(link, fading)
-
-    def has_kernel(self, link: Link, fading: str) -> bool:
-        """Return whether the compiled objective is the right one for this processing."""
-        if self.objective not in ("se", "fair"):
-            return self.objective == "nmse"
-        is_full_uplink = not link.is_downlink and link.power_control == "full"
-        is_one_bs = not link.is_cooperative and not RECEIVERS[link.receiver].is_partial
-        return fading == "uncorrelated" and is_full_uplink and is_one_bs
+    def uses_objective(self, link: Link, fading: str, pilot_length: int) -> bool:
+        return not Case(self.objective, link, fading, pilot_length).route.kernel
 
 
 class _Descent(NamedTuple):
@@ -81,22 +80,26 @@ class _Descent(NamedTuple):
 
 def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
     """Optimise with the compiled objective if it fits the processing, or else by `joint_link`."""
-    network = problem.network
-    if settings.has_kernel(problem.link, network.fading):
+    route = _route(problem, settings)
+    if route.kernel:
         return _by_kernel(problem, settings, rng)
-    rivals = []
-    if problem.link.is_cooperative or network.link_angle is not None:
-        # `matching` ignores further serving BSs and the angles, but the compiled NMSE counts them.
-        iterations = min(settings.max_iterations, _NMSE_START_ITERATIONS)
-        for_nmse = replace(settings, objective="nmse", max_iterations=iterations)
-        rivals.append(_by_kernel(problem, for_nmse, rng))
-    if not rivals and (settings.objective == "weakest" or problem.link.power_control == "max_min"):
-        # The weakest user depends on who shares its pilot, which a descent seldom changes.
-        rivals.append(search.design(problem, search.Settings("weakest"), rng))
-    rivals.append(matching.design(problem, matching.Settings(), rng))
+    iterations = min(settings.max_iterations, _NMSE_START_ITERATIONS)
+    for_nmse = replace(settings, objective="nmse", max_iterations=iterations)
+    designs = {
+        "search": partial(search.design, problem, search.Settings("weakest")),
+        "nmse": partial(_by_kernel, problem, for_nmse),
+        "matching": partial(matching.design, problem, matching.Settings()),
+    }
+    rivals = [designs[name](rng) for name in route.rivals]
     return joint_link.descend(
         problem, settings.objective, settings.constraint, settings.max_iterations, rivals, rng
     )
+
+
+def _route(problem: Problem, settings: Settings) -> Route:
+    return Case(
+        settings.objective, problem.link, problem.network.fading, problem.pilot_length
+    ).route
 
 
 def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
@@ -158,7 +161,11 @@ def make_goal(problem: Problem, settings: Settings) -> "Goal":
     from pilotcore.kernels.joint import goals
 
     network, link, power = problem.network, problem.link, problem.power_limit
-    for_nmse = settings.objective == "nmse"
+    kernel = _route(problem, settings).kernel
+    for_nmse = kernel == "nmse"
+    if kernel == "zf":
+        link.check_antennas(min(problem.pilot_length, network.users))
+    receivers = {"despread": goals.DESPREAD, "zf": goals.ZF, "mmse": goals.MMSE}
     serves = strongest(network, 1)
     if for_nmse and link.is_cooperative:
         # Clusters that depend on the pilots are those of the start.
@@ -187,21 +194,6 @@ def make_goal(problem: Problem, settings: Settings) -> "Goal":
         link.data_power_mw / power,
         link.antennas,
         _OBJECTIVES.index(settings.objective),
-        goals.MR if for_nmse else _receiver(problem),
+        receivers.get(kernel or "", goals.MR),
         settings.constraint == "spectral",
     )
-
-
-def _receiver(problem: Problem) -> int:
-    """Return the kernel's constant for the receiver.
-
-    Maximum ratio stands in wherever the receiver has no closed form.
-    """
-    from pilotcore.kernels.joint import goals
-
-    link, length = problem.link, problem.pilot_length
-    if link.receiver == "mmse" and link.antennas > length:
-        return goals.MMSE
-    if link.receiver == "zf" and link.antennas > min(length, problem.network.users):
-        return goals.ZF
-    return goals.MR if link.estimator == "mmse" else goals.DESPREAD

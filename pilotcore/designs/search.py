@@ -26,10 +26,10 @@ _LEAST_DECREASE = 1e-9
 class Settings(DesignOptions):
     objective: str = option("nmse", objectives.MEANING, choices=objectives.OBJECTIVES)
 
-    def reads(self, link: Link, fading: str) -> set[str]:
+    def reads(self, link: Link, fading: str, pilot_length: int) -> set[str]:
         return objectives.reads(self.objective, link, fading)
 
-    def uses_objective(self, link: Link, fading: str) -> bool:
+    def uses_objective(self, link: Link, fading: str, pilot_length: int) -> bool:
         return True
 
 

@@ -14,7 +14,7 @@ REVISION = 1
 
 @dataclass(frozen=True)
 class Settings(DesignOptions):
-    def reads(self, link: Link, fading: str) -> set[str]:
+    def reads(self, link: Link, fading: str, pilot_length: int) -> set[str]:
         return {"antennas", "data_power_mw"}
 
 

@@ -88,8 +88,7 @@ def _estimates(
     for block_seed, count in seeds_and_counts(seed, link, int(most)):
         estimates = np.empty((count, len(group), *shape), complex)
         for place, station in enumerate(group):
-            # Outputs of several BSs are multiplied here, so each BS needs draws of its own.
-            pieces = store.draws(station, link, (*block_seed, 1 + station.bs), count)
+            pieces = store.draws(station, link, block_seed, count)
             np.concatenate([drawn for drawn, _ in pieces], out=estimates[:, place])
         yield estimates
 

@@ -82,6 +82,11 @@ class Link(Options):
     def is_downlink(self) -> bool:
         return self.direction == "downlink"
 
+    @property
+    def is_max_min(self) -> bool:
+        """Whether the power rule gives all users one SE."""
+        return self.power_control in ("max_min", "max_min_per_ap")
+
     def resolved(self, cells: int) -> Self:
         """Return the settings as they are scored in a network of so many BSs.
 
@@ -100,7 +105,9 @@ class Link(Options):
         if link.capacity_bound == "textbook":
             needs_uatf = link.is_downlink or adds_outputs
             changes["capacity_bound"] = "uatf" if needs_uatf else "instantaneous"
-        # In the distributed downlink the other rules keep the shares that `fractional` gives.
+        if link.is_max_min and not (link.is_downlink and adds_outputs):
+            changes["power_control"] = "max_min"  # a user has only one power there
+        # In the distributed downlink the other rules start from the shares that `fractional` gives.
         keeps_shares = link.is_downlink and adds_outputs and link.power_control != "full"
         if link.power_control != "fractional" and not keeps_shares:
             changes["power_exponent"] = None

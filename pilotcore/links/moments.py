@@ -81,7 +81,13 @@ class DrawStore:
     def draws(
         self, station: Station, link: Link, seed: tuple[int, ...], count: int
     ) -> Iterator[Drawn]:
-        """Yield `count` draws of a BS's estimates in pieces, from the store if it has them."""
+        """Yield `count` draws of a BS's estimates in pieces, from the store if it has them.
+
+        BSs that serve a user together need draws of their own, or their errors would add up. BSs
+        that work alone share one set, so that no score depends on how they are numbered.
+        """
+        if link.is_cooperative:
+            seed = (*seed, 1 + station.bs)
         if (station, seed, count) in self._kept:
             yield from self._kept[station, seed, count]
             return

@@ -12,6 +12,7 @@ from pilotcore.arrays import Real
 
 _MAX_STEPS = 200
 _SUM_STEPS, _PRICE_STEPS = 60, 10
+_EQUALISING_STEPS, _REMEMBERED_STEPS, _EQUAL = 60, 5, 1e-6
 
 
 class Allocation(NamedTuple):
@@ -64,6 +65,31 @@ def max_min(problem: Allocation) -> Real:
             low, high = max(low, sinr.min()), min(high, sinr.max())
             if sinr.min() > reached:
                 best, reached = powers, sinr.min()
+    return best
+
+
+def equalised(sinr_of: Callable[[Real], Real], start: Real) -> Real:
+    """Return the uplink powers, at most 1, that maximise the lowest of any SINRs `sinr_of(powers)`.
+
+    It repeats p ← p · SINR^−0.8 and scales to the limit, until all SINRs are equal. Anderson's
+    extrapolation from the last few steps halves their number. It never ends under `start`.
+    """
+    powers, best, reached = start, start, -np.inf
+    steps: list[Real] = []
+    errors: list[Real] = []
+    for _ in range(_EQUALISING_STEPS):
+        sinr = sinr_of(powers)
+        if sinr.min() > reached:
+            best, reached = powers, sinr.min()
+        if sinr.min() <= 0 or sinr.max() <= sinr.min() * (1 + _EQUAL):
+            break
+        error = np.log(sinr) - np.log(sinr).mean()
+        level = np.log(powers) - 0.8 * error
+        steps = [*steps[-_REMEMBERED_STEPS:], level - level.max()]
+        errors = [*errors[-_REMEMBERED_STEPS:], error]
+        mix = np.linalg.lstsq(np.diff(errors, axis=0).T, error, rcond=1e-8)[0]
+        level -= (mix @ np.diff(steps, axis=0)).clip(-1, 1)
+        powers = np.exp(level - level.max())
     return best
 
 
@@ -156,6 +182,7 @@ class PowerRule(NamedTuple):
 
 POWER_RULES = {
     "max_min": PowerRule(max_min, np.min),
+    "max_min_per_ap": PowerRule(max_min, np.min),  # on the shares that `per_ap` finds
     "max_product": PowerRule(max_product, lambda sinr: np.log(np.maximum(sinr, 1e-300)).sum()),
     "max_sum": PowerRule(max_sum, lambda sinr: np.log1p(sinr).sum()),
 }

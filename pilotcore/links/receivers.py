@@ -13,6 +13,7 @@ from pilotcore.arrays import NEGLIGIBLE, Complex, Indices, Real, adjoint, ratio
 
 # Wide enough that a pilot shared in single precision still counts as shared.
 _RANK_TOLERANCE = 1e-7
+_NEARLY_DEPENDENT, _NEARLY_PARALLEL = 1e-4, 0.05  # a singular value, and the sine of an angle
 
 
 class Draws(NamedTuple):
@@ -69,6 +70,19 @@ RECEIVERS = {
     "partial_mmse": Receiver(multi_cell_mmse, is_partial=True),
     "rzf": Receiver(multi_cell_mmse, is_partial=True, counts_errors=False),
 }
+
+
+def are_nearly_parallel(pilots: Complex) -> bool:
+    """Return whether zero forcing must tell apart pilots [cell, symbol, user] that nearly coincide.
+
+    It then amplifies the noise in their difference, where it would let equal pilots be.
+    """
+    directions = pilots * ratio(np.ones(1), np.linalg.norm(pilots, axis=1, keepdims=True))
+    values = np.linalg.svd(directions, compute_uv=False)
+    least = np.where(values > _RANK_TOLERANCE, values, 1).min(axis=1)
+    overlap = np.abs(np.triu(adjoint(directions) @ directions, 1)).max(axis=(1, 2))
+    has_pair = 1 - overlap**2 < _NEARLY_PARALLEL**2
+    return bool((least < np.where(has_pair, _NEARLY_PARALLEL, _NEARLY_DEPENDENT)).any())
 
 
 def pseudo_inverse(matrices: Complex) -> tuple[Complex, Complex, Indices]:

@@ -27,7 +27,7 @@ _NUMBERS_AT_ONCE = 2**21
 
 @lru_cache(maxsize=1)
 def white_noise(seed: tuple[int, ...], rows: int, count: int) -> Complex:
-    """Return CN(0, 1) draws [row, draw]. BSs that combine alone share them."""
+    """Return CN(0, 1) draws [row, draw]. BSs that work alone ask for the same ones."""
     return complex_normal(np.random.default_rng(seed), rows, count)
 
 

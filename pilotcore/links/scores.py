@@ -3,6 +3,7 @@
 Scores are [cell, user], with NaN in the empty places of a network with unequal loads.
 """
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -125,7 +126,10 @@ def _se(
     """Return what `uplink_se` or `downlink_se` does. `keys` are the other fields of `Link`."""
     link = Link(direction=direction, **keys)
     seed = int(np.random.default_rng(rng).integers(2**63))
-    se, _ = _scoring(network, pilots, link, serving).se_and_powers([seed])
+    scoring = _scoring(network, pilots, link, serving)
+    se, _ = scoring.se_and_powers([seed])
+    for doubt in scoring.doubts.values():
+        warnings.warn(doubt, stacklevel=3)
     return network.padded(se[0], np.nan)
 
 

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from pilotcore.arrays import Complex, Indices, Mask, Real, ratio
-from pilotcore.links import fractional
+from pilotcore.links import fractional, per_ap
 from pilotcore.links.centralised import combine_centrally, has_shortcut, mmse_rates
 from pilotcore.links.clusters import clusters_of
 from pilotcore.links.coupling import Coupling, couple
@@ -27,7 +27,7 @@ from pilotcore.links.moments import (
     served_users,
     simulated_moments,
 )
-from pilotcore.links.power_control import POWER_RULES, Allocation
+from pilotcore.links.power_control import POWER_RULES, Allocation, equalised
 from pilotcore.links.receivers import RECEIVERS
 from pilotcore.networks.network import Network
 from pilotcore.parameters import check_room_for_data
@@ -45,7 +45,8 @@ class Scoring:
     depend on the other drops beside it.
 
     `serves` [drop, bs, real user] replaces the clusters of `link`. `keep_draws` spends memory to
-    save time, where `with_link` will score the same estimates again.
+    save time, where `with_link` will score the same estimates again. `doubts` says, by drop, what
+    a caller must tell the user about the SE.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Scoring:
             pairs = zip(networks, pilots, strict=True)
             serves = np.array([clusters_of(network, self._link, sent) for network, sent in pairs])
         self._serves, self._shape = serves, (len(networks), users)
+        self.doubts: dict[int, str] = {}
         self.estimates = list(self._fading.estimates(networks, pilots, serves, link.antennas))
         is_reused = keep_draws or link.power_control in POWER_RULES
         self._store = DrawStore(keeps=is_reused and networks[0].fading != "uncorrelated")
@@ -70,7 +72,7 @@ class Scoring:
     def with_link(self, link: Link) -> Self:
         """Return a scoring of the same estimates, for a `link` with equal antennas and clusters."""
         other = copy.copy(self)
-        other._link = link.resolved(self._networks[0].cells)
+        other._link, other.doubts = link.resolved(self._networks[0].cells), {}
         return other
 
     def nmse(self) -> Real:
@@ -116,11 +118,40 @@ class Scoring:
             split[drop, user, self._ranks[drop, bs, user]] = self._downlink_split()[self._serves]
         if split is not None:
             split = ratio(split, split.sum(axis=2, keepdims=True))
+            if link.power_control == "max_min_per_ap":
+                split = self._best_shares(moments, split)
         coupling = couple(moments, powers, split)
         if split is None or not link.is_downlink:
             return coupling, None
         by_bs = np.take_along_axis(split.swapaxes(1, 2), self._ranks, axis=1) * self._serves
         return coupling.transposed(), by_bs
+
+    def _best_shares(self, moments: Moments, start: Real) -> Real:
+        """Return the shares [drop, user, its BS] of `max_min_per_ap`."""
+        shares = start.copy()
+        for drop, heard in enumerate(self._heard(couple(moments, np.zeros(self._shape), start))):
+            if not heard.any():
+                continue
+            serves = self._serves[drop]
+            stations = (~serves.T).argsort(axis=1, kind="stable")[heard, : self._most_serving]
+            mean, variance = (values[drop, heard][..., heard] for values in moments[:2])
+            shares[drop, heard], gap = per_ap.best_shares(
+                mean,
+                variance,
+                stations,
+                fractional.bs_budgets(self._link, serves),
+                start[drop, heard],
+            )
+            if gap > per_ap.GAP:
+                self.doubts[drop] = (
+                    f"max_min_per_ap could not certify its powers to {per_ap.GAP:.1%}: they meet "
+                    f"every budget, but the optimal SINR may be up to {gap:.2%} higher"
+                )
+        return shares
+
+    def _heard(self, coupling: Coupling) -> Mask:
+        """Mark the users that have a signal: [drop, user]. Power control silences the others."""
+        return coupling.signal * self._link.data_power_mw > _NO_SIGNAL
 
     def _moments(self, powers: Real, seeds: Sequence[int]) -> Moments:
         """Return the moments as [drop, user, its BS, user]. A central combiner counts as one BS.
@@ -137,37 +168,39 @@ class Scoring:
                 places = self._places(*source.stations[:3])
                 mean[places], variance[places], energy[places] = source.exact(link)
             return Moments(mean, variance, energy)
-        for drop, group, draws in self._simulations(powers, seeds):
-            found, users = simulated_moments(group, draws), served_users(group)
-            ranks = self._ranks[drop][[station.bs for station in group]][:, users]
-            place = drop, users, 0 if link.is_centralised else ranks[0]
-            mean[place], variance[place] = found.mean, found.variance
-            np.add.at(energy[drop], (users, ranks), found.energy)
+        for drop, seed in enumerate(seeds):
+            for group, draws in self._simulations(drop, powers[drop], seed):
+                found, users = simulated_moments(group, draws), served_users(group)
+                ranks = self._ranks[drop][[station.bs for station in group]][:, users]
+                place = drop, users, 0 if link.is_centralised else ranks[0]
+                mean[place], variance[place] = found.mean, found.variance
+                np.add.at(energy[drop], (users, ranks), found.energy)
         return Moments(mean, variance, energy)
 
     def _simulations(
-        self, powers: Real, seeds: Sequence[int]
-    ) -> Iterator[tuple[int, list[Station], Iterator[Combined]]]:
-        """Yield each group of BSs that combine as one, with its drop and its draws."""
-        link, store = self._link, self._store
-        for drop, (drop_powers, seed) in enumerate(zip(powers, seeds, strict=True)):
-            group = self._stations[drop]
-            if link.is_centralised:
-                yield drop, group, combine_centrally(group, link, drop_powers, seed, store)
-            else:
-                for station in group:
-                    yield drop, [station], combine_locally(station, link, drop_powers, seed, store)
+        self, drop: int, powers: Real, seed: int
+    ) -> Iterator[tuple[list[Station], Iterator[Combined]]]:
+        """Yield each of a drop's groups of BSs that combine as one, with its draws."""
+        link, store, group = self._link, self._store, self._stations[drop]
+        if link.is_centralised:
+            yield group, combine_centrally(group, link, powers, seed, store)
+        else:
+            for station in group:
+                yield [station], combine_locally(station, link, powers, seed, store)
 
     def _rates(self, coupling: Coupling | None, powers: Real, seeds: Sequence[int]) -> Real:
         """Return each user's rate in nats. The coupling is computed if it is needed and None."""
         if self._link.capacity_bound == "uatf":
             return np.log1p((coupling or self.coupling(powers, seeds)[0]).sinr(powers))
-        link, rates = self._link, np.zeros(self._shape)
-        for drop, group, draws in self._simulations(powers, seeds):
+        return np.array(list(map(self._instantaneous_rates, range(len(seeds)), powers, seeds)))
+
+    def _instantaneous_rates(self, drop: int, powers: Real, seed: int) -> Real:
+        """Return one drop's rates in nats, under the instantaneous bound."""
+        link, rates = self._link, np.zeros(len(powers))
+        for group, draws in self._simulations(drop, powers, seed):
             if has_shortcut(group, link):
-                rates[drop] = mmse_rates(group, link, powers[drop], seeds[drop], self._store)
-            else:
-                rates[drop, served_users(group)] = instantaneous_rates(group, draws, powers[drop])
+                return mmse_rates(group, link, powers, seed, self._store)
+            rates[served_users(group)] = instantaneous_rates(group, draws, powers)
         return rates
 
     def _powers_by_formula(self, shares: Real | None) -> Real:
@@ -210,8 +243,10 @@ class Scoring:
         has_lsfd = self._most_serving > 1 and not link.is_centralised and link.weights == "optimal"
         adapts = not link.is_downlink and (RECEIVERS[link.receiver].reads_powers or has_lsfd)
         coupling = coupling or self.coupling(powers, seeds)[0]
-        heard = coupling.signal * link.data_power_mw > _NO_SIGNAL
+        heard = self._heard(coupling)
         best_powers = powers * heard  # silencing the rest raises the others' SINRs
+        if link.power_control == "max_min_per_ap":
+            best_powers *= 0  # they meet the budgets only with their own shares
         best_rates = self._rates(coupling, best_powers, seeds)
         for _ in range(_ROUNDS if adapts else 1):
             powers = np.zeros(self._shape)
@@ -224,7 +259,25 @@ class Scoring:
                 best_sinr = np.expm1(best_rates[drop, heard[drop]])
                 if rule.objective(new_sinr) >= rule.objective(best_sinr):
                     best_rates[drop], best_powers[drop] = rates[drop], powers[drop]
+        if link.is_max_min and link.capacity_bound == "instantaneous":
+            for drop in np.flatnonzero(heard.any(axis=1)).tolist():
+                best_powers[drop] = self._equalised(drop, best_powers[drop], seeds[drop])
+            best_rates = self._rates(None, best_powers, seeds)
         return best_rates, best_powers
+
+    def _equalised(self, drop: int, start: Real, seed: int) -> Real:
+        """Return the powers that give a drop's users one rate under the instantaneous bound."""
+        sends = start > 0
+
+        def in_mw(levels: Real) -> Real:
+            powers = np.zeros(len(sends))
+            powers[sends] = levels * self._link.data_power_mw
+            return powers
+
+        def sinr_of(levels: Real) -> Real:
+            return np.expm1(self._instantaneous_rates(drop, in_mw(levels), seed)[sends])
+
+        return in_mw(equalised(sinr_of, start[sends] / self._link.data_power_mw))
 
     def _allocate(self, drop: int, coupling: Coupling, shares: Real | None, heard: Mask) -> Real:
         """Return one drop's powers in mW by the power rule. Only `heard` users get any."""

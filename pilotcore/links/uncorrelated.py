@@ -144,9 +144,6 @@ def _factors(seed: tuple[int, ...], count: int, antennas: int, length: int) -> C
     """Draw Wᴴ: [draw, symbol, min(M, τ)].
 
     Only WᴴW matters, so for M ≥ τ its Bartlett factor is drawn in its place.
-
-    BSs that combine alone share the draws. That biases nothing, as a BS's moments depend on no
-    other BS, and no score depends on how the BSs are numbered.
     """
     rng = np.random.default_rng(seed)
     if antennas < length:

@@ -16,6 +16,7 @@ from pilotcore.links.scoring import Scoring
 from pilotcore.networks import fading
 from pilotcore.networks.network import Network
 from pilotcore.objectives import tape
+from pilotcore.objectives.routes import Case
 from pilotcore.objectives.stand_in import TINY, Evaluated, StandIn
 from pilotcore.objectives.tape import Array
 
@@ -45,7 +46,8 @@ class Objective:
     def __init__(
         self, network: Network, link: Link, name: str, start: Complex, rng: np.random.Generator
     ) -> None:
-        self.name = "weakest" if link.power_control == "max_min" and name != "nmse" else name
+        case = Case(name, link, network.fading, len(start))
+        self.name, self._route = case.goal, case.route
         self._network, self._link = network, replace(link, realizations=_JUDGING_DRAWS)
         self._seed = int(rng.integers(2**63))  # the result is scored on other draws
         serves = clusters_of(network, link, start)
@@ -60,7 +62,9 @@ class Objective:
         snr, serves = snr[self._busy], serves[self._busy]
         shares = ratio(split, split.sum(axis=0))[self._busy]
         loads = serves.sum(axis=1)
-        self.stand_in = StandIn(link, len(start), snr, antennas[:, None], serves, shares, loads)
+        self.stand_in = StandIn(
+            link, len(start), self._route.is_pooled, snr, antennas[:, None], serves, shares, loads
+        )
         # No pilot helps a user that none of its BSs hears, so the cost leaves it out.
         self.counted = np.asarray((snr * serves[:, None]).any(axis=(0, 1)))
         self.powers = np.full(len(self.counted), link.data_power_mw)
@@ -68,33 +72,24 @@ class Objective:
 
     @property
     def frees_powers(self) -> bool:
-        """Whether the power rule raises this very objective, so that both are one problem."""
-        return (self._link.power_control, self.name) in (("max_min", "weakest"), ("max_sum", "se"))
+        """Whether the data powers are variables beside the pilots."""
+        return self._route.powers == "free"
 
     @property
     def needs_refresh(self) -> bool:
         """Whether the cost holds something fixed that `refresh` must fit to new pilots."""
-        return self.name != "nmse" and (self.stand_in.is_pooled or self._holds_powers)
+        return self.name != "nmse" and (self._route.is_pooled or self._route.powers == "held")
 
     @property
     def most_finalists(self) -> int | None:
         """How many candidates the real scorer judges in about a second, or None for any number."""
         link, fading = self._link, self._network.fading
-        if fading != "uncorrelated" or (self.name != "nmse" and is_simulated(link, fading)):
+        is_slow = is_simulated(link, fading) or link.power_control == "max_min_per_ap"
+        if fading != "uncorrelated" or (self.name != "nmse" and is_slow):
             return _SIMULATED_FINALISTS
         if self.name != "nmse" and link.power_control in POWER_RULES:
             return _CONTROLLED_FINALISTS
         return None
-
-    @property
-    def _holds_powers(self) -> bool:
-        """Whether the data powers depend on the pilots, and must be held between refreshes."""
-        link = self._link
-        if link.is_downlink and self.stand_in.is_pooled:
-            return False
-        if link.power_control in POWER_RULES:
-            return not self.frees_powers
-        return link.is_downlink and link.is_centralised
 
     def refresh(self, pilots: Complex, powers: Real | None = None) -> None:
         """Fit to these pilots what the cost holds fixed: powers, shares and effective antennas."""
@@ -103,7 +98,8 @@ class Objective:
             return
         is_full_downlink = link.is_downlink and link.power_control == "full"
         has_formula = link.power_control == "fractional" or is_full_downlink
-        if (self._holds_powers or has_formula) and link.is_downlink == stand_in.is_downlink:
+        is_held = self._route.powers == "held"
+        if (is_held or has_formula) and link.is_downlink == stand_in.is_downlink:
             self.powers = self._scoring([pilots]).se_and_powers([self._seed])[1][0]
         if link.is_centralised and stand_in.is_downlink:
             spread = stand_in.evaluate(pilots, np.ones(len(self.counted))).spread.sum(axis=1)

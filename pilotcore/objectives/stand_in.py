@@ -41,6 +41,7 @@ class StandIn:
 
     link: Link
     pilot_length: int
+    is_pooled: bool  # whether the large-system limit of MMSE combining stands in
     snr: Real  # β: [bs, sector, user]
     antennas: Real  # of each sector
     serves: Mask  # [bs, user]
@@ -48,15 +49,6 @@ class StandIn:
     loads: Indices  # how many users each BS serves: [bs]
     background: Any = 0.0  # what users outside a group add to each station: [bs, sector, 1]
     effective_antennas: Real | None = None  # m of the pooled form: [bs, sector, 1]
-
-    @property
-    def is_pooled(self) -> bool:
-        """Whether the large-system limit of MMSE combining stands in for a simulation."""
-        link = self.link
-        if self.snr.shape[-2] > 1:
-            return link.receiver != "mr"
-        has_few_antennas = link.antennas <= self.pilot_length
-        return RECEIVERS[link.receiver].reads_powers and (link.is_cooperative or has_few_antennas)
 
     @property
     def is_downlink(self) -> bool:

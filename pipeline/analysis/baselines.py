@@ -165,14 +165,17 @@ class Baseline:
         optional = [key for key in compared if self._may_be_unread(key)]
         configs = _comparable(pd.concat([rows, candidates]))
         required = configs[[key for key in compared if key not in optional]]
-        if keys.REVISION in required and ignored & set(labels.REVISION_KEYS):
-            # A built-in design's revision may depend on the processing.
-            apart_from_code = configs[keys.REVISION].map(
-                lambda text: str(Revision.parse(text)._replace(code=""))
-            )
-            revisions = apart_from_code.where(configs[CUSTOM].isna(), configs[keys.REVISION])
-            required = required.assign(**{keys.REVISION: revisions})
-        model = configs[keys.REVISION].map(lambda text: Revision.parse(text).model)
+        revisions = configs[keys.REVISION].map(Revision.parse)
+        model = revisions.map(lambda revision: revision.of_point)
+        if ignored & set(labels.REVISION_KEYS):
+            # The revisions of the scoring and of a built-in design depend on the processing.
+            model = revisions.map(lambda revision: revision.model)
+            if keys.REVISION in required:
+                apart = revisions.map(lambda revision: str(revision.of_design._replace(code="")))
+                whole = revisions.map(lambda revision: str(revision.of_design))
+                required = required.assign(
+                    **{keys.REVISION: apart.where(configs[CUSTOM].isna(), whole)}
+                )
         groups = labels.group_numbers(required.assign(model=model)).tolist()
         optional = labels.varying(configs, optional)
         optional_values = [

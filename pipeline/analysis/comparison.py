@@ -14,7 +14,7 @@ from pilotcore.designs import BASELINE, PLAINEST_FIRST
 from pipeline.analysis import labels
 from pipeline.analysis.baselines import Baseline, BaselineChoice
 from pipeline.analysis.improvements import on_shared_drops
-from pipeline.analysis.results import Results
+from pipeline.analysis.results import Results, is_corrected_since
 from pipeline.analysis.samples import UNSERVED_SE
 from pipeline.analysis.summary import block_keys, summarize_results
 from pipeline.analysis.terms import CHOICES
@@ -265,11 +265,25 @@ class Comparison:
         """Notes on older versions that are left out, and on max-min power control."""
         chosen = self.results.select(self.filters, narrowing=True)
         older = chosen.drop(self.results.newest(chosen, self.filters).index)
-        return [
-            f"Older versions of {design} are stored but not shown. Add the filter "
-            f"{REVISION}={','.join(versions[REVISION].unique())} to see them."
-            for design, versions in older.groupby("design")
-        ] + self._max_min_notes()
+        return (
+            [
+                f"Older versions of {design} are stored but not shown. Add the filter "
+                f"{REVISION}={','.join(versions[REVISION].unique())} to see them."
+                for design, versions in older.groupby("design")
+            ]
+            + self._correction_notes()
+            + self._max_min_notes()
+        )
+
+    def _correction_notes(self) -> list[str]:
+        """Return a note on the rows shown that this release would compute otherwise."""
+        shown = [self.results.settings[key] for key in self.summary["config_id"]]
+        names = ", ".join(dict.fromkeys(row["design"] for row in shown if is_corrected_since(row)))
+        note = (
+            f"Some rows of {names} were computed before a correction. Repeat their command to "
+            "replace them."
+        )
+        return [note] if names else []
 
     def _max_min_notes(self) -> list[str]:
         """Return a note on designs whose weakest user pulls all SEs down under max-min control."""
@@ -277,7 +291,9 @@ class Comparison:
         objectives = [key for key in DESIGN if key.endswith(".objective")]
         is_for_weakest = summary[objectives].isin(_FOR_WEAKEST).any(axis=1)
         has_unserved = summary["unserved"] >= _NOTABLE_UNSERVED
-        is_affected = (summary["power_control"] == "max_min") & has_unserved & ~is_for_weakest
+        is_affected = (
+            summary["power_control"].str.startswith("max_min") & has_unserved & ~is_for_weakest
+        )
         if not is_affected.any():
             return []
         names = ", ".join(labels.design_labels(summary)[is_affected].unique())

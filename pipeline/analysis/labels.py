@@ -26,7 +26,10 @@ from pipeline.study.revision import Revision
 from pipeline.study.settings import POINT_KEYS
 
 _SORTED_FIRST = ("fading", "power_control", "link", "capacity_bound", "receiver")
-REVISION_KEYS = ("fading", "link", "power_control", "receiver", "serving", "clusters")
+REVISION_KEYS = (
+    *("fading", "link", "power_control", "receiver", "serving", "clusters"),
+    *("M", "tau", "operation", "capacity_bound"),
+)
 _MOST_KEYS = 5
 
 
@@ -38,7 +41,7 @@ def owner(key: str) -> str | None:
 
 def point_numbers(configs: pd.DataFrame, pool_seeds: bool = False) -> "pd.Series[int]":
     """Give the configs of each point one number. They share their drops and their processing."""
-    model = configs[REVISION].map(lambda text: Revision.parse(text).model)
+    model = configs[REVISION].map(lambda text: Revision.parse(text).of_point)
     keys = [key for key in POINT_KEYS if key != "seed" or not pool_seeds]
     return group_numbers(configs[keys].assign(model=model))
 
@@ -180,7 +183,8 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
     # A built-in design's revision may depend on the processing. Such revisions are no variants.
     is_built_in = configs[CUSTOM].isna()
     processings = group_numbers(configs[list(REVISION_KEYS)]).where(is_built_in, 0).to_numpy()
-    several_revisions = configs[REVISION].groupby([variants, processings]).transform("nunique") > 1
+    versions = configs[REVISION].map(lambda text: str(Revision.parse(text).of_design))
+    several_revisions = versions.groupby([variants, processings]).transform("nunique") > 1
     names = []
     rows = configs[["design", REVISION, *keys]].to_dict("records")
     for row, show_revision in zip(rows, several_revisions, strict=True):

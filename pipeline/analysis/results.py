@@ -25,8 +25,14 @@ from pipeline.store.catalog import Catalog
 from pipeline.store.folder import Folder
 from pipeline.store.parts import DropsByConfig
 from pipeline.study import keys
-from pipeline.study.revision import Revision
-from pipeline.study.settings import NetworkSettings, completed, link_from_columns
+from pipeline.study.revision import Revision, scoring_revision
+from pipeline.study.settings import (
+    POINT_KEYS,
+    Config,
+    NetworkSettings,
+    completed,
+    link_from_columns,
+)
 
 Location = str | os.PathLike[str]
 Filters = Mapping[str, Any]  # for each column, a value or a list of values
@@ -79,27 +85,30 @@ class Results:
 
     @cached_property
     def superseded(self) -> set[str]:
-        """The configs that a later version of their design's code or input files has replaced."""
-        times = ledgers.last_run(self._catalog)
-        corrected = {key: _corrected_revision(config) for key, config in self.settings.items()}
-        older: set[str] = set()
+        """The configs that later code, input files or corrections have replaced."""
+        times, older = ledgers.last_run(self._catalog), set[str]()
         for family_of, version_of in (
             (_code_family, _code_version),
-            (_input_family, parts.version_of),
+            (_input_family, _input_version),
         ):
-            families = {
-                key: (family_of(config), corrected[key]) for key, config in self.settings.items()
-            }
-            newest: dict[Any, tuple[bool, str, str]] = {}
-            for key, config in self.settings.items():
-                is_corrected = Revision.parse(config[keys.REVISION]).code == corrected[key]
-                rank = is_corrected, times.get(parts.version_of(config), ""), version_of(config)
-                newest[families[key]] = max(rank, newest.get(families[key], rank))
+            newest: dict[Any, tuple[str, Revision]] = {}
+            for config in self.settings.values():
+                rank = times.get(parts.version_of(config), ""), version_of(config)
+                newest[family_of(config)] = max(rank, newest.get(family_of(config), rank))
             older |= {
                 key
                 for key, config in self.settings.items()
-                if version_of(config) != newest[families[key]][-1]
+                if version_of(config) != newest[family_of(config)][-1]
             }
+        # A correction replaces rows at its own point only, and there all designs' old scores.
+        configs, revisions = self.configs, self.configs[keys.REVISION].map(Revision.parse)
+        point = labels.group_numbers(configs[[key for key in POINT_KEYS if key != "seed"]])
+        variant = labels.group_numbers(configs[["design", CUSTOM, *keys.DESIGN]])
+        scoring = revisions.map(lambda revision: revision.scoring)
+        code = revisions.map(lambda revision: revision.code).where(configs[CUSTOM].isna(), "")
+        for numbers, groups in ((scoring, [point]), (code, [point, variant])):
+            numbers = numbers.replace("", "0").astype(int)
+            older |= set(configs.index[numbers < numbers.groupby(groups).transform("max")])
         return older
 
     def select(self, filters: Filters, narrowing: bool = False) -> pd.DataFrame:
@@ -312,20 +321,17 @@ def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:
     return row
 
 
-def _corrected_revision(settings: Mapping[str, Any]) -> str | None:
-    """Return a built-in design's special revision for this processing, or None if it has none.
-
-    A design has such a revision where it was corrected for some kinds of processing only.
-    """
-    name = settings["design"]
-    if settings.get(CUSTOM) or name not in BUILT_IN:
-        return None
-    with suppress(ValueError):  # a later release may have stored settings that are unknown here
-        options = BUILT_IN[name].Settings.from_mapping(keys.section(name, settings))
-        link = link_from_columns(settings).resolved(settings["C"])
-        if revision := options.revision(link, settings["fading"]):
-            return str(revision)
-    return None
+def is_corrected_since(settings: Mapping[str, Any]) -> bool:
+    """Return whether this release scores or designs a stored config in a better way."""
+    with suppress(ValueError, TypeError, KeyError):  # a later release's settings
+        config = Config.from_columns(settings)
+        design, case = config.design, (config.link, config.network.fading)
+        if design.options:
+            today = design.options.revision(*case, design.pilot_length)
+            if int(design.revision.code) < (today or BUILT_IN[design.name].REVISION):
+                return True
+        return config.scoring < scoring_revision(*case)
+    return False
 
 
 def _code_family(settings: Mapping[str, Any]) -> Any:
@@ -333,8 +339,14 @@ def _code_family(settings: Mapping[str, Any]) -> Any:
     return settings["design"], json.loads(settings.get(CUSTOM, "{}")).get("_target_")
 
 
-def _code_version(settings: Mapping[str, Any]) -> str:
-    return str(Revision.parse(settings[keys.REVISION]).of_code)
+def _input_version(settings: Mapping[str, Any]) -> Revision:
+    """Return a config's revision, without the parts that depend on its point."""
+    revision = Revision.parse(settings[keys.REVISION]).of_design
+    return revision if settings.get(CUSTOM) else revision._replace(code="")
+
+
+def _code_version(settings: Mapping[str, Any]) -> Revision:
+    return _input_version(settings).of_code
 
 
 def _input_family(settings: Mapping[str, Any]) -> Any:

@@ -137,6 +137,7 @@ TOPICS: dict[str, dict[str, Term]] = {
             values={
                 "full": ("full power", "full power"),
                 "max_min": ("max-min power", "max-min power control"),
+                "max_min_per_ap": ("per-AP max-min power", "max-min control of every AP's powers"),
                 "max_product": ("max-product power", "power control for the largest SINR product"),
                 "max_sum": ("max-sum power", "power control for the largest sum SE"),
                 "fractional": ("fractional power", "fractional power control"),

@@ -27,6 +27,6 @@ def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
             drop = drop_from(gains, config.network, number)
             file_pilots = None if pilot_file is None else pilot_file.of_drop(number)
             designed = design_drop(config, drop, seeds_of(config, number), file_pilots, host)
-            row = score([config], [drop], [designed])[0]["drops"]
+            row = score([config], [drop], [designed], host.notes)[0]["drops"]
             yield f"{name_of(config, [number])}: NMSE {row['nmse'][0]:.6g}, SE {row['se'][0]:.6g}"
     yield from host.notes

@@ -9,7 +9,7 @@ import numpy as np
 
 from pilotcore import Design, StopReason
 from pilotcore.arrays import Indices
-from pipeline.store import tables
+from pipeline.store import parts, tables
 from pipeline.store.catalog import Catalog
 from pipeline.study.plan import Request
 from pipeline.study.settings import Config
@@ -25,13 +25,10 @@ class StoredPilots:
 
     def __init__(self, catalog: Catalog, requests: Iterable[Request]) -> None:
         self._catalog = catalog
-        wanted = {
-            (request.config.design.name, str(request.config.design.revision))
-            for request in requests
-        }
+        wanted = {parts.version_of(request.config.columns) for request in requests}
         self._holders: dict[str, dict[str, Indices]] = defaultdict(dict)
         for config_id, settings in catalog.settings().items():
-            if (settings["design"], settings["revision"]) in wanted:
+            if parts.version_of(settings) in wanted:
                 drops = np.intersect1d(
                     catalog.stored["drops"].drops(config_id),
                     catalog.stored["pilots"].drops(config_id),

@@ -24,6 +24,7 @@ from numpy.typing import NDArray
 from pilotcore.arrays import Indices
 from pipeline.errors import InputError, first_line
 from pipeline.store.tables import KEYS, SCHEMAS, up_to_date
+from pipeline.study.revision import Revision
 from pipeline.study.settings import completed
 
 FORMAT_VERSION = 2
@@ -121,7 +122,7 @@ def counted(table: str) -> str:
 
 def version_of(settings: Mapping[str, Any]) -> str:
     """Name a version of a design: its revision and its name."""
-    return f"{settings['revision']} {settings['design']}"
+    return f"{Revision.parse(settings['revision']).of_design} {settings['design']}"
 
 
 def variant_of(settings: Mapping[str, Any]) -> str:

@@ -35,8 +35,10 @@ def drop_bytes(config: Config, users: int, fullest: int) -> int:
         # Each pair has a whitener of its own, and maximum ratio stacks its noise as one matrix.
         numbers += 4 * pairs * rank**2 + 6 * cells * users * rank
         numbers += 2 * (serving * rank) ** 2 + 2**23
+    if link.power_control == "max_min_per_ap":
+        numbers += 5 * users * pairs
     options = config.design.options
-    if options and options.uses_objective(link, config.network.fading):
+    if options and options.uses_objective(link, config.network.fading, tau):
         sectors = min(link.antennas, SECTORS) if config.network.spread_deg else 1
         with_moments = pairs if link.receiver == "mr" else users  # the pooled form has none
         numbers += users * (20 * users + 10 * with_moments * sectors) + users**3 // 4

@@ -114,3 +114,17 @@ def overlong_lengths(configs: list[Config]) -> list[str]:
                     f"{size_km:.3g} km across: if you meant metres, divide by 1000"
                 )
     return list(warnings.values())
+
+
+def mismatched_rules(configs: list[Config]) -> list[str]:
+    """Return a note for each power rule that optimises another capacity bound than is scored."""
+    rules = {
+        config.link.power_control
+        for config in configs
+        if config.link.capacity_bound == "instantaneous"
+    }
+    return [
+        f"note: power_control={rule} chooses its powers for capacity_bound=uatf, so they are not "
+        "optimal for the instantaneous bound that is scored"
+        for rule in sorted(rules & {"max_product", "max_sum"})
+    ]

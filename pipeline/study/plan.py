@@ -28,8 +28,14 @@ from pipeline.study import keys
 from pipeline.study.drops import describe_sampling, drop_from, settle, study_drops
 from pipeline.study.keys import section
 from pipeline.study.memory import checked_drop_bytes
-from pipeline.study.notes import as_typed, overlong_lengths, simulated, without_effect
-from pipeline.study.revision import Revision
+from pipeline.study.notes import (
+    as_typed,
+    mismatched_rules,
+    overlong_lengths,
+    simulated,
+    without_effect,
+)
+from pipeline.study.revision import Revision, scoring_revision
 from pipeline.study.settings import (
     DROP_KEYS,
     Config,
@@ -112,7 +118,7 @@ def make_plan(
         raise InputError(f"the sweep has over {limits.MAX_RESULTS:,} results: lower drops")
     configs = [request.config for request in requests.values()]
     notes = [simulated(valid, configs), *skipped, *planner.notes, *overlong_lengths(configs)]
-    notes += without_effect(valid, configs, preset)
+    notes += without_effect(valid, configs, preset) + mismatched_rules(configs)
     if not command["precision"] and command["max_drops"] != keys.RULES["max_drops"].default:
         notes.append("note: max_drops has no effect without precision")
     return Plan(
@@ -191,7 +197,7 @@ class _Planner:
         users, fullest = self._most_users(network, gains, 0)
         for name in values["designs"]:
             design, pilot_file = self._design(name, values, network, link, gains, drops)
-            config = Config(network, design, link)
+            config = Config(network, design, link, scoring_revision(link, network.fading))
             with _as_combination_error():
                 memory = checked_drop_bytes(config, users, fullest)
             check = values[CUSTOM].get(name, {}).get(CHECK, True)
@@ -283,7 +289,7 @@ class _Planner:
             options.check_machine()
             pilot_file = self._pilot_file(options, values["tau"], network, gains, drops)
         digest, energy = (pilot_file.digest, pilot_file.energy) if pilot_file else ("", None)
-        code = options.revision(link, network.fading) or BUILT_IN[name].REVISION
+        code = options.revision(link, network.fading, values["tau"]) or BUILT_IN[name].REVISION
         revision = Revision.current(code)._replace(inputs=digest)
         design = DesignSettings(*common, revision, options)
         limit = design.power_limit

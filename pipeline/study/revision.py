@@ -4,10 +4,13 @@ import hashlib
 import re
 from typing import NamedTuple, Self
 
-# Raise this with any change to how drops are seeded, drawn or scored. Stored rows then go unused.
+from pilotcore.links.fadings import is_simulated
+from pilotcore.links.link import Link
+
+# Raise this with a change to how all drops are seeded, drawn or scored. Stored rows then go unused.
 MODEL_REVISION = 1
 
-_MARKS = ("", ".", "-", "+", "@")  # before each field in the text, unless it is empty
+_MARKS = ("", ".", "-", "+", "@", "~")  # before each field in the text, unless it is empty
 
 
 class Revision(NamedTuple):
@@ -23,6 +26,7 @@ class Revision(NamedTuple):
     listed: str = ""  # a hash of the files that the user listed in `_watch_`
     inputs: str = ""  # a hash of other files that the design reads
     behaviour: str = ""  # set once the same code and files were seen to give other pilots
+    scoring: str = ""  # set for a processing whose scores were corrected
 
     @classmethod
     def current(cls, code: object, listed: str = "") -> Self:
@@ -42,6 +46,24 @@ class Revision(NamedTuple):
     def of_code(self) -> "Revision":
         """The revision of the model and of the code alone."""
         return Revision(self.model, self.code)
+
+    @property
+    def of_design(self) -> "Revision":
+        """The revision without the scoring's, which is the same at every point."""
+        return self._replace(scoring="")
+
+    @property
+    def of_point(self) -> str:
+        """What the designs at one point must share for their scores to be comparable."""
+        return str(self._replace(code="", listed="", inputs="", behaviour=""))
+
+
+def scoring_revision(link: Link, fading: str) -> str:
+    """Return today's `Revision.scoring` for a resolved processing."""
+    # Revision 1 chose these powers for the other capacity bound, and let these BSs share draws.
+    equalises_draws = link.is_max_min and link.capacity_bound == "instantaneous"
+    adds_draws = link.is_cooperative and not link.is_centralised and is_simulated(link, fading)
+    return "2" if equalises_draws or adds_draws else ""
 
 
 def short_hash(value: object) -> str:

@@ -147,7 +147,7 @@ class DesignSettings:
         """Take the design's settings from a stored row."""
         name, custom = row["design"], row.get(CUSTOM)
         options = None if custom else BUILT_IN[name].Settings.from_mapping(section(name, row))
-        revision = Revision.parse(row[keys.REVISION])
+        revision = Revision.parse(row[keys.REVISION]).of_design
         return cls(name, row["tau"], row["pilot_power_mw"], revision, options, custom)
 
     def columns(self) -> dict[str, Any]:
@@ -181,11 +181,14 @@ class Config:
     network: NetworkSettings
     design: DesignSettings
     link: Link
+    scoring: str  # as in `Revision`
 
     @classmethod
     def from_columns(cls, row: Columns) -> Self:
         network, design = NetworkSettings.from_columns(row), DesignSettings.from_columns(row)
-        return cls(network, design, link_from_columns(row))
+        return cls(
+            network, design, link_from_columns(row), Revision.parse(row[keys.REVISION]).scoring
+        )
 
     @cached_property
     def columns(self) -> dict[str, Any]:
@@ -195,7 +198,8 @@ class Config:
             del link["realizations"]
         if self.link.clusters == "per_pilot":
             link["serving"] = None
-        return self.network.columns() | self.design.columns() | link
+        revision = {keys.REVISION: str(self.design.revision._replace(scoring=self.scoring))}
+        return self.network.columns() | self.design.columns() | revision | link
 
     @cached_property
     def id(self) -> str:
@@ -204,12 +208,15 @@ class Config:
     @cached_property
     def pilots_id(self) -> str:
         """An id that is shared by all configs that have the same pilots."""
-        options = self.design.options  # a user's design sees the network, and not the processing
-        read = options.reads(self.link, self.network.fading) if options else {"fading"}
+        design, read = self.design, {"fading"}  # a user's design sees only the network
+        if design.options:
+            read = design.options.reads(self.link, self.network.fading, design.pilot_length)
         unread = {key for name, key in keys.LINK_KEYS.items() if name not in read}
         if "fading" not in read:
             unread |= _FADING_KEYS
-        return config_id({key: value for key, value in self.columns.items() if key not in unread})
+        columns = {key: value for key, value in self.columns.items() if key not in unread}
+        is_judged_by_se = "power_control" in read
+        return config_id(columns if is_judged_by_se else columns | design.columns())
 
 
 def config_id(columns: Columns) -> str:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from pilotcore.designs.forms import WrongReturnError
 from pilotcore.kernels.cache import announced_to
+from pilotcore.links.receivers import are_nearly_parallel
 from pipeline.custom.hosting import DesignHost
 from pipeline.errors import first_line
 from pipeline.store import parts, tables
@@ -23,6 +24,10 @@ from pipeline.worker.warming import warm_design, warm_scoring
 
 COMPILING = "Compiling"  # the start of an activity's name
 _SCORING_BYTES = 16 * 2**20  # drops are scored in chunks that stay in the processor's cache
+_NEARLY_PARALLEL = (
+    "warning: {} gives users of one cell nearly parallel pilots, which receiver=zf tells apart at "
+    "a great cost in SE: give users that share a pilot exactly the same one, or use receiver=rzf"
+)
 
 
 def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activity) -> Outcome:
@@ -56,7 +61,7 @@ def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activi
     outcome.seconds["scoring"] = scored - started - sum(outcome.seconds.values())
     activity.begin("")
     outcome.encoded = run.encode()
-    outcome.notes, host.notes = host.notes, {}
+    outcome.notes, host.notes = host.notes | outcome.notes, {}
     outcome.seconds["encoding"] = time.perf_counter() - scored
     return outcome
 
@@ -65,6 +70,15 @@ def _estimates_key(work: Work) -> Hashable:
     """Return what is the same for all work that rests on the same channel estimates."""
     config, link = work.config, work.config.link
     return config.pilots_id, config.network, link.antennas, link.serving, link.clusters, *work.drops
+
+
+def _misleads_zero_forcing(work: Work, designed: Designed) -> bool:
+    """Return whether a user's own pilots are nearly parallel, as rounded ones are, under ZF."""
+    config = work.config
+    # Under scattering even users of one pilot have estimates of their own.
+    is_exposed = config.link.receiver == "zf" and config.network.spread_deg is None
+    is_from_user = bool(config.design.custom or work.file_pilots)
+    return is_exposed and is_from_user and are_nearly_parallel(designed.design.pilots)
 
 
 class _BatchRun:
@@ -107,6 +121,8 @@ class _BatchRun:
             designed = self._designed[key]
             if isinstance(designed, Failure):
                 self.outcome.failures.append(designed._replace(config=config))
+            elif _misleads_zero_forcing(work, designed):
+                self.outcome.notes[_NEARLY_PARALLEL.format(config.design.name)] = None
 
     def score(self, works: list[Work]) -> None:
         """Score the same pilots on the same drops, under each work's processing."""
@@ -146,14 +162,18 @@ class _BatchRun:
         numbers = [drop.number for drop in drops]
         self._activity.begin(f"the scores of {name_of(configs[0], numbers)}")
         try:
-            return list(zip(configs, score(configs, drops, results), strict=True))
+            rows = score(configs, drops, results, self.outcome.notes)
+            return list(zip(configs, rows, strict=True))
         except Exception as error:
             if len(configs) == len(chunk) == 1:
                 self._fail(configs[0], numbers[0], error)
                 return []
         # Score each result alone, so that only the culprit fails.
         return [
-            rows for config in configs for pair in chunk for rows in self._scored([config], [pair])
+            found
+            for config in configs
+            for pair in chunk
+            for found in self._scored([config], [pair])
         ]
 
     def encode(self) -> parts.Encoded | None:

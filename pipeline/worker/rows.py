@@ -13,25 +13,32 @@ from pilotcore.links.scoring import Scoring
 from pipeline.store.tables import Rows
 from pipeline.study.drops import Drop
 from pipeline.study.settings import Config
-from pipeline.worker.tasks import Designed
+from pipeline.worker.tasks import Designed, name_of
 
 
 def score(
-    configs: Sequence[Config], drops: Sequence[Drop], results: Sequence[Designed]
+    configs: Sequence[Config],
+    drops: Sequence[Drop],
+    results: Sequence[Designed],
+    notes: dict[str, None],
 ) -> list[dict[str, Rows]]:
     """Return each config's rows, by table. The configs share pilots, antennas and clusters.
 
-    The drops have equally many users, and no drop's rows depend on the other drops.
+    The drops have equally many users, and no drop's rows depend on the other drops. Warnings
+    are added to `notes`.
     """
     networks = [drop.network for drop in drops]
     pairs = zip(networks, results, strict=True)
     pilots = np.array([network.side_by_side(result.design.pilots) for network, result in pairs])
     scoring = Scoring(networks, pilots, configs[0].link, keep_draws=len(configs) > 1)
     nmse = scoring.nmse()
-    return [
-        _rows(config, drops, results, pilots, nmse, scoring.with_link(config.link))
-        for config in configs
-    ]
+    rows = []
+    for config in configs:
+        scoring = scoring.with_link(config.link)
+        rows.append(_rows(config, drops, results, pilots, nmse, scoring))
+        for place, doubt in scoring.doubts.items():
+            notes[f"warning: on {name_of(config, [drops[place].number])}, {doubt}"] = None
+    return rows
 
 
 def _rows(

@@ -153,7 +153,11 @@ def test_a_recursion_that_loses_its_accuracy_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "link", [{}, {"receiver": "mmse", "serving": 2}, {"receiver": "zf", "power_control": "max_min"}]
+    "link",
+    [
+        *({}, {"serving": 2}, {"receiver": "mmse"}, {"receiver": "mmse", "serving": 2}),
+        {"receiver": "zf", "power_control": "max_min"},
+    ],
 )
 @pytest.mark.parametrize("spread_deg", [None, 20])
 def test_neither_padding_nor_renumbering_changes_a_score(link, spread_deg):
@@ -179,7 +183,10 @@ def test_neither_padding_nor_renumbering_changes_a_score(link, spread_deg):
     cells, users = [2, 0, 1], [1, 0, 2]
     renumbered = changed(lambda array: array[cells][:, cells][..., users])
     ours = scores(renumbered, pilots[cells][..., users])
-    assert ours == pytest.approx(expected[:, cells][..., users], rel=1e-7, nan_ok=True)
+    # Each of a user's several BSs has draws of its own, which go with its number.
+    compared = 1 if link == {"receiver": "mmse", "serving": 2} else 2
+    expected = expected[:compared, cells][..., users]
+    assert ours[:compared] == pytest.approx(expected, rel=1e-7, nan_ok=True)
 
 
 @pytest.mark.parametrize(

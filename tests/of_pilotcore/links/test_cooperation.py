@@ -14,7 +14,6 @@ from pilotcore import Network
 from pilotcore.links import centralised, fractional
 from pilotcore.links.clusters import clusters_of, per_pilot
 from pilotcore.links.link import Link
-from pilotcore.links.power_control import POWER_RULES
 from pilotcore.links.receivers import RECEIVERS, Receiver, multi_cell_mmse
 from pilotcore.links.scoring import Scoring
 
@@ -161,7 +160,7 @@ def test_no_bs_or_user_exceeds_its_power(seed):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("rule", POWER_RULES)
+@pytest.mark.parametrize("rule", ["max_min", "max_product", "max_sum"])
 @pytest.mark.parametrize("operation", ["distributed", "centralised"])
 @pytest.mark.parametrize(("receiver", "clusters"), [("mr", "all"), ("partial_mmse", "per_pilot")])
 def test_the_downlinks_rules_match_a_solver_for_the_fixed_shares(
@@ -214,3 +213,22 @@ def test_kept_draws_give_what_fresh_ones_do_with_room_for_only_some(monkeypatch)
             other = replace(link, receiver=receiver, **keys)
             fresh = Scoring([network], pilots[None], other).se_and_powers([3])
             assert np.array_equal(first.with_link(other).se_and_powers([3]), fresh)
+
+
+@pytest.mark.parametrize("spread_deg", [None, 15])
+@pytest.mark.parametrize("se_of", [pilotcore.uplink_se, pilotcore.downlink_se])
+def test_the_simulation_errors_of_many_aps_average_out(se_of, spread_deg):
+    """With shared draws, 64 equal APs would be as uncertain as one."""
+
+    def error(aps):
+        angles = None if spread_deg is None else np.zeros((aps, 1))
+        gain = np.full((aps, 1), 1e-3 / aps**0.5)
+        network = Network.from_links(gain, 1.0, angle_rad=angles, spread_deg=spread_deg)
+        pilots, keys = network.by_cell(np.ones((1, 1))), {"receiver": "partial_mmse"}
+        se = [
+            np.nanmax(se_of(network, pilots, 1, clusters="all", realizations=10, rng=seed, **keys))
+            for seed in range(12)
+        ]
+        return np.std(se) / np.mean(se)
+
+    assert error(64) < error(1) / 3

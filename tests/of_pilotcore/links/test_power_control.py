@@ -1,12 +1,14 @@
 """The power rules against general solvers, and against their limits."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import optimize
 from support import spread_network
 
-from pilotcore import design_pilots, draw_network
+from pilotcore import design_pilots, downlink_se, draw_network
 from pilotcore.links.link import Link
 from pilotcore.links.power_control import POWER_RULES
 from pilotcore.links.scoring import Scoring
@@ -85,3 +87,25 @@ def test_max_sum_ends_near_a_local_optimum(direction):
         constraints=optimize.LinearConstraint(cells, ub=1),
     )
     assert np.log1p(sinr).sum() > -0.99 * polished.fun
+
+
+@pytest.mark.parametrize("spread_deg", [None, 15])
+@pytest.mark.parametrize("receiver", ["mr", "mmse", "partial_mmse"])
+@pytest.mark.parametrize("keys", [{}, {"clusters": "per_pilot", "operation": "centralised"}])
+def test_max_min_equalises_the_instantaneous_bound_at_the_limit(keys, receiver, spread_deg):
+    """No SINR can then rise without another falling, as each grows with all powers together."""
+    network = draw_network(8, total_users=6, shape="cellfree", spread_deg=spread_deg, rng=3)
+    pilots = network.side_by_side(design_pilots("greedy", network, 3).pilots)
+    link = Link(2, receiver=receiver, capacity_bound="instantaneous", realizations=20, **keys)
+    scoring = Scoring([network], pilots[None], replace(link, power_control="max_min"))
+    (se,), (powers,) = scoring.se_and_powers([0])
+    assert se == pytest.approx(se.min(), rel=1e-5)
+    assert powers.max() == pytest.approx(200)
+
+
+def test_the_downlinks_rule_gives_a_user_with_any_pilot_its_whole_share():
+    network = draw_network(1, 2, rng=0)
+    faint, silent = (np.array([[[40.0, 0], [0, size]]]) for size in (1e-19, 0))
+    beside_faint, beside_silent = (downlink_se(network, x)[0, 0] for x in (faint, silent))
+    assert beside_faint == pytest.approx(downlink_se(network, 40 * np.eye(2)[None])[0, 0])
+    assert beside_silent > beside_faint

@@ -9,7 +9,7 @@ BOTH_WAYS = (*RUN, "joint.objective=se", "link=uplink,downlink")
 
 def test_only_corrected_rows_replace_the_old_ones(command, monkeypatch):
     with monkeypatch.context() as before:
-        before.setattr(joint.Settings, "has_kernel", lambda *_: True)
+        before.setattr(joint.Settings, "revision", lambda *_: None)
         command(*BOTH_WAYS)
     assert "2 reused, 2 to compute" in command(*BOTH_WAYS).err
     command(*RUN, "joint.objective=nmse")  # the old revision is now the one that ran last

@@ -82,3 +82,43 @@ def test_all_designs_get_the_same_draws(command):
     summary = pipeline.run(*SMALL, receiver="mmse", realizations=[2, 3], designs=["reuse", reuse])
     assert summary.groupby("realizations")["se"].nunique().tolist() == [1, 1]
     assert summary["se"].nunique() == 2
+
+
+def test_max_min_per_ap_is_stored_as_max_min_outside_the_distributed_downlink(command):
+    swept = ("link=uplink,downlink", "operation=distributed,centralised", "serving=1,2", "-m")
+    run = ("run", *QUICK, "N=2", "designs=[greedy]", *swept)
+    command(*run, "power_control=max_min")
+    assert "2 to compute" in command(*run, "power_control=max_min_per_ap").err
+    own = pipeline.load(power_control="max_min_per_ap", drop=0).squeeze()
+    assert (own["link"], own["operation"], own["serving"]) == ("downlink", "distributed", 2)
+    row = {"config_id": own["config_id"], "drop": 0}
+    drop = pipeline.load_network(**row), pipeline.load_pilots(**row)
+    assert pilotcore.downlink_se(*drop, **pipeline.load_link(**row)).mean() == pytest.approx(own.se)
+
+
+@pytest.mark.parametrize("rule", ["max_min", "max_product", "max_sum"])
+def test_a_rule_for_the_other_capacity_bound_says_so(command, rule):
+    keys = ("N=2", "designs=[greedy]", "capacity_bound=instantaneous", f"power_control={rule}")
+    assert ("capacity_bound=uatf" in command("run", *QUICK, *keys).err) == (rule != "max_min")
+
+
+@pytest.mark.parametrize(("error", "warns"), [(0, False), (1e-5, True), (0.1, True), (9, False)])
+def test_zero_forcing_warns_of_a_users_nearly_parallel_pilots(command, capsys, error, warns):
+    noise = error * np.random.default_rng(0).normal(size=(3, 6))
+    pilots = 9 * np.eye(3)[:, [0, 0, 1, 0, 1, 2]] + noise * 0.5
+    np.save("pilots.npy", pilots)
+    keys = {"C": 2, "N": 3, "tau": 3, "drops": 1, "realizations": 2}
+    designs = {"file": "file", "mine": lambda *_: pilots}
+    for receiver in ("mr", "rzf", "zf"):  # the last scores stored pilots
+        pipeline.run("file.path=pilots.npy", designs=designs, receiver=receiver, **keys)
+        named = re.findall("warning: (file|mine) .*receiver=rzf", capsys.readouterr().err)
+        assert sorted(named) == ["file", "mine"] * (warns and receiver == "zf")
+
+
+@pytest.mark.parametrize("experiment", ["models", "compare", "cellfree"])
+def test_the_studies_let_fp_converge(command, experiment):
+    small = ("model=mr", "network=square", "C=4", "N=4", "K=null", "tau=3", "drops=2")
+    command("run", f"experiment={experiment}", *small, "designs=[fp]")
+    drops = pipeline.load()
+    assert (drops["stop_reason"] == "converged").all()
+    assert drops["iterations"].max() > 100
