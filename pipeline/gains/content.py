@@ -240,13 +240,17 @@ def check_bytes(size: int) -> None:
     """Refuse a file whose unpacked size is over the limit."""
     if size > MAX_FILE_BYTES:
         limit = f"{MAX_FILE_BYTES / 2**30:g} GiB"
-        raise FileProblem(f"the file is over {limit} when unpacked: split it by drops")
+        raise FileProblem(f"the file is over {limit} when unpacked: split it by drops or users")
 
 
 def check_size(shape: Sequence[int], cells: int = 1, drops: int = 1) -> None:
     """Refuse gains that are empty, or have too many numbers, cells or drops."""
     if math.prod(shape) > MAX_LINKS:
-        raise FileProblem(f"the file holds over {MAX_LINKS:,} numbers: split it by drops")
+        cause = f"the file holds over {MAX_LINKS:,} numbers: split it by drops or users"
+        if cells > 1 and drops == 1:  # a long table, whose rows are within the limit
+            pairs = f"{cells:,} BSs and {shape[-1]:,} users make over {MAX_LINKS:,} pairs"
+            cause = f"{pairs}, which count even without a link: keep fewer BSs or users"
+        raise FileProblem(cause)
     for key, found, most in (("drops", drops, MAX_DROPS), ("C", cells, CELLS.between[1])):
         if not 1 <= found <= most:
             raise FileProblem(

@@ -13,7 +13,7 @@ class GainsFile(Options):
     unit: str = option(
         "db",
         "what the file's numbers are",
-        choices=("db", "linear", "path_loss_db", "dbm", "over_noise_db", "watts"),
+        choices=("db", "linear", "path_loss_db", "dbm", "over_noise_db", "over_noise", "watts"),
     )
     sent_dbm: float | None = option(
         0.0, "the power that was sent, for `dbm` and `watts`", between=(-100, 100), optional=True

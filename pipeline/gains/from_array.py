@@ -5,8 +5,10 @@ import re
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pilotcore.array_files import StoredArray, is_matlab, list_arrays
 from pilotcore.arrays import Real
@@ -24,6 +26,7 @@ _USUAL_ORDERS = {  # by the number of axes
     4: "drop,bs,cell,user user,cell,bs,drop drop,bs,user,user bs,user,user,user",
 }
 _GAIN_NAME = re.compile(r"(?i)gain|beta|loss|rsrp|rss")
+SUM_PATHS = "Paths are no users or BSs: if the file lists paths, first sum their linear powers"
 
 
 def read_array(file: Path, settings: GainsFile) -> Gains:
@@ -39,13 +42,21 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
     name = choose_variable("numeric array", shapes, likely_series + likely, settings)
     check_size(arrays[name].shape)
     stored = np.asarray(arrays[name].read())
+    axes, antenna_axes = axes_named(settings.axes), _antenna_axes(stored)
+    as_covariances = (
+        f"{name} {stored.shape} looks like M × M covariance matrices, and not like gains: save "
+        "trace/M of each link's matrix"
+    )
+    # A model network's gains from BSs to cells can be symmetric too, as can one drop's matrix.
+    could_be_gains = stored.ndim < 4 or set(axes[antenna_axes or slice(0)]) == {"bs", "cell"}
+    if antenna_axes and (not could_be_gains or np.iscomplexobj(stored)):
+        raise FileProblem(as_covariances)
     if stored.dtype.kind not in "iuf":
         raise FileProblem(
             f"the numbers of {name} are not real: save power gains, not channel coefficients, or "
             "name another array in network.variable"
         )
     values: Real = stored.astype(np.float64)
-    axes = axes_named(settings.axes)
     if matlab:  # which leaves out trailing axes of length 1
         is_one_cell = not axes and values.shape[1:] == (1,)
         dimensions = 3 if is_one_cell else len(axes)
@@ -54,7 +65,10 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
         usual = AXES[-values.ndim :]
         if matlab:
             usual = usual[::-1]
-        if values.shape[usual.index("bs")] == values.shape[usual.index("cell")]:
+        bss, cells = (values.shape[usual.index(axis)] for axis in ("bs", "cell"))
+        # Ray tracers save [user, antenna, BS, path], where two axes of length 1 prove nothing.
+        is_traced = bss == 1 and values.ndim == 4 and re.search("(?i)path(?!.?loss)|rays?$", name)
+        if bss == cells and not is_traced:
             axes = usual
     _check_axes(values, axes, name, settings)
     taken = [name]
@@ -73,6 +87,11 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
         return _in_our_order(np.asarray(arrays[other].read(), np.float64).reshape(shape), axes)
 
     values, unit, doubts = units.converted(values, name, settings, "cell" not in axes, place)
+    if antenna_axes:
+        doubts += (f"{as_covariances}.",)
+    elif not settings.axes and values.shape[1:-1] == (1, 1) and "present" not in arrays:
+        confirm = as_advice(Reading({"axes": f"[{','.join(axes)}]"}, "if that is their order"))
+        doubts += (f"with one BS, the shape does not show the axes: {confirm}. {SUM_PATHS}.",)
     angles_by_kind, shape_problems, present = {}, {}, None
     for kind in ANGLE_KINDS:
         field = f"{kind}_rad"
@@ -113,6 +132,23 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
         doubts=doubts,
         shape_problems=shape_problems,
     )
+
+
+def _antenna_axes(array: NDArray[Any]) -> slice | None:
+    """Return the first or the last two axes, if they seem to hold links' covariance matrices.
+
+    Those are Hermitian, with the link's own gain all along the diagonal.
+    """
+    for pair, matrices in ((slice(2), array.T), (slice(-2, None), array)):
+        if array.ndim < 3 or not 1 < matrices.shape[-1] == matrices.shape[-2]:
+            continue
+        some = matrices[(slice(4),) * (array.ndim - 2)] + 0.0
+        diagonal, mirrored = np.einsum("...ii->...i", some).real, some.swapaxes(-1, -2).conj()
+        gain = diagonal.max(axis=-1, keepdims=True)
+        is_level = (diagonal >= gain / 10).all() and np.ptp(gain) > 0
+        if is_level and np.isclose(some, mirrored, 0, 1e-6 * gain[..., None]).all():
+            return pair
+    return None
 
 
 def _numbered_series(arrays: dict[str, StoredArray]) -> dict[str, list[str]]:
@@ -166,7 +202,7 @@ def _check_axes(values: Real, axes: tuple[str, ...], name: str, settings: GainsF
         grid = " (several axes of users are a grid)" if len(shape) > 2 else ""
         raise FileProblem(
             f"{name} has the shape {shape}, so give the order of its axes{grid}: {choice}"
-            + units.advice_on_numbers(values, name, settings)
+            f"{units.advice_on_numbers(values, name, settings)}. {SUM_PATHS}"
         )
     if size.get("cell", size["bs"]) != size["bs"]:
         raise FileProblem(

@@ -33,6 +33,7 @@ GAIN_NAMES = {
         *("receivedpowerdbm", "receiveddbm", "powerdbm", "dbm"),
     ),
     "over_noise_db": ("gainovernoisedb", "overnoisedb"),
+    "over_noise": ("gainovernoise", "overnoise"),
     "watts": ("rssw", "rss", "rxpowerw", "rxpower", "powerw"),
 }
 # NO_GAIN and _HINTS only decide when to ask and what to offer. They never choose a column.

@@ -162,22 +162,28 @@ def label_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) ->
         for column in range(len(sheet.names))
         if column not in gains
     }
-    repeating = [column for column in codes if 0 < codes[column].max() < len(sheet.rows) - 1]
+    hints = {column: headers.hinted_role(sheet.names[column]) for column in codes}
+    # A label repeats and varies, unless there is only one BS.
     hints = {
-        column: headers.hinted_role(sheet.names[column])
-        for column in repeating
+        column: hint
+        for column, hint in hints.items()
         if column not in known.values()
+        and (codes[column].any() or hint == "bs")
+        and (codes[column].max() < len(sheet.rows) - 1 or hint == "user")
     }
     candidates = [
         column for column in hints if hints[column] or not NO_GAIN.search(sheet.names[column])
     ]
     candidates.sort(key=lambda column: (not hints[column], codes[column].max()))
     # Last comes a survey whose scans have only their time to tell them apart.
-    for wanted, also_allowed in ((missing, None), ([*missing, "drop"], None), (missing, "drop")):
+    for wanted, as_user in ((missing, None), ([*missing, "drop"], None), (missing, "drop")):
         readings: list[Reading] = []
         for columns in permutations(candidates[:_MOST_READINGS], len(wanted)):
             taken = dict(zip(wanted, columns, strict=True))
-            if all(hints[column] in (None, role, also_allowed) for role, column in taken.items()):
+            if all(
+                hints[column] in (None, role, as_user if role == "user" else None)
+                for role, column in taken.items()
+            ):
                 links = np.array([codes[column] for column in (known | taken).values()])
                 if taken and np.unique(links, axis=1).shape[1] == len(sheet.rows):
                     keys = {

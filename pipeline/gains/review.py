@@ -10,7 +10,8 @@ import numpy as np
 from pilotcore.arrays import Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains
-from pipeline.gains.from_array import orders_of
+from pipeline.gains.from_array import SUM_PATHS, orders_of
+from pipeline.gains.units import AS_DBM, AS_WATTS, OVER_NOISE, OVER_NOISE_DB
 
 _UNIT_WORDS = {
     "db": "gains in dB",
@@ -19,10 +20,13 @@ _UNIT_WORDS = {
     "linear": "linear gains",
     "path_loss_db": "path losses in dB",
     "over_noise_db": "gains over the noise in dB",
+    "over_noise": "linear gains over the noise",
 }
+_MISTAKEN_FOR = {"db": (AS_DBM, OVER_NOISE_DB), "linear": (AS_WATTS, OVER_NOISE)}
 _PLAUSIBLE_SNR_DB = (-20, 65)  # for the median user, at one antenna
 _STRONGEST_GAIN_DB = -70  # for the median user. Above it, received powers are likelier
 _STRONGEST_MARKED_DB = -85  # the same, where a number marks no link, as in receivers' logs
+_LEAST_SPREAD_DB = 3  # the standard deviation over all links. Shadowing alone gives more
 _DROPS_LOOKED_AT = 20
 
 
@@ -52,30 +56,56 @@ def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> l
     summary += f" Took {gains.taken}."
     if gains.passed_over:
         summary += f" Ignored {'; '.join(gains.passed_over)}."
-    doubts = [*gains.doubts, *_unit_doubts(gains, unit, own_gain, snr_db), *_axis_doubts(gains)]
-    return [summary, *(f"warning: {doubt}" for doubt in doubts)]
+    lookalike = next(_lookalikes(gains, unit, own_gain, snr_db), None)
+    doubts = [*gains.doubts, lookalike, *_axis_doubts(gains)]
+    return [summary, *(f"warning: {doubt}" for doubt in doubts if doubt)]
 
 
-def _unit_doubts(gains: Gains, unit: str, own_gain: Real, snr_db: Real) -> Iterator[str]:
-    """Warn if the SNRs or the names in a file suggest another unit."""
+def _lookalikes(gains: Gains, unit: str, own_gain: Real, snr_db: Real) -> Iterator[str]:
+    """Say what the numbers look like, if not like gains in `unit`. The likeliest comes first."""
+    numbers = gains.values[units.heard(gains.values, gains.unit)]
     median = np.median(snr_db) if len(snr_db) else -np.inf
     keys = "network.sent_dbm" if unit in units.RECEIVED else "network.unit"
-    fix, as_dbm = f"check {keys}, network.missing and noise_dbm", units.as_advice(units.AS_DBM)
-    strongest_db = _STRONGEST_MARKED_DB if gains.has_marker else _STRONGEST_GAIN_DB
+    fix = f"check {keys}, network.missing and noise_dbm"
+    instead = _MISTAKEN_FOR.get(unit, ())
+    received = units.as_advice(*instead[:1])
     if median < _PLAUSIBLE_SNR_DB[0]:
         yield f"a median SNR of {median:.0f} dB is implausibly low: {fix}."
-    elif median > _PLAUSIBLE_SNR_DB[1]:
-        if unit == "db":
-            fix = f"{as_dbm}; or network.unit=over_noise_db if they are gains over the noise"
+    is_too_high = median > _PLAUSIBLE_SNR_DB[1]
+    spread_db = np.std(numbers if gains.unit.endswith("db") else 10 * np.log10(numbers))
+    is_flat = len(numbers) >= 12 and spread_db < _LEAST_SPREAD_DB
+    if unit == "over_noise_db" and (units.look_linear(numbers) or (is_flat and numbers.min() >= 0)):
+        yield f"the numbers look linear, not like dB: {units.as_advice(OVER_NOISE)}."
+    if is_flat and unit == "over_noise" and np.std(numbers) > _LEAST_SPREAD_DB:
+        yield f"the numbers vary little, as dB would: {units.as_advice(OVER_NOISE_DB)}."
+    if is_flat and (is_too_high or ("over_noise" in unit and numbers.max() > 0)):
+        yield (
+            f"the gains vary by only {spread_db:.2g} dB, so the numbers look like the real and "
+            "imaginary parts of channels, or their magnitudes: if so, save each link's mean |h|²."
+        )
+    if is_too_high:
+        fix = units.as_advice(*instead) if instead else fix
         yield f"a median SNR of {median:.0f} dB is implausibly high: {fix}."
-    elif unit == "db" and np.median(own_gain) > 10 ** (strongest_db / 10):
-        yield f"most users have a gain above {strongest_db} dB, which is high: {as_dbm}."
-    elif unit == "db" and not re.search("(?i)gain(?!s)", gains.taken):
-        inside = units.power_word(" ".join(gains.passed_over))
-        word = inside or units.power_word(Path(gains.path).name)
-        if word:
+    if _is_ranked(gains):
+        yield f"the numbers come strongest first, as a link's paths do. {SUM_PATHS}."
+    strongest_db = _STRONGEST_MARKED_DB if gains.has_marker else _STRONGEST_GAIN_DB
+    if unit == "db" and np.median(own_gain) > 10 ** (strongest_db / 10):
+        yield f"most users have a gain above {strongest_db} dB, which is high: {received}."
+    if unit in ("db", "linear") and not re.search("(?i)gain(?!s)", gains.taken):
+        inside = "power" if "power" in gains.taken.lower() else units.power_word(gains.taken)
+        if unit == "db":
+            inside = inside or units.power_word(" ".join(gains.passed_over))
+        if word := inside or (unit == "db" and units.power_word(Path(gains.path).name)):
             where = "the file" if inside else "the file's name"
-            yield f"{where} says {word}, but its numbers were taken as gains: {as_dbm}."
+            yield f"{where} says {word}, but its numbers were taken as gains: {received}."
+
+
+def _is_ranked(gains: Gains) -> bool:
+    """Return whether the first drop's gains fall from each BS to the next, or from each user."""
+    places = gains.places[gains.drop_of == 0]
+    strength = units.strength(gains.values[:, places.argsort()], gains.unit)
+    falls = [(by[:-1] >= by[1:]).all() and (by[0] > by[-1]).all() for by in (strength, strength.T)]
+    return any(falls) and min(strength.shape) > 2 and strength.size >= 20  # or it may be chance
 
 
 def _axis_doubts(gains: Gains) -> Iterator[str]:

@@ -12,7 +12,8 @@ from pilotcore.arrays import Mask, Real
 from pilotcore.networks.propagation import from_db
 from pipeline.gains.file_keys import GainsFile
 
-NO_LINK = {"db": -np.inf, "linear": 0.0, "path_loss_db": np.inf, "over_noise_db": -np.inf}
+NO_LINK = {"db": -np.inf, "linear": 0.0, "path_loss_db": np.inf}
+NO_LINK |= {"over_noise_db": -np.inf, "over_noise": 0.0}
 RECEIVED = {"dbm": "db", "watts": "linear"}  # units of received power, and those of their gains
 
 
@@ -26,6 +27,10 @@ class Reading(NamedTuple):
 ROW_IS_USER = Reading({"axes": "[user,bs]"}, "if a row is a user")
 ROW_IS_BS = Reading({"axes": "[bs,user]"}, "if a row is a BS")
 AS_DBM = Reading({"unit": "dbm", "sent_dbm": "POWER"}, "if they are powers received in dBm")
+AS_WATTS = Reading({"unit": "watts", "sent_dbm": "POWER"}, "if they are powers received in watts")
+OVER_NOISE = Reading({"unit": "over_noise"}, "if they are linear gains over the noise")
+OVER_NOISE_DB = Reading({"unit": "over_noise_db"}, "if they are gains over the noise in dB")
+_RECEIVED_POWER = r"(rx|rec(eive[dr]?|v)?)[\W_]*(power|pwr|sig|lev)|(?<![a-z])p(ower|wr)?[\W_]*rx"
 
 
 class FileProblem(Exception):
@@ -55,6 +60,8 @@ def to_linear(values: Real, unit: str, noise_dbm: float) -> Real:
     """Return values in `unit` as linear gains."""
     if unit == "linear":
         return values
+    if unit == "over_noise":
+        return np.asarray(values * from_db(noise_dbm))
     return np.asarray(
         from_db(values + noise_dbm if unit == "over_noise_db" else strength(values, unit))
     )
@@ -63,7 +70,15 @@ def to_linear(values: Real, unit: str, noise_dbm: float) -> Real:
 def power_word(text: str) -> str:
     """Return the word in a text that suggests received powers, or "" if there is none."""
     found = re.search("(?i)dbm|rsrp|rssi?", text)
+    if not found and not re.search("(?i)gain(?!s)|loss", text):
+        found = re.search(_RECEIVED_POWER, text, re.IGNORECASE)
     return found[0] if found else ""
+
+
+def look_linear(numbers: Real) -> bool:
+    """Return whether none of the numbers is negative, and a few dwarf the rest. Decibels do not."""
+    positive = numbers[numbers > 0]
+    return bool(numbers.min() >= 0 < len(positive) and positive.mean() > 2 * np.median(positive))
 
 
 def likely_unit(cells: Real) -> str | None:
@@ -131,7 +146,7 @@ def group_by_unit(columns: dict[int, Real], settings: GainsFile) -> tuple[list[l
         for cells in rest
         if cells.any() or usual.min() < 0
     )
-    if settings.unit == "over_noise_db" and np.median(usual) > -60:  # such gains do range so widely
+    if "over_noise" in settings.unit and np.median(usual) > -60:  # such gains do range so widely
         is_mixed = False
     return [sorted({*group, *deaf_bss}) for group in groups], is_mixed
 
@@ -166,20 +181,22 @@ def _marker(values: Real) -> float | None:
 
 
 def _unit_readings(numbers: Real, name: str) -> list[Reading]:
-    """Return the units that these numbers could be in. `name` is their column's or array's."""
-    least, most = numbers.min(), numbers.max()
-    if least >= 0 and most <= 1:
-        watts = Reading(
-            {"unit": "watts", "sent_dbm": "POWER"}, "if they are powers received in watts"
-        )
-        return [Reading({"unit": "linear"}, "if they are gains"), watts]
-    over_noise = Reading({"unit": "over_noise_db"}, "if they are gains over the noise")
+    """Return the units that most of these numbers could be in. `name` is their column's."""
+    least, low, high, most = np.quantile(numbers, [0, 0.1, 0.9, 1])
+    losses = Reading({"unit": "path_loss_db"}, "if they are path losses")
+    if least >= 0 and (most <= 1 or high < 1e-4):
+        plain = [Reading({"unit": "linear"}, "if they are gains"), AS_WATTS]
+        return [*plain, OVER_NOISE] if high > 1e-6 else plain
+    if look_linear(numbers):
+        return [OVER_NOISE]
+    if low > 30:
+        return [losses]
     if least >= 0:
-        losses = Reading({"unit": "path_loss_db"}, "if they are path losses")
-        return [losses] if least > 30 else [losses, over_noise]
+        return [losses, OVER_NOISE_DB, OVER_NOISE]
     if power_word(name):
         return [Reading(AS_DBM.keys)]
-    return [over_noise if most > 0 else Reading({"unit": "db"}, "if they are gains"), AS_DBM]
+    gains = [Reading({"unit": "db"}, "if they are gains")] if most <= 0 or high < -60 else []
+    return [*gains, OVER_NOISE_DB, AS_DBM] if high >= -60 else [*gains, AS_DBM]
 
 
 def _as_missing(marker: float) -> Reading:
@@ -254,18 +271,26 @@ def converted(
         doubts.append(f"the value {marker:.12g} was taken for a link: {choice}.")
     elif not is_settled and settings.missing is not None:
         doubts.append(f"no value equals network.missing={settings.missing:.12g}.")
-    readings = _unit_readings(numbers, name)
+    readings = _unit_readings(numbers[numbers != marker], name)
     fix = as_advice(*(reading for reading in readings if reading.keys["unit"] != settings.unit))
-    if settings.unit in RECEIVED and settings.unit in [keys["unit"] for keys, _ in readings]:
-        fix = "that is above the power sent, so check network.sent_dbm and network.missing"
+    too_strong = strength(values, unit) > (1 if unit == "linear" else 0)
+    if too_strong.any() and settings.unit in [keys["unit"] for keys, _ in readings]:
+        count, key = too_strong.sum(), "sent_dbm" if settings.unit in RECEIVED else "unit"
+        fix = (
+            f"{count:,} of {len(numbers):,} values {'exceeds' if count == 1 else 'exceed'} the "
+            f"sent power, so correct the file, or check network.{key} and network.missing"
+        )
     if power_word(name) and settings.unit == GainsFile.unit:
         raise FileProblem(f"{name} holds received powers, not gains: {fix}")
     if unit == "over_noise_db":
-        refuse_any(values > 300, "dB is not a gain: if it marks no link, set network.missing to it")
+        fix = fix if look_linear(numbers) else "if it marks no link, set network.missing to it"
+        refuse_any(values > 300, f"dB is not a gain: {fix}")
+    elif unit == "over_noise":
+        refuse_any((values < 0) | np.isinf(values), f"is not a linear gain over the noise: {fix}")
     elif unit == "linear":
-        refuse_any((values < 0) | (values > 1), f"is not a linear gain from 0 to 1: {fix}")
+        refuse_any((values < 0) | too_strong, f"is not a linear gain from 0 to 1: {fix}")
     elif numbers.min() >= 0 and numbers.max() <= 1:
         refuse_any(np.isfinite(file_values), f"and all others look linear, not like dB: {fix}")
     else:
-        refuse_any(strength(values, unit) > 0, f"would be a gain above 0 dB: {fix}")
+        refuse_any(too_strong, f"would be a gain above 0 dB: {fix}")
     return values, unit, tuple(doubts)
