@@ -32,6 +32,7 @@ _COMPANIONS = ("drop", "gains", "seed")  # arrays that describe the pilots besid
 class Settings(DesignOptions):
     path: str = option("", "the .mat, .npz or .npy file of the design `file`")
     variable: str = option("pilots", "the array of pilots, if the file has several arrays")
+    unit_norm: bool = option(False, "`true` multiplies the file's pilots by √P")
 
     def load(self, shape: tuple[int, int, int | None], drops: Drops) -> FilePilots:
         if not self.path:
@@ -71,18 +72,23 @@ class Settings(DesignOptions):
         # Gains [bs, user, drop] can have the shape of pilots [symbol, user, drop].
         if form != BY_CELL and name != self.variable and len(candidates) > 1:
             raise UnfitError(f"the file has the arrays {', '.join(candidates)}: set file.variable")
-        count = None
+        count, differing = None, _differences(_stated_settings(file, arrays), drops)
         if has_drops:
             numbers = np.arange(len(values))
             if numbered == len(values):
                 numbers = np.ravel(arrays["drop"].read())
-            _check_drops(file, arrays, numbers, drops)
+            _check_drops(numbers, drops)
+            differing = _compared(file, arrays, numbers, drops, differing)
             values = values[numbers.argsort()]
             count = int((np.sort(numbers) == np.arange(len(numbers))).sum())  # up to the first gap
-        if form != BY_CELL:
-            return _by_user(values, count, form, int(is_matlab(file)), wanted[1], drops)
-        energy = squared_magnitude(values[: drops.total]).sum(axis=-2).max()
-        return FilePilots(lambda drop: values[drop % len(values)], count, _digest(values), energy)
+        if form == BY_CELL:
+            energy = squared_magnitude(values[: drops.total]).sum(axis=-2).max()
+            pilots = FilePilots(lambda at: values[at % len(values)], count, _digest(values), energy)
+        else:
+            pilots = _by_user(values, count, form, int(is_matlab(file)), wanted[1], drops)
+        if self.unit_norm and (pilots.energy or 0) > 1.01:
+            raise UnfitError(f"a pilot's energy is {pilots.energy:.4g}: leave file.unit_norm out")
+        return pilots._replace(full_energy=1 if self.unit_norm else None, other_settings=differing)
 
 
 def _digest(values: Complex, order: bytes = b"") -> str:
@@ -126,8 +132,8 @@ def _by_user(
     return FilePilots(checked_indices, count, _digest(values - first, drops.order), None)
 
 
-def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> None:
-    """Raise unless the file has every drop of the study, and was made for those drops."""
+def _check_drops(numbers: Any, drops: Drops) -> None:
+    """Raise unless the file has every drop of the study."""
     if len(np.unique(numbers)) < len(numbers) or (numbers != np.abs(numbers).round()).any():
         raise UnfitError("the vector drop must hold whole numbers from 0, each once: renumber it")
     lacking = np.setdiff1d(np.arange(drops.total), numbers)
@@ -137,38 +143,45 @@ def _check_drops(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops
             f"the file does not cover the run, as it has no drop {lacking[0]}, but "
             f"drops={drops.total}: {fix}"
         )
-    if not drops.settings:
-        return
-    if difference := _difference(file, arrays, numbers, drops):
-        raise UnfitError(
-            f"the file was made for other drops, as {difference}: use the seed and network "
-            "that were exported, or save the pilots alone"
-        )
 
 
-def _difference(file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops) -> str:
-    """Say how the file's drops differ from the study's, or return "" if nothing shows that.
+def _differences(stated: dict[str, Any], drops: Drops) -> str:
+    """Word the settings that a file states otherwise than the study."""
+    return "; ".join(
+        f"{key}={stated[key]}, not {value}"
+        for key, value in drops.settings.items()
+        if stated.get(key, value) != value
+    )
+
+
+def _compared(
+    file: Path, arrays: dict[str, StoredArray], numbers: Any, drops: Drops, differing: str
+) -> str:
+    """Refuse a file that was made for other drops. Return the `differing` settings to warn of.
 
     The gains decide if the file has them, and its settings otherwise.
     """
-    stated = _stated_settings(file, arrays)
-    differing = [
-        f"it has {key}={stated[key]}, not {value}"
-        for key, value in drops.settings.items()
-        if stated.get(key, value) != value
-    ]
-    if "gains" in arrays and math.prod(arrays["gains"].shape) <= _MOST_SYMBOLS:
+    flaw = f"it has {differing}" if differing else ""
+    if drops.settings and "gains" in arrays and math.prod(arrays["gains"].shape) <= _MOST_SYMBOLS:
         gains = arrays["gains"].read().T if is_matlab(file) else arrays["gains"].read()
         gains = gains.reshape((1,) * (4 - gains.ndim) + gains.shape)
         # Gains that are not linear, or not laid out as `export` writes them, show nothing.
         if gains.shape[:3] == (len(numbers), *[drops.settings["C"]] * 2) and gains.min() >= 0:
             for number in (0, drops.total - 1):
                 theirs, ours = gains[numbers == number][0], drops.network(number).gain
-                theirs = theirs[..., : ours.shape[-1]] * ours.max() / theirs.max()  # in any unit
+                scale = ours.max() / theirs.max()  # as they may be in any unit
+                theirs = theirs[..., : ours.shape[-1]] * scale
                 if theirs.shape != ours.shape or not np.allclose(theirs, ours, 1e-3, atol=0):
-                    return differing[0] if differing else f"the gains of drop {number} differ"
-            return ""
-    return differing[0] if differing else ""
+                    flaw = flaw or f"the gains of drop {number} differ"
+                    break
+            else:  # a gains file may hold the exported gains themselves, under other settings
+                return "" if drops.order and abs(scale - 1) < 1e-3 else differing
+    if flaw:
+        raise UnfitError(
+            f"the file was made for other drops, as {flaw}: use the seed and network "
+            "that were exported, or save the pilots alone"
+        )
+    return ""
 
 
 def _stated_settings(file: Path, arrays: dict[str, StoredArray]) -> dict[str, Any]:
@@ -194,6 +207,8 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         places = np.arange(len(network.cell_of))
         alone = Drops(1, {}, lambda _: network, np.array([len(places)]), lambda _: places)
         from_file = settings.load((cells, length, None), alone).of_drop(0)
+    if settings.unit_norm and from_file.ndim > 1:
+        from_file = from_file * math.sqrt(problem.power_limit)
     if from_file.ndim == 3:
         # With unequal loads, these are padded to the fullest cell of all the file's drops.
         return Design(from_file[:, :, :users])

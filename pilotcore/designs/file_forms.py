@@ -63,6 +63,15 @@ def read_form(
         elif array.shape[1:] == shape:
             readings.append(Reading(form, array, True))
     if not readings:
+        # Whole numbers above 1 are likelier indices, whose axis of drops is no pilot length.
+        like_indices = stored.dtype.kind != "c" and not (stored % 1).any() and stored.max() > 1
+        for form, array, shape in reversed(forms):
+            if form != INDICES and not like_indices and array.ndim - len(shape) in (0, 1):
+                *outer, symbols, inner = array.shape[-len(shape) :]
+                if (*outer, length, inner) == shape:
+                    raise UnfitError(
+                        f"the pilots have {symbols} symbols, not {length}: set tau={symbols}"
+                    )
         raise UnfitError(_no_form_message(stored, matlab, wanted, total))
     form, values, has_drops = _choose(readings, stored.shape, matlab, numbered)
     if form != BY_CELL and not has_drops and listed.min() < total:

@@ -48,6 +48,8 @@ class FilePilots(NamedTuple):
     drops: int | None  # how many drops the file has, or None if its one entry serves them all
     digest: str  # a hash of the content
     energy: float | None  # of the strongest pilot. None for indices, which mean full power
+    full_energy: float | None = None  # what stands for full power, if not the power limit
+    other_settings: str = ""  # those that the file states otherwise than the study, in words
 
 
 @dataclass(frozen=True)

@@ -282,16 +282,25 @@ class _Planner:
             options = BUILT_IN[name].Settings(**section(name, values))
             options.check_machine()
             pilot_file = self._pilot_file(options, values["tau"], network, gains, drops)
-        digest, energy = (pilot_file.digest, pilot_file.energy) if pilot_file else ("", None)
+        digest = pilot_file.digest if pilot_file else ""
         code = options.revision(link, network.fading) or BUILT_IN[name].REVISION
         revision = Revision.current(code)._replace(inputs=digest)
         design = DesignSettings(*common, revision, options)
-        limit = design.power_limit
-        if energy is not None and energy < _WEAK_PILOTS * limit:
-            weak = f"the strongest pilot of {name} has only {energy / limit:.2g} of the power limit"
-            fix = f"multiply pilots of unit norm by √{limit:g}, the root of a full pilot's energy"
-            self.notes[f"warning: {weak}: {fix}, or give pilot indices"] = None
+        if pilot_file:
+            self.notes |= dict.fromkeys(_pilot_warnings(name, pilot_file, design.power_limit))
         return design, pilot_file
+
+
+def _pilot_warnings(name: str, pilots: FilePilots, limit: float) -> Iterator[str]:
+    """Warn of a file's pilots that were made under other settings, or that are weak."""
+    if stated := pilots.other_settings:
+        yield f"warning: the pilots of {name} were made for another network, with {stated}"
+    if pilots.energy is None:
+        return
+    share, is_unit = pilots.energy / (pilots.full_energy or limit), abs(pilots.energy - 1) < 0.01
+    if share < (0.5 if is_unit else _WEAK_PILOTS):
+        fix = f"set {name}.unit_norm=true" if is_unit else "scale the pilots up to it"
+        yield f"warning: the pilots of {name} reach only {share:.2g} of the power limit: {fix}"
 
 
 def _pilot_file(
