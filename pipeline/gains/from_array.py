@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pilotcore.array_files import StoredArray, is_matlab, list_arrays
+from pilotcore.array_files import ARRAY_SUFFIXES, StoredArray, is_matlab, list_arrays
 from pilotcore.arrays import Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size, choose_variable, short_list
@@ -89,7 +89,7 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
     values, unit, doubts = units.converted(values, name, settings, "cell" not in axes, place)
     if antenna_axes:
         doubts += (f"{as_covariances}.",)
-    elif not settings.axes and values.shape[1:-1] == (1, 1) and "present" not in arrays:
+    elif not settings.axes and values.shape[1:-1] == (1, 1) and file.suffix not in ARRAY_SUFFIXES:
         confirm = as_advice(Reading({"axes": f"[{','.join(axes)}]"}, "if that is their order"))
         doubts += (f"with one BS, the shape does not show the axes: {confirm}. {SUM_PATHS}.",)
     angles_by_kind, shape_problems, present = {}, {}, None

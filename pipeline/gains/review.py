@@ -73,8 +73,9 @@ def _lookalikes(gains: Gains, unit: str, own_gain: Real, snr_db: Real) -> Iterat
         yield f"a median SNR of {median:.0f} dB is implausibly low: {fix}."
     is_too_high = median > _PLAUSIBLE_SNR_DB[1]
     spread_db = np.std(numbers if gains.unit.endswith("db") else 10 * np.log10(numbers))
-    is_flat = len(numbers) >= 12 and spread_db < _LEAST_SPREAD_DB
-    if unit == "over_noise_db" and (units.look_linear(numbers) or (is_flat and numbers.min() >= 0)):
+    is_flat = gains.values.size >= 12 and len(numbers) > 4 and spread_db < _LEAST_SPREAD_DB
+    is_in_doubt = unit == "over_noise_db" or (unit == "path_loss_db" and is_too_high)
+    if is_in_doubt and (units.look_linear(numbers) or (is_flat and numbers.min() >= 0)):
         yield f"the numbers look linear, not like dB: {units.as_advice(OVER_NOISE)}."
     if is_flat and unit == "over_noise" and np.std(numbers) > _LEAST_SPREAD_DB:
         yield f"the numbers vary little, as dB would: {units.as_advice(OVER_NOISE_DB)}."

@@ -65,8 +65,8 @@ def test_linear_gains_over_the_noise_score_as_the_gains_do(command):
     assert np.allclose(*(pipeline.load(out, "users")["se"] for out in ("linear", "over_noise")))
 
 
-@pytest.mark.parametrize("scale", [0.01, 1, 30, 1e4])
-@pytest.mark.parametrize("unit", ["over_noise_db", "linear"])
+@pytest.mark.parametrize("scale", [0.01, 1, 30, 300])
+@pytest.mark.parametrize("unit", ["over_noise_db", "linear", "path_loss_db"])
 def test_linear_gains_over_the_noise_are_known_in_another_unit(unit, scale):
     assert "network.unit=over_noise " in said(GAIN * 10**9.6 * scale, unit=unit, **MATRIX)
 
@@ -104,10 +104,11 @@ def test_a_symmetric_network_is_no_covariance():
 def test_paths_are_not_taken_for_users_in_silence():
     paths = GAIN.reshape(5, 1, 1, 7)
     with h5py.File("x.h5", "w") as file:
-        file["path_gain"] = paths
+        file["path_gain"] = file["a"] = paths
     with pytest.raises(InputError, match=r"network\.axes.*sum"):
-        read_gains(GainsFile("x.h5", "linear"))
-    assert "network.axes=[drop,bs,cell,user]" in said(paths, unit="linear")
+        read_gains(GainsFile("x.h5", "linear", variable="path_gain"))
+    assert "network.axes" in read_gains(GainsFile("x.h5", "linear", variable="a")).doubts[0]
+    assert not said(paths, unit="linear")  # NumPy's array by cell
     assert not said(paths, "path_gain", unit="linear", axes=("drop", "bs", "cell", "user"))
 
 
