@@ -8,6 +8,7 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -60,8 +61,11 @@ def record_gains(folder: Folder, requests: Sequence[Request]) -> None:
     for network in {request.config.network for request in requests}:
         if network.file:
             path = Path(network.file.path).expanduser().resolve()
+            paths = [str(path)]
+            with suppress(ValueError):  # on Windows, no relative path leads to another drive
+                paths.insert(0, os.path.relpath(path, folder.root.resolve()))
             places[f"{network.digest} {network.angle_digest}"] = {
-                "paths": [os.path.relpath(path, folder.root.resolve()), str(path)],
+                "paths": paths,
                 "keys": network.file.as_dict() | {"axes": list(network.file.axes)},
             }
     write(folder, "gains", read(folder, "gains") | places)

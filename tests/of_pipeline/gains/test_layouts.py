@@ -1,5 +1,6 @@
 """BS × user files, with unequal loads, in the layouts that public ones have."""
 
+import ntpath
 import shutil
 import struct
 from pathlib import Path
@@ -162,6 +163,15 @@ def test_a_moved_file_is_found_or_named(run, command, monkeypatch):
     assert " 0 to compute" in run("study/y.csv", "out=study/results")
     shutil.move("study", "elsewhere")
     assert np.array_equal(pipeline.load_network("elsewhere/results").gain, scored)
+
+
+def test_a_file_on_another_drive_runs_and_is_found(run, monkeypatch):
+    NAMED.to_csv("x.csv")
+    with monkeypatch.context() as windows:
+        windows.setattr("os.path.relpath", lambda *_: ntpath.relpath("D:/x.csv", "C:/results"))
+        run("x.csv")
+    monkeypatch.chdir("results")
+    assert pipeline.load_network(Path.cwd()).loads.tolist() == [4, 2, 1]
 
 
 def test_a_changed_file_is_not_passed_off_as_the_scored_drop(run):
