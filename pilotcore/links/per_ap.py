@@ -13,16 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Indices, Mask, Real, ratio
+from pilotcore.arrays import Complex, Indices, Mask, Real, ratio, squared_magnitude
 from pilotcore.links.coupling import Coupling
 from pilotcore.links.power_control import Allocation, max_min
 
 GAP = 1e-3  # between the bounds on the SINR, at which it stops
 _MAX_ROUNDS = 400
-_PACE, _MOST_LOAD = 0.5, 4.0  # a round multiplies a price by load^pace, for loads up to this
+_PACE, _MOST_LOAD = 1.0, 4.0  # a round multiplies a price by load^pace, for loads up to this
 _PERRON_STEPS, _ACTIVE_SET_STEPS = 30, 6
 _LEAST_PRICE = 1e-30  # of the highest, so that a BS with power to spare can come back
-_ROUNDING = 1e-14  # a coherent term that is this share of the variance is that of another pilot
+_ROUNDING = 1e-20  # a coherent term that is this share of the variance is that of another pilot
 
 
 class Shares(NamedTuple):
@@ -94,17 +94,18 @@ class _Downlink:
 
     def __init__(self, mean: Complex, variance: Real, stations: Indices, budgets: Real) -> None:
         self._stations, self._cells = stations, len(budgets)
-        scale = budgets[stations][..., None]
-        mean, self._variance = mean * np.sqrt(scale), variance * scale
-        users = len(mean)
-        self.gain = np.maximum(np.einsum("kbk->kb", mean).real, 0)  # real for every receiver
-        # With real amplitudes, a complex interferer is two real ones.
-        others = mean * (1 - np.eye(users))[:, None]
-        parts = np.concatenate([others.real, others.imag], axis=2)
-        matters = (parts**2 > _ROUNDING * np.tile(self._variance, 2)).any(axis=1)
-        kept = (~matters).argsort(axis=1, kind="stable")[:, : max(matters.sum(axis=1).max(), 1)]
-        self._coherent = np.take_along_axis(parts, kept[:, None], axis=2)  # [user, its BS, term]
-        self._interferer = kept % users  # [user, term]
+        users, scale = len(mean), budgets[stations][..., None]
+        self._variance = variance * scale
+        # The signal is real for every receiver.
+        self.gain = np.maximum(np.einsum("kbk->kb", mean).real, 0) * np.sqrt(scale[..., 0])
+        matters = squared_magnitude(mean).sum(axis=1) > _ROUNDING * variance.sum(axis=1)
+        np.fill_diagonal(matters, False)
+        kept = (~matters).argsort(axis=1, kind="stable")[:, : matters.sum(axis=1).max()]
+        others = np.take_along_axis(mean, kept[:, None], axis=2) * np.sqrt(scale)
+        others *= np.take_along_axis(matters, kept, axis=1)[:, None]
+        # With real amplitudes, a complex interferer is two real ones: [user, its BS, term].
+        self._coherent = np.concatenate([others.real, others.imag], axis=2)
+        self._interferer = np.tile(kept, 2)
 
     def loads(self, amplitudes: Real) -> Real:
         """Return the share of each BS's budget that these amplitudes spend."""

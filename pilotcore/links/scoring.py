@@ -134,7 +134,7 @@ class Scoring:
                 continue
             serves = self._serves[drop]
             stations = (~serves.T).argsort(axis=1, kind="stable")[heard, : self._most_serving]
-            mean, variance = (values[drop, heard][..., heard] for values in moments[:2])
+            mean, variance = (values[drop, heard].compress(heard, axis=2) for values in moments[:2])
             shares[drop, heard], gap = per_ap.best_shares(
                 mean,
                 variance,
