@@ -184,6 +184,11 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
                 f"note: {name} uses {found.unknown}, in which a change cannot be detected, so its "
                 "rows are computed anew each time"
             )
+        elif kind := found.unsteady_class():
+            notes.append(
+                f"note: {name} uses a {kind.__name__}, which differs from one copy to the next, so "
+                "its rows may not be reused: pass its values, or let the design read it from a file"
+            )
     else:
         sources = modules.gather({re.split("[.:]", target)[0]}, target)
         function, module_file = _import(target, sources)

@@ -6,10 +6,12 @@ A pickle would not do: it holds file names, line numbers and the order of sets.
 import copyreg
 import dis
 import hashlib
+import io
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import PurePath
@@ -19,9 +21,11 @@ from typing import Any
 import numpy as np
 
 from pilotcore import Network
+from pipeline.custom.graph import PLAIN, Graph
 from pipeline.custom.modules import is_users
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...), range, slice)
+_PICKLING = ("__reduce_ex__", "__reduce__", "__getstate__")
+_MOST_COPIES = 100  # of one class
 # What a class holds besides its own content.
 _BOOKKEEPING = {
     *("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__"),
@@ -36,25 +40,46 @@ _LATER_NETWORK_FIELDS = {"elevation_spread_deg", "elevation_rad", "link_elevatio
 
 @dataclass
 class Fingerprint:
-    """The digest of a function, and what the walk through it has met."""
+    """The objects that a function consists of, and what the walk through them has met."""
 
-    digest: bytes = b""
+    graph: Graph = field(default_factory=Graph)
     unknown: str = ""  # in words, something whose value cannot be read
     modules: set[str] = field(default_factory=set)  # that the workers must import
     imports: set[str] = field(default_factory=set)  # every package that it touches
     texts: set[str] = field(default_factory=set)  # the strings and paths that it holds
     by_value: dict[str, ModuleType] = field(default_factory=dict)  # the user's, already imported
+    # The objects whose classes write their own pickles, by class, the outermost first.
+    self_pickling: dict[type, list[Any]] = field(default_factory=dict)
+
+    @cached_property
+    def digest(self) -> bytes:
+        return b"" if self.unknown else self.graph.digest()
+
+    def unsteady_class(self) -> type | None:
+        """Return a class whose objects differ from one copy to the next, as with an address."""
+        for kind, values in reversed(self.self_pickling.items()):
+            with suppress(Exception):  # not all objects can be copied
+                first, second = (
+                    fingerprint(deepcopy(values[:_MOST_COPIES])).graph for _ in range(2)
+                )
+                if first.refined_digest() != second.refined_digest():
+                    return kind
+        return None
 
 
-def fingerprint(function: Callable[..., Any]) -> Fingerprint:
-    """Walk through all that a function can reach, and return its digest and what was met."""
+def fingerprint(function: Any) -> Fingerprint:
+    """Read all that a function can reach, each object once."""
     walk = _Walk()
+    found, graph = walk.found, walk.found.graph
     try:
-        walk.visit(function)
+        in_sets = graph.add([function], walk.components, in_order=True)
+        modules = set(found.modules)  # stored revisions count none that only a set leads to
+        graph.add(in_sets, walk.components, in_order=False)
+        found.modules = modules
     except RecursionError:
-        walk.found.unknown = "a deeply nested value"
-    walk.found.digest = walk.hash.digest()
-    return walk.found
+        found.unknown = "a deeply nested value"
+    found.texts = {str(value) for value in graph.values if isinstance(value, str | PurePath)}
+    return found
 
 
 def reachable(function: Callable[..., Any]) -> list[Any]:
@@ -65,7 +90,7 @@ def reachable(function: Callable[..., Any]) -> list[Any]:
     walk, seen, waiting = _Walk(), {}, deque[Any]([function])
     while waiting:
         value = waiting.popleft()
-        if type(value) in _PLAIN or id(value) in seen:
+        if type(value) in PLAIN or id(value) in seen:
             continue
         seen[id(value)] = value
         is_code = isinstance(value, FunctionType | MethodType | type)
@@ -84,48 +109,23 @@ def reachable(function: Callable[..., Any]) -> list[Any]:
 
 
 class _Walk:
-    """A walk through all that a value consists of, which hashes what it meets."""
+    """Takes values apart, and records what it meets."""
 
     def __init__(self) -> None:
-        self.found, self.hash = Fingerprint(), hashlib.sha256()
-        self._ancestors: list[int] = []  # the ids of what is being visited, to cut cycles
-        self._definitions: dict[int, Any] = {}  # functions and classes, which many others may share
-
-    def visit(self, value: Any) -> None:
-        """Add a value, and all that it consists of, to the hash."""
-        if type(value) in _PLAIN or isinstance(value, PurePath):
-            self._hash_text(repr(value))
-            if isinstance(value, str | PurePath):
-                self.found.texts.add(str(value))
-        elif id(value) in self._ancestors:
-            self._hash_text(f"cycle {self._ancestors.index(id(value))}")
-        elif id(value) in self._definitions:
-            self._hash_text(f"again {list(self._definitions).index(id(value))}")
-        else:
-            if isinstance(value, FunctionType | type):
-                self._definitions[id(value)] = value
-            self._ancestors.append(id(value))
-            self._hash_text(type(value).__qualname__)
-            for component in self.components(value):
-                self.visit(component)
-            self._hash_text("end")
-            self._ancestors.pop()
-
-    def _hash_text(self, text: str) -> None:
-        self.hash.update(f"{len(text)}:{text}".encode(errors="backslashreplace"))
+        self.found = Fingerprint()
 
     def components(self, value: Any) -> Iterator[Any]:
-        """Yield what a value consists of, in an order that is the same in every session."""
-        if type(value) in (list, tuple):
+        """Yield what a value consists of, in the same order in every session unless it is a set."""
+        if type(value) in (list, tuple, set, frozenset):
             yield from value
         elif type(value) is dict or type(value).__name__ == "mappingproxy":
             yield from value.items()
-        elif type(value) in (set, frozenset):
-            members = list(map(fingerprint, value))
-            self.found.unknown = max([self.found.unknown, *(member.unknown for member in members)])
-            yield from sorted(member.digest for member in members)
         elif type(value) is np.ndarray and not value.dtype.hasobject:
             yield from (str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest())
+        elif type(value).__module__ == "torch.storage":
+            # The pickle of a tensor's storage holds its address, but PyTorch's file does not.
+            sys.modules["torch"].save(value, saved := io.BytesIO())
+            yield hashlib.sha256(saved.getbuffer()).digest()
         elif isinstance(value, ModuleType):
             yield from self._module(value)
         elif isinstance(value, CodeType):
@@ -232,6 +232,9 @@ class _Walk:
         except Exception:
             self.found.unknown = f"a {type(value).__name__}"
             return
+        kind = type(value)
+        if reducer or any(getattr(kind, name) is not getattr(object, name) for name in _PICKLING):
+            self.found.self_pickling.setdefault(kind, []).append(value)
         if isinstance(value, Network):
             reduced = tuple(map(_without_unset_later_fields, reduced))
         for component in [reduced] if isinstance(reduced, str) else reduced:
