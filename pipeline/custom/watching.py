@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import sys
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -19,6 +20,7 @@ _READ_NATIVELY = (".h5", ".hdf5", ".mat", ".nc", ".parquet", ".feather", ".db", 
 _CODE_FOLDERS = {"__pycache__", "runtime_resources"}
 # Where libraries keep their own caches and settings.
 _LIBRARY_FOLDERS = (platformdirs.user_cache_path(), platformdirs.user_config_path())
+_TICK_SECONDS = 0.01  # by which the times of files may lag behind the clock
 
 
 class Watch:
@@ -27,7 +29,7 @@ class Watch:
     _current: ClassVar["Watch | None"] = None
 
     def __init__(self, code: UserCode) -> None:
-        self._code, self._has_run = code, False
+        self._code, self._started = code, 0.0  # when its latest call began
         self._read: dict[str, str | None] = {}
         self._ignored = set(code.sources.origins.values())  # those are in the revision already
 
@@ -35,11 +37,14 @@ class Watch:
     def watching(self) -> Iterator[None]:
         """Record the files that are opened meanwhile."""
         _install_hook()
-        Watch._current, self._has_run = self, True
+        Watch._current, self._started, known = self, time.time(), set(self._read)
         try:
             yield
         finally:
             Watch._current = None
+            for name in self._read.keys() - known:
+                if os.path.isfile(name) != bool(self._read[name]):  # noqa: PTH113
+                    self._record(name, writes=True)  # the call has removed or made it
 
     def adopt(self, other: "Watch") -> None:
         """Count the files that another design has read as read by this design too."""
@@ -50,7 +55,7 @@ class Watch:
 
         They include the files that the design names and that a library may have read unseen.
         """
-        for path in named_paths(self._code, custom) if self._has_run else ():
+        for path in named_paths(self._code, custom) if self._started else ():
             may_be_unseen = self._code.reads_unseen or path.suffix.lower() in _READ_NATIVELY
             if may_be_unseen and path.is_file():
                 self._record(str(path), writes=False)
@@ -76,10 +81,17 @@ class Watch:
                 or any(map(path.is_relative_to, _LIBRARY_FOLDERS))
                 or is_installed(path)
                 or path.is_dir()
+                or self._was_written_in_call(path)
             ):
                 self._ignored.add(name)
             else:
                 self._read[name] = file_digest(path)
+
+    def _was_written_in_call(self, path: Path) -> bool:
+        """Return whether a file dates from the latest call, as another program's output does."""
+        with suppress(OSError):
+            return self._started - _TICK_SECONDS <= path.stat().st_mtime <= time.time()
+        return False
 
 
 @cache
