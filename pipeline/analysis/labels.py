@@ -1,5 +1,6 @@
 """Naming points and designs by the settings in which they differ."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
@@ -175,6 +176,7 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
 
     The keys `hidden` are left out, for a figure that has them on an axis or on panels.
     """
+    configs = lookalikes_as_json(configs)
     keys = [key for key in option_keys(configs) if key not in hidden]
     variants = group_numbers(configs[["design", CUSTOM, *DESIGN]]).to_numpy()
     # A built-in design's revision may depend on the processing. Such revisions are no variants.
@@ -192,6 +194,16 @@ def design_labels(configs: pd.DataFrame, hidden: Sequence[str] = ()) -> "pd.Seri
             words.append(f"revision={row[REVISION]}")
         names.append(" ".join(words))
     return pd.Series(names, index=configs.index)
+
+
+def lookalikes_as_json(configs: pd.DataFrame) -> pd.DataFrame:
+    """Return the configs with JSON for a user's key whose values look alike, as 1 and 1.0 do."""
+    for key in (key for key in configs.columns if key.startswith(CUSTOM + ".")):
+        rows, name = configs[[key, CUSTOM]].dropna(), key.split(".", 2)[2]
+        exact = [json.dumps(json.loads(custom)[name]) for custom in rows[CUSTOM]]
+        if len(set(exact)) > min(len(set(rows[key])), len(set(map(text, rows[key])))):
+            configs = configs.assign(**{key: pd.Series(exact, rows.index)})
+    return configs
 
 
 def option_word(key: str, value: Any) -> str:

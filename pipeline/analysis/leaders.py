@@ -134,7 +134,8 @@ def _configs_named(name: Any, configs: pd.DataFrame) -> pd.DataFrame:
     if isinstance(name, str):
         if name in set(configs["design"]):
             return configs[configs["design"] == name]
-        named = configs[[_answers_to(name, config) for config in configs.to_dict("records")]]
+        rows = labels.lookalikes_as_json(configs).to_dict("records")
+        named = configs[[_answers_to(name, config) for config in rows]]
         if named["design"].nunique() == 1:
             return named
     known = sorted({*configs["design"], *labels.design_labels(configs)})
