@@ -34,7 +34,8 @@ def parts(folder="results"):
 
 def table(folder, name):
     """As plain pandas reads it, in a fixed order and without the timings."""
-    frame = pd.read_parquet(Path(folder) / name).drop(columns="seconds", errors="ignore")
+    frame = pd.read_parquet(Path(folder) / name)
+    frame = frame.drop(columns=["seconds", "cpu_seconds"], errors="ignore")
     keys = [key for key in ("config_id", "drop", "cell", "user", "iteration") if key in frame]
     return frame.sort_values(keys, ignore_index=True)
 

@@ -137,9 +137,7 @@ class Loop:
         for failure in outcome.failures:
             self._fail(failure)
             if failure.is_wrong_return:
-                skipped = self.scheduler.skip_rest(batch.group, failure.config.id)
-                self.tally.failed += skipped
-                self.progress.advance(skipped)
+                self._count_failed(self.scheduler.skip_rest(batch.group, failure.config.id))
         if outcome.encoded:
             self.progress.advance(_count_results(outcome.encoded))
             self._draft(outcome.encoded, None)
@@ -151,11 +149,20 @@ class Loop:
             for work in batch.work:
                 for drop in work.drops:
                     self._fail(Failure(work.config, drop, lost.cause))
+                    if self.scheduler.count_fatal(work.config):
+                        self._say_once(
+                            f"failed: {work.config.design.name} is given up at each point where it "
+                            "only kills its workers. Its other drops there are skipped as failed."
+                        )
+        self._count_failed(self.scheduler.skip_given_up(batch))
 
     def _fail(self, failure: Failure) -> None:
-        self.tally.failed += 1
         self.on_failure(failure)
-        self.progress.advance(1)
+        self._count_failed(1)
+
+    def _count_failed(self, results: int) -> None:
+        self.tally.failed += results
+        self.progress.advance(results)
 
     def _draft(self, encoded: Encoded, merge: Merge | None) -> None:
         """Start writing a part's drafts in a thread. `merge` is the merge that made it, if any."""

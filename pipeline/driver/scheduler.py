@@ -1,7 +1,7 @@
 """Cutting what is missing into batches, one at a time, as workers ask for them."""
 
 import time
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +15,7 @@ from pipeline.driver.stored_pilots import StoredPilots
 from pipeline.study.drops import take_drop
 from pipeline.study.memory import kept_bytes
 from pipeline.study.plan import Request
+from pipeline.study.settings import Config
 from pipeline.worker.tasks import Batch, Designed, Outcome, Work
 
 # A batch takes BATCH_SECONDS, so that a kill loses little. With many workers it is stretched, so
@@ -24,6 +25,7 @@ BATCH_SECONDS, BATCHES_A_SECOND, _MOST_STRETCH = 2.0, 30, 2.5
 # the results of all running batches must wait in the driver's memory.
 BATCH_BYTES, _POOL_BYTES = 16 * 2**20, 2 * 2**30
 MAX_CRASHES, MAX_LOSSES = 3, 20
+_MOST_FATAL_DROPS = 3  # of a config without any result, before it is given up
 _LEAST_SECONDS = 0.2
 _LEAST_MEMORY = 64 * 2**20
 _PROBES = 2
@@ -65,17 +67,22 @@ class Scheduler:
     ) -> None:
         by_group = defaultdict(list)
         self._results_left = 0
+        self._survivors: set[str] = set()  # the configs and designs that have a result somewhere
         for request in requests:
-            count = int(missing(request).sum())
-            if count:
-                config = request.config
+            config, drops = request.config, np.flatnonzero(missing(request))
+            if len(drops) < request.drops:
+                self._survivors |= {config.id, config.design.name}
+            if len(drops):
                 network = config.network.without_fading()
                 by_group[network, config.design.pilot_length].append(request)
-                self._results_left += count
+                self._results_left += len(drops)
+                stored.expect(request, drops)
         self._groups = [_Group(shared, missing, _memory(shared)) for shared in by_group.values()]
         self._stored, self._queue = stored, deque(range(len(self._groups)))
         self._retries: deque[Batch] = deque()
         self._warm_since: float | None = None
+        self._fatal_drops: Counter[str] = Counter()  # by `config_id`
+        self._given_up: set[str] = set()  # configs and their designs
 
     @property
     def has_more(self) -> bool:
@@ -95,7 +102,6 @@ class Scheduler:
             self._results_left -= batch.results
             if group.handed_out >= len(group.drops):
                 self._queue.remove(position)
-                self._stored.release()
                 del group.masks, group.drops
             if batch.work:
                 return batch
@@ -111,6 +117,28 @@ class Scheduler:
         group.drop_bytes = max(size, 1) / batch.results * len(group.requests)
         # Growth is capped, because a few quick drops say little about the others.
         group.most_drops = max(64 * drops, group.most_drops)
+        for work in batch.work:
+            self._survivors |= {work.config.id, work.config.design.name}
+
+    def count_fatal(self, config: Config) -> bool:
+        """Count a drop that has used up its tries, and return whether its config is given up."""
+        self._fatal_drops[config.id] += 1
+        # Another point may suit the design, so each point gets one drop at least.
+        most = 1 if config.design.name in self._given_up - self._survivors else _MOST_FATAL_DROPS
+        if self._fatal_drops[config.id] >= most and config.id not in self._survivors:
+            self._given_up |= {config.id, config.design.name}
+        return config.id in self._given_up
+
+    def skip_given_up(self, lost: Batch) -> int:
+        """Withdraw all waiting work of a lost batch's hopeless configs, and count its results."""
+        hopeless = self._given_up & {work.config.id for work in lost.work}
+        skipped = sum(self.skip_rest(lost.group, config_id) for config_id in hopeless)
+        for batch in [self._retries.popleft() for _ in range(len(self._retries))]:
+            if all(work.config.id in hopeless for work in batch.work):
+                skipped += batch.results
+            else:
+                self._retries.append(batch)
+        return skipped
 
     def skip_rest(self, position: int, config_id: str) -> int:
         """Hand out no more drops of one config in a group, and return how many that skips."""
@@ -148,10 +176,11 @@ class Scheduler:
             for drop in work.drops:
                 single = replace(work, drops=[drop], file_pilots=_only(work.file_pilots, drop))
                 alone[work.config.pilots_id, drop].append(single)
-        for key, works in alone.items():
+        # They go to the front, so that a hopeless design shows before all its drops have crashed.
+        for key, works in reversed(alone.items()):
             inputs = _only(batch.sources, key[1]), _only(batch.stored, key)
             memory = more_memory if batch.crashes else batch.memory
-            self._retries.append(Batch(batch.group, works, *inputs, memory, batch.crashes + 1))
+            self._retries.appendleft(Batch(batch.group, works, *inputs, memory, batch.crashes + 1))
         return True
 
     def _is_being_probed(self, position: int) -> bool:
@@ -193,6 +222,7 @@ class Scheduler:
                     Work(request.config, lacking, request.save_pilots, request.memory, files)
                 )
                 stored |= self._stored.take(request, lacking)
+        self._stored.release(stored)
         gains, network = group.requests[0].gains, group.requests[0].config.network
         sources = {drop: take_drop(gains, network, drop) for drop in drops.tolist() if gains}
         return Batch(position, work, sources, stored, group.memory)

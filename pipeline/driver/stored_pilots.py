@@ -1,7 +1,7 @@
 """Pilots that a folder already has, to be scored again under another processing."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -11,13 +11,16 @@ from pilotcore import Design, StopReason
 from pilotcore.arrays import Indices
 from pipeline.store import tables
 from pipeline.store.catalog import Catalog
+from pipeline.store.parts import DropsByConfig, by_config
 from pipeline.study.plan import Request
 from pipeline.study.settings import Config
 from pipeline.worker.tasks import Designed
 
-# Drops are read in windows. Their pilots take a thirtieth of their memory at most.
-_WINDOW_BYTES = 512 * 2**20
-_DESIGN_COLUMNS = ("stop_reason", "seconds", "fallbacks", "constraint")
+# A part may hold many points, so pilots are read ahead, across points, to read it only once.
+_MOST_BYTES, _LEAST_BYTES = 256 * 2**20, 16 * 2**20  # to hold, and to read at a time
+_DESIGN_COLUMNS = ("stop_reason", "fallbacks", "constraint", "seconds", "cpu_seconds")
+
+_Pilots = dict[tuple[str, int], Designed]  # by `pilots_id` and drop
 
 
 class StoredPilots:
@@ -40,7 +43,9 @@ class StoredPilots:
                     config = Config.from_columns(settings)
                     if config.id == config_id and len(drops):
                         self._holders[config.pilots_id][config_id] = drops
-        self._window: dict[str, tuple[range, dict[int, Designed]]] = {}
+        self._unread: dict[str, Indices] = {}  # by `pilots_id`, in the order of their use
+        self._drop_bytes: dict[str, int] = {}
+        self._ready: _Pilots = {}
 
     def holders(self, requests: Iterable[Request]) -> set[str]:
         """Return the ids of the stored configs that hold pilots for these requests."""
@@ -48,55 +53,62 @@ class StoredPilots:
             key for request in requests for key in self._holders.get(request.config.pilots_id, ())
         }
 
-    def take(self, request: Request, drops: list[int]) -> dict[tuple[str, int], Designed]:
-        """Return the stored pilots for these ascending drops, by `pilots_id` and drop."""
-        pilots_id, found = request.config.pilots_id, {}
-        if pilots_id not in self._holders:
-            return {}
-        for drop in drops:
-            if drop not in self._window.get(pilots_id, ((), {}))[0]:
-                window = range(drop, drop + max(_WINDOW_BYTES // request.memory, 1))
-                self._window[pilots_id] = window, self._read(self._holders[pilots_id], window)
-            if designed := self._window[pilots_id][1].get(drop):
-                found[pilots_id, drop] = designed
-        return found
+    def expect(self, request: Request, drops: Indices) -> None:
+        """Note that these drops of a request will be taken, after those expected before."""
+        if (pilots_id := request.config.pilots_id) in self._holders:
+            self._unread[pilots_id] = np.union1d(self._unread.get(pilots_id, drops), drops)
+            # Pilots take a thirtieth of a drop's memory at most, and Python's objects come on top.
+            self._drop_bytes[pilots_id] = request.memory // 30 + 2048
 
-    def release(self) -> None:
-        """Free the pilots that were read ahead."""
-        self._window.clear()
+    def take(self, request: Request, drops: list[int]) -> _Pilots:
+        """Return the stored pilots for these ascending drops."""
+        pilots_id = request.config.pilots_id
+        while pilots_id in self._unread and (self._unread[pilots_id][:1] <= drops[-1]).any():
+            self._read(self._next_to_read(pilots_id))
+        keys = ((pilots_id, drop) for drop in drops)
+        return {key: self._ready[key] for key in keys if key in self._ready}
 
-    def _read(self, holders: Mapping[str, Indices], window: range) -> dict[int, Designed]:
-        """Read the designed pilots of a range of drops, each from the first config that has it."""
-        wanted, taken = {}, np.empty(0, np.intp)
-        for config_id, drops in holders.items():
-            in_window = drops[(window.start <= drops) & (drops < window.stop)]
-            wanted[config_id] = np.setdiff1d(in_window, taken)
-            taken = np.union1d(taken, in_window)
+    def release(self, taken: _Pilots) -> None:
+        """Free pilots that no further request will take."""
+        for key in taken:
+            del self._ready[key]
 
-        def rows(table: str, *columns: str) -> dict[int, dict[str, Any]]:
-            pieces = self._catalog.scan(table, columns, wanted)
-            return {row["drop"]: row for piece in pieces for row in tables.records(piece)}
+    def _next_to_read(self, first: str) -> DropsByConfig:
+        """Choose as many unread drops as there is room for, each from the first config with it."""
+        held = sum(self._drop_bytes[pilots_id] for pilots_id, _ in self._ready)
+        room, wanted = max(_MOST_BYTES - held, _LEAST_BYTES, self._drop_bytes[first]), {}
+        for pilots_id in dict.fromkeys([first, *self._unread]):
+            size = self._drop_bytes[pilots_id]
+            drops, self._unread[pilots_id] = np.split(self._unread[pilots_id], [room // size])
+            room -= size * len(drops)
+            for config_id, stored in self._holders[pilots_id].items() if len(drops) else ():
+                is_stored = np.isin(drops, stored)
+                wanted[config_id], drops = drops[is_stored], drops[~is_stored]
+        return wanted
+
+    def _read(self, wanted: DropsByConfig) -> None:
+        """Read the pilots of these results, with all else that their design returned."""
+
+        def rows(table: str, *columns: str) -> dict[tuple[str, int], dict[str, Any]]:
+            pieces = map(tables.records, self._catalog.scan(table, columns, wanted))
+            return {(row["config_id"], row["drop"]): row for piece in pieces for row in piece}
 
         pilots = rows("pilots", *tables.SCHEMAS["pilots"].names)
         facts = rows("drops", *_DESIGN_COLUMNS)
-        traces: dict[int, list[Any]] = defaultdict(list)
+        traces: dict[tuple[str, int], list[Any]] = defaultdict(list)
         for piece in self._catalog.scan("iterations", ["nmse", "step"], wanted):
-            drop, *values = (piece[column].to_numpy() for column in ("drop", "nmse", "step"))
-            edges = np.flatnonzero(np.diff(drop)) + 1
-            for first, trace in zip(
-                [0, *edges], np.split(np.array(values), edges, axis=1), strict=True
-            ):
-                traces[int(drop[first])].append(trace)
-        designed = {}
-        for drop in pilots.keys() & facts.keys() & traces.keys():
-            reason, seconds, fallbacks, constraint = (
-                facts[drop][column] for column in _DESIGN_COLUMNS
-            )
-            nmse_trace, step_trace = np.hstack(traces[drop])
-            drop_pilots = tables.unpacked_pilots(pilots[drop])
+            values = np.array([piece["nmse"], piece["step"]])
+            for config_id, where, drops in by_config(piece):
+                edges = np.flatnonzero(np.diff(drops)) + 1
+                split = np.split(values[:, where], edges, axis=1)
+                for drop, trace in zip(drops[[0, *edges]].tolist(), split, strict=True):
+                    traces[config_id, drop].append(trace)
+        pilots_ids = {key: pilots_id for pilots_id, keys in self._holders.items() for key in keys}
+        for key in pilots.keys() & facts.keys() & traces.keys():
+            reason, fallbacks, constraint, *times = (facts[key][name] for name in _DESIGN_COLUMNS)
+            nmse_trace, step_trace = np.hstack(traces[key])
+            drop_pilots = tables.unpacked_pilots(pilots[key])
             with suppress(ValueError):  # a user's design may give a reason of its own
                 reason = StopReason(reason)
-            designed[drop] = Designed(
-                Design(drop_pilots, reason, nmse_trace, step_trace, constraint, fallbacks), seconds
-            )
-        return designed
+            design = Design(drop_pilots, reason, nmse_trace, step_trace, constraint, fallbacks)
+            self._ready[pilots_ids[key[0]], key[1]] = Designed(design, *times)

@@ -37,7 +37,8 @@ CHANGED = "changed"  # in place of a file's digest, if rows were computed from s
 _METADATA_KEY = b"pilotcore"
 # Readers hold one row group at a time, so this bounds their memory.
 _ROW_GROUP_BYTES = 8 * 2**20
-_MEASURED = ("nmse", "se", "seconds", "step", "gain_db", "x_km", "y_km", "real", "imag")
+_TIMES = ("seconds", "cpu_seconds")
+_MEASURED = ("nmse", "se", *_TIMES, "step", "gain_db", "x_km", "y_km", "real", "imag")
 
 DropsByConfig = dict[str, Indices]  # a set of results: ascending drops, by `config_id`
 Content = NDArray[np.uint8]  # an array, which a pickle need not copy

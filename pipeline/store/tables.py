@@ -38,6 +38,7 @@ _OWN_COLUMNS = {
         "iterations": _INTEGER,
         "stop_reason": _TEXT,
         "seconds": _FLOAT,
+        "cpu_seconds": _FLOAT,
         "fallbacks": _INTEGER,
         "constraint": _TEXT,
         "nmse_bound": _FLOAT,

@@ -1,9 +1,12 @@
 """Running one design on one drop."""
 
+import os
 import time
+from collections.abc import Callable
 
 import numpy as np
 
+from pilotcore import Design
 from pilotcore.arrays import Complex
 from pilotcore.designs import run_design
 from pilotcore.designs.interface import Problem
@@ -31,10 +34,18 @@ def design_drop(
         drop.network, design.pilot_length, design.power_limit, config.link, file_pilots
     )
     if design.custom is None:
-        started = time.perf_counter()
-        result = run_design(design.name, design.options, problem, seeds)
-        return Designed(result, time.perf_counter() - started)
+        return _timed(lambda: run_design(design.name, design.options, problem, seeds))
     global_seeds = config.network.stream(drop.number, f"global {design.name}")
     with host.hosting(design.name, design.custom, global_seeds) as function:
-        started = time.perf_counter()
-        return Designed(run_design(function, None, problem, seeds), time.perf_counter() - started)
+        return _timed(lambda: run_design(function, None, problem, seeds))
+
+
+def _timed(call: Callable[[], Design]) -> Designed:
+    started, used = time.perf_counter(), _processor_time()
+    return Designed(call(), time.perf_counter() - started, _processor_time() - used)
+
+
+def _processor_time() -> float:
+    """Return the seconds that this process's threads and its finished children have computed."""
+    times = os.times()  # in ticks, which are too coarse for the process itself
+    return time.process_time() + times.children_user + times.children_system

@@ -63,6 +63,7 @@ def _rows(
         "iterations": [design.iterations for design in designs],
         "stop_reason": [str(design.stop_reason) for design in designs],
         "seconds": [result.seconds for result in results],
+        "cpu_seconds": [result.cpu_seconds for result in results],
         "fallbacks": [design.fallbacks for design in designs],
         "constraint": constraints,
         "nmse_bound": bounds[0],
@@ -134,7 +135,7 @@ def _pilot_rows(config: Config, drops: Sequence[Drop], results: Sequence[Designe
 def _iteration_rows(numbers: Any, results: Sequence[Designed], final_nmse: Real) -> Rows:
     """Return the rows of `iterations`. A design that does not iterate starts at its result."""
     nmse_traces, step_traces = [], []
-    for (design, _), final in zip(results, final_nmse, strict=True):
+    for (design, *_), final in zip(results, final_nmse, strict=True):
         nmse_traces.append(design.nmse_trace if design.iterations else np.array([final]))
         step_traces.append(design.step_trace if design.iterations else np.zeros(1))
     return {

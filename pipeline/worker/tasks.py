@@ -39,6 +39,7 @@ class Designed(NamedTuple):
 
     design: Design
     seconds: float
+    cpu_seconds: float | None = None  # which pilots from an older release lack
 
 
 @dataclass(frozen=True)

@@ -210,3 +210,68 @@ def test_too_much_power_fails_the_drop_and_the_printed_command_shows_why(command
 )
 def test_a_design_that_cannot_run_is_refused(refusal, overrides, message):
     assert message in refusal("run", *overrides)
+
+
+OTHER_PROGRAM = {
+    "removed": "with tempfile.TemporaryDirectory() as folder: level = through(folder + '/out')",
+    "left behind": "level = through(f'out-{time.time_ns()}')",
+    "overwritten": "level = through('out.txt')",
+    "only named": "level = 1; subprocess.run(f'echo {time.time_ns()} >' + 'log', shell=True)",
+    "with an old date": (
+        "name = f'out-{time.time_ns()}'; subprocess.run(['touch', '-t', '200001010000', name]); "
+        "level = 1 + len(open(name).read()); os.remove(name)"
+    ),
+}
+
+
+@pytest.mark.parametrize("output", OTHER_PROGRAM)
+def test_the_output_of_another_program_is_no_input(compute, output):
+    Path("own.py").write_text(
+        "import os, subprocess, tempfile, time, numpy as np\n"
+        "def through(name):\n"
+        "    subprocess.run(f'echo 1 {time.time_ns()} > {name}', shell=True)\n"
+        "    return float(open(name).read().split()[0])\n"
+        f"def design(network, tau, power_limit, rng):\n    {OTHER_PROGRAM[output]}\n"
+        "    return np.full((network.cells, tau, network.users), level * float(open('x').read()))"
+    )
+    Path("x").write_text("1")
+    compute("run", *SMALL, *MINE)
+    for left in [*Path().glob("out*"), *Path().glob("log")]:
+        left.unlink()
+    assert " 8 reused" in compute("run", *SMALL, *MINE)
+    Path("x").write_text("2")
+    assert "mine reads x, which" in compute("run", *SMALL, *MINE)
+
+
+@pytest.mark.parametrize("values", [("1", "1.0"), ("1", "true"), ("1", '"1"')])
+def test_settings_that_look_alike_have_different_names(command, values):
+    printed = command("run", *SMALL, *MINE, f"custom.mine.antennas={','.join(values)}", "-m").out
+    for value in values:
+        assert printed.split().count(f"antennas={value}") == 1
+    both, one = (pipeline.verdict(name) for name in ("mine", f"mine antennas={values[0]}"))
+    assert len(both) == 2 * len(one)
+
+
+BUSY = "import time\nend = time.thread_time() + 0.05\nwhile time.thread_time() < end: pass"
+
+
+@pytest.mark.parametrize(
+    ("line", "computes"),
+    [
+        ("time.sleep(0.1)", False),
+        (
+            "other = threading.Thread(target=exec, args=[BUSY, {}]); other.start(); other.join()",
+            True,
+        ),
+        ("subprocess.run([sys.executable, '-S', '-c', BUSY])", True),
+    ],
+    ids=["sleeps", "in a thread", "in a child"],
+)
+def test_its_processor_time_is_stored_and_stays_with_its_pilots(compute, line, computes):
+    source = SOURCE.replace("    return", f"    {line}\n    return")
+    Path("own.py").write_text(f"import subprocess, sys, threading, time\nBUSY = {BUSY!r}{source}")
+    for antennas in (8, 9):
+        compute("run", *SMALL, *MINE, "designs=[mine]", "drops=1", f"M={antennas}")
+    first, again = pipeline.load()[["seconds", "cpu_seconds"]].to_numpy().tolist()
+    assert first == again
+    assert first[1] >= 0.03 if computes else 0 < first[1] < first[0] / 2

@@ -10,10 +10,12 @@ import pytest
 from ray import exceptions
 from support import SMALL
 
+import pipeline
 from pilotcore import Design
 from pilotcore.links.moments import KEPT_BYTES
-from pipeline.driver.pools import CRASH, MEMORY, NODE, Capacity, cluster, host
+from pipeline.driver.pools import CRASH, MEMORY, NODE, Capacity, Lost, cluster, host
 from pipeline.driver.pools.choice import PoolChoice
+from pipeline.driver.pools.inline import InlinePool
 from pipeline.driver.pools.ray_pool import depth
 from pipeline.driver.scheduler import Scheduler
 from pipeline.errors import RunError
@@ -153,3 +155,41 @@ def test_stored_pilots_count_towards_the_size_of_a_batch():
     pilots = Designed(Design(np.ones((4, 40, 10), complex)), 0.0)
     batch = grown_batch(1000, "orthogonal", 1000, pilots=pilots)
     assert 2.5e9 < len(batch.stored) * pilots.design.pilots.nbytes * depth(1000) < 3.3e9
+
+
+@pytest.fixture
+def deaths(monkeypatch):
+    """Lists the batches that lose their worker: those with a drop where `deaths.at` holds."""
+    finished = InlinePool.finished
+
+    class Deaths(list):
+        at = None
+
+    def or_lost(pool, timeout):
+        for task, outcome in finished(pool, timeout):
+            works = getattr(task, "work", ())
+            if any(lost.at(work.config.design, drop) for work in works for drop in work.drops):
+                lost.append(task)
+                outcome = Lost(CRASH, "its worker died")
+            yield task, outcome
+
+    lost = Deaths()
+    monkeypatch.setattr(InlinePool, "finished", or_lost)
+    return lost
+
+
+def test_a_design_that_always_kills_its_worker_is_given_up(command, deaths):
+    deaths.at = lambda design, drop: design.name == "random"
+    sweep = ("designs=[orthogonal,random]", "drops=40", "tau=2,3,4,5", "-m")
+    said = command("run", *SMALL, *sweep, status=1).err
+    assert said.count("random is given up") == 1
+    assert "160 results failed" in said
+    assert len(deaths) <= 3 * 3 + 3 * 3
+    assert pipeline.load()["design"].tolist() == ["orthogonal"] * 160
+
+
+def test_a_design_is_not_given_up_where_it_works(command, deaths):
+    deaths.at = lambda design, drop: design.pilot_length == 2 or drop % 2
+    for drops in (6, 9):  # the second run starts with three drops that fail
+        command("run", *SMALL, "designs=[random]", f"drops={drops}", "tau=2,3", "-m", status=1)
+        assert pipeline.load(tau=3)["drop"].tolist() == list(range(0, drops, 2))

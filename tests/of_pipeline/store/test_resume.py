@@ -13,6 +13,8 @@ from support import SMALL, TABLES, assert_same_results, table
 import pipeline
 from pilotcore.designs import successive
 from pilotcore.links.scoring import Scoring
+from pipeline.driver import stored_pilots
+from pipeline.store.catalog import Catalog
 
 
 def test_only_what_is_missing_is_computed(command):
@@ -150,3 +152,26 @@ def test_without_stored_pilots_a_later_command_designs_again(command, designed):
     command("run", *SMALL, "save_pilots=false", "M=64")
     assert len(designed) == 16
     assert (pipeline.load().groupby(["design", "drop"])["nmse"].nunique() == 1).all()
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_pilots_of_many_points_are_read_once(command, designed, monkeypatch, has_room):
+    sweep = ("run", *SMALL, "designs=[random,successive]", "seed=0,1", "tau=2,3", "-m")
+    command(*sweep, "drops=3")
+    scan, scanned = Catalog.scan, []
+
+    def noting(catalog, table, *others):
+        scanned.append(table)
+        return scan(catalog, table, *others)
+
+    monkeypatch.setattr(Catalog, "scan", noting)
+    if not has_room:
+        monkeypatch.setattr(stored_pilots, "_MOST_BYTES", 0)
+        monkeypatch.setattr(stored_pilots, "_LEAST_BYTES", 0)
+    designed.clear()
+    command(*sweep, "M=8,9")
+    assert [drop for _, drop in designed] == [3] * 8
+    assert (scanned.count("pilots") == 1) == has_room
+    command("remove", "results", "M=500", "--yes")
+    command(*sweep, "M=8,9", "out=anew")
+    assert_same_results("results", "anew")
