@@ -51,6 +51,15 @@ def test_repeating_a_releases_commands_computes_nothing(command, capsys, release
         pd.testing.assert_frame_equal(table("results", name)[before.columns], before)
 
 
+def test_a_releases_pilots_have_no_processor_time_also_when_scored_again(command):
+    stored_by("release_2")
+    assert pipeline.load()["cpu_seconds"].isna().all()
+    command("run", "C=3", "N=3", "tau=2", "drops=3", "designs=[greedy]", "M=17")
+    rows = pd.read_parquet("results/drops").sort_values("drop")
+    assert rows[rows["M"] == 17]["cpu_seconds"].isna().tolist() == [True, True, False]
+    assert rows["cpu_seconds"].count() == 1
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_the_same_commands_give_a_releases_rows(command, capsys, release):
     stored = stored_by(release)
@@ -67,6 +76,9 @@ def test_the_same_commands_give_a_releases_rows(command, capsys, release):
 def test_our_objects_have_the_digests_that_the_second_release_gave_them():
     """A design that captures one of these would otherwise lose its stored rows."""
     released = json.loads((DATA / "release_2_digests.json").read_text())
+    by_name = released.pop("a design, where Python pickles enums by name")  # as 3.11.2 does
+    if pilotcore.StopReason.DIRECT.__reduce_ex__(4)[0] is getattr:
+        released["a design"] = by_name
     gain = np.arange(1.0, 9).reshape(2, 2, 2)
     subclass = type("Mine", (pilotcore.Network,), {"__module__": "mine"})
     instances = {
