@@ -175,6 +175,7 @@ def deaths(monkeypatch):
 
     lost = Deaths()
     monkeypatch.setattr(InlinePool, "finished", or_lost)
+    monkeypatch.setattr("pipeline.driver.scheduler._PROBE_SECONDS", (0, 0))
     return lost
 
 
