@@ -225,7 +225,7 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
     )
 
 
-def digest_of_listed(name: str, custom: Mapping[str, Any]) -> str:
+def digest_of_listed(name: str, custom: Mapping[str, Any], digest: Callable[[Path], Any]) -> str:
     """Return a hash of the files that the user listed in `_watch_`, or "" if there are none."""
     paths = [Path(str(entry)).expanduser() for entry in _as_list(custom.get(WATCH, []))]
     absent = [path for path in paths if not path.exists()]
@@ -234,7 +234,7 @@ def digest_of_listed(name: str, custom: Mapping[str, Any]) -> str:
     files = [
         file for path in paths for file in (sorted(path.rglob("*")) if path.is_dir() else [path])
     ]
-    contents = [file_digest(file) for file in files if "__pycache__" not in file.parts]
+    contents = [digest(file) for file in files if "__pycache__" not in file.parts]
     return hashlib.sha256(repr(contents).encode()).hexdigest()[:12] if paths else ""
 
 

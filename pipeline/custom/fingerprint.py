@@ -133,6 +133,8 @@ class _Walk:
             yield from (value.co_argcount, value.co_kwonlyargcount, value.co_exceptiontable)
         elif isinstance(value, MethodType):
             yield from (value.__func__, value.__self__)
+        elif isinstance(value, classmethod):
+            yield value.__func__
         elif isinstance(value, property):
             yield from (value.fget, value.fset)
         elif isinstance(value, cached_property):

@@ -18,7 +18,14 @@ from pilotcore.options import suggest
 from pilotcore.parameters import check_room_for_data
 from pipeline import limits
 from pipeline.custom import CHECK, CUSTOM
-from pipeline.custom.code import UserCode, checked_settings, code_key, code_of, digest_of_listed
+from pipeline.custom.code import (
+    UserCode,
+    checked_settings,
+    code_key,
+    code_of,
+    digest_of_listed,
+    file_digest,
+)
 from pipeline.errors import InputError
 from pipeline.gains.content import Gains
 from pipeline.gains.reading import read_gains
@@ -175,7 +182,7 @@ class _Planner:
     def __init__(self, functions: Mapping[str, Callable[..., Any]]) -> None:
         self.code: dict[str, UserCode] = {}
         self.notes: dict[str, None] = {}
-        self._functions = functions
+        self._functions, self._file_digest = functions, cache(file_digest)
         self._read, self._review = cache(read_gains), cache(review)
         self._most_users, self._pilot_file = cache(_most_users), cache(_pilot_file)
 
@@ -279,7 +286,8 @@ class _Planner:
             if key not in self.code:
                 self.code[key] = code_of(name, custom, self._functions)
                 self.notes |= dict.fromkeys(self.code[key].notes)
-            revision = Revision.current(self.code[key].digest, digest_of_listed(name, custom))
+            listed = digest_of_listed(name, custom, self._file_digest)
+            revision = Revision.current(self.code[key].digest, listed)
             return DesignSettings(*common, revision, custom=text), None
         if name not in BUILT_IN:
             hint = suggest(name, [*BUILT_IN, *values[CUSTOM]])

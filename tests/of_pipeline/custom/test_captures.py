@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from collections import namedtuple
 from functools import partial
 from types import ModuleType, SimpleNamespace
 
@@ -81,3 +82,9 @@ def test_small_cycles_and_shared_values_keep_their_released_digests():
     values = [tangle(2, list), tangle(5, tuple), [shared, (shared, shared)]]
     released = ["9eb649892c3f", "e527035946bf", "519cfa8bd839"]  # by commit 9a322ac
     assert [fingerprint(value).digest.hex()[:12] for value in values] == released
+
+
+def test_an_object_whose_class_has_a_class_method_counts_by_its_values():
+    weights = namedtuple("Weights", "first second")
+    found = [fingerprint(weights(1, second)) for second in (2, 2, 3)]
+    assert found[0].digest == found[1].digest != found[2].digest

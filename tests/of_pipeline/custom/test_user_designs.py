@@ -1,5 +1,6 @@
 """A user's own design. test_docs.py runs the documented example, and test_cluster.py ships one."""
 
+import hashlib
 import shlex
 from pathlib import Path
 
@@ -109,6 +110,18 @@ def test_a_listed_folder_is_watched(compute, refusal):
     for content, reused in [("a", 0), ("a", 8), ("b", 4)]:
         Path("data/x").write_text(content)
         assert f" {reused} reused" in compute("run", *watched)
+
+
+def test_a_listed_file_is_hashed_once_for_all_points_and_designs(compute, monkeypatch):
+    Path("large").write_text("a")
+    digest, hashed = hashlib.file_digest, []
+    monkeypatch.setattr(
+        hashlib, "file_digest", lambda file, name: hashed.append(file.name) or digest(file, name)
+    )
+    other = ("custom.other._target_=own.design", "custom.other._check_=false")
+    watched = ("custom.mine._watch_=[large]", "custom.other._watch_=large")
+    compute("run", *SMALL, *MINE, *other, *watched, "designs=[mine,other]", "tau=2,3", "-m")
+    assert hashed.count("large") == 1
 
 
 def test_what_a_module_reads_on_import_counts_for_all_its_designs(compute):
