@@ -58,7 +58,9 @@ def measure() -> list[Target]:
         shares_pilot = np.abs(sent.conj().T @ sent) > 1
         theirs, seconds, calls = _bisection(network.link_snr, shares_pilot, _sinr(*drop, "max_min"))
         sinr = _sinr(*drop, "max_min_per_ap")
-        rows.append((number, f"{ours:.3f}", f"{seconds:.1f}", calls, f"{sinr:.4f}", f"{theirs:.4f}"))
+        rows.append(
+            (number, f"{ours:.3f}", f"{seconds:.1f}", calls, f"{sinr:.4f}", f"{theirs:.4f}")
+        )
         speed_ups.append(seconds / ours)
         differences.append(abs(sinr / theirs - 1))
     header = ("drop", "ours, s", "Clarabel, s", "programs", "our SINR", "its SINR")

@@ -94,7 +94,7 @@ class _Downlink:
 
     def __init__(self, mean: Complex, variance: Real, stations: Indices, budgets: Real) -> None:
         self._stations, self._cells = stations, len(budgets)
-        users, scale = len(mean), budgets[stations][..., None]
+        scale = budgets[stations][..., None]
         self._variance = variance * scale
         # The signal is real for every receiver.
         self.gain = np.maximum(np.einsum("kbk->kb", mean).real, 0) * np.sqrt(scale[..., 0])

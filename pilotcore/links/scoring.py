@@ -263,6 +263,9 @@ class Scoring:
             for drop in np.flatnonzero(heard.any(axis=1)).tolist():
                 best_powers[drop] = self._equalised(drop, best_powers[drop], seeds[drop])
             best_rates = self._rates(None, best_powers, seeds)
+            lowest = np.where(best_powers > 0, best_rates, np.inf).min(axis=1)
+            for drop in np.flatnonzero(best_rates.max(axis=1) > 1.01 * lowest + 1e-9).tolist():
+                self.doubts[drop] = "max_min could not make the SEs equal: raise realizations"
         return best_rates, best_powers
 
     def _equalised(self, drop: int, start: Real, seed: int) -> Real:

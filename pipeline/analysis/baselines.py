@@ -164,6 +164,8 @@ class Baseline:
         compared = [key for key in compared if key not in ignored]
         optional = [key for key in compared if self._may_be_unread(key)]
         configs = _comparable(pd.concat([rows, candidates]))
+        if self._dependent_keys:  # a row stores this rule only where it is another
+            configs = configs.replace({"power_control": {"max_min_per_ap": "max_min"}})
         required = configs[[key for key in compared if key not in optional]]
         revisions = configs[keys.REVISION].map(Revision.parse)
         model = revisions.map(lambda revision: revision.of_point)

@@ -271,14 +271,16 @@ class Comparison:
                 f"{REVISION}={','.join(versions[REVISION].unique())} to see them."
                 for design, versions in older.groupby("design")
             ]
-            + self._correction_notes()
+            + self.correction_notes()
             + self._max_min_notes()
         )
 
-    def _correction_notes(self) -> list[str]:
-        """Return a note on the rows shown that this release would compute otherwise."""
-        shown = [self.results.settings[key] for key in self.summary["config_id"]]
-        names = ", ".join(dict.fromkeys(row["design"] for row in shown if is_corrected_since(row)))
+    def correction_notes(self) -> list[str]:
+        """Return a note on the rows that this release would compute otherwise, and has not yet."""
+        chosen = self.results.select(self.filters, narrowing=True)
+        is_old = chosen.index.to_series().map(self.results.settings).map(is_corrected_since)
+        waits = is_old.groupby(labels.group_numbers(chosen.drop(columns=REVISION))).transform("all")
+        names = ", ".join(chosen["design"][waits].unique())
         note = (
             f"Some rows of {names} were computed before a correction. Repeat their command to "
             "replace them."

@@ -86,7 +86,7 @@ def verdict(
     if not any(config_id in results.stored["drops"] for config_id in judged.index):
         raise InputError(f"{design} has no stored drops: run the design again, and fix any failure")
     if REVISION not in filters and results.superseded.issuperset(judged.index):
-        raise InputError(f"{design} is stored only for an older version of its code: run it again")
+        raise InputError(f"{design} is stored only for an older version: run it again")
     whole_design = judged["design"].iloc[0]
     comparison = Comparison(results, filters, whole_design, bool(pool_seeds))
     summary = comparison.summary

@@ -57,6 +57,9 @@ class Fingerprint:
 
     def unsteady_class(self) -> type | None:
         """Return a class whose objects differ from one copy to the next, as with an address."""
+        # NumPy's global generator, which SciPy's distributions hold, differs between sessions.
+        if np.random.mtrand._rand in self.self_pickling.get(np.random.RandomState, []):
+            return np.random.RandomState
         for kind, values in reversed(self.self_pickling.items()):
             with suppress(Exception):  # not all objects can be copied
                 first, second = (

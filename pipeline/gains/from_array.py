@@ -57,6 +57,8 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
             "name another array in network.variable"
         )
     values: Real = stored.astype(np.float64)
+    is_foreign = file.suffix not in ARRAY_SUFFIXES  # so its axes need not be in the manual's order
+    names_paths = re.search("(?i)path(?!.?loss)|(?<![a-z])rays?$", name)
     if matlab:  # which leaves out trailing axes of length 1
         is_one_cell = not axes and values.shape[1:] == (1,)
         dimensions = 3 if is_one_cell else len(axes)
@@ -67,8 +69,7 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
             usual = usual[::-1]
         bss, cells = (values.shape[usual.index(axis)] for axis in ("bs", "cell"))
         # Ray tracers save [user, antenna, BS, path], where two axes of length 1 prove nothing.
-        is_traced = bss == 1 and values.ndim == 4 and re.search("(?i)path(?!.?loss)|rays?$", name)
-        if bss == cells and not is_traced:
+        if bss == cells and not (bss == 1 and values.ndim == 4 and is_foreign and names_paths):
             axes = usual
     _check_axes(values, axes, name, settings)
     taken = [name]
@@ -87,9 +88,9 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
         return _in_our_order(np.asarray(arrays[other].read(), np.float64).reshape(shape), axes)
 
     values, unit, doubts = units.converted(values, name, settings, "cell" not in axes, place)
-    if antenna_axes:
-        doubts += (f"{as_covariances}.",)
-    elif not settings.axes and values.shape[1:-1] == (1, 1) and file.suffix not in ARRAY_SUFFIXES:
+    if antenna_axes and not (settings.axes and set(axes[antenna_axes]) == {"bs", "cell"}):
+        doubts += (f"{as_covariances}. If those two axes are bs and cell, say so in network.axes.",)
+    elif not settings.axes and values.shape[1:-1] == (1, 1) and (is_foreign or names_paths):
         confirm = as_advice(Reading({"axes": f"[{','.join(axes)}]"}, "if that is their order"))
         doubts += (f"with one BS, the shape does not show the axes: {confirm}. {SUM_PATHS}.",)
     angles_by_kind, shape_problems, present = {}, {}, None

@@ -1,5 +1,6 @@
 """Gains saved as a table: long, with a row for each link, or wide, with a column for each BS."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size
 from pipeline.gains.doubts import drop_readings, wide_doubts
 from pipeline.gains.file_keys import GainsFile
+from pipeline.gains.from_array import SUM_PATHS
 from pipeline.gains.headers import (
     ANGLE_KINDS,
     LabelColumn,
@@ -151,6 +153,8 @@ def _arranged(
         readings = [] if drop else find_readings(sheet, layout.roles, layout.gains)
         if readings:
             fix = f"remove one, or {as_advice(*readings)}"
+        if any(re.match(r"(?i)(path|ray|tap)(?!.?(loss|gain))", name) for name in sheet.names):
+            fix = SUM_PATHS
         raise FileProblem(f"row {again} repeats row {earlier}, with the same labels: {fix}")
 
     def of_positions(of_rows: LabelColumn) -> Indices:

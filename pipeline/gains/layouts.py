@@ -221,12 +221,14 @@ def _check_not_long(
     if not readings and len(coordinates) > 1:
         readings = label_readings(sheet.joined(coordinates), roles, likely)
     if not sheet.has_header or (readings and settings.columns):
-        readings.append(ROW_IS_USER)
+        readings += [ROW_IS_USER] if sheet.has_header else [ROW_IS_USER, ROW_IS_BS]
     if readings:
         hint = ""
         if not sheet.has_header:
             hint = ". If the columns are bs, user and gain_db, you can add that header instead"
-        raise FileProblem(f"if a row is a link, name its BS and user: {as_advice(*readings)}{hint}")
+        raise FileProblem(
+            f"the table does not name its BSs and users: {as_advice(*readings)}{hint}"
+        )
     if named and (not settings.columns or (has_labels and "user" not in roles)):
         role = "user" if "bs" in roles else "bs"
         single = f". For a single BS, {as_advice(ROW_IS_USER)}" if settings.columns else ""

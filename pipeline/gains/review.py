@@ -74,12 +74,13 @@ def _lookalikes(gains: Gains, unit: str, own_gain: Real, snr_db: Real) -> Iterat
     is_too_high = median > _PLAUSIBLE_SNR_DB[1]
     spread_db = np.std(numbers if gains.unit.endswith("db") else 10 * np.log10(numbers))
     is_flat = gains.values.size >= 12 and len(numbers) > 4 and spread_db < _LEAST_SPREAD_DB
+    is_small = numbers.min() >= 0 and np.median(numbers) < 1
     is_in_doubt = unit == "over_noise_db" or (unit == "path_loss_db" and is_too_high)
-    if is_in_doubt and (units.look_linear(numbers) or (is_flat and numbers.min() >= 0)):
+    if is_in_doubt and (units.look_linear(numbers) or (is_flat and is_small)):
         yield f"the numbers look linear, not like dB: {units.as_advice(OVER_NOISE)}."
     if is_flat and unit == "over_noise" and np.std(numbers) > _LEAST_SPREAD_DB:
         yield f"the numbers vary little, as dB would: {units.as_advice(OVER_NOISE_DB)}."
-    if is_flat and (is_too_high or ("over_noise" in unit and numbers.max() > 0)):
+    if is_flat and (is_too_high or (unit == "over_noise_db" and numbers.min() < 0 < numbers.max())):
         yield (
             f"the gains vary by only {spread_db:.2g} dB, so the numbers look like the real and "
             "imaginary parts of channels, or their magnitudes: if so, save each link's mean |h|²."

@@ -21,6 +21,7 @@ from pipeline.analysis.results import Location, Results, as_list
 from pipeline.analysis.scenario_names import scenario_names
 from pipeline.analysis.terms import CHOICES, PROCESSING, SCENARIO, SCENARIO_NAME, TERMS
 from pipeline.errors import InputError
+from pipeline.messages import say
 from pipeline.plots import style
 from pipeline.study.keys import RULES
 
@@ -190,6 +191,8 @@ class View(Comparison):
         if pool_seeds is None:
             view.note_unpooled_seeds()
         view.note_uneven_drops()
+        for note in view.correction_notes():
+            say(f"note: {note}")
         return view
 
     @property

@@ -9,6 +9,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import SMALL
 
 import pipeline
@@ -49,6 +50,7 @@ def test_a_capture_that_differs_from_copy_to_copy_is_named(command, capsys):
     steady = [pd.DataFrame({"a": [1], "b": ["x"]}), np.random.default_rng(0), {np.float32(1)}]
     assert "flat uses" not in said_by_run(capsys, steady)
     assert "uses a Addressed" in said_by_run(capsys, [steady, SimpleNamespace(a=Addressed([1]))])
+    assert "uses a RandomState" in said_by_run(capsys, stats.norm(0, 1))
 
 
 def tangle(count, kind, node=SimpleNamespace):

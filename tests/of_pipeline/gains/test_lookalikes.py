@@ -99,6 +99,14 @@ def test_a_symmetric_network_is_no_covariance():
     by_cell = np.multiply.outer(1e-12 + 1e-11 * np.eye(3), np.ones(4))
     assert not said(by_cell, unit="linear")
     assert not said(np.array([by_cell, 2 * by_cell]), unit="linear")
+    unequal = by_cell * [1, 0.5, 0.2, 0.1]
+    assert "network.axes" in said(unequal, unit="linear")
+    assert not said(unequal, unit="linear", axes=("bs", "cell", "user"))
+
+
+def test_gains_over_the_noise_may_vary_little():
+    for values in (np.random.default_rng(0).normal(20, 2, (4, 8)), 5 + 5 * np.eye(4, 8)):
+        assert "look" not in said(values, unit="over_noise_db", **MATRIX)
 
 
 def test_paths_are_not_taken_for_users_in_silence():
@@ -109,6 +117,8 @@ def test_paths_are_not_taken_for_users_in_silence():
         read_gains(GainsFile("x.h5", "linear", variable="path_gain"))
     assert "network.axes" in read_gains(GainsFile("x.h5", "linear", variable="a")).doubts[0]
     assert not said(paths, unit="linear")  # NumPy's array by cell
+    assert not said(paths, "beta_array", unit="linear")
+    assert said(paths, "path_gain", unit="linear").startswith("warning")
     assert not said(paths, "path_gain", unit="linear", axes=("drop", "bs", "cell", "user"))
 
 
@@ -168,3 +178,10 @@ def test_a_sparse_table_is_refused_for_its_pairs():
 def test_matlabs_covariances_are_refused_before_their_axes_are_asked_for(refusal):
     io.savemat("x.mat", {"R": np.multiply.outer(np.eye(4), GAIN)})
     assert "trace/M" in refusal("run", "network=file", "network.path=x.mat")
+
+
+def test_a_long_table_of_paths_is_told_to_sum_them():
+    rows = [(bs, user, path, -100.0 - path) for bs in (0, 1) for user in (0, 1) for path in (0, 1)]
+    message = said(pd.DataFrame(rows, columns=["bs", "user", "path", "gain_db"]))
+    assert "sum" in message
+    assert "drop_column" not in message

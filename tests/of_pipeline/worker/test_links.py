@@ -91,6 +91,7 @@ def test_max_min_per_ap_is_stored_as_max_min_outside_the_distributed_downlink(co
     assert "2 to compute" in command(*run, "power_control=max_min_per_ap").err
     own = pipeline.load(power_control="max_min_per_ap", drop=0).squeeze()
     assert (own["link"], own["operation"], own["serving"]) == ("downlink", "distributed", 2)
+    assert pipeline.summarize(baseline="link=uplink")["baseline_id"].notna().all()
     row = {"config_id": own["config_id"], "drop": 0}
     drop = pipeline.load_network(**row), pipeline.load_pilots(**row)
     assert pilotcore.downlink_se(*drop, **pipeline.load_link(**row)).mean() == pytest.approx(own.se)
