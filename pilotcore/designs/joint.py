@@ -6,7 +6,6 @@ below full power.
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -83,14 +82,14 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     route = _route(problem, settings)
     if route.kernel:
         return _by_kernel(problem, settings, rng)
-    iterations = min(settings.max_iterations, _NMSE_START_ITERATIONS)
-    for_nmse = replace(settings, objective="nmse", max_iterations=iterations)
-    designs = {
-        "search": partial(search.design, problem, search.Settings("weakest")),
-        "nmse": partial(_by_kernel, problem, for_nmse),
-        "matching": partial(matching.design, problem, matching.Settings()),
-    }
-    rivals = [designs[name](rng) for name in route.rivals]
+    rivals = []
+    if route.has_search_rival:
+        rivals.append(search.design(problem, search.Settings("weakest"), rng))
+    if route.has_nmse_rival:
+        iterations = min(settings.max_iterations, _NMSE_START_ITERATIONS)
+        for_nmse = replace(settings, objective="nmse", max_iterations=iterations)
+        rivals.append(_by_kernel(problem, for_nmse, rng))
+    rivals.append(matching.design(problem, matching.Settings(), rng))
     return joint_link.descend(
         problem, settings.objective, settings.constraint, settings.max_iterations, rivals, rng
     )

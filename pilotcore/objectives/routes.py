@@ -19,8 +19,9 @@ class Route(NamedTuple):
     # The data powers are `fixed` whatever the pilots, `free` variables beside the pilots, or `held`
     # between two fits to the pilots.
     powers: str = "fixed"
-    # Without a kernel, `joint` starts near the first of these designs, and must beat them all.
-    rivals: tuple[str, ...] = ("matching",)
+    # Without a kernel, `joint` must beat these rivals and `matching`, and starts near the first.
+    has_search_rival: bool = False
+    has_nmse_rival: bool = False
 
 
 class Case(NamedTuple):
@@ -96,11 +97,7 @@ TABLE: list[tuple[Callable[[Case, Route], bool], dict[str, Any]]] = [
     (lambda case, _: case.link.power_control in POWER_RULES, {"powers": "held"}),
     (lambda case, _: case.link.is_downlink and case.link.is_centralised, {"powers": "held"}),
     # The weakest user depends on who shares its pilot, which a descent seldom changes.
-    (
-        lambda case, _: case.goal == "weakest" and case.is_in_cells,
-        {"rivals": ("search", "matching")},
-    ),
+    (lambda case, _: case.goal == "weakest", {"has_search_rival": True}),
     # `matching` ignores further serving BSs and the angles, but the compiled NMSE counts them.
-    (lambda case, _: case.goal == "weakest", {"rivals": ("search", "nmse", "matching")}),
-    (lambda case, _: not case.is_in_cells, {"rivals": ("nmse", "matching")}),
+    (lambda case, _: not case.is_in_cells, {"has_nmse_rival": True}),
 ]

@@ -8,8 +8,7 @@ from pilotcore.links.link import Link
 from pilotcore.objectives import routes
 from pilotcore.objectives.routes import Case, Route
 
-DOWN, SEARCH, NMSE = {"direction": "downlink"}, ("search", "matching"), ("nmse", "matching")
-BOTH = ("search", "nmse", "matching")
+DOWN = {"direction": "downlink"}
 # At τ = 10. The cases stand in the order of the rows that they need.
 CASES = [
     ("nmse", {"power_control": "fractional"} | DOWN, Route("nmse")),
@@ -17,10 +16,10 @@ CASES = [
     ("se", {"antennas": 4}, Route("mr")),
     ("se", {"receiver": "zf"}, Route("zf")),
     ("se", {"receiver": "mmse", "antennas": 11}, Route("mmse")),
-    ("se", {"receiver": "zf", "fading": "scattering"}, Route(None, True, "fixed", NMSE)),
-    ("se", {"receiver": "rzf", "serving": 2}, Route(None, True, "fixed", NMSE)),
+    ("se", {"receiver": "zf", "fading": "scattering"}, Route(None, True, has_nmse_rival=True)),
+    ("se", {"receiver": "rzf", "serving": 2}, Route(None, True, has_nmse_rival=True)),
     ("se", {"receiver": "mmse", "antennas": 10}, Route(is_pooled=True)),
-    ("se", {"power_control": "max_min"}, Route(powers="free", rivals=SEARCH)),
+    ("se", {"power_control": "max_min"}, Route(powers="free", has_search_rival=True)),
     ("se", {"power_control": "max_sum"}, Route(powers="free")),
     (
         "se",
@@ -28,15 +27,19 @@ CASES = [
         Route(is_pooled=True),
     ),
     ("fair", {"power_control": "max_sum"}, Route(powers="held")),
-    ("se", {"serving": 2, "operation": "centralised"} | DOWN, Route(powers="held", rivals=NMSE)),
-    ("weakest", {}, Route(rivals=SEARCH)),
-    ("weakest", {"clusters": "all"}, Route(rivals=BOTH)),
-    ("se", {"fading": "scattering"}, Route(rivals=NMSE)),
+    (
+        "se",
+        {"serving": 2, "operation": "centralised"} | DOWN,
+        Route(powers="held", has_nmse_rival=True),
+    ),
+    ("weakest", {}, Route(has_search_rival=True)),
+    ("se", {"fading": "scattering"}, Route(has_nmse_rival=True)),
     ("se", {"receiver": "rzf"}, Route()),
+    ("weakest", {"clusters": "all"}, Route(has_search_rival=True, has_nmse_rival=True)),
     (
         "se",
         {"power_control": "max_min_per_ap", "serving": 2} | DOWN,
-        Route(None, False, "free", BOTH),
+        Route(None, False, "free", True, True),
     ),
 ]
 
