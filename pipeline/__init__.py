@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.analysis.leaders import verdict
+    from pipeline.analysis.opening import summarize
     from pipeline.analysis.results import load, load_link, load_pilots
     from pipeline.analysis.stored_drops import load_network
-    from pipeline.analysis.summary import summarize
     from pipeline.notebook import run, training_networks
     from pipeline.report.contents import latex_table
 
@@ -35,7 +35,7 @@ _HOMES = {
     "load_network": "analysis.stored_drops",
     "load_pilots": "analysis.results",
     "run": "notebook",
-    "summarize": "analysis.summary",
+    "summarize": "analysis.opening",
     "training_networks": "notebook",
     "verdict": "analysis.leaders",
 }

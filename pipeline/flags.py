@@ -15,3 +15,10 @@ class FlagParser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}: see {self.prog} --help")
+
+    def add_baseline(self) -> None:
+        meaning = (
+            "what each design is compared with: a design (default: orthogonal), or a setting such "
+            "as tau=20. Repeat the flag to give a design and settings together"
+        )
+        self.add_argument("--baseline", action="append", default=[], metavar="WHAT", help=meaning)

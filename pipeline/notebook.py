@@ -14,16 +14,15 @@ import pandas as pd
 
 from pilotcore import Network
 from pilotcore.designs import BUILT_IN
-from pipeline.analysis.baselines import Baseline, BaselineChoice, check_planned
-from pipeline.analysis.comparison import baseline_among
+from pipeline.analysis.opening import whole_table
 from pipeline.analysis.results import Results
-from pipeline.analysis.summary import summary_frame
+from pipeline.analysis.selection import BaselineChoice, Selection, check_planned
 from pipeline.custom import CUSTOM, PASSED, TARGET, WATCH
 from pipeline.driver.command import run_study
 from pipeline.errors import InputError, RunError
 from pipeline.study import keys
 from pipeline.study.drops import draw_drop
-from pipeline.study.plan import make_plan
+from pipeline.study.plan import Plan, make_plan
 from pipeline.study.sweep import Sweep
 
 _Function = Callable[..., Any]
@@ -51,24 +50,25 @@ def run(*overrides: str, baseline: BaselineChoice | None = None, **settings: Any
     swept = {key: _swept_values(key, value) for key, value in values.items()}
     arguments = [*map(repr, overrides), *(f"{key}={value!r}" for key, value in swept.items())]
     command = f"pipeline.run({', '.join(arguments)})"
-    words = [*overrides, "--multirun"]
-    if baseline:
-        words.append(f"--baseline={Baseline.of(baseline)}")
-    path = list(sys.path)
+    own_baseline, path = [baseline] if baseline else [], list(sys.path)
+
+    def check_baseline(plan: Plan, flags: list[str]) -> None:
+        check_planned(plan, [*flags, *own_baseline])
+
     try:
         sys.path.append(os.getcwd())  # noqa: PTH109  as `python -m` does
-        finished = run_study(words, swept, functions, command, check_planned)
+        finished = run_study([*overrides, "--multirun"], swept, functions, command, check_baseline)
     finally:
         sys.path[:] = path
     if finished is None:
         return pd.DataFrame()
-    plan, failed, first_failure, baseline = finished
+    plan, failed, first_failure, flags = finished
     if failed:
         raise RunError(
             f"{failed:,} results failed, and the rest are stored. The first was {first_failure}"
         )
     results = Results(plan.out, plan.extent)
-    return summary_frame(results, {}, baseline or baseline_among(results, {}), pool_seeds=False)
+    return whole_table(results, Selection.of(results, {}, [*flags, *own_baseline]))
 
 
 def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[Network]:

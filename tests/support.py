@@ -10,6 +10,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from pilotcore import Network
+from pipeline.analysis.opening import opened
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -80,3 +81,8 @@ def wait_until(condition, seconds=90):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
     return result
+
+
+def summary_of(folder="results", baseline=None, labels=None, **filters):
+    """The summary from which a report is made."""
+    return opened(folder, filters | {"baseline": baseline, "pool_seeds": True}, labels)

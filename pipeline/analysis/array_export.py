@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from pilotcore.array_files import is_matlab
-from pipeline.analysis import labels
+from pipeline.analysis import names
 from pipeline.analysis.results import Results, distinguishing_keys
 from pipeline.analysis.stored_drops import drops_of
+from pipeline.analysis.versions import newest
 from pipeline.errors import InputError, RunError
 from pipeline.gains.content import Labels, as_names
 from pipeline.limits import MAX_LINKS
@@ -35,9 +36,8 @@ def export(
     if file.suffix.lower() not in (".mat", ".npz"):
         raise InputError(f"{file} must end in .mat or .npz: choose another name")
     matched, configs = results.matching(filters)
-    older = matched.keys() & results.superseded
-    asks_for_versions = {keys.REVISION, "config_id"} & filters.keys()
-    if 0 < len(older) < len(matched) and not asks_for_versions:
+    older = matched.keys() - set(newest(results, configs, filters).index)
+    if 0 < len(older) < len(matched):
         revisions = ",".join(sorted({results.settings[key][keys.REVISION] for key in older}))
         say(f"note: older versions match too, and are left out: {keys.REVISION}={revisions}")
         matched = {key: drops for key, drops in matched.items() if key not in older}
@@ -46,7 +46,7 @@ def export(
     if len(matched) > 1:
         ambiguous = distinguishing_keys(configs.loc[list(matched)])
         value = configs.loc[list(matched)].reset_index()[ambiguous[0]].dropna().iloc[0]
-        example = f"{ambiguous[0]}={labels.text(value)}"
+        example = f"{ambiguous[0]}={names.text(value)}"
         raise InputError(
             f"export writes one design at one point, but {len(matched)} match: "
             f"choose by {', '.join(ambiguous)}, as in {example}"

@@ -1,67 +1,93 @@
-"""Means with their intervals, and distributions gathered in bounded memory."""
+"""Half the width of 95% intervals. All are over whole drops, whose users are not independent.
+
+The bootstrap's seed is fixed, so equally many drops are always resampled alike. That pairs two
+designs, and gives the same intervals every time.
+"""
 
 import math
-from collections import Counter
+from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
-from pilotcore.arrays import Real
+from pilotcore.arrays import Indices, Real
 
-
-def mean_interval(values: Real) -> tuple[float, float]:
-    """Return the mean and half its 95% interval (Student's t), or NaN with too few values."""
-    count = len(values)
-    if count < 2:
-        return (float(values[0]) if count else math.nan), math.nan
-    half_width = stdtrit(count - 1, 0.975) * values.std(ddof=1) / math.sqrt(count)
-    return float(values.mean()), float(half_width)
-
-
-def ratio_interval(values: Real, baseline: Real) -> tuple[float, float]:
-    """Return the ratio of two paired means, and half its 95% interval (delta method)."""
-    if not len(values) or not baseline.mean() > 0:
-        return math.nan, math.nan
-    ratio = values.mean() / baseline.mean()
-    return float(ratio), mean_interval((values - ratio * baseline) / baseline.mean())[1]
+_RESAMPLES, _SEED = 1000, 5
+# More drops than this are dealt into so many groups, which are as independent as the drops are.
+_MOST_GROUPS = 500
+_FEWEST_DROPS = 10  # with fewer, resamples have too few different drops to show their spread
+# Times Student's interval. Without a cap, resamples that miss a lone outlier would give any width.
+_MOST_WIDENING = 4
+_BAND = 5  # a percentile's resamples stay within so many standard errors of its share
+_GRID = 96  # the CDF is interpolated linearly between so many values in that band
 
 
-class Histogram:
-    """Counts of non-negative numbers in bins under 1% wide, with no range to choose beforehand.
+def student(values: Real) -> float:
+    """Return the half-width for a mean by Student's t, or NaN with too few values."""
+    if len(values) < 2:
+        return math.nan
+    return float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
 
-    Non-negative doubles are ordered as their bit patterns are, so a number's bin is its leading
-    bits.
+
+def long_tailed(values: Real) -> float:
+    """Return the half-width for a mean of values that may have a long tail.
+
+    Student's interval is then too narrow. This one takes the distribution of the t statistic from
+    resamples (the symmetric bootstrap-t), and is never the narrower of the two.
     """
+    least = student(values)
+    if len(values) < _FEWEST_DROPS or not least > 0:
+        return least
+    spread, groups = values.std(ddof=1), min(len(values), _MOST_GROUPS)
+    scaled, group = (values - values.mean()) / spread, np.arange(len(values)) % groups
+    by_group = np.array([np.bincount(group, scaled**power) for power in range(3)])
+    count, total, squares = by_group @ _weights(groups)[1:].T
+    variance = np.maximum(squares - total**2 / count, 1e-12) / (count - 1)
+    width = resampled(total / np.sqrt(count * variance)) * spread / math.sqrt(len(values))
+    return float(np.clip(width, least, _MOST_WIDENING * least))
 
-    _DROPPED_BITS = 45
-    _FLOOR = 1e-12  # all below counts as zero
-    ZERO_BIN = int(np.float64(_FLOOR).view(np.int64)) >> _DROPPED_BITS
 
-    def __init__(self) -> None:
-        self._counts: Counter[int] = Counter()
+def resampled(errors: Real) -> float:
+    """Return the half-width that resamples with these errors give."""
+    return float(np.sort(np.abs(errors))[round(0.95 * len(errors))]) if len(errors) else math.nan
 
-    @classmethod
-    def bins(cls, values: Real) -> NDArray[np.int64]:
-        """Return the number of each value's bin."""
-        return np.maximum(values, cls._FLOOR).view(np.int64) >> cls._DROPPED_BITS
 
-    def add(self, values: Real) -> None:
-        bins, counts = np.unique(self.bins(values), return_counts=True)
-        self._counts.update(dict(zip(bins.tolist(), counts.tolist(), strict=True)))
+def percentile(
+    pieces: list[tuple[Real, Indices, Indices]], drops: int, share: float
+) -> tuple[float, Real]:
+    """Return the least value with this `share` of the users at or below it, and resamples' errors.
 
-    def cdf(self) -> tuple[Real, Real]:
-        """Return the middle of each occupied bin, and the share of values up to its end."""
-        bins = np.array(sorted(self._counts), dtype=np.int64)
-        running = np.cumsum([self._counts[number] for number in bins.tolist()])
-        middles = (2 * bins + 1) << (self._DROPPED_BITS - 1)
-        return middles.view(np.float64), running / max(self._counts.total(), 1)
+    A piece has the values of some drops' users, each drop's place among the `drops`, and each
+    drop's number of users.
+    """
+    ordered = np.concatenate([values for values, _, _ in pieces])
+    ordered.sort()
+    # The band holds every resample's percentile, even if all users of a drop are alike.
+    margin, groups = _BAND * math.sqrt(share * (1 - share) / drops), min(drops, _MOST_GROUPS)
+    shares = np.r_[share, np.linspace(max(share - margin, 0), min(share + margin, 1), _GRID)]
+    value, *band = ordered[np.maximum(np.ceil(shares * len(ordered) - 1e-9).astype(int) - 1, 0)]
+    grid = np.unique(band)
+    if drops < 2 or len(grid) < 2:
+        return float(value), np.zeros(_RESAMPLES if drops > 1 else 0)
+    counts, users = np.zeros((groups, len(grid))), np.zeros(groups)
+    for values, places, sizes in pieces:
+        low, group = values <= grid[-1], (places % groups).repeat(sizes)
+        np.add.at(counts, (group[low], grid.searchsorted(values[low])), 1)
+        np.add.at(users, places % groups, sizes)
+    # Whole numbers add up exactly, so the result does not depend on the order of the sums.
+    weights = _weights(groups)
+    reached, wanted = weights @ counts.cumsum(axis=1), share * (weights @ users)
+    upper = np.clip((reached < wanted[:, None]).sum(axis=1), 1, len(grid) - 1)
+    start, end = (reached[np.arange(len(weights)), step] for step in (upper - 1, upper))
+    along = np.clip((wanted - start) / np.maximum(end - start, 1), 0, 1)
+    found = grid[upper - 1] + along * (grid[upper] - grid[upper - 1])
+    # As Student's t does for a mean, allow for a spread that is taken from few groups.
+    widening = stdtrit(groups - 1, 0.975) / ndtri(0.975) / math.sqrt(1 - 1 / groups)
+    return float(value), widening * (found[1:] - found[0])
 
-    def locate(self, share: float) -> tuple[int, int]:
-        """Return the bin of the quantile `share`, and the quantile's rank within that bin."""
-        rank = max(math.ceil(share * self._counts.total() - 1e-9) - 1, 0)
-        for number in sorted(self._counts):
-            if rank < self._counts[number]:
-                return number, rank
-            rank -= self._counts[number]
-        raise ValueError("the histogram is empty")
+
+@lru_cache(maxsize=4)
+def _weights(groups: int) -> Real:
+    """Return how often each group is drawn: [resample, group], after a first row of ones."""
+    draws = np.random.default_rng(_SEED).integers(groups, size=(_RESAMPLES, groups))
+    return np.array([np.ones(groups), *(np.bincount(row, minlength=groups) for row in draws)])

@@ -12,10 +12,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pilotcore.arrays import Complex, Real
-from pilotcore.designs import BUILT_IN
+from pilotcore.arrays import Complex
 from pilotcore.options import suggest
-from pipeline.analysis import labels
+from pipeline.analysis.points import owner, varying
 from pipeline.custom import CUSTOM
 from pipeline.errors import InputError
 from pipeline.messages import say
@@ -25,10 +24,7 @@ from pipeline.store.catalog import Catalog
 from pipeline.store.folder import Folder
 from pipeline.store.parts import DropsByConfig
 from pipeline.study import keys
-from pipeline.study.revision import Revision, scoring_revision
 from pipeline.study.settings import (
-    POINT_KEYS,
-    Config,
     NetworkSettings,
     completed,
     link_from_columns,
@@ -84,56 +80,21 @@ class Results:
         return parts.runs_of(self._catalog.parts.values())
 
     @cached_property
-    def superseded(self) -> set[str]:
-        """The configs that later code, input files or corrections have replaced."""
-        times, older = ledgers.last_run(self._catalog), set[str]()
-        for family_of, version_of in (
-            (_code_family, _code_version),
-            (_input_family, _input_version),
-        ):
-            newest: dict[Any, tuple[str, Revision]] = {}
-            for config in self.settings.values():
-                rank = times.get(parts.version_of(config), ""), version_of(config)
-                newest[family_of(config)] = max(rank, newest.get(family_of(config), rank))
-            older |= {
-                key
-                for key, config in self.settings.items()
-                if version_of(config) != newest[family_of(config)][-1]
-            }
-        # A correction replaces rows at its own point only, and there all designs' old scores.
-        configs, revisions = self.configs, self.configs[keys.REVISION].map(Revision.parse)
-        point = labels.group_numbers(configs[[key for key in POINT_KEYS if key != "seed"]])
-        variant = labels.group_numbers(configs[["design", CUSTOM, *keys.DESIGN]])
-        scoring = revisions.map(lambda revision: revision.scoring)
-        code = revisions.map(lambda revision: revision.code).where(configs[CUSTOM].isna(), "")
-        for numbers, groups in ((scoring, [point]), (code, [point, variant])):
-            numbers = numbers.replace("", "0").astype(int)
-            older |= set(configs.index[numbers < numbers.groupby(groups).transform("max")])
-        return older
+    def last_run(self) -> dict[str, str]:
+        """When each version of a design was last run or asked for."""
+        return ledgers.last_run(self._catalog)
 
-    def select(self, filters: Filters, narrowing: bool = False) -> pd.DataFrame:
-        """Return the configs whose settings pass the filters.
+    def shown(self, filters: Filters) -> pd.DataFrame:
+        """Return the configs that pass filters on settings, for a summary.
 
-        With `narrowing`, a filter on a design's own key, such as `joint.objective`, applies to that
-        design only, and all other designs pass.
+        A filter on a design's own key, such as `joint.objective`, lets all other designs pass.
         """
-        configs = everything = self.configs.reset_index()
-        for key, wanted in filters.items():
-            if key not in configs:
-                raise InputError(f"there is no column {key}: {suggest(key, configs.columns)}")
-            values = _as_stored(key, wanted)
-            passing = configs[key].isin(values) | (configs[key].isna() & (None in values))
-            owner = labels.owner(key)
-            if narrowing and owner and everything[key].isin(values).any():
-                passing |= configs["design"] != owner
-            configs = configs[passing]
-        return configs.set_index("config_id")
-
-    def newest(self, configs: pd.DataFrame, filters: Filters) -> pd.DataFrame:
-        """Leave out older versions of designs, unless the filters ask for versions."""
-        if {keys.REVISION, "config_id"} & filters.keys():
-            return configs
-        return configs[~configs.index.isin(self.superseded)]
+        configs = self.configs
+        for key in (key for key in filters if key != "drop"):
+            passing, design = select(self.configs, {key: filters[key]}).index, owner(key)
+            is_spared = configs["design"] != design if design and len(passing) else False
+            configs = configs[configs.index.isin(passing) | is_spared]
+        return configs
 
     def missing(self, config_id: str) -> int:
         """Count a config's drops that were asked for and are not stored."""
@@ -147,37 +108,26 @@ class Results:
         return self._catalog.scan(table, columns, wanted)
 
     def by_config(
-        self, table: str, columns: list[str], configs: Iterable[str]
+        self, table: str, columns: list[str], wanted: DropsByConfig
     ) -> Iterator[tuple[str, pa.Table]]:
-        """Yield these configs' stored rows, in pieces that each hold whole drops of one config."""
-        stored = self.stored[parts.counted(table)]
-        wanted = {config_id: stored[config_id] for config_id in configs if config_id in stored}
-        last_drops: dict[str, pa.Table] = {}  # which may go on in the next piece
-        for rows in self.scan_drops(table, columns, wanted):
-            for config_id in rows["config_id"].unique().to_pylist():
-                is_own = pc.equal(rows["config_id"], config_id)
-                piece = rows.filter(is_own).drop_columns("config_id")
-                piece = pa.concat_tables([last_drops.get(config_id, piece[:0]), piece])
-                is_last = pc.equal(piece["drop"], piece["drop"][-1])
-                last_drops[config_id] = piece.filter(is_last)
-                finished_rows = len(piece) - len(last_drops[config_id])
-                if finished_rows:
-                    yield config_id, piece[:finished_rows]
-        yield from last_drops.items()
-
-    def group_means(
-        self, column: str, by: list[str], configs: Iterable[str]
-    ) -> Iterator[tuple[str, Real]]:
-        """Yield the means of a column of `users`, with the users grouped by the columns `by`."""
-        for config_id, rows in self.by_config("users", [column, *by], configs):
-            groups = rows.group_by(by, use_threads=False).aggregate([(column, "mean")])
-            yield config_id, groups[f"{column}_mean"].to_numpy()
+        """Yield the wanted drops' rows, in pieces that each hold whole drops of one config."""
+        last_drop: list[pa.Table] = []  # which may go on in the next piece
+        for piece in filter(len, self.scan_drops(table, columns, wanted)):
+            rows = pa.concat_tables([*last_drop, piece])
+            is_last = (pc.equal(rows[key], rows[key][-1]) for key in ("config_id", "drop"))
+            end = pc.index(pc.and_(*is_last), True).as_py()
+            yield from _runs(rows[:end])
+            last_drop = [rows[end:]]
+        for rows in last_drop:
+            yield from _runs(rows)
 
     def matching(
         self, filters: Filters, table: str = "drops"
     ) -> tuple[DropsByConfig, pd.DataFrame]:
         """Return the stored drops that pass filters on settings and `drop`, and the configs."""
-        configs = self.select({key: wanted for key, wanted in filters.items() if key != "drop"})
+        configs = select(
+            self.configs, {key: wanted for key, wanted in filters.items() if key != "drop"}
+        )
         matched = self.stored[parts.counted(table)]
         matched = {key: matched[key] for key in configs.index if key in matched}
         if "drop" in filters:
@@ -200,6 +150,29 @@ class Results:
                 rows = rows.filter(rows[key].to_pandas().isin(as_list(filters[key])).to_numpy())
             pieces.append(rows)
         return pa.concat_tables(pieces), configs
+
+
+def _runs(rows: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+    """Yield each run of rows that belong to one config."""
+    runs, columns = (
+        pc.run_end_encode(rows["config_id"].combine_chunks()),
+        rows.drop_columns("config_id"),
+    )
+    ends = runs.run_ends.to_pylist()
+    for config_id, start, end in zip(runs.values.to_pylist(), [0, *ends], ends, strict=False):
+        yield config_id, columns[start:end]
+
+
+def select(configs: pd.DataFrame, filters: Filters) -> pd.DataFrame:
+    """Return the configs whose settings pass the filters."""
+    for key, wanted in filters.items():
+        if key not in (known := ["config_id", *configs]):
+            hint = suggest(key, [*known, "drop"], otherwise="filter on a key, or on drop")
+            raise InputError(f"there is no setting {key}: {hint}")
+        column = configs.index.to_series() if key == "config_id" else configs[key]
+        values = _as_stored(key, wanted)
+        configs = configs[column.isin(values) | (column.isna() & (None in values))]
+    return configs
 
 
 def load(folder: Location = "results", table: str = "drops", **filters: Any) -> pd.DataFrame:
@@ -260,7 +233,7 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
     del keywords["direction"]  # which is the choice of the function
     if configs["realizations"].notna().any():
         drops = np.unique(np.concatenate(list(matched.values())))
-        ambiguous += labels.varying(configs, ["seed", "fading"])
+        ambiguous += varying(configs, ["seed", "fading"])
         if len(drops) > 1:
             ambiguous.append("drop")
         keywords["rng"] = NetworkSettings.from_columns(settings).stream(drops[0], "fading")
@@ -293,7 +266,7 @@ def _as_stored(key: str, wanted: Any) -> list[Any]:
     """Return a filter's values as their column holds them."""
     values = as_list(wanted)
     if key not in keys.RULES:
-        return values
+        return [json.dumps(it) if isinstance(it, list | dict) else it for it in values]
     rule = keys.RULES[key]
     if keys.value_type(key) is tuple:  # the filter is one list, or several
         lists = [values, *(as_list(value) for value in values)]
@@ -319,37 +292,3 @@ def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:
         plain = json.dumps(value) if isinstance(value, list | dict) or value is None else value
         row |= keys.prefixed(f"{CUSTOM}.{settings['design']}", {key: plain})
     return row
-
-
-def is_corrected_since(settings: Mapping[str, Any]) -> bool:
-    """Return whether this release scores or designs a stored config in a better way."""
-    with suppress(ValueError, TypeError, KeyError):  # a later release's settings
-        config = Config.from_columns(settings)
-        design, case = config.design, (config.link, config.network.fading)
-        if design.options:
-            today = design.options.revision(*case, design.pilot_length)
-            if int(design.revision.code) < (today or BUILT_IN[design.name].REVISION):
-                return True
-        return config.scoring < scoring_revision(*case)
-    return False
-
-
-def _code_family(settings: Mapping[str, Any]) -> Any:
-    """Return what the configs share whose versions of a design's code replace each other."""
-    return settings["design"], json.loads(settings.get(CUSTOM, "{}")).get("_target_")
-
-
-def _input_version(settings: Mapping[str, Any]) -> Revision:
-    """Return a config's revision, without the parts that depend on its point."""
-    revision = Revision.parse(settings[keys.REVISION]).of_design
-    return revision if settings.get(CUSTOM) else revision._replace(code="")
-
-
-def _code_version(settings: Mapping[str, Any]) -> Revision:
-    return _input_version(settings).of_code
-
-
-def _input_family(settings: Mapping[str, Any]) -> Any:
-    """Return what the configs share whose versions of a design's input files replace each other."""
-    name = settings["design"]
-    return name, settings.get(CUSTOM), *sorted(keys.section(name, settings).items())

@@ -1,134 +1,142 @@
-"""Reading the scores behind a summary's rows: those of each drop, and the users' 5th percentile."""
+"""From stored rows to each metric's value on each drop."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import accumulate, groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from pilotcore.arrays import Complex, Indices, Real
-from pipeline.analysis.percentiles import Percentile
+from pilotcore.arrays import Complex, Indices
+from pipeline.analysis import intervals, points
+from pipeline.analysis.metrics import Estimate, Metric, Values
 from pipeline.analysis.results import Results
+from pipeline.analysis.selection import Selection
 from pipeline.study import keys
 
-UNSERVED_SE = 0.01  # bit/s/Hz
-BOUNDS = ("nmse_bound", "se_bound")
-_NO_DROPS = pd.DataFrame(
-    columns=["nmse", "se", "se_weakest", "sum_se", *BOUNDS, "per_user"], dtype=float
-)
-
-SeedPools = Mapping[str, list[str]]  # the configs behind each row, by the first one's `config_id`
+_ZERO = 1e-12  # a percentile takes all below it for zero
+_DROPS_AT_ONCE = 50_000  # of the rows that are read together
 
 
-def has_fixed_drops(settings: Mapping[str, Any]) -> bool:
-    """Say whether the drops are those of a whole gains file, which are the same under any seed."""
-    return settings["network"] == keys.FROM_FILE and not settings.get(keys.SAMPLED)
+class Piece(NamedTuple):
+    """The stored rows of some whole drops of one config."""
+
+    row: str  # of the summary
+    rows: pa.Table
+    starts: Indices  # of each drop in `rows`
+    places: Indices  # of each drop among the row's
+    settings: dict[str, Any]
+
+    def values(self, column: str) -> Values:
+        return Values(self.rows[column].to_numpy(), self.starts, self.settings)
 
 
 class Samples:
-    """The scores of a summary's rows, each of which is a seed pool.
+    """The drops of some rows. A row is a config, or a pool of configs that differ in their seed.
 
-    `drops`, `percentile` and `unserved` have an entry for each row. `shared_percentiles` has the
-    two percentiles of each of the `pairs` of rows, on the drops that both rows have.
-
-    A drop is named by the complex number seed + i·drop, which NumPy and pandas sort and match
-    quickly.
+    `pools` has the configs behind each row, by the first one's `config_id`, and `drops` has the
+    row's drops. A drop is named by the complex number seed + i·drop, which NumPy sorts quickly.
     """
 
-    def __init__(
-        self, results: Results, pools: SeedPools, pairs: Iterable[tuple[str, str]]
-    ) -> None:
-        self._results, self._pools = results, pools
-        self._pool_of = {member: row_id for row_id, members in pools.items() for member in members}
-        names = {row_id: self._stored_names(row_id) for row_id in pools}
-        self._percentiles: dict[str, list[tuple[Complex, Percentile]]] = defaultdict(list)
-        self.percentile = {row_id: self._percentile_on(row_id, names[row_id]) for row_id in pools}
-        self.shared_percentiles = {}
-        for pool, other in pairs:
-            shared = names[pool]
-            if not np.array_equal(shared, names[other]):
-                shared = np.intersect1d(shared, names[other], assume_unique=True)
-            self.shared_percentiles[pool, other] = [
-                self._percentile_on(row_id, shared) for row_id in (pool, other)
-            ]
-        self.unserved: dict[str, float] = {}  # the share of each pool's users
-        self.drops = self._per_drop(self._read_users())
+    def __init__(self, results: Results, configs: pd.DataFrame, selection: Selection) -> None:
+        self._results, self._estimates = results, dict[tuple[Metric, str], Estimate]()
+        others = [key for key in configs if key not in (*selection.pooled, *keys.FILE)]
+        numbers, members = points.group_numbers(configs[others]).to_dict(), defaultdict(list)
+        for config_id in configs["seed"].sort_values(kind="stable").index:
+            members[numbers[config_id]].append(config_id)
+        self.pools: dict[str, list[str]] = {pool[0]: pool for pool in members.values()}
+        self.row_of = {member: row for row, pool in self.pools.items() for member in pool}
+        wanted = {key: selection.filters[key] for key in {"drop"} & {*selection.filters}}
+        self.stored = self._results.matching(wanted)[0]
+        self.drops: dict[str, Complex] = {}
+        self._repeats: dict[str, Indices] = {}  # a whole file's drop is stored under every seed
+        for row, pool in self.pools.items():
+            names = [self._names(key, self.stored.get(key, np.empty(0))) for key in pool]
+            self.drops[row], self._repeats[row] = np.unique(np.hstack(names), return_counts=True)
 
-    def _drop_names(self, config_id: str, drops: Indices) -> Complex:
+    def _names(self, config_id: str, drops: Any) -> Complex:
         settings = self._results.settings[config_id]
-        return np.asarray((0 if has_fixed_drops(settings) else settings["seed"]) + 1j * drops)
+        is_whole_file = settings["network"] == keys.FROM_FILE and not settings.get(keys.SAMPLED)
+        return np.asarray((0 if is_whole_file else settings["seed"]) + 1j * drops)
 
-    def _stored_names(self, row_id: str) -> Complex:
-        """Return the sorted names of a row's stored drops, each once."""
-        stored, none = self._results.stored["drops"], np.empty(0, int)
-        names = [
-            self._drop_names(member, stored.get(member, none)) for member in self._pools[row_id]
-        ]
-        ordered = np.sort(np.concatenate(names), kind="stable")
-        return np.asarray(ordered[np.diff(ordered, prepend=-1) != 0])
+    def shared(self, rows: Iterable[str]) -> Complex:
+        """Return the drops that all these rows have."""
+        first, *others = (self.drops[row] for row in rows)
+        others = [drops for drops in others if not np.array_equal(drops, first)]
+        return reduce(np.intersect1d, others, first)
 
-    def _percentile_on(self, row_id: str, names: Complex) -> Percentile:
-        """Return a row's percentile on these drops. It is made once, and filled in later."""
-        for known, percentile in self._percentiles[row_id]:
-            if np.array_equal(known, names):
-                return percentile
-        self._percentiles[row_id].append((names, Percentile(len(names))))
-        return self._percentiles[row_id][-1][1]
+    def estimate(self, metric: Metric, row: str, drops: Complex | None = None) -> Estimate:
+        """Return a row's metric on all its drops, or on some of them."""
+        names = self.drops[row]
+        if not len(names if drops is None else drops):
+            return Estimate(math.nan, np.empty(0))
+        if drops is None or len(drops) == len(names):
+            return self._estimates[metric, row]
+        if not metric.share:
+            values = self._estimates[metric, row].terms[names.searchsorted(drops)]
+            return Estimate(values.mean(), values)
+        table, column = metric.source
+        pieces = self.scan(table, [column], [row], drops)
+        return _percentile(metric, list(pieces), len(drops))
 
-    def _read_users(self) -> dict[str, list[pa.Table]]:
-        """Fill in the percentiles and `unserved`. Return each drop's least SE and user count."""
-        unserved: Counter[str] = Counter()
-        users: Counter[str] = Counter()
-        by_drop = defaultdict(list)
-        for config_id, rows in self._results.by_config("users", ["se"], self._pool_of):
-            self._feed_percentiles(config_id, rows, Percentile.count)
-            users[self._pool_of[config_id]] += len(rows)
-            unserved[self._pool_of[config_id]] += int((rows["se"].to_numpy() < UNSERVED_SE).sum())
-            drops = rows.group_by("drop", use_threads=False)
-            by_drop[config_id].append(drops.aggregate([("se", "min"), ("se", "count")]))
-        for config_id, rows in self._results.by_config("users", ["se"], by_drop):
-            self._feed_percentiles(config_id, rows, Percentile.collect)
-        self.unserved = {row_id: unserved[row_id] / count for row_id, count in users.items()}
-        return by_drop
+    def read(self, metrics: Sequence[Metric]) -> None:
+        """Estimate these metrics for every row, in one pass over each table."""
+        means = {
+            (metric, row): np.zeros(len(self.drops[row]))
+            for metric in metrics
+            for row in self.pools
+            if not metric.share and len(self.drops[row])
+        }
+        for table in dict.fromkeys(metric.source[0] for metric in metrics):
+            here = {metric: metric.source[1] for metric in metrics if metric.source[0] == table}
+            waiting, seen = defaultdict[str, list[Piece]](list), Counter[str]()
+            for piece in self.scan(table, list(here.values()), self.pools):
+                row, repeats = piece.row, self._repeats[piece.row]
+                for metric in (metric for metric in here if not metric.share):
+                    values = metric.of_drops(piece.values(here[metric]))
+                    means[metric, row][piece.places] += values / repeats[piece.places]
+                if percentiles := [metric for metric in here if metric.share]:
+                    waiting[row].append(piece._replace(rows=piece.rows.drop_columns("drop")))
+                    seen[row] += len(piece.places)
+                if seen[row] == repeats.sum():
+                    for metric in percentiles:
+                        found = _percentile(metric, waiting[row], len(repeats))
+                        self._estimates[metric, row] = found
+                    del waiting[row]
+        self._estimates |= {key: Estimate(values.mean(), values) for key, values in means.items()}
 
-    def _feed_percentiles(
-        self, config_id: str, rows: pa.Table, step: Callable[[Percentile, Real, Indices], None]
-    ) -> None:
-        """Give users' rows to one step of each percentile that is taken over their drops."""
-        se, drops = rows["se"].to_numpy(), rows["drop"].to_numpy()
-        starts = np.flatnonzero(np.diff(drops, prepend=-1))
-        drop_names = self._drop_names(config_id, drops[starts])
-        users = np.diff(starts, append=len(drops))
-        for names, percentile in self._percentiles[self._pool_of[config_id]]:
-            if len(names):
-                places = np.minimum(names.searchsorted(drop_names), len(names) - 1)
-                is_included = names[places] == drop_names
-                included_se = se[is_included.repeat(users)]
-                step(percentile, included_se, places[is_included].repeat(users[is_included]))
+    def scan(
+        self, table: str, columns: list[str], rows: Iterable[str], drops: Complex | None = None
+    ) -> Iterator[Piece]:
+        """Yield the stored columns of these rows, on all their drops or on these, in pieces.
 
-    def _per_drop(self, of_users: dict[str, list[pa.Table]]) -> dict[str, pd.DataFrame]:
-        """Return the scores of each pool, indexed by its drops' names."""
-        columns = ["drop", "nmse", "se", *BOUNDS]
-        scores = defaultdict(list)
-        for config_id, rows in self._results.by_config("drops", [*columns, "constraint"], of_users):
-            per_user = pc.equal(rows["constraint"], "per_user")
-            scores[config_id].append(rows.select(columns).append_column("per_user", per_user))
-        by_row = {}
-        for row_id, members in self._pools.items():
-            frames = []
-            for config_id in filter(scores.__contains__, members):
-                # Sorted, so that sums do not depend on the order in which batches finished.
-                drop_rows = pa.concat_tables(scores.pop(config_id)).sort_by("drop")
-                users = pa.concat_tables(of_users.pop(config_id)).sort_by("drop")
-                arrays = {name: drop_rows[name].to_numpy() for name in drop_rows.column_names}
-                arrays["se_weakest"] = users["se_min"].to_numpy()
-                arrays["sum_se"] = arrays["se"] * users["se_count"].to_numpy()
-                names = self._drop_names(config_id, arrays.pop("drop"))
-                frames.append(pd.DataFrame(arrays, pd.Index(names)))
-            by_row[row_id] = frames[0] if len(frames) == 1 else pd.concat(frames or [_NO_DROPS])
-            if len(frames) > 1 and has_fixed_drops(self._results.settings[row_id]):
-                by_row[row_id] = by_row[row_id].groupby(level=0, sort=False).mean()
-        return by_row
+        A few rows are finished before the next begin, so that a caller need not hold them all.
+        """
+        rows = list(rows)
+        totals = dict(zip(rows, accumulate(len(self.drops[row]) for row in rows), strict=True))
+        for _, batch in groupby(rows, lambda row: totals[row] // _DROPS_AT_ONCE):
+            members = (key for row in batch for key in self.pools[row] if key in self.stored)
+            wanted = {key: self.stored[key] for key in members}
+            if drops is not None:
+                wanted = {
+                    key: it[np.isin(self._names(key, it), drops)] for key, it in wanted.items()
+                }
+            for config_id, piece in self._results.by_config(table, columns, wanted):
+                numbers, row = piece["drop"].to_numpy(), self.row_of[config_id]
+                starts = np.flatnonzero(np.diff(numbers, prepend=-1))
+                names = self._names(config_id, numbers[starts])
+                places = (self.drops[row] if drops is None else drops).searchsorted(names)
+                yield Piece(row, piece, starts, places, self._results.settings[config_id])
+
+
+def _percentile(metric: Metric, pieces: list[Piece], drops: int) -> Estimate:
+    """Return a percentile of the users in these pieces, which hold so many drops."""
+    assert metric.share
+    users = [(piece.values(metric.source[1]), piece.places) for piece in pieces]
+    parts = [(values.all, places, values.counts) for values, places in users]
+    value, errors = intervals.percentile(parts, drops, metric.share)
+    return Estimate(value * (value >= _ZERO), errors * (np.abs(errors) >= _ZERO))

@@ -1,211 +1,197 @@
-"""The summary: means, intervals and improvements. Configs are pooled over seeds only."""
+"""The summary: the selected rows, with each metric's mean, improvement and intervals."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pilotcore.designs import BASELINE
-from pipeline.analysis import labels
-from pipeline.analysis.baselines import Baseline, BaselineChoice
-from pipeline.analysis.improvements import (
-    NO_IMPROVEMENTS,
-    SIGNS,
-    paired_improvements,
-    percentile_improvement,
-    score_interval,
-    unpaired_improvements,
-)
-from pipeline.analysis.intervals import mean_interval
-from pipeline.analysis.resampling import half_width
-from pipeline.analysis.results import Location, Results
-from pipeline.analysis.samples import BOUNDS, Samples, SeedPools
+from pilotcore.arrays import Real
+from pilotcore.options import suggest
+from pipeline.analysis import points
+from pipeline.analysis.metrics import USUAL, Metric
+from pipeline.analysis.points import CHOICES, SCENARIO_NAME
+from pipeline.analysis.results import Results
+from pipeline.analysis.samples import Samples
+from pipeline.analysis.selection import Selection
+from pipeline.analysis.versions import newest
 from pipeline.errors import InputError
-from pipeline.messages import say
-from pipeline.study import keys
 from pipeline.study.settings import DROP_KEYS
 
+UNSERVED_SE = 0.01  # bit/s/Hz
+# Means that have no interval and no improvement.
+_FACTS = (
+    Metric("nmse_bound", "", ("drops", "nmse_bound")),
+    Metric("se_bound", "", ("drops", "se_bound")),
+    Metric("per_user", "", ("drops", "constraint"), lambda limit: limit.all == "per_user"),
+    Metric("unserved", "", of_drops=lambda se: se.sums(lambda values: values < UNSERVED_SE)),
+    Metric("users", "", of_drops=lambda se: se.counts),
+)
 
-class Summary(NamedTuple):
-    """The summary's table, with the configs and the drops behind each row, by its `config_id`."""
 
-    table: pd.DataFrame
-    pools: SeedPools
-    drops: Mapping[str, pd.DataFrame]  # a row's scores on each of its drops
+class NothingToShowError(InputError):
+    """The results lack what a figure or a table needs."""
 
 
-def summarize(
-    folder: Location = "results",
-    *,
-    baseline: BaselineChoice | None = None,
-    pool_seeds: bool = False,
-    **filters: Any,
-) -> pd.DataFrame:
-    """Return a row for each point and design, with its settings, mean scores and improvements.
+class Summary:
+    """The selected rows of some results, from which every table and figure is made.
 
-    A column `*_gain` is the improvement over the baseline, and is positive when the row is better.
-    A column `*_ci` is half the width of a 95% interval over drops.
-
-    `baseline` is a design's name, or settings such as `{"tau": 20}` that take the place of the
-    row's own. `paired` says whether the row and its baseline have the same drops. Where several
-    baselines fit, a design has a row for each, and `baseline_id` names the baseline.
-
-    `pool_seeds` counts further seeds as further drops. The filters are those of `load`, except that
-    a filter on a design's own key, such as `joint.objective`, keeps all other designs.
+    `table` is what `summarize` returns, with a line for each row and baseline. `blocks` has the
+    point and the baseline of each line, and `chosen` the configs that pass the filters, with their
+    older versions.
     """
-    return summary_frame(Results(folder), filters, baseline, pool_seeds)
 
+    def __init__(self, results: Results, selection: Selection, every_version: bool = False) -> None:
+        self.results, self.selection, filters = results, selection, selection.filters
+        shown = self.chosen = results.shown(filters)
+        candidates = selection.candidates(results.configs)
+        if shown.empty:
+            raise InputError(f"no results match {dict(filters)}: check the filters")
+        if not every_version:
+            shown = newest(results, shown, filters, selection.pooled)
+            asked = {**filters, **selection.baseline}
+            candidates = newest(results, candidates, asked, selection.pooled)
+        if shown.empty:
+            raise InputError(f"only older versions match {dict(filters)}: add a filter on revision")
+        matches = selection.match(shown, candidates)
+        configs = results.configs[results.configs.index.isin(set(matches).union(*matches.values()))]
+        self.samples = Samples(results, configs, selection)
+        self._point = points.point_numbers(configs, selection.pooled).to_dict()
+        self._network = points.group_numbers(configs[DROP_KEYS]).to_dict()
+        self.table, self._metrics = self._layout(configs, matches), list[Metric]()
+        self.samples.read([*_FACTS, *USUAL])
+        facts = {fact.name: self._column(fact, self.table["config_id"])[0] for fact in _FACTS}
+        limit = pd.Series(np.where(facts.pop("per_user") > 0, "per_user", "spectral"))
+        facts["unserved"] /= facts.pop("users")
+        self.table = self.table.assign(constraint=limit.where(self.table["drops"] > 0), **facts)
+        self.add(USUAL)
 
-def summary_frame(
-    results: Results, filters: Mapping[str, Any], baseline: BaselineChoice | None, pool_seeds: bool
-) -> pd.DataFrame:
-    """Return the summary's table. Print a note if rows and baselines differ in further keys."""
-    table = summarize_results(results, filters, baseline, pool_seeds).table
-    if baseline and (caveat := Baseline.of(baseline).caveat(table, results.configs)):
-        say(f"note: {caveat}")
-    return table
-
-
-def summarize_results(
-    results: Results,
-    filters: Mapping[str, Any] | None = None,
-    baseline: BaselineChoice | None = None,
-    pool_seeds: bool = False,
-    newest_only: bool = False,
-) -> Summary:
-    """Summarize open results, and return the table with the seed pools and drops behind it."""
-    filters = filters or {}
-    chosen = results.select(filters, narrowing=True)
-    if chosen.empty:
-        raise InputError(f"no results match {dict(filters)}: check the filters")
-    if newest_only:
-        chosen = results.newest(chosen, filters)
-    if chosen.empty:
-        raise InputError(f"only older versions match {dict(filters)}: add a filter on revision")
-    parsed_baseline = Baseline.of(baseline or BASELINE)
-    if baseline:
-        parsed_baseline.check(results.configs)
-    candidates = _candidates(results, parsed_baseline, filters, pool_seeds)
-    if newest_only:
-        candidates = results.newest(candidates, {**filters, **parsed_baseline.settings})
-    matches = parsed_baseline.match(chosen, candidates, pool_seeds)
-    configs = results.configs[results.configs.index.isin(set(matches).union(*matches.values()))]
-    pools = _pools(configs, pool_seeds)
-    baselines_of = _baselines_by_row(matches, pools)
-    pairs = [(row_id, other) for row_id, others in baselines_of.items() for other in others]
-    samples = Samples(results, pools, pairs)
-    networks = labels.group_numbers(configs[DROP_KEYS]).to_dict()
-    points = labels.point_numbers(configs, pool_seeds).to_dict()
-    # Several baselines follow their settings, and not the order in which they were stored.
-    in_order = labels.in_reading_order(configs.reset_index().assign(baseline_id=None), pool_seeds)
-    places = {config_id: place for place, config_id in enumerate(in_order["config_id"])}
-    rows = []
-    for row_id, baseline_ids in baselines_of.items():
-        row = {"config_id": row_id, "drops": len(samples.drops[row_id])}
-        row |= {"missing": sum(map(results.missing, pools[row_id]))} | _scores(samples, row_id)
-        if pool_seeds:
-            row["seeds"] = len(pools[row_id])
-        if not baseline_ids:
-            rows.append(row | {"baseline_id": None, "paired": None} | NO_IMPROVEMENTS)
-        for baseline_id in sorted(baseline_ids, key=places.__getitem__):
-            # At another point, another seed makes other drops.
-            shared_drops = samples.shared_percentiles[row_id, baseline_id][0].drops
-            is_comparable = points[row_id] == points[baseline_id] or shared_drops > 0
-            paired = networks[row_id] == networks[baseline_id] and is_comparable
-            improvements = _improvements(samples, row_id, baseline_id, paired)
-            rows.append(row | {"baseline_id": baseline_id} | improvements)
-    table = configs.reset_index().merge(pd.DataFrame(rows), on="config_id")
-    table["paired"] = table["paired"].astype("boolean")
-    if pool_seeds and (table["seeds"] > 1).any():
-        table["seed"] = table["seed"].where(table["seeds"] == 1)
-    return Summary(_in_reading_order(table, parsed_baseline, pool_seeds), pools, samples.drops)
-
-
-def _baselines_by_row(matches: Mapping[str, list[str]], pools: SeedPools) -> dict[str, list[str]]:
-    """Turn configs' baselines into rows' baselines. A row that is a baseline has only itself."""
-    pool_of = {member: row_id for row_id, members in pools.items() for member in members}
-    baselines_of = {}
-    for config_id, matched in matches.items():
-        row_id = pool_of[config_id]
-        baseline_ids = sorted({pool_of[member] for member in matched})
-        baselines_of[row_id] = [row_id] if row_id in baseline_ids else baseline_ids
-    return baselines_of
-
-
-def block_keys(table: pd.DataFrame, baseline: Baseline) -> "pd.Series[Any]":
-    """Return a value for each row, which the rows of one block share within their point.
-
-    The value is the row's baseline. If each design is compared with itself, the value instead
-    counts the row's several baselines from 0.
-    """
-    if baseline.design:
-        return table["baseline_id"].astype(object).fillna("")
-    return table.groupby("config_id").cumcount()
-
-
-def _in_reading_order(table: pd.DataFrame, baseline: Baseline, pool_seeds: bool) -> pd.DataFrame:
-    """Sort the summary by point, then by block, and then by design."""
-    if baseline.design and not baseline.point_keys:
-        return labels.in_reading_order(table, pool_seeds)
-    # The baselines lie at other points, so their own places in the table give no order.
-    places = table.assign(baseline_id=None, place=range(len(table)))
-    table = table.iloc[labels.in_reading_order(places, pool_seeds)["place"].to_numpy()]
-    blocks = pd.factorize(block_keys(table.sort_index(), baseline)[table.index])[0]
-    order = np.lexsort((blocks, labels.point_numbers(table, pool_seeds)))
-    return table.iloc[order].reset_index(drop=True)
-
-
-def _candidates(
-    results: Results, baseline: Baseline, filters: Mapping[str, Any], pool_seeds: bool
-) -> pd.DataFrame:
-    """Return the configs that have the baseline's settings and pass the filters on baselines.
-
-    Those are the filters on the seed and on the own keys of the baseline's design.
-    """
-    if pool_seeds and "seed" in baseline.settings:
-        raise InputError(
-            f"the baseline {baseline} names a seed, but seeds are pooled: add --by-seed"
+    def _layout(self, configs: pd.DataFrame, matches: dict[str, list[str]]) -> pd.DataFrame:
+        """Return the table without its scores, in the order of point, baseline and design."""
+        selection, samples, baselines = (
+            self.selection,
+            self.samples,
+            defaultdict[str, set[str]](set),
         )
-    narrowing = {
-        key: wanted
-        for key, wanted in filters.items()
-        if key == "seed" or (baseline.design and labels.owner(key) == baseline.design)
-        if key not in baseline.settings
-    }
-    return baseline.among(results.select(narrowing))
+        for config_id, matched in matches.items():
+            baselines[samples.row_of[config_id]].update(map(samples.row_of.__getitem__, matched))
+        ordered = points.in_reading_order(configs, selection.pooled).index
+        place, first_place = {key: at for at, key in enumerate(ordered)}, dict[int, int]()
+        records: list[dict[str, Any]] = []
+        for row in filter(baselines.__contains__, ordered):
+            pool = samples.pools[row]
+            record = {"config_id": row, "drops": len(samples.drops[row])}
+            record["missing"] = sum(map(self.results.missing, pool))
+            record |= {"seeds": len(pool)} if selection.pool_seeds else {}
+            others = [row] if row in baselines[row] else sorted(baselines[row], key=place.get)  # type: ignore[arg-type]
+            point = first_place.setdefault(self._point[row], place[row])
+            for count, other in enumerate(others or [""]):
+                block = place.get(other, len(place)) if "design" in selection.baseline else count
+                pair = {"baseline_id": other or None, "paired": self._is_paired(row, other)}
+                records.append(record | pair | {"order": (point, block)})
+        records.sort(key=lambda record: record["order"])
+        self.blocks = [record.pop("order") for record in records]  # of each row of the table
+        table = pd.DataFrame(records).astype({"paired": "boolean"})
+        table = pd.concat(
+            [configs.loc[table["config_id"]].reset_index(), table.iloc[:, 1:]], axis=1
+        )
+        if selection.pool_seeds and (table["seeds"] > 1).any():
+            table["seed"] = table["seed"].where(table["seeds"] == 1)
+        return table
 
+    def _is_paired(self, row: str, other: str) -> bool | None:
+        """Say whether two rows have the same users and gains, or None if there is no comparison."""
+        if other in ("", row) or not (
+            len(self.samples.drops[row]) and len(self.samples.drops[other])
+        ):
+            return None
+        # At another point, another seed makes other drops.
+        meets = self._point[row] == self._point[other] or len(self.samples.shared([row, other])) > 0
+        return self._network[row] == self._network[other] and meets
 
-def _scores(samples: Samples, row_id: str) -> dict[str, Any]:
-    """Return a row's columns for its power limit, scores, intervals and bounds."""
-    drops, percentile = samples.drops[row_id], samples.percentile[row_id]
-    limit = "per_user" if drops["per_user"].any() else "spectral"
-    row: dict[str, Any] = {"constraint": limit if len(drops) else None}
-    for score in (*SIGNS, "sum_se"):
-        row[score], row[f"{score}_ci"] = score_interval(score, drops[score].to_numpy())
-    row |= {bound: mean_interval(drops[bound].to_numpy())[0] for bound in BOUNDS}
-    row |= {"se_p5": percentile.value, "se_p5_ci": half_width(percentile.errors)}
-    return row | {"unserved": samples.unserved.get(row_id, np.nan)}
+    def add(self, metrics: Iterable[Metric]) -> None:
+        """Give the table each metric's value, improvement and intervals."""
+        new = [metric for metric in dict.fromkeys(metrics) if metric not in self._metrics]
+        self.samples.read([metric for metric in new if metric not in USUAL])
+        self._metrics += new
+        table, columns = self.table, dict[str, Any]()
+        pairs = list(zip(table["config_id"], table["baseline_id"], table["paired"], strict=True))
+        for metric in new:
+            gains = np.transpose([self._gain(metric, *pair) for pair in pairs])
+            values = [*self._column(metric, table["config_id"]), *gains]
+            endings = ("", "_ci", "_gain", "_gain_ci")
+            columns |= {metric.name + end: it for end, it in zip(endings, values, strict=True)}
+        self.table = table.assign(**columns)
+        vars(self).pop("rows", None)
 
+    def _column(self, metric: Metric, rows: Iterable[str]) -> Real:
+        """Return each row's value, and half its interval: [2, row]."""
+        found = (self.samples.estimate(metric, row) for row in rows)
+        return np.transpose([(value, metric.half_width(terms)) for value, terms in found])
 
-def _improvements(samples: Samples, row_id: str, baseline_id: str, paired: bool) -> dict[str, Any]:
-    """Return a row's columns for its improvements over one baseline."""
-    ours, theirs = samples.drops[row_id], samples.drops[baseline_id]
-    if row_id == baseline_id or ours.empty or theirs.empty:
-        return {"paired": None} | NO_IMPROVEMENTS
-    of_means = paired_improvements(ours, theirs) if paired else unpaired_improvements(ours, theirs)
-    whole = [samples.percentile[row_id], samples.percentile[baseline_id]]
-    of_users = percentile_improvement(
-        whole, samples.shared_percentiles[row_id, baseline_id], paired
-    )
-    return {"paired": paired} | of_means | of_users
+    def _gain(self, metric: Metric, row: str, other: str, paired: Any) -> tuple[float, float]:
+        """Return a row's improvement over a baseline, and half its interval."""
+        if paired is pd.NA:
+            return math.nan, math.nan
+        shared, counts = (
+            self.samples.shared([row, other]),
+            [len(self.samples.drops[it]) for it in (row, other)],
+        )
+        ours, theirs = (self.samples.estimate(metric, it, shared) for it in (row, other))
+        if paired or (metric.share and counts == [len(shared)] * 2):
+            return metric.paired_gain(ours, theirs)
+        whole = [self.samples.estimate(metric, it) for it in (row, other)]
+        return metric.unpaired_gain(whole, [ours, theirs], len(shared) / math.prod(counts) ** 0.5)
 
+    @cached_property
+    def _placed(self) -> pd.DataFrame:
+        """Each line's `point`, and its `scenario` if the sweep has several."""
+        placed = self.table["config_id"].map(self._point).to_frame("point")
+        scenarios = points.scenario_names(self.table)
+        return placed if scenarios is None else placed.assign(**{SCENARIO_NAME: scenarios})
 
-def _pools(configs: pd.DataFrame, pool_seeds: bool) -> SeedPools:
-    """Group the configs that differ only in their seed, or else leave each alone."""
-    if not pool_seeds:
-        return {config_id: [config_id] for config_id in configs.index}
-    others = [key for key in configs if key not in ("seed", *keys.FILE)]
-    numbers = labels.group_numbers(configs[others])
-    groups = configs["seed"].sort_values(kind="stable").groupby(numbers)
-    return {str(seeds.index[0]): list(seeds.index) for _, seeds in groups}
+    @property
+    def lines(self) -> pd.DataFrame:
+        """The table, with each line's `point` and any `scenario`."""
+        return pd.concat([self.table, self._placed], axis=1)
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """The rows that have drops, by `config_id`, each beside its first baseline."""
+        return self.lines.query("drops > 0").drop_duplicates("config_id").set_index("config_id")
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """The keys that tell the points apart: τ, then the choices, and then all others."""
+        found = [*points.point_keys(self.table), *self._placed.columns[1:]]
+        found = [key for key in found if key not in self.selection.pooled]
+        return [key for key in dict.fromkeys(["tau", *CHOICES, *found]) if key in found]
+
+    def leading_keys(self, first: Iterable[str] = ()) -> list[str]:
+        """Return the keys that follow neither from those in `first` nor from each other."""
+        keys = sorted(self.keys, key=set(first).__contains__, reverse=True)
+        return points.leading_keys(self.lines, keys)
+
+    @cached_property
+    def swept_keys(self) -> list[str]:
+        """The keys that name a point. The receiver is one even if the operation settles it."""
+        leading = self.leading_keys()
+        return [key for key in self.keys if key in (*leading, "receiver")]
+
+    def configs_of(self, rows: Iterable[Any]) -> pd.DataFrame:
+        """Return the settings of every config behind these rows."""
+        return self.results.configs.loc[[key for row in rows for key in self.samples.pools[row]]]
+
+    def check_keys(self, keys: list[str]) -> None:
+        """Refuse a key that is unknown or named twice, and results that have no drops yet."""
+        for key in keys:
+            if key not in [*self.results.configs, *self.keys] or self.lines[key].isna().all():
+                hint = suggest(str(key), ["design", *self.keys, *points.option_keys(self.table)])
+                raise InputError(f"these results have no setting {key}: {hint}")
+            if keys.count(key) > 1:
+                raise InputError(f"{key} is given twice: use the key for the axis, `by` or `lines`")
+        if self.rows.empty:
+            raise NothingToShowError("no drop is stored yet: wait for the run, or run it again")

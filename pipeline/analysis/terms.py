@@ -1,4 +1,4 @@
-"""The field's words and symbols for settings and scores.
+"""The field's words and symbols for settings.
 
 A key that is not listed is still named, as it is typed, and so is a value.
 """
@@ -15,12 +15,14 @@ Values = Mapping[str, tuple[str, str]]
 
 @dataclass(frozen=True)
 class Term:
-    """The words, symbol and unit of one setting or score."""
+    """The words, symbol and unit of one setting."""
 
     name: str  # on an axis, and after "the" in a sentence
-    phrase: str = ""  # in a caption, with `{}` for the values. By default: name, values, unit
+    # In a caption, with `{}` for the values and `(s)` for a plural. By default: name, values, unit.
+    phrase: str = ""
     symbol: str = ""
     unit: str = ""
+    zero: str = ""  # the phrase for the value 0, if the usual one would read oddly
     values: Values = field(default_factory=dict)
     # Other words for some values, in rows where another key has a certain value.
     where: Mapping[tuple[str, str], Values] = field(default_factory=dict)
@@ -32,10 +34,10 @@ TOPICS: dict[str, dict[str, Term]] = {
         "network": Term(
             "network",
             values={
-                "square": ("square cells", "{C} square cells, wrapped around"),
-                "hex": ("hexagonal cells", "{C} hexagonal cells, wrapped around"),
-                CELL_FREE: ("cell-free", "cell-free, with {C} APs, wrapped around"),
-                keys.FROM_FILE: ("gains file", "{C} BSs"),
+                "square": ("square cells", "{C} square cell(s), wrapped around"),
+                "hex": ("hexagonal cells", "{C} hexagonal cell(s), wrapped around"),
+                CELL_FREE: ("cell-free", "cell-free, with {C} AP(s), wrapped around"),
+                keys.FROM_FILE: ("gains file", "{C} BS(s)"),
             },
         ),
         "network.path": Term("gains file", "the gains in {}"),
@@ -45,13 +47,18 @@ TOPICS: dict[str, dict[str, Term]] = {
         keys.SAMPLED: Term("sampling", "users sampled for each drop"),
         "network.cell_km": Term("distance between BSs", "{} km between BSs", unit="km"),
         "network.side_km": Term("area's side", "a square of {} km", unit="km"),
-        "network.height_km": Term("BS height", "BSs {} km above the users", unit="km"),
+        "network.height_km": Term(
+            "BS height", "BSs {} km above the users", unit="km", zero="BSs at the users' height"
+        ),
         "C": Term("number of BSs or APs", symbol="C"),
-        "M": Term("number of antennas", "M = {} antennas at each BS", "M"),
-        "N": Term("number of users per cell", "N = {} users in each cell", "N"),
-        "K": Term("number of users", "K = {} users in all", "K"),
+        "M": Term("number of antennas", "M = {} antenna(s) at each BS", "M"),
+        "N": Term("number of users per cell", "N = {} user(s) in each cell", "N"),
+        "K": Term("number of users", "K = {} user(s) in all", "K"),
         "network.min_distance_km": Term(
-            "least distance to a BS", "no user within {} km of a BS", unit="km"
+            "least distance to a BS",
+            "no user within {} km of a BS",
+            unit="km",
+            zero="users at any distance",
         ),
         "network.association": Term(
             "association",
@@ -63,7 +70,9 @@ TOPICS: dict[str, dict[str, Term]] = {
         "network.path_loss_db": Term("path loss at 1 km", "{} dB path loss at 1 km", unit="dB"),
         "network.path_loss_exponent": Term("path-loss exponent"),
         "network.breakpoints_km": Term("path-loss breakpoints", unit="km"),
-        "network.shadowing_db": Term("shadowing", "{} dB shadowing", unit="dB"),
+        "network.shadowing_db": Term(
+            "shadowing", "{} dB shadowing", unit="dB", zero="no shadowing"
+        ),
         "network.decorrelation_km": Term("decorrelation distance", unit="km"),
         "noise_dbm": Term("noise power", unit="dBm"),
     },
@@ -86,7 +95,7 @@ TOPICS: dict[str, dict[str, Term]] = {
                 "despread": ("despread estimates", "despread channel estimates"),
             },
         ),
-        "tau": Term("pilot length", "τ = {} symbols", "τ", "symbols"),
+        "tau": Term("pilot length", "τ = {} symbol(s)", "τ", "symbols"),
         "pilot_power_mw": Term("pilot power", "up to {} mW per symbol on average", unit="mW"),
         "coherence": Term("coherence block", "a coherence block of {} symbols", unit="symbols"),
     },
@@ -162,29 +171,10 @@ TOPICS: dict[str, dict[str, Term]] = {
             },
         ),
         "realizations": Term(
-            "number of channel draws", "{} channel draws where the SE is simulated"
+            "number of channel draws", "{} channel draw(s) where the SE is simulated"
         ),
     },
 }
 TERMS = {key: term for topic in TOPICS.values() for key, term in topic.items()}
-
-# A choice is a key whose values are names. Each choice of scenario gets its own panel, while the
-# choices of processing may share a panel, as lines.
-SCENARIO_NAME = "scenario"  # a column that names many settings which change together
-SCENARIO = (SCENARIO_NAME, "network", "fading", "link")
-PROCESSING = (
-    *("operation", "receiver", "clusters", "weights"),
-    *("power_control", "estimator", "capacity_bound"),
-)
-CHOICES = (*SCENARIO, *PROCESSING)
-
-SCORES = {
-    "nmse": Term("mean NMSE"),
-    "se": Term("mean SE", unit="bit/s/Hz"),
-    "sum_se": Term("sum SE", unit="bit/s/Hz"),
-    "cell_sum_se": Term("sum SE per cell", unit="bit/s/Hz"),
-    "se_p5": Term("95%-likely SE", unit="bit/s/Hz"),
-    "se_weakest": Term("weakest user's SE", unit="bit/s/Hz"),
-}
 # Values of the built-in designs' own keys, and power limits.
-OPTIONS = {"nmse": "NMSE", "se": "SE", "per_user": "per-user"}
+OPTIONS = {"nmse": "NMSE", "se": "SE", "per_user": "per-user", "max_iterations": "max. iterations"}

@@ -1,7 +1,7 @@
 """The command `export`, which writes one config as arrays."""
 
 from pipeline.cli import DONE
-from pipeline.cli.arguments import Parser, note_unmatched, parse_filters
+from pipeline.cli.arguments import Parser, read_filters
 from pipeline.messages import printable
 from pipeline.paths import local_path
 
@@ -22,8 +22,9 @@ def main(arguments: list[str]) -> int:
     from pipeline.analysis.results import Results
 
     results = Results(flags.folder)
-    note_unmatched(flags.filters, results)
-    drops = export(results, local_path(flags.file), parse_filters(flags.filters), flags.gains_file)
+    drops = export(
+        results, local_path(flags.file), read_filters(flags.filters, results), flags.gains_file
+    )
     count = "1 drop" if drops == 1 else f"{drops:,} drops"
     print(printable(f"{flags.file} has {count}."))
     return DONE

@@ -4,7 +4,7 @@ import shlex
 from contextlib import suppress
 
 from pipeline.cli import BAD_INPUT, DONE
-from pipeline.cli.arguments import Parser, parse_filters, unmatched
+from pipeline.cli.arguments import Parser
 from pipeline.errors import InputError
 from pipeline.messages import printable, say
 
@@ -18,24 +18,24 @@ def main(arguments: list[str]) -> int:
     parser.add_filters()
     parser.add_argument("--yes", action="store_true", help="do not ask for confirmation")
     flags = parser.parse_intermixed_args(arguments)
-    filters = parse_filters(flags.filters)
-    if not filters:
+    if not flags.filters:
         raise InputError("remove needs the folder and a filter, as in: remove results design=mine")
-    from pipeline.analysis import labels
+    from pipeline.analysis import names
     from pipeline.analysis.results import Results, distinguishing_keys
+    from pipeline.analysis.selection import parse_filters, unmatched
     from pipeline.store.removal import remove
     from pipeline.store.writer import Writer
 
-    results = Results(flags.folder)
+    results, filters = Results(flags.folder), parse_filters(flags.filters)
     matched, configs = results.matching(filters)
     if configs.empty or ("drop" in filters and not matched):
         raise InputError(f"no results match {' '.join(flags.filters)}: check the filters")
     if absent := list(unmatched(flags.filters, results)):
         raise InputError(f"no results match {' '.join(absent)}: correct or drop that value")
-    names = list(dict.fromkeys(["design", "tau", *distinguishing_keys(configs)]))
+    keys = list(dict.fromkeys(["design", "tau", *distinguishing_keys(configs)]))
     for row in configs.reset_index().head(_MOST_LISTED).to_dict("records"):
         drops = len(matched.get(row["config_id"], ()))
-        print(printable(f"{labels.describe(row, names)}: {drops:,} drops"))
+        print(printable(f"{names.typed(row, keys)}: {drops:,} drops"))
     if len(configs) > _MOST_LISTED:
         print(f"and {len(configs) - _MOST_LISTED:,} more combinations of design and point")
     count = f"{sum(map(len, matched.values())):,} results"

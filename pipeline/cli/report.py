@@ -1,9 +1,11 @@
 """The command `report`, which writes the page with its figures and tables."""
 
+from dataclasses import replace
+
 from pipeline.cli import DONE
 from pipeline.cli.arguments import Parser, open_results
 from pipeline.errors import InputError
-from pipeline.messages import printable
+from pipeline.messages import printable, say
 
 
 def main(arguments: list[str]) -> int:
@@ -17,14 +19,17 @@ def main(arguments: list[str]) -> int:
         metavar="NAME=TEXT",
         help="show a design under another name, as in joint=Proposed. Repeat the flag for others",
     )
-    results, filters, flags = open_results(parser, arguments)
-    renamed = _parse_labels(flags.label, set(results.configs["design"]))
-    from pipeline.plots.view import View
+    results, selection, flags = open_results(parser, arguments)
+    from pipeline.analysis import names, notes
+    from pipeline.analysis.summary import Summary
     from pipeline.report import write_report
 
-    view = View(results, filters, flags.baseline, not flags.by_seed, renamed)
-    view.note_uneven_drops()
-    page = write_report(view, flags.db)
+    labels = _parse_labels(flags.label, set(results.configs["design"]))
+    selection = replace(selection, labels=names.checked_labels(labels, results.configs))
+    summary = Summary(results, selection)
+    for note in notes.on_uneven_drops(summary):
+        say(f"note: {note}")
+    page = write_report(summary, flags.db)
     print(printable(f"The report is {page}"))
     return DONE
 

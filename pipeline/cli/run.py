@@ -4,6 +4,7 @@ Heavy modules are imported late, so that help and refusals come at once.
 """
 
 import shlex
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 
@@ -32,11 +33,14 @@ def main(arguments: list[str]) -> int:
     if finished is None:
         return DONE
     from pipeline.analysis.results import Results
+    from pipeline.analysis.selection import Selection
     from pipeline.cli.terminal import print_summary
 
     plan, failed, _, baseline = finished
     try:
-        print_summary(Results(plan.out, plan.extent), {}, baseline, _pools_seeds(baseline))
+        results = Results(plan.out, plan.extent)
+        selection = Selection.of(results, {}, baseline)
+        print_summary(results, replace(selection, pool_seeds="seed" not in selection.baseline))
     finally:
         if failed:
             say(
@@ -46,15 +50,7 @@ def main(arguments: list[str]) -> int:
     return FAILED if failed else DONE
 
 
-def _check_baseline(plan: Plan, baseline: str) -> None:
-    """Call `check_planned`, which is imported only now because it needs pandas."""
-    from pipeline.analysis.baselines import check_planned
-
-    check_planned(plan, baseline)
-
-
-def _pools_seeds(baseline: str | None) -> bool:
-    """Say whether the table pools the seeds, as it does unless the baseline names a seed."""
-    from pipeline.analysis.baselines import Baseline
-
-    return not baseline or "seed" not in Baseline.of(baseline).settings
+def _check_baseline(plan: Plan, baseline: list[str]) -> None:
+    """Call `check_planned` if there is a baseline. It is imported only then, as it needs pandas."""
+    if baseline:
+        import_module("pipeline.analysis.selection").check_planned(plan, baseline)

@@ -7,8 +7,8 @@ from pipeline.cli.arguments import Parser, open_results
 def main(arguments: list[str]) -> int:
     """Print the table of a results folder, and return the exit status."""
     parser = Parser("summary", "Print the table of stored results.")
-    results, filters, flags = open_results(parser, arguments)
+    results, selection, _ = open_results(parser, arguments)
     from pipeline.cli.terminal import print_summary
 
-    print_summary(results, filters, flags.baseline, not flags.by_seed)
+    print_summary(results, selection)
     return DONE

@@ -1,14 +1,19 @@
 """The comparison table in 80 columns."""
 
 import textwrap
-from typing import Any
 
-from pipeline.analysis.comparison import HEADER, Block, Comparison
+from pipeline.analysis import comparison, notes
+from pipeline.analysis.comparison import HEADER, Block
 from pipeline.analysis.results import Results
+from pipeline.analysis.selection import Selection
+from pipeline.analysis.summary import Summary
 from pipeline.messages import printable
 
 WIDTH = 80
 _LEAST_NAME_WIDTH = 11
+_LEGEND = (
+    "{} SE is in bit/s/Hz per user, and ± gives a 95% interval. docs/start.md explains the rest."
+)
 
 Row = tuple[str, ...]
 
@@ -37,12 +42,10 @@ class _Columns:
         return [*above, self._gap.join(aligned).rstrip()]
 
 
-def print_summary(
-    results: Results, filters: dict[str, Any], baseline: str | None = None, pool_seeds: bool = True
-) -> None:
-    """Print a block of rows for each point, and then the legend and the notes."""
-    comparison = Comparison(results, filters, baseline, pool_seeds)
-    blocks = comparison.blocks
+def print_summary(results: Results, selection: Selection) -> None:
+    """Print a block of rows for each point, and then a short legend and the notes."""
+    summary = Summary(results, selection)
+    blocks = list(comparison.blocks(summary, None))
     shared = _Columns([row for block in blocks for row in _rows(block)])
     lines = shared.lines(HEADER) if shared.fits else []
     for block in blocks:
@@ -54,17 +57,16 @@ def print_summary(
         lines += _wrapped(block.title)
         lines += [line for row in rows for line in columns.lines(row)]
         lines += [line for note in block.notes for line in _wrapped(f"! {note}")]
-    notes = (line for note in (*comparison.legend, *comparison.notes) for line in _wrapped(note))
+    legend = _LEGEND.format(notes.on_improvements(summary, None))
+    paragraphs = (legend, *notes.on_versions(summary), *notes.on_max_min(summary))
+    below = (line for paragraph in paragraphs for line in _wrapped(paragraph))
     where = printable(f"The results are in {results.folder.root}")
-    print(*lines, "", *notes, where, sep="\n", flush=True)
+    print(*lines, "", *below, where, sep="\n", flush=True)
 
 
 def _rows(block: Block) -> list[Row]:
     """Return a block's rows and bounds, without the space before each ±."""
-    return [
-        (name, *(cell.replace(" ±", "±") for cell in cells))
-        for name, *cells in block.rows + block.bounds
-    ]
+    return [(name, *(cell.replace(" ±", "±") for cell in cells)) for name, *cells in block.rows]
 
 
 def _wrapped(text: str) -> list[str]:

@@ -34,7 +34,10 @@ _BOOKKEEPING = {
 }
 # Stored revisions rest on the digests of our own public objects. So a module that has moved counts
 # by its released name, and a field that `Network` has gained counts only where it is set.
-_RELEASED_MODULES = {"pipeline.analysis.stored_drops": "pipeline.analysis.networks"}
+_RELEASED_MODULES = {
+    "pipeline.analysis.stored_drops": "pipeline.analysis.networks",
+    "pipeline.analysis.opening": "pipeline.analysis.summary",
+}
 _LATER_NETWORK_FIELDS = {"elevation_spread_deg", "elevation_rad", "link_elevation"}
 
 

@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from pilotcore.designs import BUILT_IN
 from pipeline.custom import CUSTOM
 from pipeline.driver import runner
-from pipeline.driver.baseline_flag import add_baseline
 from pipeline.driver.failures import Failures
 from pipeline.errors import InputError
 from pipeline.flags import FlagParser
@@ -24,7 +24,7 @@ class Finished(NamedTuple):
     plan: Plan  # with the numbers of drops that the run took
     failed: int  # the number of failed results
     first_failure: str
-    baseline: str | None
+    baseline: list[str]  # the values of `--baseline`
 
 
 def run_study(
@@ -32,7 +32,7 @@ def run_study(
     values: Mapping[str, list[Any]],
     functions: Mapping[str, Callable[..., Any]],
     command: str,
-    check_baseline: Callable[[Plan, str], None],
+    check_baseline: Callable[[Plan, list[str]], None],
     meanwhile: Callable[[], object] = lambda: None,
 ) -> Finished | None:
     """Plan a study, and compute the results that its folder lacks.
@@ -50,7 +50,7 @@ def run_study(
         sys.path.append(str(folder.resolve()))  # a design may lie beside its config
     sweep = Sweep(flags.overrides, flags.multirun, folder, flags.config_name, values)
     if flags.help:
-        print(_parser().format_help(), _describe_keys(sweep), sep="\n")
+        print(_overview(sweep), _parser().format_help(), _describe_keys(), sep="\n")
         return None
     if flags.cfg:
         print(sweep.as_yaml(flags.cfg, flags.resolve), end="")
@@ -60,8 +60,7 @@ def run_study(
         plan = make_plan(points, functions, sweep.preset_keys)
     except InputError as error:
         raise InputError(". ".join([str(error), *sweep.origins(str(error))])) from None
-    if flags.baseline:
-        check_baseline(plan, flags.baseline)
+    check_baseline(plan, flags.baseline)
     for note in plan.notes:
         say(note)
     if flags.drop is not None:
@@ -81,8 +80,7 @@ def run_study(
 
 
 def _parser() -> FlagParser:
-    description = f"Compute a sweep, and print its table. For example: {PROGRAM} run tau=6,10,16 -m"
-    parser = FlagParser("run", description, add_help=False)
+    parser = FlagParser("run", "", add_help=False)
     add = parser.add_argument
     add(
         "overrides",
@@ -119,17 +117,24 @@ def _parser() -> FlagParser:
         type=int,
         help="run only this drop, without Ray, and store nothing. A failure shows its traceback",
     )
-    add_baseline(parser)
+    parser.add_baseline()
     return parser
 
 
-def _describe_keys(sweep: Sweep) -> str:
+def _overview(sweep: Sweep) -> str:
+    """Return the start of the help: an example, and the designs, models and experiments."""
+    lines = [f"Compute a sweep, and print its table: {PROGRAM} run tau=6,10,16 -m", ""]
+    choices = {f"{group}=": sweep.choices(group) for group in ("model", "experiment")}
+    for key, names in ({"designs=[A,B]": list(BUILT_IN)} | choices).items():
+        lines.append(
+            textwrap.fill(f"  {key:<15}{', '.join(names)}", 80, subsequent_indent=" " * 17)
+        )
+    return "\n".join([*lines, ""])
+
+
+def _describe_keys() -> str:
     """Return the help's list of keys, grouped by topic."""
     topics = {topic: dict(map(_describe_key, keys)) for topic, keys in keys_by_topic().items()}
-    topics["Ready-made settings"] = {
-        "model=": f"a network and its processing ({', '.join(sweep.choices('model'))})",
-        "experiment=": f"a whole sweep ({', '.join(sweep.choices('experiment'))})",
-    }
     topics["Your own designs"] = {
         f"{CUSTOM}.NAME._target_=": "your design, as module.function",
         f"{CUSTOM}.NAME._watch_=": "files that the design reads and pilotcore does not notice",

@@ -1,31 +1,30 @@
 """Cumulative distributions, gathered a few megabytes of rows at a time."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from pilotcore.arrays import Real
-from pipeline.analysis.intervals import Histogram
-from pipeline.analysis.results import Location
+from pipeline.analysis import names
+from pipeline.analysis.opening import Labels, Source, opened
+from pipeline.analysis.summary import NothingToShowError
+from pipeline.plots.slices import Keys, Slice, in_panels, panels_of, usual_lines
 from pipeline.plots.style import ColumnFigure, log_scale
-from pipeline.plots.view import Keys, Labels, NothingToPlotError, Slice, View, panels_of
-
-_Box = tuple[float, float, float, float]
 
 _MARKERS = 5
+_ZERO, _DROPPED_BITS = 1e-12, 45  # of a histogram, in which all below this counts as zero
 _TAIL = 0.1
-# An inset's left, bottom, width and height, and the room for its ticks, as fractions of its panel.
-_LOWER_RIGHT, _UPPER_LEFT = (0.68, 0.13, 0.29, 0.36), (0.1, 0.59, 0.29, 0.36)
-_TICK_ROOM = 0.11
+# The inset's left, bottom, width and height, and the room for its ticks, as fractions of its panel.
+_INSET, _TICK_ROOM = (0.68, 0.13, 0.29, 0.36), 0.11
 
 
 def nmse_cdf(
-    folder: Location | View = "results",
+    folder: Source = "results",
     *,
     by: str = "",
     db: bool = False,
@@ -34,9 +33,13 @@ def nmse_cdf(
     **filters: Any,
 ) -> ColumnFigure:
     """Plot the paper's Fig. 1: the CDF of a cell's mean NMSE, in a panel for each τ or `by`."""
-    view = View.of(folder, filters, labels)
-    shown = view.in_panels(by, lines)
-    values = view.results.group_means("nmse", ["drop", "cell"], shown.row_of)
+    shown = in_panels(opened(folder, filters, labels), by, lines)
+
+    def of_cells(rows: pa.Table) -> Any:
+        cells = rows.group_by(["drop", "cell"], use_threads=False)
+        return cells.aggregate([("nmse", "mean")])["nmse_mean"]
+
+    values = _histograms(shown, "users", ["nmse", "cell"], of_cells)
     subject = "CDF of a cell's NMSE, the mean over its users"
     if db:
         return _cdf(shown, values, subject, "NMSE of a cell (dB)", "db")
@@ -44,7 +47,7 @@ def nmse_cdf(
 
 
 def se_cdf(
-    folder: Location | View = "results",
+    folder: Source = "results",
     *,
     by: str = "",
     lines: Keys = (),
@@ -57,17 +60,16 @@ def se_cdf(
     `tail` adds an inset of the lowest tenth, where the 95%-likely SE is read. With one design,
     and neither `by` nor `lines`, the lines are the swept receivers and other processing.
     """
-    view = View.of(folder, filters, labels)
-    if not by and not lines and view.names(view.configs).nunique() == 1:
-        lines = view.usual_lines
-    shown = view.in_panels(by, lines)
-    pieces = view.results.by_config("users", ["se"], shown.row_of)
-    values = ((config_id, rows["se"].to_numpy()) for config_id, rows in pieces)
+    summary = opened(folder, filters, labels)
+    if not by and not lines and names.of_designs(summary.rows).nunique() == 1:
+        lines = usual_lines(summary)
+    shown = in_panels(summary, by, lines)
+    values = _histograms(shown, "users", ["se"], lambda rows: rows["se"])
     return _cdf(shown, values, "CDF of the users' SE", "SE per user (bit/s/Hz)", tail=tail)
 
 
 def symbol_power_cdf(
-    folder: Location | View = "results",
+    folder: Source = "results",
     *,
     by: str = "",
     lines: Keys = (),
@@ -75,18 +77,17 @@ def symbol_power_cdf(
     **filters: Any,
 ) -> ColumnFigure:
     """Plot the paper's Fig. 2a: the distribution of the power of single pilot symbols."""
-    view = View.of(folder, filters, labels)
-    shown = view.in_panels(by, lines)
+    shown = in_panels(opened(folder, filters, labels), by, lines)
 
-    def powers() -> Iterator[tuple[str, Real]]:
-        columns = ["real", "imag"]
-        for config_id, rows in view.results.by_config("pilots", columns, shown.row_of):
-            real, imag = (pc.list_flatten(rows[column]).to_numpy() for column in columns)
-            yield config_id, real**2 + imag**2
+    def powers(rows: pa.Table) -> Any:
+        return sum(pc.list_flatten(rows[part]).to_numpy() ** 2 for part in ("real", "imag"))
 
+    values = _histograms(shown, "pilots", ["real", "imag"], powers)
+    if not values:
+        raise NothingToShowError("the pilots were not stored: run again with save_pilots=true")
     subject = "CDF of the power of single pilot symbols"
-    figure = _cdf(shown, powers(), subject, "Power of a pilot symbol (mW)")
-    budget = shown.configs["pilot_power_mw"].max()
+    figure = _cdf(shown, values, subject, "Power of a pilot symbol (mW)")
+    budget = shown.rows["pilot_power_mw"].max()
     for panel in figure.axes:
         panel.axvline(budget, color="0.6", linewidth=0.6, zorder=1)
         panel.set_xlim(0, 4 * budget)
@@ -94,30 +95,45 @@ def symbol_power_cdf(
     return figure
 
 
+def _histograms(
+    shown: Slice, table: str, columns: list[str], values_of: Callable[[pa.Table], Any]
+) -> dict[str, Counter[int]]:
+    """Count each row's values in bins under 1% wide, with no range to choose beforehand.
+
+    Positive doubles are ordered as their bit patterns are, so a number's bin is its leading bits.
+    """
+    counts: dict[str, Counter[int]] = defaultdict(Counter)
+    for piece in shown.summary.samples.scan(table, columns, shown.rows.index):
+        bins = np.maximum(np.asarray(values_of(piece.rows)), _ZERO).view(np.int64) >> _DROPPED_BITS
+        counts[piece.row].update(dict(np.transpose(np.unique(bins, return_counts=True)).tolist()))
+    return counts
+
+
+def _curve(histogram: Counter[int]) -> tuple[Real, Real]:
+    """Return the middle of each occupied bin, and the share of values up to its end."""
+    bins, counts = np.transpose(sorted(histogram.items()))
+    return ((2 * bins + 1) << (_DROPPED_BITS - 1)).view(np.float64), counts.cumsum() / counts.sum()
+
+
 def _cdf(
     shown: Slice,
-    values: Iterable[tuple[str, Real]],
+    histograms: dict[str, Counter[int]],
     subject: str,
     x_label: str,
     scale: str = "linear",
     tail: bool = False,
 ) -> ColumnFigure:
-    """Plot a CDF for each row of a slice, from pieces of its configs' `values`.
+    """Plot a CDF for each row of a slice.
 
     `scale` is `linear`, `log` or `db`, and `tail` adds an inset of the lowest tenth.
     """
-    histograms: dict[str, Histogram] = defaultdict(Histogram)
-    for config_id, piece in values:
-        histograms[shown.row_of[config_id]].add(piece)
-    if not histograms:
-        raise NothingToPlotError("the pilots were not stored: run again with save_pilots=true")
     # A shared axis shows the effect of τ, but many curves need the whole width of each panel.
     share_x = scale == "linear" or len(shown.legend.looks) <= 3
-    with panels_of(shown, subject, x_label, "CDF", share_x) as (figure, panels):
+    with panels_of(shown, x_label, "CDF", share_x) as (figure, panels):
         for panel, configs in panels:
             stored = configs[configs.index.isin(histograms)]
             for position, (config, look) in enumerate(stored["look"].items()):
-                levels, shares = histograms[str(config)].cdf()
+                levels, shares = _curve(histograms[str(config)])
                 levels = 10 * np.log10(levels) if scale == "db" else levels
                 # Staggered, so that curves which coincide still show all their markers.
                 marked = (np.arange(_MARKERS) + (position + 0.5) / len(stored)) / _MARKERS
@@ -125,47 +141,25 @@ def _cdf(
                 panel.plot(np.r_[levels[0], levels], np.r_[0, shares], **line)
                 panel.plot(levels[shares.searchsorted(marked)], marked, **look | {"linestyle": ""})
             panel.set(ylim=(0, 1.02), yticks=np.linspace(0, 1, 6))
-        if tail:
-            place = _place_for_inset(figure.axes)
-            for panel, _ in panels:
-                _add_tail(panel, place)
-        if scale == "log":
-            for panel in figure.axes:
+        for panel, _ in panels:
+            if tail:
+                _add_tail(panel)
+            if scale == "log":
                 log_scale(panel, "x")
-    if tail:
-        figure.caption += (
-            " The inset shows the lowest tenth. The 95%-likely SE is where a curve reaches 0.05."
-        )
+    about_tail = (
+        "The inset shows the lowest tenth. The 95%-likely SE is where a curve reaches 0.05."
+    )
+    shown.describe(figure, subject, about_tail if tail else "")
     return figure
 
 
-def _curves(panel: Axes) -> list[Line2D]:
-    """Return a panel's curves, without the separate lines that hold their markers."""
-    return [line for line in panel.lines if line.get_linestyle() != "None"]
-
-
-def _place_for_inset(panels: list[Axes]) -> _Box:
-    """Return a corner that no curve crosses, and lengthen the panels' shared axis if need be."""
-    curves = [np.asarray(line.get_data()) for panel in panels for line in _curves(panel)]
-
-    def levels_at(share: float) -> list[float]:
-        return [levels[shares.searchsorted(share)] for levels, shares in curves]
-
-    start, end = panels[0].get_xlim()
-    left, bottom, width, _ = _UPPER_LEFT
-    if min(levels_at(bottom - _TICK_ROOM)) > start + (left + width + 0.03) * (end - start):
-        return _UPPER_LEFT
-    left, bottom, _, height = _LOWER_RIGHT
-    reach = max(levels_at(bottom + height + 0.06))
-    panels[0].set_xlim(start, max(end, start + (reach - start) / (left - _TICK_ROOM)))
-    return _LOWER_RIGHT
-
-
-def _add_tail(panel: Axes, place: _Box) -> None:
-    """Repeat the lowest part of a panel's curves in an inset."""
-    inset = panel.inset_axes(place)
-    for line in _curves(panel):
+def _add_tail(panel: Axes) -> None:
+    """Repeat the lowest part of a panel's curves in an inset, and lengthen the axis to fit it."""
+    inset, (left, bottom, _, height) = panel.inset_axes(_INSET), _INSET
+    for line in (line for line in panel.lines if line.get_linestyle() != "None"):
         levels, shares = map(np.asarray, line.get_data())
+        reach, (start, stop) = levels[shares.searchsorted(bottom + height + 0.06)], panel.get_xlim()
+        panel.set_xlim(start, max(stop, start + (reach - start) / (left - _TICK_ROOM)))
         end = shares.searchsorted(_TAIL) + 1
         (copy,) = inset.plot(levels[:end], shares[:end])
         copy.update_from(line)

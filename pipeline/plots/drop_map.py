@@ -11,12 +11,13 @@ from pilotcore import Network
 from pilotcore.arrays import Mask
 from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.networks import geometry
-from pipeline.analysis import wording
-from pipeline.analysis.results import Location, Results
+from pipeline.analysis import captions, names, points
+from pipeline.analysis.opening import Labels, Source, opened
+from pipeline.analysis.results import Results
 from pipeline.analysis.stored_drops import drops_of
-from pipeline.analysis.terms import PROCESSING
+from pipeline.analysis.summary import NothingToShowError
 from pipeline.plots import style
-from pipeline.plots.view import Labels, NothingToPlotError, View
+from pipeline.plots.slices import slice_of
 from pipeline.store import tables
 from pipeline.study import keys
 from pipeline.study.settings import link_from_columns
@@ -32,35 +33,42 @@ _LEGEND: dict[str, dict[str, Any]] = {
 
 
 def drop_map(
-    folder: Location | View = "results",
+    folder: Source = "results",
     drop: int | None = None,
     *,
     labels: Labels = None,
     **filters: Any,
 ) -> style.ColumnFigure:
     """Plot a map of one drop of a drawn network: `drop`, or else the first that is stored."""
-    view = View.of(folder, filters, labels)
-    shown = view.along("tau")
-    config = shown.configs.iloc[shown.configs["drops"].argmax()]
-    stored = view.results.stored["drops"]
+    summary = opened(folder, filters, labels)
+    shown, results = slice_of(summary, "tau"), summary.results
+    config = shown.rows.iloc[shown.rows["drops"].argmax()]
+    stored = summary.samples.stored
     if config["network"] == keys.FROM_FILE:
-        raise NothingToPlotError("a gains file has no positions: only drawn networks have a map")
-    config_id = next(member for member in view.pools[str(config.name)] if member in stored)
+        raise NothingToShowError("a gains file has no positions: only drawn networks have a map")
+    config_id = next(
+        member for member in summary.samples.pools[str(config.name)] if member in stored
+    )
     drop = int(stored[config_id][0]) if drop is None else drop
     if drop not in stored[config_id]:
-        raise NothingToPlotError(f"drop {drop} is not stored: choose a drop that is")
-    network = next(drops_of(view.results, config_id, [drop])).network
+        raise NothingToShowError(f"drop {drop} is not stored: choose a drop that is")
+    network = next(drops_of(results, config_id, [drop])).network
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
     to_users = geometry.displacements(stations, users, network.periods_km or (1, 1j))
     to_own_bs = strongest(network, 1)
-    others = _serving(view.results, config_id, drop, network) & ~to_own_bs
+    others = _serving(results, config_id, drop, network) & ~to_own_bs
     links = [to_own_bs, others] if others.any() else [to_own_bs]
-    if len(links) == 1 and "K" not in view.results.settings[config_id]:
+    if len(links) == 1 and "K" not in results.settings[config_id]:
         links = []  # with equal loads the cell's outline says whose a user is
-    settings = view.results.configs.loc[[config_id]]
-    station, entries = wording.station_word(settings), list(_LEGEND.items())[: 2 + len(links)]
+    settings = results.configs.loc[[config_id]]
+    station, entries = captions.station_word(settings), list(_LEGEND.items())[: 2 + len(links)]
     legend = style.Legend({name.format(station): look for name, look in entries})
-    title = view.point_name(config.to_dict(), ["tau", "M", "link", "fading", *PROCESSING])
+    named = [
+        key
+        for key in summary.swept_keys
+        if key not in ("tau", "M", "link", "fading", *points.PROCESSING)
+    ]
+    title = names.of_point(summary, dict(config), summary.selection.labels, named)
     size = float(np.clip(1500 / max(len(users), len(stations)), 1, 14))
     with style.panels(1, legend, height=2.4) as (figure, (panel,)):
         outline: dict[str, Any] = {"fill": False, "color": "0.6", "lw": 0.5}
@@ -92,9 +100,9 @@ def drop_map(
         figure.brief += f" {serving.format(station)} each user, but {drawn} drawn."
     if links:
         figure.brief += f" A line that leaves the map goes to the {station}'s wrapped-around copy."
-    model = wording.model(settings, {})
+    model = captions.model(settings, {})
     figure.caption = (
-        f"{figure.brief} {model['Network']} Seed: {view.results.settings[config_id]['seed']}."
+        f"{figure.brief} {model['Network']} Seed: {results.settings[config_id]['seed']}."
     )
     if len(links) > 1:
         figure.caption += f" {model['Data']}"

@@ -6,18 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pipeline.analysis import wording
-from pipeline.analysis.results import Location
-from pipeline.analysis.terms import CHOICES
+from pipeline.analysis import names
+from pipeline.analysis.metrics import NMSE, SE, metric_named
+from pipeline.analysis.opening import Labels, Source, opened
+from pipeline.analysis.summary import Summary
 from pipeline.plots import style
-from pipeline.plots.view import (
-    Labels,
-    NothingToPlotError,
-    Slice,
-    View,
-    is_default_choice,
-    with_few_values,
-)
+from pipeline.plots.slices import Slice
+from pipeline.plots.trends import with_drawn_gains
 
 _MOST_MODELS = 12
 _ROOMY_COLUMNS = 12  # with more, the numbers must be shorter and smaller
@@ -25,65 +20,63 @@ _ROW_CHARACTERS = 110  # that fit across the page, in the rows' names and above 
 
 
 def overview(
-    folder: Location | View = "results", *, y: str = "se", labels: Labels = None, **filters: Any
+    folder: Source = "results", *, y: str = "se", labels: Labels = None, **filters: Any
 ) -> style.ColumnFigure:
     """Plot one score as a table of models against designs, in a panel for each τ.
 
     A colour shows a design's rank in its row. The mean NMSE and SE are given as improvements over
     the baseline, if every row has the baseline.
     """
-    score = wording.score_name(y)
-    view = View.of(folder, filters, labels)
-    if view.configs.empty:
-        raise NothingToPlotError("no drop is stored yet: wait for the run, or run it again")
-    models = [_model_name(view, row) for row in view.configs.to_dict("records")]
-    configs = view.configs.assign(name=view.names(view.configs), model=models)
-    shown = with_few_values(Slice(view, configs, "tau"), "tau").with_drawn_improvements()
-    models = list(shown.configs["model"].unique())
-    if len(models) > _MOST_MODELS:
-        clause = f"only {_MOST_MODELS} of the {len(models)} models are shown"
-        models = models[:_MOST_MODELS]
-        shown = shown.narrowed(shown.configs[shown.configs["model"].isin(models)], clause)
-    column, subject, number_format = score, wording.axis_label(score), "#.3g"
-    is_over_design = view.baseline in set(view.results.configs["design"])
-    if score in ("nmse", "se") and is_over_design and shown.configs[f"{score}_gain"].notna().all():
-        column, number_format = f"{score}_gain", "+z.1f"
-        subject = f"Improvement in {wording.term(score).name} over {view.baseline_name} (%)"
-    elif score != "nmse":
-        number_format = ".3f" if score in ("se_p5", "se_weakest") else ".2f"
-    names, panels = list(shown.configs["name"].unique()), shown.panels("tau")
-    headers, slant, inches = _headers(names, models)
+    metric = metric_named(y)
+    summary = opened(folder, filters, labels, metric)
+    summary.check_keys([])
+    rows, selection = summary.rows, summary.selection
+    models = [_model_name(summary, row) for row in rows.to_dict("records")]
+    rows = rows.assign(name=names.of_designs(rows, selection.labels), model=models)
+    shown = Slice(summary, rows, "tau").thinned(rows["tau"], f"values of {names.quantity('tau')}")
+    shown = with_drawn_gains(shown.thinned(shown.rows["model"], "models", _MOST_MODELS), metric)
+    column, subject = metric.name, names.axis_label(metric)
+    number_format = f".{metric.decimals}f" if metric.decimals else "#.3g"
+    is_over_design = list(selection.baseline) == ["design"]
+    if metric in (NMSE, SE) and is_over_design and shown.rows[f"{column}_gain"].notna().all():
+        column, number_format = f"{column}_gain", "+z.1f"
+        subject = f"Improvement in {metric.label} over {names.of_first_baseline(summary)} (%)"
+    models, designs = (list(shown.rows[key].unique()) for key in ("model", "name"))
+    panels = shown.panels
+    headers, slant, inches = _headers(designs, models)
     height = 0.3 + 0.19 * len(models) + inches / len(panels)
     with style.panels(len(panels), style.Legend({}), height, wide=True) as (figure, axes):
         for panel, (title, rows) in zip(axes, panels, strict=True):
             table = rows.pivot_table(column, "model", "name", "first").reindex(
-                models, columns=names
+                models, columns=designs
             )
-            _draw_table(panel, table, number_format, lower_is_better=column == "nmse")
+            _draw_table(
+                panel, table, number_format, metric.lower_is_better and column == metric.name
+            )
             panel.set_ylabel(style.plain(title))
         axes[0].tick_params(labeltop=True)
-        axes[0].set_xticks(range(len(names)), headers, fontsize=7, **slant)
+        axes[0].set_xticks(range(len(designs)), headers, fontsize=7, **slant)
         figure.suptitle(style.plain(subject), fontsize=9)
         scale = figure.colorbar(axes[0].images[0], ax=axes, aspect=40, fraction=0.02, pad=0.015)
         scale.set_ticks([0, 1], labels=["last", "first"])
         scale.set_label("Rank in the row", labelpad=-10)
     subject += " under each model, darker where a design ranks higher in its row"
-    figure.brief, figure.caption = shown.brief(subject), shown.caption(subject)
+    shown.describe(figure, subject)
     return figure
 
 
-def _headers(names: list[str], models: list[str]) -> tuple[list[str], dict[str, Any], float]:
+def _headers(designs: list[str], models: list[str]) -> tuple[list[str], dict[str, Any], float]:
     """Return the columns' headings, their slant, and the further inches of height that they take.
 
     The headings are wrapped, or slanted if a word is too long for wrapping.
     """
     room = _ROW_CHARACTERS - min(max(map(len, models)), _ROW_CHARACTERS // 2)
-    width = max(room // len(names) - 1, 1)
-    if max(len(word) for name in names for word in name.split()) > width:
+    width = max(room // len(designs) - 1, 1)
+    if max(len(word) for name in designs for word in name.split()) > width:
         slant = {"rotation": 30, "ha": "left", "rotation_mode": "anchor"}
-        headers = [style.plain(name, _ROW_CHARACTERS) for name in names]
-        return headers, slant, 0.022 * max(map(len, names))
-    headers = [style.plain(name, width) for name in names]
+        headers = [style.plain(name, _ROW_CHARACTERS) for name in designs]
+        return headers, slant, 0.022 * max(map(len, designs))
+    headers = [style.plain(name, width) for name in designs]
     return headers, {}, 0.11 * max(header.count("\n") for header in headers)
 
 
@@ -118,8 +111,8 @@ def _draw_table(
     panel.grid(False)
 
 
-def _model_name(view: View, row: wording.Row) -> str:
+def _model_name(summary: Summary, row: names.Row) -> str:
     """Name a row by its receiver, the choices that are not the defaults, and other swept keys."""
-    usual = [key for key in CHOICES if is_default_choice(key, row)]
-    others = view.point_name(row, without=["tau", "receiver", *usual])
-    return ", ".join(filter(None, [view.setting("receiver", row), others]))
+    keys = (key for key in summary.swept_keys if not names.is_default_choice(key, row))
+    named = ["receiver", *(key for key in keys if key not in ("tau", "receiver"))]
+    return names.of_point(summary, row, summary.selection.labels, named)

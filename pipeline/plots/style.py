@@ -7,21 +7,25 @@ import re
 import textwrap
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
-import matplotlib
+import matplotlib.style
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import Normal
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pilotcore.designs import BUILT_IN
-from pipeline.analysis import wording
-from pipeline.analysis.labels import group_numbers
+from pipeline.analysis import names
+from pipeline.analysis.metrics import Metric
+from pipeline.analysis.points import group_numbers
 from pipeline.messages import printable
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
@@ -29,8 +33,8 @@ _RC: Any = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],  # both come with matplotlib
     "font.size": 8,
     "mathtext.fontset": "stix",
-    "text.usetex": False,
     "pdf.fonttype": 42,  # IEEE refuses Type 3 fonts, which are the default
+    "ps.fonttype": 42,
     "savefig.dpi": 300,
     "axes.titlesize": 8,
     "axes.titlepad": 3,
@@ -59,7 +63,7 @@ _BUILT_IN_LOOKS = (
 )
 _STAR_SIZE = 6.5  # a star is mostly empty space, and marks the user's first design
 _CUSTOM_LOOKS = (
-    *(("#882255", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h")),
+    *(("#EE3377", "*"), ("#88CCEE", "P"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "h")),
 )
 # After the usual four, dashes are lengths of ink and gap.
 _PATTERNS = (
@@ -77,9 +81,16 @@ class ColumnFigure(Figure):
     caption = ""  # with every setting behind the figure
     brief = ""  # the caption's start, for a page that states the model elsewhere
 
-    def savefig(self, *arguments: Any, **keywords: Any) -> None:
-        with _styled():
-            super().savefig(*arguments, **keywords)
+    def savefig(self, fname: Any, **keywords: Any) -> None:
+        # `PdfPages` embeds fonts when it closes, as the caller's settings say. Outlines need none.
+        as_outlines = isinstance(fname, PdfPages) and matplotlib.rcParams["pdf.fonttype"] != 42
+        with _styled(), ExitStack() as undo:
+            if as_outlines:
+                self.draw_without_rendering()  # which makes the ticks
+                for text in self.findobj(Text):
+                    undo.callback(text.set_path_effects, text.get_path_effects())
+                    text.set_path_effects([Normal()])
+            super().savefig(fname, **keywords)
 
     def encoded(self, kind: str, **keywords: Any) -> bytes:
         """Return the figure as the bytes of a file of this kind, such as `png`."""
@@ -89,49 +100,44 @@ class ColumnFigure(Figure):
 
     def keep_layout(self) -> None:
         """Leave everything where the last drawing put it, which makes saving again quicker."""
-        # Or the user's own defaults could choose another layout engine.
-        no_engine: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
-        with matplotlib.rc_context(no_engine):
+        with _styled():  # or the user's own defaults could choose another layout engine
             self.set_layout_engine(None)
 
     def _repr_png_(self) -> bytes:
         return self.encoded("png", dpi=150)
 
 
-class Palette:
-    """Each design's colour and marker. It takes all of a folder's designs, whatever the filters."""
+def looks(designs: "pd.Series[str]", lines: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
+    """Return a style for each of a figure's lines, which differ in the settings `keys`.
 
-    def __init__(self, designs: "pd.Series[str]") -> None:
-        custom = sorted(set(designs) - BUILT_IN.keys())
-        self._looks = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN_LOOKS), strict=False))
-        self._looks |= dict(zip(custom, itertools.cycle(_CUSTOM_LOOKS), strict=False))
-
-    def looks(self, lines: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
-        """Return a style for each of a figure's lines, which differ in the settings `keys`.
-
-        The colour and the marker follow the first key. The dash follows the other keys, or differs
-        for every line if there are none. Lines of one colour also differ in their markers' fill.
-        """
-        first, *others = keys
-        dashes = list(range(len(lines)))
-        if first == "design":
-            colours = [self._looks[design] for design in lines["design"]]
-        else:
-            values = group_numbers(lines[[first]])
-            colours = [_BUILT_IN_LOOKS[value % len(_BUILT_IN_LOOKS)] for value in values]
-        if others:
-            variants = lines.groupby("design")["name"].transform(lambda names: names.factorize()[0])
-            dashes = group_numbers(lines[others].assign(variant=variants)).tolist()
-        return [
-            {
-                "markersize": _STAR_SIZE if marker == "*" else _RC["lines.markersize"],
-                "color": colour,
-                "marker": marker,
-                "linestyle": _DASHES[dashes[position] % len(_DASHES)],
-                "fillstyle": _FILLS[colours[:position].count((colour, marker)) % len(_FILLS)],
-            }
-            for position, (colour, marker) in enumerate(colours)
-        ]
+    The colour and the marker follow the first key. The dash follows the other keys, or differs
+    for every line if there are none. Lines of one colour also differ in their markers' fill.
+    `designs` are all of the folder's, so that no filter changes a design's look.
+    """
+    custom = sorted(set(designs) - BUILT_IN.keys())
+    palette = dict(zip(BUILT_IN, itertools.cycle(_BUILT_IN_LOOKS), strict=False))
+    palette |= dict(zip(custom, itertools.cycle(_CUSTOM_LOOKS), strict=False))
+    first, *others = keys
+    dashes = list(range(len(lines)))
+    if first == "design":
+        colours = [palette[design] for design in lines["design"]]
+    else:
+        values = group_numbers(lines[[first]])
+        colours = [_BUILT_IN_LOOKS[value % len(_BUILT_IN_LOOKS)] for value in values]
+    if others:
+        variants = lines.groupby("design")["name"].transform(lambda names: names.factorize()[0])
+        dashes = group_numbers(lines[others].assign(variant=variants)).tolist()
+    return [
+        {
+            "markersize": _STAR_SIZE if marker == "*" else _RC["lines.markersize"],
+            "linewidth": 1.5 if (colour, marker) in _CUSTOM_LOOKS else _RC["lines.linewidth"],
+            "color": colour,
+            "marker": marker,
+            "linestyle": _DASHES[dashes[position] % len(_DASHES)],
+            "fillstyle": _FILLS[colours[:position].count((colour, marker)) % len(_FILLS)],
+        }
+        for position, (colour, marker) in enumerate(colours)
+    ]
 
 
 class Legend(NamedTuple):
@@ -171,7 +177,7 @@ def plain(text: str, width: int = 56) -> str:
             UnicodeWarning,
             stacklevel=1,
         )
-    return wording.SYMBOL.sub(_formula, textwrap.fill(text, width).replace("$", r"\$"))
+    return names.SYMBOL.sub(_formula, textwrap.fill(text, width).replace("$", r"\$"))
 
 
 @cache
@@ -196,9 +202,10 @@ def log_scale(panel: Axes, side: str) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
-def axis_label(key: str) -> str:
-    """Name a setting or a score, with its symbol and unit."""
-    label, symbol = plain(wording.axis_label(key)), wording.term(key).symbol
+def axis_label(named: str | Metric, width: int = 56) -> str:
+    """Name a setting or a metric, with its symbol and unit."""
+    label = plain(names.axis_label(named), width)
+    symbol = isinstance(named, str) and names.term(named).symbol
     return re.sub(rf"\b{symbol}\b", _formula, label) if symbol else label
 
 
@@ -208,8 +215,8 @@ def _formula(symbol: re.Match[str]) -> str:
 
 @contextmanager
 def _styled() -> Iterator[None]:
-    """Apply the figures' style meanwhile, and leave the caller's matplotlib settings alone."""
-    with matplotlib.rc_context(_RC), warnings.catch_warnings():
+    """Apply the figures' style meanwhile, whatever the caller's matplotlib settings are."""
+    with matplotlib.style.context(["default", _RC]), warnings.catch_warnings():
         # `plain` has warned already, once for the whole text.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield

@@ -1,7 +1,6 @@
 """Means against a swept key, with their 95% intervals."""
 
 import math
-from collections import defaultdict
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -12,36 +11,24 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pilotcore.arrays import Real
-from pipeline.analysis import wording
-from pipeline.analysis.intervals import mean_interval
-from pipeline.analysis.results import Location
-from pipeline.analysis.terms import SCORES
+from pipeline.analysis import names, notes
+from pipeline.analysis.metrics import METRICS, NMSE, Metric, metrics_named
+from pipeline.analysis.opening import Labels, Source, opened
+from pipeline.analysis.summary import NothingToShowError, Summary
 from pipeline.plots import style
-from pipeline.plots.view import (
-    Keys,
-    Labels,
-    NothingToPlotError,
-    Slice,
-    View,
-    value_names,
-    with_few_values,
-)
+from pipeline.plots.slices import Keys, Slice, main_key, slice_of
 
 _MOST_TICKS = 8
 _INTERVALS = (
     "Bars are 95% confidence intervals over the drops, and may be smaller than the markers."
 )
-_IMPROVEMENT_LABELS = {
-    "nmse": "Improvement in\nmean NMSE (%)",
-    "se": "Improvement in\nmean SE (%)",
-    "se_p5": "Improvement in\n95%-likely SE (bit/s/Hz)",
-    "se_weakest": "Improvement in the\nweakest SE (bit/s/Hz)",
-}
+_MEAN_POWER = Metric("power", "mean power of a symbol", ("users", "pilot_power_mw"), unit="mW")
+_LABEL_CHARACTERS = 26  # that fit beside the lowest panel
 
 
 def against(
     key: str,
-    folder: Location | View = "results",
+    folder: Source = "results",
     *,
     y: Keys = ("nmse", "se"),
     by: str = "",
@@ -54,25 +41,22 @@ def against(
 
     There is a panel for each score in `y`, and for each value of the setting `by`.
     """
-    scores = wording.score_names(y)
-    shown = View.of(folder, filters, labels).along(key, lines, by)
-    if by:
-        shown = with_few_values(shown, by)
-    quantities = {}
-    for score in scores:
-        if score == "nmse" and db:
-            nmse, width = shown.configs["nmse"], shown.configs["nmse_ci"]
-            in_db = {"db": 10 * np.log10(nmse), "db_ci": 10 / np.log(10) * width / nmse}
-            shown = replace(shown, configs=shown.configs.assign(**in_db))
-            quantities["db"] = "Mean NMSE (dB)"
-        else:
-            quantities[score] = style.axis_label(score)
-    names = wording.capital(wording.listed((wording.term(score).name for score in scores), "and"))
-    return _trends(shown, quantities, f"{names} against {wording.quantity(key)}", by)
+    metrics = metrics_named(y)
+    shown = slice_of(opened(folder, filters, labels, *metrics), key, by, lines)
+    quantities = {metric.name: names.axis_label(metric) for metric in metrics}
+    if db and NMSE in metrics:
+        nmse, width = shown.rows["nmse"], shown.rows["nmse_ci"]
+        in_db = {"db": 10 * np.log10(nmse), "db_ci": 10 / np.log(10) * width / nmse}
+        shown = replace(shown, rows=shown.rows.assign(**in_db))
+        quantities = dict(
+            ("db", "Mean NMSE (dB)") if it[0] == "nmse" else it for it in quantities.items()
+        )
+    subject = names.listed((metric.label for metric in metrics), "and")
+    return _trends(shown, key, quantities, subject)
 
 
 def gains(
-    folder: Location | View = "results",
+    folder: Source = "results",
     *,
     y: Keys = ("nmse", "se"),
     by: str = "",
@@ -81,65 +65,76 @@ def gains(
     **filters: Any,
 ) -> style.ColumnFigure:
     """Plot the improvements over the baseline against τ or `by`, in a panel for each of `y`."""
-    scores = wording.score_names(y, among=_IMPROVEMENT_LABELS)
-    view = View.of(folder, filters, labels)
-    shown = view.along(by or view.improvement_key(lines) or "design", lines, needing="nmse_gain")
-    if shown.configs[["nmse_gain", "se_gain"]].isna().all(axis=None):
-        raise NothingToPlotError(f"no design shares drops with {view.baseline or 'a baseline'}")
-    quantities = {f"{score}_gain": _IMPROVEMENT_LABELS[score] for score in scores}
-    subject = f"Improvement over {view.baseline_name} against {wording.quantity(shown.key)}"
-    figure = _trends(shown.with_drawn_improvements(), quantities, subject)
-    title = ", ".join(filter(None, [f"Over {view.baseline_name}", shown.fixed]))
+    metrics = metrics_named(y)
+    summary = opened(folder, filters, labels, *metrics)
+    key, baseline = by or gains_key(summary, lines), names.of_first_baseline(summary)
+    shown = slice_of(summary, key, "", lines, needing="nmse_gain")
+    if shown.rows["nmse_gain"].isna().all():
+        raise NothingToShowError(f"no design shares drops with {baseline or 'a baseline'}")
+    quantities = {}
+    for metric in metrics:
+        shown, unit = with_drawn_gains(shown, metric), "%" if metric.is_relative else metric.unit
+        quantities[f"{metric.name}_gain"] = f"Improvement in\n{metric.label}{unit and f' ({unit})'}"
+    figure = _trends(shown, key, quantities, f"Improvement over {baseline}")
+    title = ", ".join(filter(None, [f"Over {baseline}", shown.fixed]))
     figure.axes[0].title.set_text(style.plain(title))
-    figure.caption += f" {view.about_improvements} Positive is better."
+    about = notes.on_improvements(summary, summary.selection.labels)
+    figure.caption += f" {about} Positive is better."
     return figure
+
+
+def gains_key(summary: Summary, lines: Keys = ()) -> str:
+    """Return the key to plot improvements against: one that the baseline names, if swept."""
+    named = [key for key in summary.selection.elsewhere if key in summary.swept_keys]
+    return next((key for key in named if key not in lines), main_key(summary, lines) or "design")
+
+
+def with_drawn_gains(shown: Slice, metric: Metric) -> Slice:
+    """Return the slice with a relative improvement in per cent, and the baseline's at zero."""
+    rows, columns = shown.rows.copy(), [f"{metric.name}_gain", f"{metric.name}_gain_ci"]
+    rows[columns] *= 100 if metric.is_relative else 1
+    rows.loc[rows.index == rows["baseline_id"], columns] = 0.0
+    return replace(shown, rows=rows)
 
 
 def mean_power(
-    folder: Location | View = "results", *, lines: Keys = (), labels: Labels = None, **filters: Any
+    folder: Source = "results", *, lines: Keys = (), labels: Labels = None, **filters: Any
 ) -> style.ColumnFigure:
     """Plot the paper's Fig. 2b: the mean power of a pilot symbol against τ."""
-    view = View.of(folder, filters, labels)
-    shown = view.along("tau", lines)
-    configs, row_of = shown.configs, shown.row_of
-    per_drop: dict[Any, list[Real]] = defaultdict(list)
-    for config_id, values in view.results.group_means("pilot_power_mw", ["drop"], row_of):
-        per_drop[row_of[config_id]].append(values)
-    power = np.array([mean_interval(np.hstack(per_drop[row])) for row in configs.index])
-    shown = replace(shown, configs=configs.assign(power=power[:, 0], power_ci=power[:, 1]))
-    subject = "Mean power of a pilot symbol against the pilot length"
-    figure = _trends(shown, {"power": "Mean power of a symbol (mW)"}, subject)
-    figure.axes[0].set_ylim(0, 1.08 * configs["pilot_power_mw"].max())
+    shown = slice_of(opened(folder, filters, labels, _MEAN_POWER), "tau", "", lines)
+    label = names.axis_label(_MEAN_POWER)
+    figure = _trends(shown, "tau", {_MEAN_POWER.name: label}, "Mean power of a pilot symbol")
+    figure.axes[0].set_ylim(0, 1.08 * shown.rows["pilot_power_mw"].max())
     return figure
 
 
-def _trends(
-    shown: Slice, quantities: dict[str, str], subject: str, by: str = ""
-) -> style.ColumnFigure:
-    """Plot columns against the slice's key, in a panel for each column and each value of `by`.
+def _trends(shown: Slice, key: str, quantities: dict[str, str], subject: str) -> style.ColumnFigure:
+    """Plot columns against a key, in a panel for each column and each of the slice's panels.
 
     `quantities` maps each column to the label of its axis.
     """
-    configs, key = shown.configs, shown.key
-    names = value_names(configs, key, wording.value_name)
-    values = list(names)
+    configs = shown.rows
+    ticks = names.of_values(configs, key, shown.summary.selection.labels, names.value_name)
+    values = list(ticks)
     is_quantity = key != "seed" and all(map(_is_number, values))
     places = {value: value if is_quantity else n for n, value in enumerate(values)}
     # Names have no order, so they get no line, and designs stand side by side.
     moved = list(configs["line"][configs[key].notna()].unique())
     shifts = {} if is_quantity else dict(zip(moved, _side_by_side(len(moved)), strict=True))
-    contents = list(product(shown.panels(by), quantities))
+    contents = list(product(shown.panels, quantities))
     with style.panels(len(contents), shown.legend) as (figure, axes):
         for panel, ((title, rows), column) in zip(axes, contents, strict=True):
             for line, group in rows.groupby("line", sort=False):
                 x = group[key].map(places) + shifts.get(line, 0)
                 _draw(panel, group.assign(x=x), column, is_quantity)
-            panel.set_ylabel(quantities[column])
+            label = quantities[column]
+            is_long = len(contents) > 1 and len(label) > _LABEL_CHARACTERS and "\n" not in label
+            panel.set_ylabel(label.replace(" (", "\n(") if is_long else label)
             if column == next(iter(quantities)):
                 panel.set_title(style.plain(title))
             if column == "nmse" and rows[column].max() > 30 * rows[column].min() > 0:
                 style.log_scale(panel, "y")
-            elif column in SCORES and panel.get_ylim()[0] < 0:
+            elif column in METRICS and panel.get_ylim()[0] < 0:
                 panel.set_ylim(bottom=0)
                 for drawn in panel.lines:  # so that a marker at zero stays whole
                     drawn.set(clip_on=False, in_layout=False)
@@ -147,8 +142,8 @@ def _trends(
         if is_quantity:
             _number_axis(axes[-1], np.array(sorted(values), dtype=float))
         else:
-            _name_axis(axes[-1], [shown.view.renamed.get(*pair) for pair in names.items()])
-    figure.brief, figure.caption = shown.brief(subject), f"{shown.caption(subject)} {_INTERVALS}"
+            _name_axis(axes[-1], list(ticks.values()))
+    shown.describe(figure, f"{subject} against {names.quantity(key)}", _INTERVALS)
     return figure
 
 
@@ -156,7 +151,7 @@ def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
     """Draw one line's means and intervals, at the positions in the column `x`."""
     group = group.sort_values("x")
     look, means, widths = group["look"].iloc[0], group[column], group[f"{column}_ci"].fillna(0)
-    below = np.minimum(widths, means) if column in SCORES else widths  # no score is negative
+    below = np.minimum(widths, means) if column in METRICS else widths  # no score is negative
     if group["x"].isna().all():  # the key is another design's, and does not move this one
         low, high = (means - below).iloc[0], (means + widths).iloc[0]
         panel.axhline(means.iloc[0], 0.02, 0.98, zorder=1.5, **look)
@@ -186,12 +181,12 @@ def _number_axis(panel: Axes, values: Real) -> None:
         panel.xaxis.set_major_locator(MaxNLocator(integer=bool((values % 1 == 0).all())))
 
 
-def _name_axis(panel: Axes, names: list[str]) -> None:
+def _name_axis(panel: Axes, labels: list[str]) -> None:
     """Label the ticks with names, which are thinned out, shortened or slanted to fit."""
-    every = math.ceil(len(names) / (2 * _MOST_TICKS))
+    every = math.ceil(len(labels) / (2 * _MOST_TICKS))
     # The end of a long name, such as a path, is what tells it from the others.
-    short = [style.plain(name if len(name) <= 24 else "…" + name[-23:]) for name in names[::every]]
+    short = [style.plain(name if len(name) <= 24 else "…" + name[-23:]) for name in labels[::every]]
     crowded = len(short) * max(map(len, short)) > 50
     slant = {"rotation": 30, "ha": "right"} if crowded else {}
-    panel.set_xticks(range(0, len(names), every), short, **slant)  # type: ignore[arg-type]
-    panel.set_xlim(-0.5, len(names) - 0.5)
+    panel.set_xticks(range(0, len(labels), every), short, **slant)  # type: ignore[arg-type]
+    panel.set_xlim(-0.5, len(labels) - 0.5)

@@ -11,14 +11,15 @@ from pathlib import Path
 import jinja2
 
 from pilotcore.designs import SOURCE_PAPER_DESIGN
-from pipeline.analysis import wording
+from pipeline.analysis import captions, notes
+from pipeline.analysis.comparison import Best
+from pipeline.analysis.summary import NothingToShowError, Summary
 from pipeline.errors import RunError
 from pipeline.messages import say
 from pipeline.plots.style import COLUMN_INCHES
-from pipeline.plots.view import NothingToPlotError, View
 from pipeline.report import contents
 from pipeline.report.figures import Plot, figures
-from pipeline.report.table_formats import Best, as_csv, as_latex
+from pipeline.report.table_formats import as_csv, as_latex
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__name__, "."),
@@ -52,10 +53,10 @@ def _warnings_said_once() -> Iterator[None]:
 
 
 @_warnings_said_once()
-def write_report(view: View, db: bool) -> Path:
+def write_report(summary: Summary, db: bool) -> Path:
     """Write the report, and return the page's path. With `db` the NMSE is drawn in dB."""
-    root = view.results.folder.report
-    tables = contents.tables(view)
+    root = summary.results.folder.report
+    tables = contents.tables(summary)
     try:
         # The page does not link a table without rows, but its files stay.
         written = {root / "tables" / f"{name}.{kind}" for name in tables for kind in ("csv", "tex")}
@@ -66,11 +67,13 @@ def write_report(view: View, db: bool) -> Path:
             (root / "tables" / f"{name}.csv").write_bytes(as_csv(table))
             (root / "tables" / f"{name}.tex").write_text(as_latex(table), "utf-8")
         page = _TEMPLATES.get_template("page.html").render(
-            view=view,
-            model=wording.model(view.settings, view.renamed),
-            has_source_paper_design=SOURCE_PAPER_DESIGN in set(view.configs["design"]),
-            missing=int(view.summary.drop_duplicates("config_id")["missing"].sum()),
-            pictures=[_draw(view, root / "figures", *entry) for entry in figures(view, db)],
+            notes=[*notes.on_versions(summary), *notes.on_max_min(summary)],
+            model=captions.model(
+                summary.configs_of(summary.table["config_id"].unique()), summary.selection.labels
+            ),
+            has_source_paper_design=SOURCE_PAPER_DESIGN in set(summary.rows["design"]),
+            missing=int(summary.table.drop_duplicates("config_id")["missing"].sum()),
+            pictures=[_draw(summary, root / "figures", *entry) for entry in figures(summary, db)],
             tables={name: table for name, table in tables.items() if table.rows},
         )
         (root / "index.html").write_text(page, "utf-8", errors="backslashreplace")
@@ -93,11 +96,11 @@ def _linked_files(root: Path) -> set[Path]:
     return set()
 
 
-def _draw(view: View, folder: Path, name: str, title: str, plot: Plot) -> _Picture:
+def _draw(summary: Summary, folder: Path, name: str, title: str, plot: Plot) -> _Picture:
     """Draw a figure, save it as PNG and PDF, and return what the page shows of it."""
     try:
-        figure = plot(view)
-    except NothingToPlotError as reason:
+        figure = plot(summary)
+    except NothingToShowError as reason:
         return _Picture(name, title, f"Not drawn, because {reason}.")
     png = figure.encoded("png")
     figure.keep_layout()

@@ -6,29 +6,32 @@ from functools import partial
 
 from pilotcore.designs import SOURCE_PAPER_DESIGN
 from pipeline import plots
-from pipeline.analysis import labels, wording
-from pipeline.analysis.terms import CHOICES
+from pipeline.analysis import names, points
+from pipeline.analysis.metrics import METRICS
+from pipeline.analysis.points import CHOICES
+from pipeline.analysis.summary import Summary
+from pipeline.plots.slices import slice_of, usual_lines
 from pipeline.plots.style import ColumnFigure
-from pipeline.plots.view import View, is_cell_free
+from pipeline.plots.trends import gains_key
 
-Plot = Callable[[View], ColumnFigure]
+Plot = Callable[[Summary], ColumnFigure]
 Entry = tuple[str, str, Plot]  # the file's name, the heading, and how to draw it
 
 
-def figures(view: View, db: bool) -> Iterator[Entry]:
+def figures(summary: Summary, db: bool) -> Iterator[Entry]:
     """Yield the report's figures in their order. With `db` the NMSE is drawn in dB."""
-    lines = view.usual_lines
-    if view.names(view.configs).nunique() > 1 and _has_several_models(view):
+    lines = usual_lines(summary)
+    if names.of_designs(summary.rows).nunique() > 1 and _has_several_models(summary):
         for name, score in (("", "se"), ("-nmse", "nmse"), ("-weakest", "se_weakest")):
-            title = f"Every design under every model: {wording.term(score).name}"
+            title = f"Every design under every model: {METRICS[score].label}"
             yield f"overview{name}", title, partial(plots.overview, y=score)
     yield "se-cdf", "CDF of the users' SE", partial(plots.se_cdf, lines=lines)
-    yield from _against_sizes(view, lines)
-    if view.baseline:
-        plot = partial(plots.gains, lines=[key for key in lines if key != view.improvement_key()])
-        yield "gains", f"Improvement over {view.baseline_name}", plot
-    yield from _against_keys(view, lines, db)
-    if SOURCE_PAPER_DESIGN in set(view.configs["design"]):
+    yield from _against_sizes(summary, lines)
+    if summary.selection.baseline:
+        plot = partial(plots.gains, lines=[key for key in lines if key != gains_key(summary)])
+        yield "gains", f"Improvement over {names.of_first_baseline(summary)}", plot
+    yield from _against_keys(summary, lines, db)
+    if SOURCE_PAPER_DESIGN in set(summary.rows["design"]):
         for name, title, number, plot in (
             ("nmse-cdf", "NMSE of a cell", "1", partial(plots.nmse_cdf, db=db)),
             ("symbol-power-cdf", "Symbol power", "2a", partial(plots.symbol_power_cdf)),
@@ -39,40 +42,53 @@ def figures(view: View, db: bool) -> Iterator[Entry]:
     yield "drop-map", "One drop", plots.drop_map
 
 
-def _has_several_models(view: View) -> bool:
+def _has_several_models(summary: Summary) -> bool:
     """Say whether the sweep varies at least two choices of scenario or processing."""
-    return sum(key in CHOICES for key in view.swept_keys) > 1
+    return sum(key in CHOICES for key in summary.swept_keys) > 1
 
 
-def _against_sizes(view: View, lines: list[str]) -> Iterator[Entry]:
+def _against_sizes(summary: Summary, lines: list[str]) -> Iterator[Entry]:
     """Yield the sum SE and the 95%-likely SE against M, N, K and C, or else against τ."""
-    keys = [key for key in view.swept_keys if key not in lines and not labels.owner(key)]
-    sizes = [key for key in keys if wording.term(key).symbol and view.configs[key].nunique() > 1]
-    cell_free = is_cell_free(view.configs)
+    keys = [key for key in summary.swept_keys if key not in lines]
+    sizes = [key for key in keys if names.term(key).symbol and summary.rows[key].nunique() > 1]
+    cell_free = points.is_cell_free(summary.rows)
     scores = {"sum-se": "sum_se" if cell_free.any() else "cell_sum_se"}
     if cell_free.any() and not cell_free.all():
         scores["cell-sum-se"] = "cell_sum_se"
     scores["likely-se"] = "se_p5"
     for key in [key for key in sizes if key != "tau"] or sizes:
         by = next((other for other in keys if other != key), "")
-        if not view.along(key, lines, by).has_trend:
+        if not _has_trend(summary, key, by, lines):
             continue
         for name, score in scores.items():
-            title = f"{wording.capital(wording.term(score).name)} against {wording.quantity(key)}"
+            title = f"{names.capital(METRICS[score].label)} against {names.quantity(key)}"
             plot = partial(plots.against, key, y=score, by=by, lines=lines)
             yield f"{name}-against-{key}", title, plot
 
 
-def _against_keys(view: View, lines: list[str], db: bool) -> Iterator[Entry]:
+def _against_keys(summary: Summary, lines: list[str], db: bool) -> Iterator[Entry]:
     """Yield the mean NMSE and SE against each swept key that moves while the model stays."""
-    names: set[str] = set()
-    for key in view.swept_keys:
+    taken: set[str] = set()
+    for key in [*summary.swept_keys, *points.option_keys(summary.rows)]:
         others = [other for other in lines if other != key]
-        if not view.along(key, others).has_trend:
+        if not _has_trend(summary, key, "", others):
             continue
         name = "against-" + re.sub(r"[^A-Za-z0-9_]+", "-", key)[:80]
-        while name.lower() in names:  # keys of users' designs may differ only in what was replaced
+        while name.lower() in taken:  # keys of users' designs may differ only in what was replaced
             name += "-"
-        names.add(name.lower())
+        taken.add(name.lower())
         plot = partial(plots.against, key, db=db, lines=others)
-        yield name, f"NMSE and SE against {wording.quantity(key)}", plot
+        yield name, f"NMSE and SE against {names.quantity(key)}", plot
+
+
+def _has_trend(summary: Summary, key: str, by: str, lines: list[str]) -> bool:
+    """Say whether some line has several values of a key, with all else equal.
+
+    A numeric key may take other keys along, as under `N=${tau}`. If a choice such as the fading
+    takes other keys along, its values are different models, and show no trend.
+    """
+    if summary.rows[key].nunique() < 2:
+        return False
+    shown = slice_of(summary, key, by, lines)
+    equal = shown.rows[["line", *shown.following] if key in CHOICES else ["line"]]
+    return bool(shown.rows[key].groupby(points.group_numbers(equal)).nunique().max() > 1)

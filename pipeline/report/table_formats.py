@@ -10,7 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from pipeline.analysis.wording import SYMBOL
+from pipeline.analysis.comparison import Best
+from pipeline.analysis.names import SYMBOL
 from pipeline.messages import printable
 
 _LATEX = {
@@ -90,13 +91,8 @@ _GREEK = (
 _LATEX |= {chr(ord("α") + n): f"$\\{name}$" for n, name in enumerate(_GREEK.split()) if name != "-"}
 # What fits an IEEE page in the 8 points of its tables. A gap between columns takes 3 characters.
 _COLUMN_CHARACTERS, _PAGE_CHARACTERS, _GAP, _PAGE_LINES = 60, 125, 3, 60
+_MOST_COLUMNS = 7  # beside the first
 _UNBROKEN = 20  # a column of no more characters is never wrapped
-
-
-class Best(str):
-    """A cell that is the best of its kind."""
-
-    __slots__ = ()
 
 
 @dataclass(frozen=True)
@@ -134,6 +130,13 @@ def _as_spreadsheet_text(cell: Any) -> Any:
 def as_latex(table: Table) -> str:
     """Return a table as a LaTeX `tabular` that needs no package, or as one for each page."""
     count = len(table.header)
+    if count > 1 + _MOST_COLUMNS:  # those that do not fit go on in a further tabular
+        cuts = (range(first, first + _MOST_COLUMNS) for first in range(1, count, _MOST_COLUMNS))
+        parts = (
+            [[row[0], *row[cut.start : cut.stop]] for row in (table.header, *table.rows)]
+            for cut in cuts
+        )
+        return "\n".join(as_latex(Table(table.caption, header, rows)) for header, *rows in parts)
     full_rows = [row for row in (table.header, *table.rows) if len(row) == count]
     natural = [max(len(str(row[column])) for row in full_rows) for column in range(count)]
     widths = _fitted_widths(natural)

@@ -9,9 +9,8 @@ import pandas as pd
 import pytest
 
 import pipeline
-from pipeline.analysis import improvements
-from pipeline.analysis.percentiles import Percentile
-from pipeline.analysis.resampling import half_width
+from pipeline.analysis import intervals
+from pipeline.analysis.metrics import METRICS, USUAL, Estimate
 from pipeline.driver.precision import next_count, precision_of
 
 POOL, REPETITIONS, DROPS = 1000, 400, 50
@@ -21,24 +20,20 @@ MEANS = ("nmse", "se", "sum_se", "se_weakest")
 class Scores:
     """One design's scores on some drops."""
 
-    def __init__(self, nmse, se, names=None):
+    def __init__(self, nmse, se):
         self.nmse, self.se = nmse, se  # [drop, user]
         by_drop = nmse.mean(axis=1), se.mean(axis=1), se.sum(axis=1), se.min(axis=1)
-        self.frame = pd.DataFrame(dict(zip(MEANS, by_drop, strict=True)), names)
+        self.means = dict(zip(MEANS, by_drop, strict=True))
 
-    def on(self, drops, first_name=0):
-        return Scores(self.nmse[drops], self.se[drops], first_name + np.arange(len(drops)))
-
-    def percentile(self, drops=None):
-        se = self.se[:drops]
-        percentile, place = Percentile(len(se)), np.arange(len(se)).repeat(se.shape[1])
-        percentile.count(se.ravel(), place)
-        percentile.collect(se.ravel(), place)
-        return percentile
+    def estimate(self, metric, drops):
+        if not metric.share:
+            return Estimate(self.means[metric.name][drops].mean(), self.means[metric.name][drops])
+        piece = self.se[drops].ravel(), np.arange(len(drops)), np.full(len(drops), self.se.shape[1])
+        return Estimate(*intervals.percentile([piece], len(drops), metric.share))
 
     def long_run(self):
         se_p5 = np.quantile(self.se, 0.05, method="inverted_cdf")
-        return {**self.frame.mean(), "se_p5": se_p5}
+        return {**{name: values.mean() for name, values in self.means.items()}, "se_p5": se_p5}
 
 
 @pytest.fixture(scope="module")
@@ -71,37 +66,29 @@ def coverage(found, long_run):
 def coverage_of_scores(scores):
     found = []
     for drops in repetitions():
-        sample, row = scores.on(drops), {}
-        for score in MEANS:
-            row[score], row[f"{score}_ci"] = improvements.score_interval(
-                score, sample.frame[score].to_numpy()
-            )
-        percentile = sample.percentile()
-        found.append(row | {"se_p5": percentile.value, "se_p5_ci": half_width(percentile.errors)})
+        found.append(row := {})
+        for metric in USUAL:
+            row[metric.name], terms = scores.estimate(metric, drops)
+            row[f"{metric.name}_ci"] = metric.half_width(terms)
     return coverage(found, scores.long_run())
 
 
 def coverage_of_improvements(own, baseline, drops_are):
     found = []
     for drops, others in zip(repetitions(), repetitions(seed=1), strict=True):
-        if drops_are == "the same":
-            theirs, shared = baseline.on(drops), DROPS
-        elif drops_are == "of another seed":
-            theirs, shared = baseline.on(others, first_name=DROPS), 0
-        else:
-            theirs, shared = baseline.on(np.append(drops, others)), DROPS
-        ours, paired = own.on(drops), drops_are == "the same"
-        of_means = (
-            improvements.paired_improvements if paired else improvements.unpaired_improvements
-        )
-        whole = [ours.percentile(), theirs.percentile()]
-        common = whole
-        if not paired:
-            common = [whole[0], theirs.percentile(shared)] if shared else [Percentile(0)] * 2
-        found.append(
-            of_means(ours.frame, theirs.frame)
-            | improvements.percentile_improvement(whole, common, paired)
-        )
+        is_paired, is_apart = drops_are == "the same", drops_are == "of another seed"
+        their_drops = drops if is_paired else others if is_apart else np.append(drops, others)
+        found.append(row := {})
+        for name in ("nmse", "se", "se_weakest", "se_p5"):
+            metric = METRICS[name]
+            ours, theirs = own.estimate(metric, drops), baseline.estimate(metric, their_drops)
+            if is_paired:
+                gain = metric.paired_gain(ours, theirs)
+            else:
+                common = [] if is_apart else [ours, baseline.estimate(metric, drops)]
+                overlap = 0 if is_apart else DROPS / (DROPS * len(their_drops)) ** 0.5
+                gain = metric.unpaired_gain([ours, theirs], common, overlap)
+            row[f"{name}_gain"], row[f"{name}_gain_ci"] = gain
     ours, theirs = own.long_run(), baseline.long_run()
     long_run = {
         "nmse_gain": 1 - ours["nmse"] / theirs["nmse"],
@@ -158,5 +145,5 @@ def coverage_after_stopping(se, first, precision, repeats):
 
 @pytest.mark.parametrize("precision", [0.02, 0.01, 0.005])
 def test_stopping_on_precision_keeps_the_coverage(pool, precision):
-    se = pool["random", 6, 0.5].frame["se"].to_numpy()
+    se = pool["random", 6, 0.5].means["se"]
     assert 0.92 <= coverage_after_stopping(se, DROPS, precision, REPETITIONS) <= 0.98

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support import summary_of
 
 import pipeline
-from pipeline.analysis.comparison import Comparison
-from pipeline.analysis.percentiles import Percentile
-from pipeline.analysis.resampling import half_width, skewed_mean_interval
+from pipeline.analysis import comparison, intervals
 from pipeline.analysis.results import Results
 from pipeline.driver import scheduler
-from pipeline.plots.view import View
 from pipeline.store.writer import Writer
 
 TINY = ("C=2", "N=3", "tau=2", "drops=30", "designs=[orthogonal,random]", "-m")
@@ -73,18 +71,16 @@ def test_the_sum_se_of_drops_that_differ_in_their_users(command):
 def test_the_percentiles_interval_is_that_of_a_plain_bootstrap_over_drops(drops):
     rng = np.random.default_rng(0)
     se = np.exp(rng.normal(size=(drops, 1)) + 0.3 * rng.normal(size=(drops, 20)))
-    percentile, place = Percentile(drops), np.arange(drops).repeat(20)
-    percentile.count(se.ravel(), place)
-    percentile.collect(se.ravel(), place)
+    piece = se.ravel(), np.arange(drops), np.full(drops, 20)
+    value, errors = intervals.percentile([piece], drops, 0.05)
     plain = [p5(se[rng.integers(drops, size=drops)]) - p5(se) for _ in range(600)]
-    assert percentile.value == p5(se)
-    assert half_width(percentile.errors) == pytest.approx(np.quantile(np.abs(plain), 0.95), 0.2)
+    assert value == p5(se)
+    assert intervals.resampled(errors) == pytest.approx(np.quantile(np.abs(plain), 0.95), 0.2)
 
 
 def test_a_lone_outlier_leaves_the_weakest_users_interval_in_proportion():
-    mean, width = skewed_mean_interval(np.append(np.zeros(49), 1.0))
-    assert mean < width < 0.2
-    assert skewed_mean_interval(np.zeros(50)) == (0, 0)
+    assert 1 / 50 < intervals.long_tailed(np.append(np.zeros(49), 1.0)) < 0.2
+    assert intervals.long_tailed(np.zeros(50)) == 0
 
 
 def test_the_summary_does_not_depend_on_the_parts(command, monkeypatch):
@@ -127,8 +123,8 @@ def test_a_setting_as_the_baseline_compares_each_design_with_itself(command):
     assert max(map(len, printed.splitlines())) <= 80
     repeated = command("summary", "--baseline", "tau=3", "--baseline", "M=100", "--baseline=random")
     assert repeated.out == command("summary", "--baseline", "tau=3,M=100,design=random").out
-    name = Comparison(Results("results"), {}, several, True).baseline
-    assert name == "orthogonal tau=3 M=100"
+    name = "orthogonal tau=3 M=100"
+    assert f"over {name}" in " ".join(command("summary", "--baseline", name).out.split())
     assert pipeline.summarize(baseline=name).equals(pipeline.summarize(baseline=several))
 
 
@@ -237,8 +233,11 @@ def test_each_variant_of_the_baseline_is_named_in_its_blocks_heading(command):
     block = command("summary", "--baseline", "joint").out.partition(both[1])[2]
     improvement = 100 * (se["random"].item() / se["joint", "weakest"] - 1)
     assert f"{improvement:+.1f}±" in re.search(r"(?m)^random.*", block)[0]
-    view = View(Results("results"), {}, "joint", True, {"joint": "Ours"})
-    assert [block.remark for block in view.blocks] == ["over Ours NMSE", "over Ours weakest"]
+    blocks = comparison.blocks(summary_of(baseline="joint"), {"joint": "Ours"})
+    assert [block.title.split(", ")[1] for block in blocks] == [
+        "over Ours NMSE)",
+        "over Ours weakest)",
+    ]
 
 
 def test_a_verdict_takes_a_variant_by_any_name_that_a_table_gives_it(command):

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import ttest_rel
-from support import SMALL
+from support import SMALL, summary_of
 
 import pipeline
 from pipeline import plots
-from pipeline.analysis import wording
+from pipeline.analysis import captions, names
 from pipeline.analysis.results import Results
-from pipeline.plots.view import View
+from pipeline.plots.slices import slice_of
 from pipeline.report import answers
 from pipeline.report.figures import figures
 from pipeline.report.table_formats import Table, as_latex
@@ -25,13 +25,9 @@ from pipeline.study import keys
 CELL_FREE = ("network=cellfree", "C=9", "K=6", "serving=3", "tau=3", "drops=3")
 
 
-def view():
-    return View(Results("results"), {}, None, True)
-
-
 def reports_figures():
     """What draws each figure of a plain report, by its file's name."""
-    shown = view()
+    shown = summary_of()
     return {name: lambda plot=plot: plot(shown) for name, _, plot in figures(shown, db=False)}
 
 
@@ -65,7 +61,7 @@ def test_every_score_is_drawn_with_a_line_for_each_design_and_length(command):
         assert np.allclose(heights(panel), values.unstack().loc[order])
     assert legend(figure)[:2] == [r"random, $\tau$ = 2", r"_Our \$x\$ & 5%, $\tau$ = 2"]
     for lines in ("tau", ["design", "tau"], ["tau", "design"]):
-        rows = view().along("K", lines).configs
+        rows = slice_of(summary_of(), "K", "", lines).rows
         first, second = ("tau", "design") if lines[0] == "tau" else ("design", "tau")
         for key, part in [(first, "color"), (first, "marker"), (second, "linestyle")]:
             looks = [look[part] for look in rows["look"]]
@@ -133,16 +129,16 @@ def test_a_caption_names_every_setting_that_changes_a_number(command):
         if SETTINGS.get(key) == "string" and not (rule and rule.choices):
             values = ("one", "two")
         values = (None, True) if key == keys.SAMPLED else values
-        models = (wording.model(pd.DataFrame([row | {key: value}]), {}) for value in values)
+        models = (captions.model(pd.DataFrame([row | {key: value}]), {}) for value in values)
         assert len(set(map(str, models))) == len(values), key
 
 
 def test_a_receiver_is_named_by_its_operation():
-    names = [
-        wording.setting("receiver", {"receiver": "partial_mmse", "operation": operation})
+    found = [
+        names.setting("receiver", {"receiver": "partial_mmse", "operation": operation}, {})
         for operation in ("centralised", "distributed")
     ]
-    assert names == ["P-MMSE", "LP-MMSE"]
+    assert found == ["P-MMSE", "LP-MMSE"]
 
 
 def test_convergence_has_one_quantity_and_no_dagger_in_a_cell_free_network(command):
@@ -199,7 +195,7 @@ def test_verdicts_and_best_lengths_agree_with_paired_t_tests(command):
     (row,) = pipeline.verdict("greedy", y="se_p5", tau=6).itertuples()
     assert row.lead == pytest.approx(p5["greedy"] - p5[row.rival])
 
-    rows = answers.best_lengths(view()).rows
+    rows = answers.best_lengths(summary_of()).rows
     p5 = pipeline.summarize().pivot(index="tau", columns="design", values="se_p5")
     for design, of_mean, of_likely, _ in rows:
         own = se[design]
@@ -211,7 +207,7 @@ def test_verdicts_and_best_lengths_agree_with_paired_t_tests(command):
     assert len(rows) == 3
     assert any("tie" in row[1] for row in rows)
     for lengths, words in [([2, 6], "6 (largest tried)"), ([7, 30], "7 (smallest tried)")]:
-        narrowed = View(Results("results"), {"tau": lengths, "design": "greedy"}, None, True)
+        narrowed = summary_of(tau=lengths, design="greedy")
         assert answers.best_lengths(narrowed).rows[0][1] == words
 
 

@@ -2,11 +2,10 @@
 
 import pandas as pd
 import pytest
-from support import SMALL
+from support import SMALL, summary_of
 
 import pipeline
 from pipeline import plots
-from pipeline.plots.view import View
 from pipeline.report import write_report
 from pipeline.report.figures import figures
 
@@ -17,13 +16,13 @@ ONE = (*SMALL, "designs=[reuse]")
 def test_scenarios_have_their_names_and_no_trend_of_one_key(command):
     designs = "designs=[random_assignment,worst_first]"
     command("run", "model=ngo2017,demir2021", "link=uplink,downlink", designs, *TINY, "-m")
-    view = View.of("results", {}, None)
+    view = summary_of()
     drawn = {name: plot(view) for name, _, plot in figures(view, db=False)}
     assert not {"against-fading", "against-receiver", "against-scenario"} & drawn.keys()
     titles = [panel.get_title() for panel in drawn["se-cdf"].axes]
     assert titles == ["ngo2017, uplink", "demir2021, uplink"]
     assert "against the scenario" in drawn["gains"].brief
-    assert "breakpoints none or 0.01,0.05 km" in drawn["se-cdf"].caption
+    assert "breakpoints 0.01 and 0.05 or none km" in drawn["se-cdf"].caption
     assert "ngo2017" in pipeline.latex_table()
     assert "All APs serve each user, but only" in plots.drop_map(clusters="all").caption
     assert "mW per user" in plots.se_cdf(link="uplink").caption
@@ -40,14 +39,14 @@ def test_scenarios_have_their_names_and_no_trend_of_one_key(command):
 
 def test_a_scenario_that_only_resembles_a_published_one_gets_a_number(command):
     command("run", "model=ngo2017,cellfree", "designs=[greedy]", "serving=1", *TINY, "-m")
-    names = set(View.of("results", {}, None).configs["scenario"])
+    names = set(summary_of().rows["scenario"])
     assert names - {"scenario 1", "scenario 2"} == {"ngo2017"}
 
 
 def test_operations_are_named_and_compared_though_their_capacity_bounds_differ(command, capsys):
     sweep = ("link=uplink,downlink", "operation=centralised,distributed", "receiver=mr,mmse", "-m")
     out = command("run", "model=demir2021", "designs=[greedy]", *TINY, *sweep).out
-    assert "tau=2 receiver=mr link=uplink operation=distributed (" in out
+    assert "tau=2 link=uplink operation=distributed receiver=mr (" in out
     out = " ".join(command("summary", "--baseline", "operation=distributed").out.split())
     assert "no baseline" not in out
     assert "over capacity_bound=uatf" in out
@@ -98,7 +97,7 @@ def test_a_lone_design_keeps_its_answer_file(command, monkeypatch):
     monkeypatch.setattr("pipeline.report.figures", lambda *_: [])
     command("run", *SMALL, "designs=[reuse,random]")
     for filters in ({}, {"design": "reuse"}):
-        page = write_report(View.of("results", filters, None), db=False)
+        page = write_report(summary_of(**filters), db=False)
     assert "Best designs" not in page.read_text("utf-8")
     answer = pd.read_csv(page.parent / "tables" / "answer.csv")
     assert list(answer)[:4] == ["point", "lowest NMSE", "highest mean SE", "best for the weakest"]
@@ -113,4 +112,4 @@ def test_export_names_an_unset_key_that_tells_rows_apart(command, refusal):
 def test_a_plain_cell_free_network_is_not_taken_for_the_textbooks(command):
     sizes = ("C=4", "K=6", "M=2", "tau=2", "drops=2", "realizations=2", "designs=[greedy]")
     command("run", "-m", "model=mr,cellfree,demir2021", *sizes)
-    assert "scenario" not in View.of("results", {}, None).configs
+    assert "scenario" not in summary_of().rows

@@ -7,24 +7,17 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
-from support import SMALL
+from support import SMALL, summary_of
 
 import pipeline
 from pipeline import plots
-from pipeline.analysis.results import Results
-from pipeline.plots.view import View
+from pipeline.analysis.comparison import Best, column
+from pipeline.analysis.metrics import SE
 from pipeline.report import answers, table_formats
-from pipeline.report.contents import _column
 from pipeline.report.figures import figures
-from pipeline.report.table_formats import Best
 
 CELL_FREE = ("network=cellfree", "C=4", "K=6", "tau=3", "drops=3")
-
-
-def view(baseline=None, **filters):
-    return View(Results("results"), filters, baseline, True)
 
 
 def legend(figure):
@@ -35,7 +28,7 @@ def test_a_sweep_of_models_names_the_direction_and_draws_no_confounded_trend(com
     sizes = ("C=4", "M=16", "serving=1", "realizations=2", "tau=2,4", "drops=2")
     designs = ("designs=[successive,orthogonal]", "successive.max_iterations=2")
     command("run", "model=mr,zf,downlink,cellfree", *designs, *sizes, "-m")
-    shown = view()
+    shown = summary_of()
     drawn = {name: plot for name, _, plot in figures(shown, db=False)}
     assert {name for name in drawn if name.startswith("against")} == {
         "against-tau",
@@ -83,7 +76,7 @@ def test_one_design_has_its_receivers_as_lines_and_is_not_called_best(command):
     command("run", *SMALL, "designs=[reuse]", "M=8", "receiver=mr,zf", "-m")
     figure = plots.se_cdf()
     assert (len(figure.axes), legend(figure)) == (1, ["MR", "ZF"])
-    assert answers.best_designs(view()).rows == []
+    assert answers.best_designs(summary_of()).rows == []
 
 
 @pytest.mark.parametrize("sizes", [("M=8",), ("C=1", "tau=3", "M=500"), ("tau=3", "M=100")])
@@ -116,7 +109,7 @@ def test_the_best_design_has_no_improvement_over_another_point(command):
     for baseline in ("tau=3", "random tau=3", "random"):
         improvements = [
             best.improvement
-            for row in answers.best_designs(view(baseline)).rows
+            for row in answers.best_designs(summary_of(baseline=baseline)).rows
             for best in row[1:]
         ]
         assert any(improvements) == (baseline == "random")
@@ -143,8 +136,6 @@ def test_a_table_takes_one_score(command):
     for table in (pipeline.latex_table, plots.overview):
         with pytest.raises(ValueError, match="holds one score"):
             table(y=["se", "se_p5"])
-    with pytest.raises(ValueError, match="choose from nmse, se, se_p5"):
-        plots.gains(y="sum_se")
 
 
 def test_a_verdict_says_what_it_lacks_and_takes_its_rivals(command, designed):
@@ -182,11 +173,11 @@ def test_two_studies_in_one_folder_keep_their_columns_in_order_and_name_their_ba
 
 
 def test_a_narrow_interval_does_not_read_as_zero():
-    rows = pd.DataFrame({"line": ["a", "b"], "se": [0.1849, 0.1838], "se_ci": [0.006, 0.004]})
-    cells = _column(rows, "se")
-    assert cells == {"a": "0.185 ±0.006", "b": "0.184 ±0.004"}
-    assert [isinstance(cell, Best) for cell in cells.values()] == [True, False]
-    assert _column(rows[:1], "se") == {"a": "0.18 ±0.01"}
+    rows = [{"se": 0.1849, "se_ci": 0.006}, {"se": 0.1838, "se_ci": 0.004}]
+    cells = column(SE, rows)
+    assert cells == ["0.185 ±0.006", "0.184 ±0.004"]
+    assert [isinstance(cell, Best) for cell in cells] == [True, False]
+    assert column(SE, rows[:1]) == ["0.18 ±0.01"]
 
 
 def test_a_verdict_on_an_older_version_names_the_cause(command):
@@ -200,5 +191,5 @@ def test_a_verdict_on_an_older_version_names_the_cause(command):
     for design, shifts in (first, [0, 1]), (second, [0]):
         designs = {"random": "random", "mine": design}
         pipeline.run(designs=designs, **tiny, **{"custom.mine.shift": shifts})
-    with pytest.raises(ValueError, match="only for an older version"):
+    with pytest.raises(ValueError, match="an older version"):
         pipeline.verdict("mine shift=1")

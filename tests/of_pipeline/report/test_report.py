@@ -12,12 +12,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from support import DATA, SMALL
+from support import DATA, SMALL, summary_of
 
 import pipeline
 from pipeline import plots
-from pipeline.analysis.results import Results
-from pipeline.plots.view import View
 from pipeline.report.answers import best_designs
 from pipeline.store import parts
 
@@ -249,7 +247,7 @@ def unchecked(*designs):
 
 
 def answers():
-    rows = best_designs(View(Results("results"), {}, None, True)).rows
+    rows = best_designs(summary_of()).rows
     return [(point, best) for point, *best in rows]
 
 

@@ -4,11 +4,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from support import summary_of
 
 import pipeline
 from pipeline import plots
-from pipeline.analysis.results import Results
-from pipeline.plots.view import View
 from pipeline.report import answers
 
 RUN = ("run", "C=2", "N=3", "tau=2")
@@ -16,7 +15,7 @@ UNEVEN = "designs do not all have the same drops"
 
 
 def answer(folder):
-    return answers.best_designs(View(Results(folder), {}, "random", pool_seeds=True))
+    return answers.best_designs(summary_of(folder, "random"))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,136 @@
+"""What a reader must be told beside the numbers: what is hidden, and what is not comparable."""
+
+import pandas as pd
+
+from pilotcore.designs import BASELINE
+from pipeline.analysis import names, points
+from pipeline.analysis.summary import Summary
+from pipeline.analysis.versions import is_corrected_since
+from pipeline.custom import CUSTOM
+from pipeline.study.keys import DESIGN, REVISION
+from pipeline.study.revision import Revision
+
+UNEVEN_DROPS = "the designs do not all have the same drops, which can change their order"
+_NOTABLE_UNSERVED = 0.01  # the share of unserved users that is worth a note
+
+
+def on_versions(summary: Summary) -> list[str]:
+    """Name the older versions that are hidden, those that are mixed, and those to compute again."""
+    chosen, rows = summary.chosen, summary.rows
+    hidden = chosen[~chosen.index.isin(list(summary.samples.row_of))]
+    notes = [
+        f"Older versions of {design} are stored but not shown. Add the filter "
+        f"{REVISION}={','.join(revisions.unique())} to see them."
+        for design, revisions in hidden[REVISION].groupby(hidden["design"])
+    ]
+    own = rows[rows[CUSTOM].notna()]
+    code = own[REVISION].map(lambda text: str(Revision.parse(text).of_code))
+    if len(own) and (is_mixed := code.groupby(names.of_designs(own)).nunique() > 1).any():
+        mixed = ", ".join(is_mixed.index[is_mixed])
+        notes.append(f"The rows of {mixed} come from different code at different points.")
+    return notes + on_corrections(summary)
+
+
+def on_corrections(summary: Summary) -> list[str]:
+    """Name the rows that this release would compute otherwise, and has not yet."""
+    chosen, outdated = summary.chosen, summary.results.settings
+    configs = summary.results.configs
+    is_old = pd.Series([is_corrected_since(outdated[key]) for key in configs.index], configs.index)
+    if not is_old.any():
+        return []
+    waits = is_old.groupby(points.group_numbers(configs.drop(columns=REVISION))).transform("all")
+    waiting = chosen[waits[chosen.index]]
+    if waiting.empty:
+        return []
+    where = _first_of(
+        [
+            names.typed(row, ["tau", *points.point_keys(chosen)])
+            for row in waiting.to_dict("records")
+        ]
+    )
+    return [
+        f"Rows of {', '.join(waiting['design'].unique())} at {where} were computed before a "
+        "correction, which docs/results.md describes. Repeat their command to replace them."
+    ]
+
+
+def _first_of(places: list[str]) -> str:
+    """Name the first of some points, and count the others."""
+    first, *others = dict.fromkeys(places)
+    return f"{first} and {len(others):,} more of the points" if others else first
+
+
+def uneven(summary: Summary, rows: pd.DataFrame) -> list[str]:
+    """Return a row of each point whose designs do not all have the same drops."""
+    samples, by_point = summary.samples, rows.groupby("point").indices.values()
+    ids = rows.index.to_numpy(object)
+    return [
+        ids[at[0]]
+        for at in by_point
+        if len(samples.shared(ids[at])) < max(len(samples.drops[row]) for row in ids[at])
+    ]
+
+
+def on_uneven_drops(summary: Summary) -> list[str]:
+    """Say where the designs have different drops."""
+    rows = summary.rows.loc[uneven(summary, summary.rows)].to_dict("records")
+    if not rows:
+        return []
+    where = _first_of([names.of_point(summary, row, None) for row in rows])
+    fix = "Run them all with the same drops and seeds, and fix any failure. Stored rows are reused."
+    return [f"at {where}, {UNEVEN_DROPS}. {fix}"]
+
+
+def on_seeds(summary: Summary) -> list[str]:
+    """Say if there are several seeds, which a Python function does not pool."""
+    seeds = summary.table["seed"].nunique()
+    fix = "To count all their drops together, as `report` does, pass pool_seeds=True."
+    return [f"these results have {seeds} seeds, which are not pooled. {fix}"] * (seeds > 1)
+
+
+def on_max_min(summary: Summary) -> list[str]:
+    """Name the designs whose weakest user pulls all SEs down under max-min power control."""
+    rows, objectives = summary.rows, [key for key in DESIGN if key.endswith(".objective")]
+    is_for_weakest = rows[objectives].isin(("se", "fair", "weakest")).any(axis=1)  # all agree there
+    is_starved = rows["power_control"].str.startswith("max_min") & ~is_for_weakest
+    starved = names.of_designs(rows)[is_starved & (rows["unserved"] >= _NOTABLE_UNSERVED)].unique()
+    note = (
+        f"Under power_control=max_min, users are left with no SE by {', '.join(starved)}. Max-min "
+        "control gives all users the same SE, so one user with a poor pilot pulls all the others "
+        "down. To design for the weakest user, run joint with joint.objective=weakest "
+        "joint.constraint=per_user, or run search with search.objective=weakest."
+    )
+    return [note] if len(starved) else []
+
+
+def also_differing(summary: Summary, lines: pd.DataFrame) -> list[str]:
+    """Return the further keys in which some lines of the table differ from their baselines."""
+    lines, configs = lines.dropna(subset="baseline_id"), summary.results.configs
+    return [
+        key
+        for key in summary.selection.dependent_keys
+        for ours, theirs in [(configs[key][lines[it]].array for it in ("config_id", "baseline_id"))]
+        if ((ours != theirs) & ~ours.isna() & ~theirs.isna()).any()
+    ]
+
+
+def on_dependent_keys(summary: Summary) -> list[str]:
+    """Name the keys of `also_differing`."""
+    keys = " and ".join(also_differing(summary, summary.table))
+    return [f"Some rows also differ from their baseline in {keys}."] if keys else []
+
+
+def on_improvements(summary: Summary, renamed: names.Renamed) -> str:
+    """Name the baseline, and say how the rows are compared with it."""
+    baseline, paired = summary.selection.baseline, summary.table["paired"].dropna()
+    if not baseline:
+        return f"There is no baseline: run {BASELINE} too, or add --baseline."
+    over = ("" if "design" in baseline else "the same design at ") + names.of_baseline(
+        summary, renamed
+    )
+    drops = ". They are unpaired, because the baseline has other drops"
+    if paired.all():
+        drops = " on the same drops"
+    elif paired.any():
+        drops = ", on the same drops unless a point is marked as unpaired"
+    return " ".join([f"Improvements are over {over}{drops}.", *on_dependent_keys(summary)])
