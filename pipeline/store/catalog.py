@@ -1,20 +1,19 @@
 """What a results folder holds, with each result counted once however many parts have it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
-from itertools import chain, islice
+from itertools import chain, count, islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from pilotcore.arrays import Indices, Mask, Real
+from pilotcore.arrays import Indices, Mask
 from pipeline.store import conflicts, parts
 from pipeline.store.folder import Folder, retried
 from pipeline.store.parts import COUNTED, DamagedFileError, DropsByConfig, File, Part
 from pipeline.store.tables import SCHEMAS
-
-_MANY_PARTS = 1000
 
 
 def read_retrying(
@@ -73,16 +72,15 @@ class Catalog:
     """
 
     def __init__(self, folder: Folder, say: Callable[[str], None] = lambda _: None) -> None:
-        self.folder, self._say = folder, say
+        self.folder, self._say_once = folder, cache(say)
         self.parts: dict[str, Part] = {}
         self.damaged: dict[str, DamagedFileError] = {}
         self.stored = {table: DropSets() for table in COUNTED}
         self.doubled: set[str] = set()  # the configs that have a result in several parts
-        self._is_rewritable: dict[str, bool] = {}  # by the part's name
         self._as_stored: dict[str, Part] = {}  # `parts`, before `conflicts` renames any
         self._suspect_variants: set[str] = set()
         self._separated: set[str] = set()  # the parts when `conflicts` last looked
-        self._cached_nmse, self._say_once = cache(self._nmse_by_config), cache(say)
+        self._nmse, self._is_known = cache(self._read_nmse), cache(self._has_known_columns)
         self.refresh()
 
     def refresh(self) -> None:
@@ -99,20 +97,14 @@ class Catalog:
 
     def _list_parts(self) -> None:
         """List the folder, and again if its parts changed while they were being read."""
-        names = self.folder.parts()
-        self.forget((self.parts.keys() | self.damaged.keys()) - names)
-        while new := names - self.parts.keys() - self.damaged.keys():
-            if len(new) >= _MANY_PARTS:
-                self._say(f"Reading {len(new):,} parts in {self.folder.root}. A run merges them.")
-            for name in sorted(new):
+        for listing in count():
+            names, known = self.folder.parts(), self.parts.keys() | self.damaged.keys()
+            self.forget(known - names)
+            for name in sorted(names - known):
                 self._add_from_disk(name)
             # A listing can miss both a part that is merged meanwhile and its successor.
-            complete, names = names <= self.parts.keys() | self.damaged.keys(), self.folder.parts()
-            gone = self.parts.keys() - names
-            self.forget(gone)
-            if complete and not gone:
-                for name in sorted(names - self.parts.keys() - self.damaged.keys()):
-                    self._add_from_disk(name)
+            is_complete = known <= names <= self.parts.keys() | self.damaged.keys()
+            if names == known or (listing and is_complete):
                 return
 
     def add(self, part: Part) -> None:
@@ -144,15 +136,13 @@ class Catalog:
 
     def can_rewrite(self, part: Part) -> bool:
         """Return whether we know all of a part's columns, so that rewriting it loses none."""
-        if part.drops_checksum is None and part.name not in self._is_rewritable:
-            try:
-                self._is_rewritable[part.name] = all(
-                    table in SCHEMAS and retried(_has_known_columns, self.folder, table, part.name)
-                    for table in part.tables
-                )
-            except (FileNotFoundError, DamagedFileError):
-                return False
-        return self._is_rewritable.get(part.name, True)  # or else this command wrote the part
+        is_our_own = part.drops_checksum is not None
+        with suppress(FileNotFoundError, DamagedFileError):
+            return is_our_own or all(
+                table in SCHEMAS and retried(self._is_known, table, part.name)
+                for table in part.tables
+            )
+        return False
 
     def settings(self) -> dict[str, dict[str, Any]]:
         """Return the settings of every stored config, by `config_id`."""
@@ -170,7 +160,7 @@ class Catalog:
         """
         names = list(dict.fromkeys([*columns, "config_id", "drop"]))
         remaining, tried = DropSets(wanted), set()
-        lost: dict[str, DamagedFileError] = {}
+        lost = set()
         while untried := [part for part in self.newest_first() if part.name not in tried]:
             for part in untried:
                 tried.add(part.name)
@@ -181,12 +171,12 @@ class Catalog:
                         )
                         remaining.add(wanted_here, False)
                     except FileNotFoundError:
-                        lost[part.name] = self._missing_file(table, part.name)
+                        lost.add(part.name)
             if not (lost and remaining):
                 return
             self.refresh()  # their rows may have moved to a merged part
-        for name in lost.keys() & self.parts.keys():
-            raise lost[name]
+        for name in lost & self.parts.keys():
+            raise DamagedFileError(self.folder.file(table, name), parts.MISSING)
 
     def _count(self, part: Part) -> None:
         """Record a part's results as stored, and notice which of them are doubles."""
@@ -206,7 +196,7 @@ class Catalog:
         found = dict(self._as_stored)
         self._suspect_variants |= conflicts.suspects(self.parts.values(), self.doubled)
         for variant in sorted(self._suspect_variants):
-            for part in conflicts.separate(found.values(), variant, self._read_nmse):
+            for part in conflicts.separate(found.values(), variant, self._nmse):
                 found[part.name] = part
                 self._say_once(
                     f"warning: {self.folder.root} has rows of {variant.split()[1]} that share "
@@ -216,35 +206,25 @@ class Catalog:
             self._count_anew(found.values())
         self._separated = set(found)
 
-    def _read_nmse(self, part: Part, config_id: str) -> Real:
-        """Return the NMSE of one config's drops in a part, under the id that we read it with."""
-        in_file = {ours: stored for stored, ours in part.renamed.items()}
-        return self._cached_nmse(part.name)[in_file.get(config_id, config_id)]
-
-    def _nmse_by_config(self, name: str) -> dict[str, Real]:
+    def _read_nmse(self, name: str) -> pa.Table:
         part, columns = self._as_stored[name], ["config_id", "drop", "nmse"]
         file = self.folder.file("drops", name)
-        rows = pa.concat_tables(read_retrying(part, "drops", file, columns, part.results["drops"]))
-        rows = rows.sort_by("drop")
-        return {key: rows["nmse"].to_numpy()[where] for key, where, _ in parts.by_config(rows)}
+        pieces = read_retrying(part, "drops", file, columns, part.results["drops"])
+        # A part may hold nothing but pilots.
+        return pa.concat_tables([SCHEMAS["drops"].empty_table().select(columns), *pieces])
+
+    def _has_known_columns(self, table: str, name: str) -> bool:
+        with parts.opened(self.folder.file(table, name)) as (source, _):
+            return set(source.schema_arrow.names) <= set(SCHEMAS[table].names)
 
     def _add_from_disk(self, name: str) -> None:
         """Read a part's description and add the part, or record it as damaged."""
+        files = self.folder.files(name)
         try:
-            self.add(retried(parts.describe, name, self.folder.files(name)))
+            self.add(retried(parts.describe, name, files))
         except DamagedFileError as damage:
             self.damaged[name] = damage
         except FileNotFoundError:
-            if self.folder.file("drops", name).exists():
-                absent = [
-                    table for table, file in self.folder.files(name).items() if not file.exists()
-                ]
-                self.damaged[name] = self._missing_file(absent[0] if absent else "drops", name)
-
-    def _missing_file(self, table: str, name: str) -> DamagedFileError:
-        return DamagedFileError(self.folder.file(table, name), parts.MISSING)
-
-
-def _has_known_columns(folder: Folder, table: str, name: str) -> bool:
-    with parts.opened(folder.file(table, name)) as (source, _):
-        return set(source.schema_arrow.names) <= set(SCHEMAS[table].names)
+            if files["drops"].exists():  # or else it was merged meanwhile
+                absent = next((file for file in files.values() if not file.exists()), name)
+                self.damaged[name] = DamagedFileError(absent, parts.MISSING)

@@ -1,16 +1,17 @@
 """Keeping apart rows that share a `config_id` and yet differ.
 
 A user's design may depend on what no id covers. Its rows from two folders, or from two commands at
-once, can then disagree. The parts of one side are read as another version of the design, with ids
-of their own, until a run writes them anew with those ids.
+once, can then disagree. The last run keeps the ids. Each other run's rows are read as another
+version of the design, with ids of their own, until a run writes them anew with those ids.
 """
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pilotcore.arrays import Real
 from pipeline.custom import CUSTOM
@@ -19,8 +20,6 @@ from pipeline.store.parts import CHANGED, Part
 from pipeline.study.keys import REVISION
 from pipeline.study.revision import Revision, short_hash
 from pipeline.study.settings import config_id
-
-ReadNmse = Callable[[Part, str], Real]  # of one config in a part, in the order of its drops
 
 
 def agree(nmse: Real, other: Real) -> bool:
@@ -40,68 +39,48 @@ def suspects(all_parts: Collection[Part], doubled: set[str]) -> set[str]:
     return with_doubles | {variant for variant in inputs if CHANGED in inputs[variant].values()}
 
 
-def separate(all_parts: Collection[Part], variant: str, read_nmse: ReadNmse) -> list[Part]:
-    """Return the parts that must be read as other versions of a design, under their new ids."""
-    holders = [
-        part for part in all_parts if variant in map(parts.variant_of, part.settings.values())
-    ]
-    closenesses = {
-        (part.name, other.name): _closeness(part, other, variant, read_nmse)
-        for part, other in combinations(holders, 2)
-    }
-    conflicts = [pair for pair, closeness in closenesses.items() if closeness is None]
-    if not conflicts:
+def separate(
+    all_parts: Collection[Part], variant: str, read_nmse: Callable[[str], pa.Table]
+) -> list[Part]:
+    """Return the parts that must be read as other versions of a design, under their new ids.
+
+    `read_nmse` takes a part's name, and returns its `config_id`, `drop` and `nmse`.
+    """
+    settings = (item for part in all_parts for item in part.settings.items())
+    ids = {key for key, row in settings if parts.variant_of(row) == variant}
+    holders = [part for part in all_parts if not ids.isdisjoint(part.settings)]
+    if len(holders) < 2:
         return []
-    # The closest parts join into versions first, and no version has both sides of a conflict.
-    parts_of_version = {part.name: frozenset([part.name]) for part in holders}
-    related = [(closeness, *pair) for pair, closeness in closenesses.items() if closeness]
-    for _, first, second in sorted(related, reverse=True):
-        joined = parts_of_version[first] | parts_of_version[second]
-        if second not in parts_of_version[first] and not any(map(joined.issuperset, conflicts)):
-            parts_of_version |= dict.fromkeys(joined, joined)
-    # The version that was run last keeps the id, and so is the one that is shown.
+    rows = pa.concat_tables(read_nmse(part.name) for part in holders)
+    if not (_files_differ(holders, variant) or _doubles_differ(rows, ids)):
+        return []
     last = max(holders, key=lambda part: (part.runs[-1]["started"], part.name))
-    kept = parts_of_version[last.name]
-    return [
-        _as_version(part, variant, short_hash(min(parts_of_version[part.name])))
-        for part in holders
-        if part.name not in kept
-    ]
+    return [_as_version(part, variant) for part in holders if part.runs != last.runs]
 
 
-def _closeness(part: Part, other: Part, variant: str, read_nmse: ReadNmse) -> int | None:
-    """Return how surely two parts hold the same version, from 0 to 4, or None if they do not."""
-    overlaps = False
-    for stored_id in part.results["drops"].keys() & other.results["drops"].keys():
-        if parts.variant_of(part.settings[stored_id]) == variant:
-            drops = part.results["drops"][stored_id], other.results["drops"][stored_id]
-            shared, ours, theirs = np.intersect1d(*drops, assume_unique=True, return_indices=True)
-            overlaps = overlaps or len(shared) > 0
-            if len(shared) and not agree(
-                read_nmse(part, stored_id)[ours], read_nmse(other, stored_id)[theirs]
-            ):
-                return None
-    if part.runs == other.runs:
-        return 4
-    if any(run in other.runs for run in part.runs):
-        return 2
-    files, others = part.inputs.get(variant, {}), other.inputs.get(variant, {})
-    if any(files[path] != others[path] for path in files.keys() & others.keys()):
-        return None
-    if overlaps:
-        return 3
-    # Runs in one folder were checked against each other's rows.
-    return int(part.folder_started is not None and part.folder_started == other.folder_started)
+def _files_differ(holders: list[Part], variant: str) -> bool:
+    """Return whether a file that the design reads changed between runs, and not during one."""
+    share_a_run = any(all(run in part.runs for part in holders) for run in holders[0].runs)
+    return not share_a_run and CHANGED in parts.inputs_of(holders).get(variant, {}).values()
 
 
-def _as_version(part: Part, variant: str, behaviour: str) -> Part:
-    """Return a part with one variant's configs renamed to the version of this `behaviour`."""
+def _doubles_differ(rows: pa.Table, ids: set[str]) -> bool:
+    """Return whether these configs have a result whose rows differ in their NMSE."""
+    results = rows.filter(pc.field("config_id").isin(ids)).group_by(["config_id", "drop"])
+    ends = results.aggregate([("nmse", "min"), ("nmse", "max")])
+    return not agree(ends["nmse_min"].to_numpy(), ends["nmse_max"].to_numpy())
+
+
+def _as_version(part: Part, variant: str) -> Part:
+    """Return a part with one variant's configs renamed to a version that only its runs have."""
+    starts = [run["started"] for run in part.runs]
     settings: dict[str, Any] = {}
     new_ids, inputs, times = {}, part.inputs, part.times
     for stored_id, row in part.metadata["settings"].items():
         if parts.variant_of(row) == variant:
-            time = times[parts.version_of(row)]
-            row = row | {REVISION: str(Revision.parse(row[REVISION])._replace(behaviour=behaviour))}
+            time, revision = times[parts.version_of(row)], Revision.parse(row[REVISION])
+            behaviour = short_hash((revision.behaviour, starts))
+            row = row | {REVISION: str(revision._replace(behaviour=behaviour))}
             new_ids[stored_id], times[parts.version_of(row)] = config_id(row), time
             inputs[parts.variant_of(row)] = part.inputs.get(variant, {})
         settings[new_ids.get(stored_id, stored_id)] = row

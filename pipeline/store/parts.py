@@ -28,7 +28,7 @@ from pipeline.study.revision import Revision
 from pipeline.study.settings import completed
 
 FORMAT_VERSION = 2
-PROVENANCE = ("started", "command", "host", "versions", "git_commit", "folder_started")
+PROVENANCE = ("started", "command", "host", "versions", "git_commit")
 # The tables whose results a part lists. `users` and `iterations` go with `drops`, but pilots can be
 # added to a run that was made without them.
 COUNTED = ("drops", "pilots")
@@ -88,11 +88,6 @@ class Part:
             self.metadata.get("runs")
             or [{key: self.metadata[key] for key in PROVENANCE if key in self.metadata}]
         )
-
-    @property
-    def folder_started(self) -> str | None:
-        """When the folder that it was computed in had its first run, or None in an older part."""
-        return self.runs[-1].get("folder_started")
 
     @property
     def times(self) -> dict[str, str]:
@@ -181,7 +176,6 @@ def encode(
     present = sorted({config_id for by_config in held.values() for config_id in by_config})
     described = {"format_version": FORMAT_VERSION, **metadata}
     described["settings"] = {config_id: metadata["settings"][config_id] for config_id in present}
-    files: dict[str, File] = {}
 
     def written(table: str) -> File:
         if drafts is None:
@@ -190,9 +184,7 @@ def encode(
             _write(sink, table, tables[table], described)
         return drafts[table]
 
-    files |= {
-        table: written(table) for table in tables if table != "drops" and held[counted(table)]
-    }
+    files = {table: written(table) for table in tables if table != "drops" and held[counted(table)]}
     described |= {
         "checksums": {table: checksum(file) for table, file in files.items()},
         "other_bytes": sum(map(_size, files.values())),
@@ -268,19 +260,16 @@ def describe(name: str, files: Mapping[str, Path]) -> Part:
     """
     with opened(files["drops"]) as (source, metadata):
         columns = frozenset(source.schema_arrow.names)
-        tables = ["drops", *metadata["checksums"]]
         if "held" in metadata:
             held = {
                 table: {config_id: _from_ranges(ranges) for config_id, ranges in by_id.items()}
                 for table, by_id in metadata["held"].items()
             }
-            size = metadata["other_bytes"] + files["drops"].stat().st_size
+            size = metadata["other_bytes"] + _size(files["drops"])
             return Part(name, metadata, held, size, columns)
-        held = {"drops": _read_held(source), "pilots": {}}
-    if "pilots" in tables:
-        with opened(files["pilots"]) as (source, _):
-            held["pilots"] = _read_held(source)
-    return Part(name, metadata, held, sum(files[table].stat().st_size for table in tables), columns)
+        tables = ["drops", *metadata["checksums"]]
+    held = {table: _read_held(files[table]) if table in tables else {} for table in COUNTED}
+    return Part(name, metadata, held, sum(_size(files[table]) for table in tables), columns)
 
 
 def read(
@@ -291,9 +280,7 @@ def read(
     `columns` must include `config_id` and `drop`.
     """
     held = part.results[counted(table)]
-    wants_all = all(
-        len(wanted.get(config_id, ())) == len(drops) for config_id, drops in held.items()
-    )
+    wants_all = all(len(wanted.get(key, ())) == len(drops) for key, drops in held.items())
     with opened(file) as (source, _):
         stored = set(source.schema_arrow.names)
         present = [name for name in columns if name in stored]
@@ -368,8 +355,9 @@ def opened(file: File) -> Iterator[tuple[pq.ParquetFile, dict[str, Any]]]:
         raise DamagedFileError(path, first_line(error)) from None
 
 
-def _read_held(source: pq.ParquetFile) -> DropsByConfig:
-    return held_in(source.read(["config_id", "drop"], use_threads=False))
+def _read_held(file: Path) -> DropsByConfig:
+    with opened(file) as (source, _):
+        return held_in(source.read(["config_id", "drop"], use_threads=False))
 
 
 def _as_ranges(drops: Indices) -> list[list[int]]:
