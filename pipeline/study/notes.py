@@ -44,10 +44,7 @@ def simulated(sweep: list[dict[str, Any]], configs: list[Config]) -> str:
 def without_effect(
     sweep: list[dict[str, Any]], configs: list[Config], preset: Container[str]
 ) -> list[str]:
-    """Return a note for each key that the user set and that no row reads.
-
-    The keys in `preset` were set by a shipped model or network, and not by the user.
-    """
+    """Return a note for each key that no row reads, and that is typed and so not in `preset`."""
     used = {key for config in configs for key in config.columns}
     # A key that the processing does not read is stored at its default.
     for key in keys.LINK.keys() - {"capacity_bound"}:
@@ -77,7 +74,7 @@ def without_effect(
     for key, value in _needing_several_bss(sweep).items():
         if key in preset:
             notes.append(
-                f"note: at serving=1 a user has one serving BS, so the model's {key}={value} is "
+                f"note: at serving=1 a user has one serving BS, so a file's {key}={value} is "
                 "dropped: raise serving to keep it"
             )
     return notes

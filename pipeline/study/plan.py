@@ -104,8 +104,8 @@ def make_plan(
 ) -> Plan:
     """Check a sweep and list its work. This computes and writes nothing.
 
-    `functions` are designs that were passed as objects, by name. `preset` has the keys that only a
-    shipped model or network sets.
+    `functions` are designs that were passed as objects, by name. `preset` has the keys that were
+    not typed.
     """
     command = {key: _only_value(key, sweep) for key in keys.COMMAND}
     planner = _Planner(functions)

@@ -10,6 +10,7 @@ import json
 import math
 import os
 import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import field, make_dataclass, replace
@@ -35,7 +36,7 @@ from pipeline.custom import CUSTOM
 from pipeline.errors import InputError, first_line
 from pipeline.limits import MAX_POINTS
 from pipeline.study import keys
-from pipeline.study.config_files import GLOBAL_GROUPS, Loader
+from pipeline.study.config_files import GLOBAL_GROUPS, loader
 from pipeline.study.keys import RULES
 
 # `network` names a config group, so its own value needs a key inside the group's node.
@@ -73,18 +74,13 @@ class Sweep:
 
         `values` sweeps further keys over Python's own values, and wins over the overrides.
         """
-        Plugins.instance()  # registers the kinds of config source
-        setup_globals()  # and this the resolvers, such as ${now:}
-        OmegaConf.register_new_resolver("by_link", _by_link, replace=True)
-        ConfigStore.instance().store("schema", _schema_class("Schema", _NODE_RULES))
-        self._loader = Loader(config_dir)
+        _set_up_hydra()
+        self._loader = loader(config_dir)
         self._parser = OverridesParser.create(self._loader)
         # The files of a config group. The loader's own method copies all configs on each call.
         self.choices = cache(self._loader.repository.get_group_options)
         self._usual_choices = cache(lambda: self._load({}).hydra.runtime.choices)
         self._config_name, self._multirun = config_name, multirun
-        self._preset: set[str] = set()  # keys that a shipped model or network sets
-        self._asked: set[str] = set()  # keys that an override or any other file sets
         from_python = itertools.starmap(_Setting, (values or {}).items())
         self._settings = self._checked([*map(self._parse, overrides), *from_python])
 
@@ -95,17 +91,16 @@ class Sweep:
             if sum(math.prod(len(axis.values) for axis in axes) for _, axes in grids) > MAX_POINTS:
                 raise InputError(f"the sweep has over {MAX_POINTS:,} points: split it up")
             points = list(_points(grids))
-        typed = {setting.key for setting in self._settings}
         for point in points:
             # `K` takes the place of the default `N`, but not of one that was typed.
-            if point["K"] and point["N"] == RULES["N"].default and "N" not in typed:
+            if point["K"] and point["N"] == RULES["N"].default and "N" in self.preset_keys:
                 point["N"] = None
         return points
 
     @property
     def preset_keys(self) -> set[str]:
-        """The keys of `points()` that nothing sets but a shipped model or network."""
-        return self._preset - self._asked
+        """The keys that were not typed, and so have their default or a config file's value."""
+        return RULES.keys() - {setting.key for setting in self._settings}
 
     def as_yaml(self, choice: str, resolve: bool) -> str:
         """Return what Hydra's `--cfg job|hydra|all` shows, for the first point."""
@@ -197,7 +192,6 @@ class Sweep:
             if further := [new for new in map(self._parse, from_files) if new.key not in typed]:
                 yield from self._grids([*self._checked(further), *chosen, *others])
                 continue
-            self._asked |= typed
             if any(axis.key == "serving" and _DELETED not in axis.values for axis in axes):
                 # `serving` replaces a file's `clusters`. A typed `clusters` comes later, and stays.
                 axes = [_Setting("clusters", [RULES["clusters"].default]), *axes]
@@ -217,11 +211,7 @@ class Sweep:
                 if brought and brought != self._usual_choices().get(group):
                     typed = files[group] if group in GLOBAL_GROUPS else [files[group]]
                     files[group] = [brought, *typed]
-        config, composed_files = self._loader.compose(self._config_name, _as_overrides(files))
-        for file in composed_files:
-            values = _flattened(file.content)
-            recorded = self._preset if file.is_preset else self._asked
-            recorded.update(keys.prefixed(file.package, values) if file.package else values)
+        config = self._load(files)
         models = files.get("model") or []
         # Hydra puts a later model's network beneath an earlier model, so set its keys again.
         for first in range(1, len(models)):
@@ -235,31 +225,22 @@ class Sweep:
         return config
 
     def _load(self, files: Mapping[str, Any]) -> DictConfig:
-        return self._loader.compose(self._config_name, _as_overrides(files)).config
-
-    def origins(self, refusal: str) -> list[str]:
-        """Say which chosen file set each `key=value` that a refusal blames and nobody typed."""
-        blamed = dict(re.findall(r"([\w.]+)=([\w.-]+)", refusal.rpartition(": ")[0]))
-        untyped = blamed.keys() & RULES.keys() - {setting.key for setting in self._settings}
-        found = {}
-        for group, names, _ in self._settings:
-            for name in names if untyped and self._files(group) else ():
-                config = self._load({group: name})
-                for key in sorted(untyped):
-                    if str(OmegaConf.select(config, key)) == blamed[key] != str(RULES[key].default):
-                        found[key] = f"{key}={blamed[key]} comes from {group}={name}"
-        return list(found.values())
+        """Return the config that Hydra composes from these files of each group."""
+        lines = []
+        for key, names in files.items():
+            if key in _SHIPPED_GROUPS and isinstance(names, list):  # Hydra refuses a repeated one
+                names = list(dict.fromkeys(reversed(names)))[::-1]
+                names = names if len(names) > 1 else names[0]
+            lines.append(f"{key}={literal(names)}" if names else f"~{key.lstrip('+')}")
+        with warnings.catch_warnings(action="ignore"):  # Hydra's advice on upgrading from 1.0
+            return self._loader.load_configuration(self._config_name, lines, RunMode.RUN, False)
 
 
-def _as_overrides(files: Mapping[str, Any]) -> list[str]:
-    """Return the overrides that choose these files of each group."""
-    lines = []
-    for key, names in files.items():
-        if key in _SHIPPED_GROUPS and isinstance(names, list):  # Hydra refuses a repeated one
-            names = list(dict.fromkeys(reversed(names)))[::-1]
-            names = names if len(names) > 1 else names[0]
-        lines.append(f"{key}={literal(names)}" if names else f"~{key.lstrip('+')}")
-    return lines
+def _set_up_hydra() -> None:
+    Plugins.instance()  # registers the kinds of config source
+    setup_globals()  # and this the resolvers, such as ${now:}
+    OmegaConf.register_new_resolver("by_link", _by_link, replace=True)
+    ConfigStore.instance().store("schema", _schema_class("Schema", _NODE_RULES))
 
 
 def _by_link(in_uplink: Any, in_downlink: Any, *, _root_: DictConfig) -> Any:
@@ -306,7 +287,7 @@ def _schema_class(name: str, rules: dict[str, Rule]) -> type:
 
 def _swept(override: Override) -> list[Any]:
     """Return the values of a list or a range, but no more than is needed to refuse too many."""
-    line, sweep = override.input_line, override._value
+    line, sweep = override.input_line, override.value()
     if not override.is_discrete_sweep():
         raise InputError(f"{line} has no list of values: write a,b,c or range(start,stop,step)")
     values: Iterator[Any] = map(Override._convert_value, override.sweep_iterator())
@@ -339,12 +320,8 @@ def _with_values(config: DictConfig, axes: list[_Setting], values: Sequence[Any]
 
 
 def _flat(config: DictConfig, resolve: bool) -> dict[str, Any]:
-    """Return a config's values by dotted key."""
-    return _flattened(OmegaConf.to_container(config, resolve=resolve, throw_on_missing=resolve))
-
-
-def _flattened(nested: Any) -> dict[str, Any]:
-    """Return the values of nested dicts by dotted key, with users' designs left as one dict."""
+    """Return a config's values by dotted key, with users' designs left as one dict."""
+    nested: Any = OmegaConf.to_container(config, resolve=resolve, throw_on_missing=resolve)
     flat: dict[str, Any] = {}
     for key, value in nested.items():
         is_section = isinstance(value, dict) and key != CUSTOM

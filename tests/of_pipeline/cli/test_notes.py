@@ -41,7 +41,7 @@ def test_a_scenario_that_is_left_with_one_serving_bs_says_so():
     assert "operation=centralised is dropped: raise serving" in note
 
 
-def test_only_the_users_own_keys_are_said_to_have_no_effect(command, tmp_path):
+def test_only_typed_keys_are_said_to_have_no_effect(command, tmp_path):
     np.save("gains.npy", np.random.default_rng(0).uniform(-110, -80, (3, 3, 2)))
     run = ("run", "model=ngo2017", "link=downlink", "network=file", "network.path=gains.npy")
     said = command(*run, "tau=2", "designs=[greedy]", "network.shadowing_db=8").err
@@ -50,18 +50,11 @@ def test_only_the_users_own_keys_are_said_to_have_no_effect(command, tmp_path):
     ]
 
 
-@pytest.mark.parametrize(
-    ("group", "text", "key"),
-    [
-        ("model", "defaults: [ngo2017, _self_]\nnetwork: {height_km: 0.02}", "network.height_km"),
-        ("experiment", "defaults: [{override /model: ngo2017}]\nweights: equal", "weights"),
-    ],
-)
-def test_a_key_in_the_users_file_is_their_own(tmp_path, group, text, key):
-    (tmp_path / group).mkdir()
-    (tmp_path / group / "mine.yaml").write_text(text)
-    notes = planned(f"{group}=mine link=downlink network=square C=4", tmp_path).notes
-    assert [note.split()[1] for note in notes[1:]] == [key]
+def test_a_files_weights_are_said_to_be_dropped_with_one_serving_bs(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "mine.yaml").write_text("weights: equal")
+    (note,) = planned("experiment=mine", tmp_path).notes[1:]
+    assert "weights=equal" in note
 
 
 @pytest.mark.parametrize(
