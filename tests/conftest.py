@@ -3,14 +3,19 @@ import gc
 import signal
 import sys
 import tempfile
+from functools import cache
 
 import pytest
 from support import Finished
 from threadpoolctl import threadpool_limits
 
 from pipeline import cli
+from pipeline.driver import runner
 from pipeline.driver.pools.choice import PoolChoice
-from pipeline.study.config_files import Loader, _UsersFiles
+from pipeline.store import provenance
+from pipeline.study import sweep as sweeps
+from pipeline.study.plan import make_plan
+from pipeline.study.sweep import Sweep
 from pipeline.worker import batch
 
 
@@ -21,21 +26,23 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shipped_configs_composed_once():
-    """Composing takes a quarter of a tiny command's time, and the shipped files never change."""
-    compose, known = Loader.compose, {}
+def constants_computed_once():
+    """The schema, the shipped configs and the commit take a third of a tiny command's time."""
+    load, known = Sweep._load, {}
 
-    def remembering(loader, config_name, overrides):
-        has_users_files = any(isinstance(source, _UsersFiles) for source in loader.get_sources())
-        if has_users_files or "hydra.searchpath" in str(overrides):
-            return compose(loader, config_name, overrides)
-        key = (config_name, *overrides)
+    def remembering(sweep, files):
+        providers = [source.provider for source in sweep._loader.get_sources()]
+        if "command-line" in providers or "hydra.searchpath" in files:
+            return load(sweep, files)
+        key = (sweep._config_name, repr(files))
         if key not in known:
-            known[key] = compose(loader, config_name, overrides)
+            known[key] = load(sweep, files)
         return copy.deepcopy(known[key])
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Loader, "compose", remembering)
+        patch.setattr(Sweep, "_load", remembering)
+        patch.setattr(sweeps, "_set_up_hydra", cache(sweeps._set_up_hydra))
+        patch.setattr(provenance, "_git_commit", cache(provenance._git_commit))
         yield
 
 
@@ -63,6 +70,18 @@ def command(tmp_path, monkeypatch, capsys):
             sys.path_importer_cache.clear()
         assert finished.status == status, finished.err
         return finished
+
+    return run
+
+
+@pytest.fixture
+def fill(command, capsys):
+    """Stores a sweep's rows as `run` does, but prints no table. Returns what the run said."""
+
+    def run(*overrides):
+        plan = make_plan(Sweep(overrides, multirun=True).points(), {})
+        runner.run(plan, " ".join(overrides), lambda failure: pytest.fail(failure.cause))
+        return capsys.readouterr().err
 
     return run
 

@@ -12,7 +12,8 @@ from pipeline.driver import scheduler
 from pipeline.driver.precision import precision_of
 from pipeline.store.writer import Writer
 
-TINY = ("C=2", "N=3", "tau=2", "drops=5", "designs=[orthogonal,random]", "-m")
+SETTINGS = ("C=2", "N=3", "tau=2", "drops=5", "designs=[orthogonal,random]")
+TINY = (*SETTINGS, "-m")
 PRECISE = (*TINY, "precision=0.1")
 
 
@@ -34,13 +35,13 @@ def test_each_point_takes_drops_until_all_its_designs_are_precise(command):
 
 
 def test_the_count_depends_on_neither_batches_nor_interruptions_nor_stored_drops(
-    command, monkeypatch
+    command, fill, monkeypatch
 ):
     command("run", *PRECISE, "out=plain")
     taken = counts("plain")
     assert "0 to compute" in command("run", *PRECISE, "out=plain").err
 
-    command("run", *TINY, f"drops={3 * taken[0]}", "out=more")
+    fill(*SETTINGS, f"drops={3 * taken[0]}", "out=more")
     assert pipeline.run(*PRECISE, out="more")["drops"].tolist() == taken
 
     extend = Writer.extend
@@ -66,8 +67,8 @@ def test_it_says_where_max_drops_ends_it(command, refusal):
     assert "no effect without precision" in command("run", *TINY, "max_drops=33").err
 
 
-def test_a_failed_drop_holds_its_point_until_it_is_mended(command, designed):
-    command("run", *PRECISE, "out=plain")
+def test_a_failed_drop_holds_its_point_until_it_is_mended(command, fill, designed):
+    fill(*SETTINGS, "precision=0.1", "out=plain")
     designed.clear()
     designed.fails = lambda config, drop: config.design.name == "random" and drop == 7
     assert "drops failed" in command("run", *PRECISE, status=1).err
@@ -78,8 +79,8 @@ def test_a_failed_drop_holds_its_point_until_it_is_mended(command, designed):
     assert_same_results("results", "plain")
 
 
-def test_files_of_gains_and_of_pilots_give_no_more_drops_than_they_have(command):
-    command("run", *TINY, "designs=[random]", "drops=14", "out=source")
+def test_files_of_gains_and_of_pilots_give_no_more_drops_than_they_have(command, fill):
+    fill(*SETTINGS, "designs=[random]", "drops=14", "out=source")
     command("export", "source", "all.npz")
     pilots = command(
         "run", *TINY, "designs=[orthogonal,file]", "file.path=all.npz", "precision=1e-3"

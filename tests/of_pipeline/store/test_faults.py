@@ -79,6 +79,12 @@ class Saboteur:
                 os.remove(draft)  # noqa: PTH107  `unlink` is being counted
 
 
+def content(root):
+    """The bytes of the files that a reader sees, by table and name."""
+    files = Path(root).glob("*/part-*")
+    return frozenset((path.parent.name, path.name, path.read_bytes()) for path in files)
+
+
 def rows(root):
     """Each result's rows in every table, read through the catalog."""
     catalog, found = Catalog(Folder(Path(root))), set()
@@ -93,14 +99,14 @@ def rows(root):
 
 
 @pytest.mark.parametrize("action", ["run", "remove"])
-def test_no_earlier_row_is_lost(command, monkeypatch, action):
+def test_no_earlier_row_is_lost(fill, monkeypatch, action):
     monkeypatch.setattr(scheduler, "BATCH_SECONDS", 0)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     monkeypatch.setattr(folder.time, "sleep", lambda seconds: None)
     # The folder needs mending and merging: it has doubles, some in a part that holds more.
-    command("run", *TINY, "drops=4", "out=before")
-    command("run", *TINY, "drops=1", "out=copy")
-    command("run", *TINY, "drops=6", "out=before")
+    fill(*TINY, "drops=4", "out=before")
+    fill(*TINY, "drops=1", "out=copy")
+    fill(*TINY, "drops=6", "out=before")
     shutil.copytree("copy", "before", dirs_exist_ok=True)
     earlier, plan = rows("before"), make_plan(Sweep([*TINY, "drops=7"]).points(), {})
     provenance = Catalog(Folder(Path("copy"))).newest_first()[0].runs[0]
@@ -111,6 +117,13 @@ def test_no_earlier_row_is_lost(command, monkeypatch, action):
         "remove": lambda: remove(Writer(Folder(Path("results")), print), chosen, set()),
     }[action]
 
+    checked = {content("before"): earlier}  # many faults leave the same files
+
+    def rows_in(root):
+        if (files := content(root)) not in checked:
+            checked[files] = rows(root)
+        return checked[files]
+
     def attempt(fault, turn):
         shutil.rmtree("results", ignore_errors=True)
         shutil.copytree("before", "results")
@@ -118,7 +131,7 @@ def test_no_earlier_row_is_lost(command, monkeypatch, action):
             saboteur = Saboteur(patch, fault, turn)
             with suppress(RunError, InputError, KeyboardInterrupt, Killed):
                 act()
-        kept = map(rows, ["results", *Path("results").glob("set_aside/removed-*")])
+        kept = map(rows_in, ["results", *Path("results").glob("set_aside/removed-*")])
         assert earlier <= set().union(*kept), (fault, turn)
         return saboteur.count
 

@@ -17,23 +17,23 @@ from pipeline.driver import stored_pilots
 from pipeline.store.catalog import Catalog
 
 
-def test_only_what_is_missing_is_computed(command):
+def test_only_what_is_missing_is_computed(fill):
     for change, counts in [
         ((), "0 reused, 8 to compute"),
         ((), "8 reused, 0 to compute"),
         (("drops=2",), "4 reused, 0 to compute"),
         (("drops=6",), "8 reused, 4 to compute"),
-        (("drops=6", "tau=2,3", "-m"), "12 reused, 12 to compute"),
-        (("drops=6", "tau=2,3", "-m", "designs=[random,successive]"), "12 reused, 12 to compute"),
+        (("drops=6", "tau=2,3"), "12 reused, 12 to compute"),
+        (("drops=6", "tau=2,3", "designs=[random,successive]"), "12 reused, 12 to compute"),
     ]:
-        assert counts in command("run", *SMALL, *change).err
-    everything = ("drops=6", "tau=2,3", "-m", "designs=[orthogonal,random,successive]")
-    command("run", *SMALL, *everything, "out=at once é (1)")
+        assert counts in fill(*SMALL, *change)
+    everything = ("drops=6", "tau=2,3", "designs=[orthogonal,random,successive]")
+    fill(*SMALL, *everything, "out=at once é (1)")
     assert_same_results("results", "at once é (1)")
 
 
-def test_a_change_reruns_exactly_the_designs_that_it_touches(command, monkeypatch):
-    command("run", *SMALL)
+def test_a_change_reruns_exactly_the_designs_that_it_touches(command, fill, monkeypatch):
+    fill(*SMALL)
     for change, reused in [
         ("joint.objective=se", 8),
         ("ray.num_cpus=1", 8),
@@ -44,7 +44,7 @@ def test_a_change_reruns_exactly_the_designs_that_it_touches(command, monkeypatc
         ("M=64", 0),
         ("network.shadowing_db=3", 0),
     ]:
-        assert f" {reused} reused" in command("run", *SMALL, change).err, change
+        assert f" {reused} reused" in fill(*SMALL, change), change
     monkeypatch.setattr(successive, "REVISION", successive.REVISION + 1)
     finished = command("run", *SMALL)
     assert " 4 reused" in finished.err
@@ -52,33 +52,33 @@ def test_a_change_reruns_exactly_the_designs_that_it_touches(command, monkeypatc
     assert "Older versions of successive are stored" in command("summary").out
 
 
-def test_pilots_can_be_added_later(command):
-    command("run", *SMALL, "save_pilots=false")
+def test_pilots_can_be_added_later(fill):
+    fill(*SMALL, "save_pilots=false")
     assert table("results", "pilots").empty
-    command("run", *SMALL)
-    command("run", *SMALL, "out=at_once")
+    fill(*SMALL)
+    fill(*SMALL, "out=at_once")
     assert_same_results("results", "at_once")
 
 
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.parametrize("damage", ["cut", "flipped"])
-def test_a_damaged_file_is_named_set_aside_and_computed_again(command, name, damage):
-    command("run", *SMALL, "drops=1")
+def test_a_damaged_file_is_named_set_aside_and_computed_again(fill, name, damage):
+    fill(*SMALL, "drops=1")
     (path,) = Path("results", name).glob("part-*")
-    command("run", *SMALL, "drops=2")
+    fill(*SMALL, "drops=2")
     shutil.copytree("results", "undisturbed")
     content = bytearray(path.read_bytes())
     content[25] ^= 0xFF
     path.write_bytes(content[: len(content) // 2] if damage == "cut" else content)
-    message = command("run", *SMALL, "drops=2").err
+    message = fill(*SMALL, "drops=2")
     assert f"{path} is damaged" in message
     assert "2 reused" in message
     assert len(list(Path("results/set_aside").iterdir())) == 4
     assert_same_results("results", "undisturbed")
 
 
-def test_reading_names_a_damaged_file(command, refusal):
-    command("run", *SMALL, "drops=1")
+def test_reading_names_a_damaged_file(fill, refusal):
+    fill(*SMALL, "drops=1")
     (path,) = Path("results/users").glob("part-*")
     path.write_bytes(b"")
     assert f"{path} is damaged" in refusal("summary")
@@ -130,34 +130,32 @@ def test_a_drop_that_cannot_be_scored_fails_alone(command, monkeypatch):
     assert set(range(20)) - set(table("results", "users")["drop"]) == {13}
 
 
-def test_pilots_are_designed_once_for_all_links(command, designed):
+def test_pilots_are_designed_once_for_all_links(fill, designed):
     sweep = (*SMALL, "designs=[successive,joint]", "joint.objective=se", "joint.max_iterations=5")
-    command("run", *sweep, "M=20,40", "power_control=full,max_min", "-m")
+    fill(*sweep, "M=20,40", "power_control=full,max_min")
     assert Counter(name for name, _ in designed) == {"successive": 4, "joint": 16}
     designed.clear()
-    later = ("M=40", "link=downlink", "fading=uncorrelated,scattering", "-m")
-    command("run", *sweep, *later, "drops=5")
+    later = ("M=40", "link=downlink", "fading=uncorrelated,scattering")
+    fill(*sweep, *later, "drops=5")
     assert Counter(name for name, _ in designed) == {"successive": 1, "joint": 10}
-    command("run", *sweep, "M=20,40", "power_control=full,max_min", "-m", "out=apart")
+    fill(*sweep, "M=20,40", "power_control=full,max_min", "out=apart")
     for fading in ("uncorrelated", "scattering"):
-        command(
-            "run", *sweep, *later, f"fading={fading}", "drops=5", "out=apart", "save_pilots=false"
-        )
-    command("run", *sweep, *later, "drops=5", "out=apart")
+        fill(*sweep, *later, f"fading={fading}", "drops=5", "out=apart", "save_pilots=false")
+    fill(*sweep, *later, "drops=5", "out=apart")
     assert_same_results("results", "apart")
 
 
-def test_without_stored_pilots_a_later_command_designs_again(command, designed):
-    command("run", *SMALL, "save_pilots=false")
-    command("run", *SMALL, "save_pilots=false", "M=64")
+def test_without_stored_pilots_a_later_command_designs_again(fill, designed):
+    fill(*SMALL, "save_pilots=false")
+    fill(*SMALL, "save_pilots=false", "M=64")
     assert len(designed) == 16
     assert (pipeline.load().groupby(["design", "drop"])["nmse"].nunique() == 1).all()
 
 
 @pytest.mark.parametrize("has_room", [True, False])
-def test_pilots_of_many_points_are_read_once(command, designed, monkeypatch, has_room):
-    sweep = ("run", *SMALL, "designs=[random,successive]", "seed=0,1", "tau=2,3", "-m")
-    command(*sweep, "drops=3")
+def test_pilots_of_many_points_are_read_once(command, fill, designed, monkeypatch, has_room):
+    sweep = (*SMALL, "designs=[random,successive]", "seed=0,1", "tau=2,3")
+    fill(*sweep, "drops=3")
     scan, scanned = Catalog.scan, []
 
     def noting(catalog, table, *others):
@@ -169,9 +167,9 @@ def test_pilots_of_many_points_are_read_once(command, designed, monkeypatch, has
         monkeypatch.setattr(stored_pilots, "_MOST_BYTES", 0)
         monkeypatch.setattr(stored_pilots, "_LEAST_BYTES", 0)
     designed.clear()
-    command(*sweep, "M=8,9")
+    fill(*sweep, "M=8,9")
     assert [drop for _, drop in designed] == [3] * 8
     assert (scanned.count("pilots") == 1) == has_room
     command("remove", "results", "M=500", "--yes")
-    command(*sweep, "M=8,9", "out=anew")
+    fill(*sweep, "M=8,9", "out=anew")
     assert_same_results("results", "anew")

@@ -23,7 +23,7 @@ from pipeline.store import compaction, mending, writer
 from pipeline.store.folder import Folder
 from pipeline.store.tables import SCHEMAS
 
-TINY = ("run", *SMALL, "designs=[orthogonal,random]")
+TINY = (*SMALL, "designs=[orthogonal,random]")
 
 
 @pytest.fixture(autouse=True)
@@ -77,18 +77,18 @@ def stored(folder, **filters):
     return len(drops)
 
 
-def test_a_kill_while_publishing_or_merging_loses_and_doubles_nothing(command, monkeypatch):
-    copies = copies_at_every_change(monkeypatch, lambda: command(*TINY))
+def test_a_kill_while_publishing_or_merging_loses_and_doubles_nothing(fill, monkeypatch):
+    copies = copies_at_every_change(monkeypatch, lambda: fill(*TINY))
     assert (len(copies), len(parts())) == (4 * 4 + 4 + 4 * 4, 1)
     counts = list(map(stored, copies))
     assert counts == sorted(counts)
     for folder in copies[::3]:
-        command(*TINY, f"out={folder}")
+        fill(*TINY, f"out={folder}")
         assert_same_results("results", folder)
 
 
-def test_a_kill_while_removing_loses_no_row(command, monkeypatch):
-    command(*TINY)
+def test_a_kill_while_removing_loses_no_row(command, fill, monkeypatch):
+    fill(*TINY)
     remove = ("remove", "results", "design=random", "--yes")
     for folder in copies_at_every_change(monkeypatch, lambda: command(*remove)):
         assert stored(folder, design="orthogonal") == 4
@@ -97,8 +97,8 @@ def test_a_kill_while_removing_loses_no_row(command, monkeypatch):
         assert stored(folder) == 8
 
 
-def test_removing_asks_and_can_be_undone(command, refusal, monkeypatch):
-    command(*TINY, "tau=2,3", "-m")
+def test_removing_asks_and_can_be_undone(command, fill, refusal, monkeypatch):
+    fill(*TINY, "tau=2,3")
     shutil.copytree("results", "before")
     assert "needs the folder and a filter" in refusal("remove", "results")
     assert "no results match" in refusal("remove", "results", "tau=7", "--yes")
@@ -113,9 +113,9 @@ def test_removing_asks_and_can_be_undone(command, refusal, monkeypatch):
     assert_same_results("results", "before")
 
 
-def test_a_merge_beside_a_removal_brings_nothing_back(command, monkeypatch):
+def test_a_merge_beside_a_removal_brings_nothing_back(command, fill, monkeypatch):
     with unmerged(monkeypatch):
-        command(*TINY)
+        fill(*TINY)
     running = writer.Writer(Folder(Path("results")), print)
     (merge,) = running.due_merges(at_rest=True)
     merged = merge.run().part
@@ -124,19 +124,19 @@ def test_a_merge_beside_a_removal_brings_nothing_back(command, monkeypatch):
     assert stored("results") == stored("results", design="orthogonal") == 4
 
 
-def test_a_reader_follows_its_rows_into_a_merged_part(command, monkeypatch):
+def test_a_reader_follows_its_rows_into_a_merged_part(fill, monkeypatch):
     with unmerged(monkeypatch):
-        command(*TINY, "drops=6")
+        fill(*TINY, "drops=6")
     results = Results("results")
     pieces = results.scan_drops("users", ["se"], results.stored["drops"])
     first = next(pieces)
-    command(*TINY, "drops=9")
+    fill(*TINY, "drops=9")
     assert len(parts()) == 1
     assert len(first) + sum(map(len, pieces)) == 6 * 2 * 6
 
 
 @pytest.mark.parametrize("trouble", ["ENOLCK", "ENOSYS", "one node", "a colleague's"])
-def test_without_a_working_lock_commands_lose_nothing(command, monkeypatch, trouble):
+def test_without_a_working_lock_commands_lose_nothing(fill, monkeypatch, trouble):
     def flock(*_):
         if hasattr(errno, trouble):
             raise OSError(getattr(errno, trouble), trouble)
@@ -152,14 +152,14 @@ def test_without_a_working_lock_commands_lose_nothing(command, monkeypatch, trou
             mending.mend(other.catalog, print)
         other.merge_here()
 
-    command(*TINY, "out=alone")
+    fill(*TINY, "out=alone")
     Path("results").mkdir()
     Path("results/.lock").touch()
     monkeypatch.setattr(fcntl, "flock", flock)
     monkeypatch.setattr(os, "open", open_file)
     with at_every_change(monkeypatch, lambda: in_a_thread(another_command)):
-        command(*TINY)
-    assert " 0 to compute" in command(*TINY).err
+        fill(*TINY)
+    assert " 0 to compute" in fill(*TINY)
     assert_same_results("results", "alone")
 
 
@@ -169,8 +169,8 @@ def in_a_thread(action):
     thread.join()
 
 
-def test_waiting_for_the_lock_is_said_and_can_be_interrupted(command, monkeypatch):
-    command(*TINY, "drops=1")
+def test_waiting_for_the_lock_is_said_and_can_be_interrupted(command, fill, monkeypatch):
+    fill(*TINY, "drops=1")
     locked = Folder.locked
 
     def locked_until_said(folder, say, is_interrupted):
@@ -186,13 +186,13 @@ def test_waiting_for_the_lock_is_said_and_can_be_interrupted(command, monkeypatc
         in_silence = threading.Timer(60, os.kill, (os.getpid(), signal.SIGINT))
         in_silence.start()
         try:
-            assert "Waiting for another command" in command(*TINY, status=130).err
+            assert "Waiting for another command" in command("run", *TINY, status=130).err
         finally:
             in_silence.cancel()
 
 
 @pytest.mark.parametrize("files_that_fit", [10, 12, 13, 23])
-def test_a_full_disk_damages_nothing(command, monkeypatch, files_that_fit):
+def test_a_full_disk_damages_nothing(command, fill, monkeypatch, files_that_fit):
     written = []
 
     def fsync(descriptor):
@@ -203,20 +203,20 @@ def test_a_full_disk_damages_nothing(command, monkeypatch, files_that_fit):
     with monkeypatch.context() as full:
         full.setattr(os, "fsync", fsync)
         only_merging_fails = files_that_fit == 23
-        said = command(*TINY, status=0 if only_merging_fails else 1).err
+        said = command("run", *TINY, status=0 if only_merging_fails else 1).err
     assert only_merging_fails or "No space left on device" in said
     assert stored("results") == len(table("results", "drops"))
     assert not list(Path("results").glob("*/.*"))
-    command(*TINY)
-    command(*TINY, "out=undisturbed")
+    fill(*TINY)
+    fill(*TINY, "out=undisturbed")
     assert_same_results("results", "undisturbed")
 
 
-def test_folders_merge_by_copying(command):
-    command(*TINY, "out=a")
-    command("run", *SMALL, "designs=[orthogonal,smart]", "out=b")
-    everything = ("run", *SMALL, "designs=[orthogonal,random,smart]")
-    command(*everything, "out=whole")
+def test_folders_merge_by_copying(fill):
+    fill(*TINY, "out=a")
+    fill(*SMALL, "designs=[orthogonal,smart]", "out=b")
+    everything = (*SMALL, "designs=[orthogonal,random,smart]")
+    fill(*everything, "out=whole")
     for folder in "ab":
         shutil.copytree(folder, "results", dirs_exist_ok=True)
     for names in (TABLES, ["drops"], ["users"]):
@@ -225,13 +225,27 @@ def test_folders_merge_by_copying(command):
             shutil.copy(path, path.with_stem(f"{path.stem} (copy {len(names)}{names[0]})"))
     columns = ["design", "drops", "se", "se_ci", "se_p5"]
     assert pipeline.summarize()[columns].equals(pipeline.summarize("whole")[columns])
-    assert "12 reused, 0 to compute" in command(*everything).err
+    assert "12 reused, 0 to compute" in fill(*everything)
     assert_same_results("results", "whole")
 
 
+def test_copied_rows_of_a_users_design_that_agree_stay_one_version(fill):
+    Path("flat.py").write_text(
+        "import numpy as np\n"
+        "def design(network, tau, power_limit, rng):\n"
+        "    return np.ones((network.cells, tau, network.users))\n"
+    )
+    mine = (*SMALL, "drops=2", "designs=[mine]", "custom.mine={_target_:flat.design,_check_:false}")
+    fill(*mine)
+    fill(*mine, "save_pilots=false", "out=newer")
+    shutil.copytree("newer", "results", dirs_exist_ok=True)
+    assert "2 reused" in fill(*mine)
+    assert stored("results") == len(table("results", "drops")) == 2
+
+
 @pytest.mark.parametrize("number", [errno.ESTALE, errno.EIO])
-def test_a_file_system_that_fails_sets_nothing_aside(command, monkeypatch, number):
-    command(*TINY)
+def test_a_file_system_that_fails_sets_nothing_aside(command, fill, monkeypatch, number):
+    fill(*TINY)
     opening, failures = pq.ParquetFile.__init__, [1]
 
     def flaky(*arguments, **keywords):
@@ -240,31 +254,31 @@ def test_a_file_system_that_fails_sets_nothing_aside(command, monkeypatch, numbe
         opening(*arguments, **keywords)
 
     monkeypatch.setattr(pq.ParquetFile, "__init__", flaky)
-    assert "8 reused" in command(*TINY).err
+    assert "8 reused" in fill(*TINY)
     failures += [1] * 99
-    assert os.strerror(number) in command(*TINY, status=1).err
+    assert os.strerror(number) in command("run", *TINY, status=1).err
     assert not Path("results/set_aside").exists()
 
 
-def test_many_small_parts_are_merged_once_and_keep_their_provenance(command, monkeypatch):
+def test_many_small_parts_are_merged_once_and_keep_their_provenance(fill, monkeypatch):
     monkeypatch.setattr(compaction, "SMALL_WHILE_RUNNING", 8)
     monkeypatch.setattr(compaction, "_MOST_SOURCES", 5)
     with unmerged(monkeypatch):
-        command(*TINY, "drops=12")
-        command(*TINY, "drops=24")
+        fill(*TINY, "drops=12")
+        fill(*TINY, "drops=24")
     shutil.copytree("results", "before")
-    assert "Merging 24 small parts" in command(*TINY).err
+    assert "Merging 24 small parts" in fill(*TINY)
     assert len(merged := parts()) <= 3
-    command(*TINY)
+    fill(*TINY)
     assert parts() == merged
     assert_same_results("results", "before")
     assert Results("results").provenance == Results("before").provenance
 
 
 @pytest.mark.parametrize("lost", [TABLES, ["users"], ["drops"], "emptied"])
-def test_a_merge_whose_drafts_are_gone_keeps_its_sources(command, monkeypatch, lost):
+def test_a_merge_whose_drafts_are_gone_keeps_its_sources(fill, monkeypatch, lost):
     with unmerged(monkeypatch):
-        command(*TINY)
+        fill(*TINY)
     suspended = writer.Writer(Folder(Path("results")), print)
     (merge,) = suspended.due_merges(at_rest=True)
     merged = merge.run().part
@@ -280,7 +294,7 @@ def test_a_merge_whose_drafts_are_gone_keeps_its_sources(command, monkeypatch, l
     assert len(parts()) == 4
 
 
-def test_new_rows_whose_drafts_are_gone_are_written_again(command, monkeypatch):
+def test_new_rows_whose_drafts_are_gone_are_written_again(fill, monkeypatch):
     file = writer.Writer.publish
 
     def after_a_long_pause(self, drafted):
@@ -289,43 +303,43 @@ def test_new_rows_whose_drafts_are_gone_are_written_again(command, monkeypatch):
         file(self, drafted)
 
     monkeypatch.setattr(writer.Writer, "publish", after_a_long_pause)
-    command(*TINY)
+    fill(*TINY)
     assert stored("results") == 8
 
 
-def test_a_whole_copy_outlives_a_newer_one_that_is_damaged(command):
-    command(*TINY, "drops=1")
-    command(*TINY, "drops=1", "out=newer")
+def test_a_whole_copy_outlives_a_newer_one_that_is_damaged(fill):
+    fill(*TINY, "drops=1")
+    fill(*TINY, "drops=1", "out=newer")
     (path,) = Path("newer/users").glob("part-*")
     path.write_bytes(path.read_bytes()[:-1] + b"?")
     shutil.copytree("newer", "results", dirs_exist_ok=True)
-    assert "is damaged" in command(*TINY, "drops=1", "tau=3").err
+    assert "is damaged" in fill(*TINY, "drops=1", "tau=3")
     assert stored("results", tau=2) == 2
 
 
 @pytest.mark.parametrize("out", ["run-12:30", "s3:x", "file:é"])
-def test_a_folder_may_have_a_colon(command, out):
-    command(*TINY, f"out={out}")
-    assert " 0 to compute" in command(*TINY, f"out={out}").err
+def test_a_folder_may_have_a_colon(command, fill, out):
+    fill(*TINY, f"out={out}")
+    assert " 0 to compute" in fill(*TINY, f"out={out}")
     command("remove", out, "drop=0", "--yes")
     assert stored(out) == 6
 
 
 def test_a_url_is_refused_by_name(refusal):
-    assert "s3://bucket/results is a URL" in refusal(*TINY, "out=s3://bucket/results")
+    assert "s3://bucket/results is a URL" in refusal("run", *TINY, "out=s3://bucket/results")
     with pytest.raises(ValueError, match="is a URL"):
         pipeline.load("https://example.org/results")
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_a_part_with_a_later_releases_column_is_left_alone(command, monkeypatch, name):
+def test_a_part_with_a_later_releases_column_is_left_alone(command, fill, monkeypatch, name):
     with monkeypatch.context() as later:
         later.setitem(SCHEMAS, name, SCHEMAS[name].append(pa.field("later", pa.int64())))
-        command(*TINY, "drops=1")
+        fill(*TINY, "drops=1")
     (theirs,) = parts()
-    command(*TINY, "drops=1", "out=copy")
+    fill(*TINY, "drops=1", "out=copy")
     shutil.copytree("copy", "results", dirs_exist_ok=True)
-    command(*TINY, "drops=8")
+    fill(*TINY, "drops=8")
     assert "upgrade" in command("remove", "results", "drop=0", "--yes", status=2).err
     assert "later" in pq.read_schema(Path("results", name, theirs.name)).names
     assert (len(parts()), stored("results")) == (2, 16)
