@@ -9,7 +9,6 @@ from pipeline.custom import CUSTOM
 from pipeline.driver import runner
 from pipeline.driver.baseline_flag import add_baseline
 from pipeline.driver.failures import Failures
-from pipeline.errors import InputError
 from pipeline.flags import FlagParser
 from pipeline.messages import PROGRAM, printable, say
 from pipeline.paths import local_path
@@ -55,11 +54,7 @@ def run_study(
     if flags.cfg:
         print(sweep.as_yaml(flags.cfg, flags.resolve), end="")
         return None
-    points = sweep.points()
-    try:
-        plan = make_plan(points, functions, sweep.preset_keys)
-    except InputError as error:
-        raise InputError(". ".join([str(error), *sweep.origins(str(error))])) from None
+    plan = make_plan(sweep.points(), functions, sweep.preset_keys)
     if flags.baseline:
         check_baseline(plan, flags.baseline)
     for note in plan.notes:

@@ -275,14 +275,13 @@ def test_a_run_first_says_what_it_simulates(command):
     assert said <= set(first.split())
 
 
-def test_a_refusal_says_where_an_untyped_key_came_from(refusal):
+def test_a_refusal_names_the_values_that_a_model_set(refusal):
     said = refusal("run", "model=cellfree", "model=mmse", "N=4")
-    assert said.endswith("K=40 comes from model=cellfree\n")
+    assert "K=40" in said
     assert "M counts the antennas of a BS, and C the BSs, or APs" in said
     said = refusal("run", "model=cellfree", "model=zf")
-    assert "serving=10 comes from model=cellfree" in said
-    assert "receiver=zf comes from model=zf" in said
-    assert "comes from" not in refusal("run", "model=cellfree", "N=4", "K=40")
+    assert "serving=10" in said
+    assert "receiver=zf" in said
 
 
 def test_dicts_and_their_keys_apply_in_their_order():
