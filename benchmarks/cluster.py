@@ -8,12 +8,13 @@ import heapq
 import io
 import itertools
 import os
+import pickle
 import sys
 import tempfile
 import time
 from collections import deque
 from collections.abc import Iterator
-from contextlib import redirect_stderr
+from contextlib import closing, redirect_stderr
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -37,7 +38,6 @@ from pipeline.store.provenance import provenance
 from pipeline.store.writer import Writer
 from pipeline.study.plan import Plan, make_plan
 from pipeline.study.sweep import Sweep
-from pipeline.worker import packing
 from pipeline.worker.serving import perform
 from pipeline.worker.tasks import Batch, Context, Outcome, Work
 
@@ -57,7 +57,7 @@ def _compute(plan: Plan, context: Context, drops: int) -> Outcome:
         Work(request.config, list(range(drops)), request.save_pilots, request.memory, {})
         for request in plan.requests
     ]
-    return perform(Batch(0, work, {}, {}), context, DesignHost({}, remote=False), print)
+    return perform(Batch(0, work, {}, {}), context, DesignHost({}, remote=False))
 
 
 class _SimulatedPool:
@@ -90,7 +90,7 @@ class _SimulatedPool:
         return bool(self._running)
 
     def submit(self, task: Batch | Merge) -> None:
-        packing.pack(task)
+        pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
         start = max(heapq.heappop(self._free), time.monotonic())
         if isinstance(task, Merge):
             end = start + sum(source.part.size for source in task.sources) / self._merging_rate
@@ -107,10 +107,7 @@ class _SimulatedPool:
         now = time.monotonic()
         while self._running and self._running[0][0] <= now:
             task = heapq.heappop(self._running)[2]
-            yield task, packing.unpack(b"".join(packing.pack(self._outcome(task))))
-
-    def waiting_for(self) -> str:
-        return ""
+            yield task, pickle.loads(pickle.dumps(self._outcome(task), pickle.HIGHEST_PROTOCOL))
 
     def _seconds(self, batch: Batch) -> dict[str, float]:
         """Return how long a real worker would spend in each phase of this batch."""
@@ -188,10 +185,10 @@ def _simulate(cores: int, save_pilots: bool) -> _Throughput:
         scheduler = Scheduler(requests, writer.missing, StoredPilots(writer.catalog, []))
         began, processor = time.monotonic(), time.process_time()
 
-        def stop_in_time(waiting_for: str) -> None:
+        def stop_in_time() -> None:
             interrupts.happened = time.monotonic() - began > _SECONDS
 
-        progress = Progress(10**9)
+        progress = Progress(10**9, lambda: "")
         progress.show = stop_in_time  # type: ignore[method-assign]
         Loop(scheduler, writer, pool, progress, interrupts, Tally(), print).run()
         elapsed = time.monotonic() - began
@@ -212,7 +209,7 @@ def _task_cost(count: int, size: int) -> float:
     """
     load: Any = {0: np.zeros(size, np.uint8)}
     _, context = _plan()
-    with ray_pool.started("", 2) as pool:
+    with closing(ray_pool.RayPool("", 2)) as pool:
         pool.begin(context)
 
         def spent_after(tasks: int) -> float:

@@ -49,8 +49,6 @@ def imports(tree):
 
 def level(module):
     names = module.split(".")
-    if ".".join(names[:3]) in ("pipeline.custom.trials", "pipeline.custom.versions"):
-        return ORDER.index("pipeline.driver")  # checking a design takes the store and a worker
     return ORDER.index(folder if (folder := ".".join(names[:2])) in ORDER else names[0])
 
 

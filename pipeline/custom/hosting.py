@@ -10,7 +10,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from pipeline.custom import modules
 from pipeline.custom.code import UserCode, code_key, parameters
 from pipeline.custom.seeding import own_generators, seeded
 from pipeline.custom.watching import Watch
@@ -40,7 +42,7 @@ class DesignHost:
         self, name: str, custom: str, seeds: np.random.SeedSequence
     ) -> Iterator[Callable[..., Any]]:
         """Yield a design's function, bound to its settings, to be called for one drop."""
-        key, printed = code_key(name, custom), _OutputDetector()
+        key, printed = code_key(name, custom), io.StringIO()
         with ExitStack() as stack:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
             stack.callback(self._note_output, name, caught, printed)
@@ -71,22 +73,20 @@ class DesignHost:
         self._loaded[key] = function, own_generators(function)
 
     def _note_output(
-        self, name: str, caught: list[warnings.WarningMessage], printed: "_OutputDetector"
+        self, name: str, caught: list[warnings.WarningMessage], printed: io.StringIO
     ) -> None:
         """Turn a design's warnings, and the fact that it printed, into notes."""
         hint = f" ({_DEBUGGING_HINT})" if self._remote else ""
         for warning in caught:
             text = first_line(Exception(warning.message))
             self.notes[f"warning: {name}: {warning.category.__name__}: {text}{hint}"] = None
-        if printed.has_text:
+        if printed.getvalue().strip():
             self.notes[f"note: {name} prints, which a worker cannot show: {_DEBUGGING_HINT}"] = None
 
 
-class _OutputDetector(io.StringIO):
-    """A stream that keeps nothing but whether any text was written to it."""
-
-    has_text = False
-
-    def write(self, text: str) -> int:
-        self.has_text = self.has_text or bool(text.strip())
-        return len(text)
+@contextmanager
+def hosted(code: Mapping[str, UserCode]) -> Iterator[DesignHost]:
+    """Yield a host in the user's own process, which is meanwhile set up like a worker."""
+    # On one thread, or sums would round otherwise.
+    with threadpool_limits(1), modules.isolated(each.sources for each in code.values()):
+        yield DesignHost(code, remote=False)

@@ -2,7 +2,8 @@
 
 import json
 import shlex
-from collections import Counter
+from collections import defaultdict
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from pipeline.study.sweep import literal
 if TYPE_CHECKING:
     from pipeline.worker.tasks import Failure
 
-_MOST_LISTED = 5  # for each design and point
+_MOST_LISTED = 5  # causes, for each design
 
 
 class Failures:
@@ -23,40 +24,24 @@ class Failures:
 
     def __init__(self, config_dir: Path | None) -> None:
         self._config_dir = config_dir
-        self._counts: Counter[str] = Counter()
-        self._wrong_designs: set[str] = set()
-        self._causes: Counter[tuple[str, str]] = Counter()
+        self._causes: dict[str, set[str]] = defaultdict(set)  # that are listed, by design
+        self._say_once = cache(say)
         self.first = ""
 
     def __call__(self, failure: "Failure") -> None:
-        config, name = failure.config, failure.config.design.name
-        if failure.is_wrong_return:
-            if name not in self._wrong_designs:
-                self._wrong_designs.add(name)
-                self._show(failure)
-                say(f"  At such a point, the other drops of {name} are skipped as failed.")
-            return
-        self._causes[name, failure.cause] += 1
-        repeats = self._causes[name, failure.cause]
-        if repeats > 1:
-            if repeats == 2:
-                say(
-                    f"failed: more drops of {name} for this cause, which are counted but not listed"
-                )
-            return
-        self._counts[config.id] += 1
-        if self._counts[config.id] <= _MOST_LISTED:
-            self._show(failure)
-        elif self._counts[config.id] == _MOST_LISTED + 1:
-            where = f"{name} at tau={config.design.pilot_length}"
-            say(f"failed: more drops of {where}, which are counted but not listed")
-
-    def _show(self, failure: "Failure") -> None:
         design = failure.config.design
-        line = f"drop {failure.drop} of {design.name} at tau={design.pilot_length}: {failure.cause}"
-        self.first = self.first or line
-        say(f"failed: {line}")
-        say(f"  to reproduce: {self._how_to_reproduce(failure.config, failure.drop)}")
+        name, listed = design.name, self._causes[design.name]
+        cause = "a wrong return" if failure.is_wrong_return else failure.cause
+        if cause not in listed and len(listed) < _MOST_LISTED:
+            listed.add(cause)
+            line = f"drop {failure.drop} of {name} at tau={design.pilot_length}: {failure.cause}"
+            self.first = self.first or line
+            say(f"failed: {line}")
+            say(f"  to reproduce: {self._how_to_reproduce(failure.config, failure.drop)}")
+        elif not failure.is_wrong_return:
+            self._say_once(f"failed: more drops of {name}, which are counted but not listed")
+        if failure.is_wrong_return:
+            self._say_once(f"  At such a point, the other drops of {name} are skipped as failed.")
 
     def _how_to_reproduce(self, config: Config, drop: int) -> str:
         """Return the command that runs this drop alone, or advice for a passed function."""

@@ -18,7 +18,6 @@ from pipeline.store.folder import writing
 from pipeline.store.merging import Merge
 from pipeline.store.parts import Encoded
 from pipeline.store.writer import Writer
-from pipeline.worker.batch import COMPILING
 from pipeline.worker.tasks import Batch, Failure, Outcome
 
 _POLL_SECONDS = 0.2
@@ -37,7 +36,6 @@ class Tally:
     computed: int = 0
     failed: int = 0
     interrupted: bool = False
-    waiting_for: str = ""  # at the interrupt
     # For the benchmarks: `start-up`, then `sweeping`, of which the wait for the `first result` is a
     # part; the `driver`'s processor time in it; and the workers' phases summed.
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
@@ -57,7 +55,7 @@ class Loop:
     further_work: Callable[[], Scheduler | None] = lambda: None  # asked when all else is done
 
     def __post_init__(self) -> None:
-        self._drafts: deque[tuple[Future[None], Encoded, Merge | None]] = deque()
+        self._drafts: dict[Future[None], tuple[Encoded, Merge | None]] = {}
         self._merges: deque[Merge] = deque()
         self._threads = ThreadPoolExecutor(_WRITERS)
         self._started, self._merges_checked_at = time.monotonic(), 0.0
@@ -70,7 +68,7 @@ class Loop:
             while not self.interrupts.happened and self._feed():
                 self._collect(0.02 if self._drafts else _POLL_SECONDS)
                 self._file(block=not self.pool.busy)
-                self._show()
+                self.progress.show()
             self._collect(0)
         except KeyboardInterrupt:
             self.interrupts.happened = True
@@ -80,7 +78,6 @@ class Loop:
             if not self.interrupts.happened:
                 raise
         finally:
-            self.tally.waiting_for = self.pool.waiting_for()
             self._threads.shutdown()
             self._file(block=True)
 
@@ -96,7 +93,7 @@ class Loop:
         if at_rest or time.monotonic() - self._merges_checked_at > _MERGE_SECONDS:
             self._merges += self.writer.due_merges(at_rest)
             self._merges_checked_at = time.monotonic()
-        unwritten = sum(draft[1].part.size for draft in self._drafts)
+        unwritten = sum(encoded.part.size for encoded, _ in self._drafts.values())
         while self.pool.room > 0 and unwritten < _UNWRITTEN_BYTES:
             # A merge writes its rows a second time, so it waits while the disk is behind.
             if self._merges and self._merges_running < _MERGES_AT_ONCE and unwritten < PART_BYTES:
@@ -126,8 +123,6 @@ class Loop:
 
     def _accept(self, batch: Batch, outcome: Outcome) -> None:
         """Count a batch's outcome, report its notes and failures, and start writing its part."""
-        if outcome.fatal:
-            raise RunError(f"a worker cannot compute ({outcome.fatal})")
         self.tally.seconds.setdefault("first result", time.monotonic() - self._started)
         self.scheduler.learn(batch, outcome)
         for phase, seconds in outcome.seconds.items():
@@ -141,7 +136,7 @@ class Loop:
         if outcome.encoded:
             self.progress.advance(_count_results(outcome.encoded))
             self._draft(outcome.encoded, None)
-        self.interrupts.happened |= outcome.interrupted is not None
+        self.interrupts.happened |= outcome.interrupted
 
     def _after_loss(self, batch: Batch, lost: Lost) -> None:
         """Queue a lost batch again, or fail its drops if it has used up its tries."""
@@ -167,17 +162,13 @@ class Loop:
     def _draft(self, encoded: Encoded, merge: Merge | None) -> None:
         """Start writing a part's drafts in a thread. `merge` is the merge that made it, if any."""
         written = self._threads.submit(self.writer.folder.write_drafts, encoded)
-        self._drafts.append((written, encoded, merge))
+        self._drafts[written] = encoded, merge
 
     def _file(self, block: bool) -> None:
         """File all written drafts under one lock, and then raise for any that was not written."""
         if block:
-            wait([written for written, _, _ in self._drafts])
-        is_done = [written.done() for written, _, _ in self._drafts]
-        done = [draft for draft, over in zip(self._drafts, is_done, strict=True) if over]
-        self._drafts = deque(
-            draft for draft, over in zip(self._drafts, is_done, strict=True) if not over
-        )
+            wait(self._drafts)
+        done = [(each, *self._drafts.pop(each)) for each in list(self._drafts) if each.done()]
         new = [encoded for written, encoded, merge in done if not (merge or written.exception())]
         if new:
             self.writer.publish(new)
@@ -189,14 +180,6 @@ class Loop:
             for written, _, merge in done:
                 if not merge:  # a merge can wait for room
                     written.result()
-
-    def _show(self) -> None:
-        """Update the progress line. That kernels are being compiled is said once, above it."""
-        waiting_for = self.pool.waiting_for()
-        if waiting_for.startswith(COMPILING):
-            self._say_once(waiting_for)
-            waiting_for = "the compiler"
-        self.progress.show(waiting_for)
 
     def _say_once(self, note: str) -> None:
         if note not in self._said and len(self._said) < _MOST_NOTES:

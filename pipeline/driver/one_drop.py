@@ -2,20 +2,18 @@
 
 from collections.abc import Iterator
 
-from pipeline.custom import modules
-from pipeline.custom.hosting import DesignHost
+from pipeline.custom.hosting import hosted
 from pipeline.errors import InputError
 from pipeline.study.drops import drop_from
 from pipeline.study.plan import Plan
-from pipeline.worker.designing import design_drop, seeds_of
+from pipeline.worker.designing import design_drop
 from pipeline.worker.rows import score
 from pipeline.worker.tasks import name_of
 
 
 def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
     """Design and score one drop for every request, and yield the lines to print."""
-    host = DesignHost(plan.user_code, remote=False)
-    with modules.isolated(code.sources for code in plan.user_code.values()):
+    with hosted(plan.user_code) as host:
         for request in plan.requests:
             config, gains, pilot_file = request.config, request.gains, request.pilot_file
             limits = [len(gains.loads)] if gains and not config.network.sampled else []
@@ -26,7 +24,7 @@ def run_one_drop(plan: Plan, number: int) -> Iterator[str]:
                 raise InputError(f"--drop {number} does not exist: drops are numbered from 0{last}")
             drop = drop_from(gains, config.network, number)
             file_pilots = None if pilot_file is None else pilot_file.of_drop(number)
-            designed = design_drop(config, drop, seeds_of(config, number), file_pilots, host)
+            designed = design_drop(config, drop, file_pilots, host)
             row = score([config], [drop], [designed], host.notes)[0]["drops"]
-            yield f"{name_of(config, [number])}: NMSE {row['nmse'][0]:.6g}, SE {row['se'][0]:.6g}"
+            yield f"{name_of(config, number)}: NMSE {row['nmse'][0]:.6g}, SE {row['se'][0]:.6g}"
     yield from host.notes

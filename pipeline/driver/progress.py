@@ -2,19 +2,20 @@
 
 import sys
 import time
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 
-from pipeline.messages import printable, say
+from pipeline.messages import say
 
 _LINE_SECONDS = 5
 
 
 class Progress:
-    """Shows how many of a run's results are done."""
+    """Shows how many of a run's results are done, and what the run is `waiting_for`."""
 
-    def __init__(self, total: int) -> None:
-        self._total, self.done = total, 0
+    def __init__(self, total: int, waiting_for: Callable[[], str]) -> None:
+        self._total, self.done, self._waiting_for = total, 0, waiting_for
         self._started = self._printed = time.monotonic()
         self._bar: Any = None
         in_jupyter = type(sys.stderr).__module__.startswith("ipykernel")
@@ -40,12 +41,13 @@ class Progress:
         if self._bar is not None:
             self._bar.update(count)
 
-    def show(self, waiting_for: str) -> None:
+    def show(self) -> None:
         """Update the bar, or print a line if one is due."""
-        now, waiting = time.monotonic(), f"waiting for {waiting_for}" if waiting_for else ""
+        now, cause = time.monotonic(), self._waiting_for()
+        waiting = f"waiting for {cause}" if cause else ""
         if self._bar is not None:
             if waiting != self._bar.postfix:
-                self._bar.set_postfix_str(printable(waiting))
+                self._bar.set_postfix_str(waiting)
         # Lines come less often as a run gets longer, so that a night's log stays short.
         elif now - self._printed > max(_LINE_SECONDS, (now - self._started) / 20):
             facts = [f"{self.done / self._total:4.0%}  {self.done:,} of {self._total:,}", waiting]

@@ -34,12 +34,12 @@ def run(
         pools = PoolChoice(plan, stack, interrupts)
         if not (plan.out / "drops").exists():  # there is work for certain, so start Ray at once
             pools.start()
-        from pipeline.custom.versions import Versions
         from pipeline.driver.loop import Loop, Tally
         from pipeline.driver.precision import Ladder
         from pipeline.driver.progress import Progress
         from pipeline.driver.scheduler import Scheduler
         from pipeline.driver.stored_pilots import StoredPilots
+        from pipeline.driver.versions import versions_in
         from pipeline.store.folder import Folder
         from pipeline.store.integrity import verify
         from pipeline.store.parts import inputs_of
@@ -54,8 +54,9 @@ def run(
         context = Context(Path.cwd(), list(sys.path), facts, plan.user_code, pools.on_cluster)
         for code in plan.user_code.values():
             stack.callback(code.accept_own_changes)
-        versions = Versions(plan, catalog, context)
-        plan = versions.settled()
+        own_designs = versions_in(plan, catalog, context)
+        for versions in own_designs:
+            plan = versions.settled(plan)
         requests = plan.requests
         verify(catalog, plan.extent.keys() | StoredPilots(catalog, requests).holders(requests))
         ladder = Ladder(plan, catalog)
@@ -79,8 +80,8 @@ def run(
             writer.begin(facts, requests)
             writer.merge_here()
         else:
-            progress = stack.enter_context(closing(Progress(missing)))
-            pool = stack.enter_context(pools.ready(context, progress.show))
+            progress = stack.enter_context(closing(Progress(missing, pools.waiting_for)))
+            pool = pools.ready(context, progress.show)
 
             def more_drops() -> Scheduler | None:
                 grown = ladder.climb()
@@ -110,5 +111,6 @@ def run(
             say(line)
     # A cluster's nodes may have what a design needs, and this machine not.
     if not (tally.interrupted or pools.on_cluster):
-        versions.check_new_rows()
+        for versions in own_designs:
+            versions.check_new_rows()
     return replace(plan, requests=ladder.requests), tally

@@ -1,6 +1,5 @@
 """One batch: draw its drops, design their pilots once, score them for each processing, encode."""
 
-import socket
 import time
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
@@ -9,20 +8,17 @@ from itertools import groupby
 import pyarrow as pa
 
 from pilotcore.designs.forms import WrongReturnError
-from pilotcore.kernels.cache import announced_to
 from pilotcore.links.receivers import are_nearly_parallel
 from pipeline.custom.hosting import DesignHost
-from pipeline.errors import first_line
+from pipeline.errors import RunError, first_line
 from pipeline.store import parts, tables
 from pipeline.study.drops import Drop, make_drop
 from pipeline.study.settings import Config, NetworkSettings
-from pipeline.worker.activity import Activity
-from pipeline.worker.designing import design_drop, seeds_of
+from pipeline.worker.designing import design_drop
 from pipeline.worker.rows import score
-from pipeline.worker.tasks import Batch, Context, Designed, Failure, Outcome, Work, name_of
+from pipeline.worker.tasks import Batch, Context, Designed, Failure, Outcome, Work
 from pipeline.worker.warming import warm_design, warm_scoring
 
-COMPILING = "Compiling"  # the start of an activity's name
 _SCORING_BYTES = 16 * 2**20  # drops are scored in chunks that stay in the processor's cache
 _NEARLY_PARALLEL = (
     "warning: {} gives users of one cell nearly parallel pilots, which receiver=zf tells apart at "
@@ -30,28 +26,26 @@ _NEARLY_PARALLEL = (
 )
 
 
-def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activity) -> Outcome:
+def run_batch(batch: Batch, context: Context, host: DesignHost) -> Outcome:
     """Compute a batch, and return its rows as an encoded part.
 
     Failures come back as data, because not every exception can be unpickled by the driver.
     """
-    run, started = _BatchRun(batch, context, host, activity), time.perf_counter()
+    run, started = _BatchRun(batch, context, host), time.perf_counter()
     outcome = run.outcome
-    message = f"{COMPILING} on {socket.gethostname()}. This happens once, and takes under a minute."
     try:
-        with announced_to(lambda _: activity.begin(message, is_long=True)):
-            for work in batch.work:
-                warm_design(work.config)
-                warm_scoring(work.config)
+        for work in batch.work:
+            warm_design(work.config)
+            warm_scoring(work.config)
     except Exception as error:
-        return Outcome(fatal=f"{type(error).__name__}: {first_line(error)}")
+        raise RunError(f"the kernels do not load: {first_line(error)}") from None
     outcome.seconds["loading"] = time.perf_counter() - started
     # One step for all drops, then the next, because small arrays are slow in cold caches.
     try:
         for work in batch.work:
             run.design(work)
     except KeyboardInterrupt:  # only in the user's own process
-        outcome.interrupted = activity.step
+        outcome.interrupted = True
     by_estimates = defaultdict(list)
     for work in batch.work:
         by_estimates[_estimates_key(work)].append(work)
@@ -59,7 +53,6 @@ def run_batch(batch: Batch, context: Context, host: DesignHost, activity: Activi
         run.score(works)
     scored = time.perf_counter()
     outcome.seconds["scoring"] = scored - started - sum(outcome.seconds.values())
-    activity.begin("")
     outcome.encoded = run.encode()
     outcome.notes, host.notes = host.notes | outcome.notes, {}
     outcome.seconds["encoding"] = time.perf_counter() - scored
@@ -84,10 +77,8 @@ def _misleads_zero_forcing(work: Work, designed: Designed) -> bool:
 class _BatchRun:
     """The drops, pilots and rows of one batch, as they are computed."""
 
-    def __init__(
-        self, batch: Batch, context: Context, host: DesignHost, activity: Activity
-    ) -> None:
-        self._batch, self._context, self._host, self._activity = batch, context, host, activity
+    def __init__(self, batch: Batch, context: Context, host: DesignHost) -> None:
+        self._batch, self._context, self._host = batch, context, host
         self.outcome = Outcome()
         self._drops: dict[NetworkSettings, dict[int, Drop]] = {}
         self._designed: dict[tuple[str, int], Designed | Failure] = dict(batch.stored)
@@ -103,14 +94,12 @@ class _BatchRun:
                     drops[number] = make_drop(config.network, number, source)
                 except Exception as error:
                     self._fail(config, number, error)
-        seeds = {number: seeds_of(config, number) for number in work.drops if number in drops}
-        for number, drop_seeds in seeds.items():
+        for number in (number for number in work.drops if number in drops):
             key = config.pilots_id, number
             if key not in self._designed:
-                self._activity.begin(name_of(config, [number]))
                 try:
                     result = design_drop(
-                        config, drops[number], drop_seeds, work.file_pilots.get(number), self._host
+                        config, drops[number], work.file_pilots.get(number), self._host
                     )
                     self.outcome.seconds["designs"] += result.seconds
                     self._designed[key] = result
@@ -159,14 +148,12 @@ class _BatchRun:
     ) -> list[tuple[Config, dict[str, tables.Rows]]]:
         """Return each config's rows for a chunk of drops, without the results that fail."""
         drops, results = zip(*chunk, strict=True)
-        numbers = [drop.number for drop in drops]
-        self._activity.begin(f"the scores of {name_of(configs[0], numbers)}")
         try:
             rows = score(configs, drops, results, self.outcome.notes)
             return list(zip(configs, rows, strict=True))
         except Exception as error:
             if len(configs) == len(chunk) == 1:
-                self._fail(configs[0], numbers[0], error)
+                self._fail(configs[0], drops[0].number, error)
                 return []
         # Score each result alone, so that only the culprit fails.
         return [

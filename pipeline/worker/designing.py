@@ -4,8 +4,6 @@ import os
 import time
 from collections.abc import Callable
 
-import numpy as np
-
 from pilotcore import Design
 from pilotcore.arrays import Complex
 from pilotcore.designs import run_design
@@ -16,23 +14,15 @@ from pipeline.study.settings import Config
 from pipeline.worker.tasks import Designed
 
 
-def seeds_of(config: Config, drop: int) -> np.random.SeedSequence:
-    """Return the seeds of the `rng` that a design gets on one drop."""
-    return config.network.stream(drop, f"design {config.design.name}")
-
-
 def design_drop(
-    config: Config,
-    drop: Drop,
-    seeds: np.random.SeedSequence,
-    file_pilots: Complex | None,
-    host: DesignHost,
+    config: Config, drop: Drop, file_pilots: Complex | None, host: DesignHost
 ) -> Designed:
     """Run a built-in or a user's design on one drop, and time it."""
     design = config.design
     problem = Problem(
         drop.network, design.pilot_length, design.power_limit, config.link, file_pilots
     )
+    seeds = config.network.stream(drop.number, f"design {design.name}")
     if design.custom is None:
         return _timed(lambda: run_design(design.name, design.options, problem, seeds))
     global_seeds = config.network.stream(drop.number, f"global {design.name}")

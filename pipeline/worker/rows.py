@@ -37,7 +37,7 @@ def score(
         scoring = scoring.with_link(config.link)
         rows.append(_rows(config, drops, results, pilots, nmse, scoring))
         for place, doubt in scoring.doubts.items():
-            notes[f"warning: on {name_of(config, [drops[place].number])}, {doubt}"] = None
+            notes[f"warning: on {name_of(config, drops[place].number)}, {doubt}"] = None
     return rows
 
 

@@ -13,8 +13,6 @@ from pipeline.custom.hosting import DesignHost
 from pipeline.errors import RunError
 from pipeline.store.merging import Merge
 from pipeline.store.parts import DamagedFileError
-from pipeline.worker import packing
-from pipeline.worker.activity import Activity
 from pipeline.worker.batch import run_batch
 from pipeline.worker.tasks import Batch, Context, Outcome
 
@@ -22,29 +20,25 @@ from pipeline.worker.tasks import Batch, Context, Outcome
 _opened: list[tuple[Context, DesignHost, ExitStack]] = []
 
 
-def serve(context: Callable[[], bytes], payload: bytes, tell: Callable[[str], None]) -> bytes:
-    """Run a packed task, and return its packed outcome. The first call opens the context."""
+def serve(context: Callable[[], bytes], payload: bytes) -> bytes:
+    """Run a pickled task, and return its pickled outcome. The first call opens the context."""
     if is_first := not _opened:
         _opened.append(open_context(context()))
-    outcome = perform(packing.unpack(payload), *_opened[0][:2], tell)
+    outcome = perform(pickle.loads(payload), *_opened[0][:2])
     if is_first:
         gc.freeze()  # all that has been loaded stays, so searching it for garbage is time lost
         gc.set_threshold(1000)
-    return b"".join(packing.pack(outcome))
+    return pickle.dumps(outcome, pickle.HIGHEST_PROTOCOL)
 
 
-def perform(
-    task: Batch | Merge, context: Context, host: DesignHost, tell: Callable[[str], None]
-) -> Outcome:
+def perform(task: Batch | Merge, context: Context, host: DesignHost) -> Outcome:
     """Run a batch or a merge in this process."""
     if isinstance(task, Merge):
         # Merging can wait, for room on the disk or for a run that mends the damage.
         with suppress(OSError, DamagedFileError, RunError):
             return Outcome(task.run())
         return Outcome()
-    activity = Activity(tell)
-    with activity.watched():
-        return run_batch(task, context, host, activity)
+    return run_batch(task, context, host)
 
 
 class _WithoutPandas:
@@ -69,12 +63,7 @@ def open_context(pickled: bytes) -> tuple[Context, DesignHost, ExitStack]:
     sys.path += [entry for entry in context.search_path if entry not in sys.path]
     if not context.user_code:  # pyarrow would import pandas only to see that it exists
         sys.meta_path.insert(0, _WithoutPandas())
-    stack = ExitStack()
-    stack.enter_context(
-        modules.isolated(user_code.sources for user_code in context.user_code.values())
-    )
-    code = {
-        key: user_code.with_function(functions.get(key))
-        for key, user_code in context.user_code.items()
-    }
-    return context, DesignHost(code, remote=True), stack
+    stack, code = ExitStack(), context.user_code
+    stack.enter_context(modules.isolated(each.sources for each in code.values()))
+    opened = {key: code[key].with_function(functions[key]) for key in code}
+    return context, DesignHost(opened, remote=True), stack

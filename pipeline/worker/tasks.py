@@ -102,11 +102,9 @@ class Outcome:
     failures: list[Failure] = field(default_factory=list)
     notes: dict[str, None] = field(default_factory=dict)  # each is said once in a run
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # by phase
-    interrupted: str | None = None  # the step that the user interrupted
-    fatal: str = ""  # why no drop can work on this worker
+    interrupted: bool = False  # by the user, in whose own process it ran
 
 
-def name_of(config: Config, drops: list[int]) -> str:
-    """Name some drops of a config for a message, as in "drop 3 of greedy at tau=10"."""
-    which = f"drop {drops[0]}" if len(drops) == 1 else f"drops {drops[0]} to {drops[-1]}"
-    return f"{which} of {config.design.name} at tau={config.design.pilot_length}"
+def name_of(config: Config, drop: int) -> str:
+    """Name a result for a message, as in "drop 3 of greedy at tau=10"."""
+    return f"drop {drop} of {config.design.name} at tau={config.design.pilot_length}"

@@ -49,6 +49,3 @@ class Pool(Protocol):
 
     def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
         """Yield the tasks that have ended, waiting up to `timeout` seconds for the first."""
-
-    def waiting_for(self) -> str:
-        """Name what has taken longest, if anything has taken long."""

@@ -2,10 +2,11 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
+from pipeline.custom.hosting import hosted
 from pipeline.driver import compiling
 from pipeline.driver.interrupts import Interrupts
 from pipeline.driver.pools import Pool, ray_pool
@@ -25,6 +26,7 @@ class PoolChoice:
         address = plan.ray_address or os.environ.get("RAY_ADDRESS", "")
         self._address = address if plan.ray_enabled and address != "local" else ""
         self._ray: ray_pool.RayPool | None = None
+        self._is_compiling: Callable[[], bool] = lambda: False
 
     @property
     def on_cluster(self) -> bool:
@@ -35,35 +37,38 @@ class PoolChoice:
         if self._ray or not self._plan.ray_enabled:
             return
         plan, enter = self._plan, self._stack.enter_context
-        self._ray = enter(ray_pool.started(self._address, plan.ray_num_cpus))
+        self._ray = enter(closing(ray_pool.RayPool(self._address, plan.ray_num_cpus)))
         if not self._address:
-            enter(compiling.ahead(request.config for request in plan.requests))
+            self._is_compiling = enter(compiling.ahead(request.config for request in plan.requests))
 
     def hand_over(self, context: "Context") -> None:
         """Send the workers what all tasks share, if workers were started."""
         if self._ray:
             self._ray.begin(context)
 
-    @contextmanager
-    def ready(self, context: "Context", show: Callable[[str], None]) -> Iterator[Pool]:
-        """Yield the pool, once it can take tasks or the user has interrupted the wait."""
+    def ready(self, context: "Context", meanwhile: Callable[[], None]) -> Pool:
+        """Return the pool, once it can take tasks or the user has interrupted the wait."""
         if self._ray is None:
-            from pipeline.driver.pools import inline
+            from pipeline.driver.pools.inline import InlinePool
 
-            with inline.opened(context, say, self._interrupts.at_once) as pool:
-                yield pool
-            return
-
+            host = self._stack.enter_context(hosted(context.user_code))
+            return InlinePool(context, host, self._interrupts)
         while not (self._ray.is_ready or self._interrupts.happened):
             try:
-                list(self._ray.finished(0.2))
+                self._ray.wait_for_start(0.2)
             except RunError:
                 if not self._interrupts.happened:
                     raise
-            show(self._ray.waiting_for())
+            meanwhile()
         if self.on_cluster and self._ray.is_ready:
             say(f"Joined the cluster at {self._address}. Usable CPUs: {self._ray.capacity.cpus:,}.")
-        yield self._ray
+        return self._ray
+
+    def waiting_for(self) -> str:
+        """Name what keeps the workers from computing, if anything does."""
+        if self._ray and not self._ray.capacity.cpus:
+            return "the cluster to have a CPU" if self._ray.is_ready else "the workers to start"
+        return "the compiler, once on this machine" if self._is_compiling() else ""
 
     def processor_time(self) -> float:
         """Return the driver's processor time, with that of the workers' host."""

@@ -3,20 +3,16 @@
 import os
 import shlex
 import socket
-import subprocess
 import sys
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pipeline.driver.pools import LAUNCHER
 from pipeline.driver.pools.private import ONE_THREAD
 from pipeline.errors import InputError, first_line
 
 _PATIENCE_SECONDS = 4
-_MODE = "RAY_AUTH_MODE"
 
 
 def join(address: str, stage: Path, user_code: Mapping[str, bytes]) -> Any:
@@ -43,17 +39,15 @@ def _greet(ray: Any, address: str) -> None:
     """Raise soon if the head refuses us or is silent, where `ray.init` would retry for minutes."""
     try:
         if address != "auto":
-            ThreadPoolExecutor(1).submit(main, address).result(_PATIENCE_SECONDS)
+            ThreadPoolExecutor(1).submit(_ask, ray, address).result(_PATIENCE_SECONDS)
     except Exception as error:
         # Any other error is that of Ray's private names, which serve only this diagnosis.
         if isinstance(error, OSError | ray.exceptions.RayError):
             raise
 
 
-def main(address: str) -> None:
+def _ask(ray: Any, address: str) -> None:
     """Ask the cluster's head one question, which raises if the head refuses this process."""
-    import ray
-
     # Versions without tokens lack the first, and want a namespace in the second.
     if ensure_token := getattr(ray._private.worker, "ensure_token_if_auth_enabled", None):
         ensure_token(None, create_token_if_missing=False)
@@ -97,26 +91,13 @@ def _check_port(address: str) -> None:
         ) from None
 
 
-def _has_no_authentication(address: str) -> bool:
-    """Say whether the head answers without a token.
-
-    The question is asked from another process, as Ray reads its mode only once.
-    """
-    with suppress(subprocess.SubprocessError):
-        environment = os.environ | {_MODE: "disabled"}
-        asked = [sys.executable, "-P", str(LAUNCHER), __name__, address]
-        return not subprocess.run(asked, env=environment, timeout=2 * _PATIENCE_SECONDS).returncode
-    return False
-
-
 def _explanation(error: Exception, address: str) -> str:
     """Return the message for a failure to join the cluster, with the likely fix."""
     if type(error).__name__ == "AuthenticationError":
-        if _has_no_authentication(address):
-            return f"the Ray cluster at {address} has no authentication: set {_MODE}=disabled"
         return (
             f"the Ray cluster at {address} needs its token: copy the head's ~/.ray/auth_token "
-            f"to this machine or set RAY_AUTH_TOKEN, and set {_MODE}=token"
+            "to this machine or set RAY_AUTH_TOKEN, and set RAY_AUTH_MODE=token. If it has no "
+            "authentication, set RAY_AUTH_MODE=disabled"
         )
     if "Version mismatch" in str(error):
         return f"{' '.join(str(error).split())}: install the cluster's versions of Ray and Python"

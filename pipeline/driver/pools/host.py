@@ -3,32 +3,26 @@
 import gc
 import os
 import queue
-import secrets
 import shutil
 import signal
 import socket
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from pipeline.driver.pools import CRASH, MEMORY, NODE, Capacity, Lost, cluster, private, wire
 from pipeline.driver.pools.processes import Processes
 from pipeline.errors import InputError, RunError, first_line
 
 _STATE_SECONDS = 1
-_NAMESPACE = b"pilotcore"
 
 
 def main(mode: str, address: str, most_tasks: str, scratch: str) -> NoReturn:
     """Serve the driver with the workers of a `cluster`, a `private` Ray, or plain `processes`."""
-    # The two pipes move out of the way of whatever the workers or Ray read or print.
-    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
+    incoming, outgoing = wire.take_pipes()
     inbox = wire.Inbox()
     listener = wire.listen(incoming, inbox)
     os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = "0"  # or `uv run` uploads the current folder
@@ -41,13 +35,13 @@ def main(mode: str, address: str, most_tasks: str, scratch: str) -> NoReturn:
         _, files, context = inbox.get()
         if mode == "cluster":
             return _Ray(cluster.join(address, Path(scratch, "code"), files), context)
-        return Processes(cpus, context, Path(scratch))
+        return Processes(cpus, context)
 
     def serve() -> None:
         try:
             _relay(workers := open_workers(), inbox, send)
-            if mode != "private":  # which is killed, and would take this process along if closing
-                workers.close()
+            if mode == "cluster":  # a private Ray and plain processes are killed instead
+                cast(_Ray, workers).close()
         except (InputError, RunError) as error:
             send("error", error)
         except Exception as error:
@@ -60,7 +54,7 @@ def main(mode: str, address: str, most_tasks: str, scratch: str) -> NoReturn:
         if death := private.death(Path(scratch)):
             send("error", RunError(death))
         listener.join(_STATE_SECONDS / 4)
-    if mode != "private":  # leave in good order, if that is quick
+    if mode == "cluster":  # leave in good order, if that is quick
         server.join(3)
     private.kill_descendants()
     shutil.rmtree(scratch, ignore_errors=True)
@@ -77,7 +71,7 @@ def _relay(workers: "_Ray | Processes", inbox: wire.Inbox, send: Callable[..., N
     while True:
         if time.monotonic() - told >= _STATE_SECONDS:
             capacity = workers.capacity()
-            send("state", capacity, workers.slow_steps(), time.process_time())
+            send("state", capacity, time.process_time())
             told = time.monotonic()
         try:
             message = inbox.get(timeout=_STATE_SECONDS / 2)
@@ -85,12 +79,12 @@ def _relay(workers: "_Ray | Processes", inbox: wire.Inbox, send: Callable[..., N
             continue
         match message:
             case "task", serial, memory, payload:
-                future = workers.submit(serial, min(memory, capacity.node_memory), payload)
+                future = workers.submit(min(memory, capacity.node_memory), payload)
                 future.add_done_callback(partial(lambda *fields: inbox.put(fields), "over", serial))
             case "over", serial, done if done.exception():
                 send("lost", serial, workers.loss(done.exception()))
             case "over", serial, done:
-                send("done", serial, payload=[done.result()])
+                send("done", serial, done.result())
             case _:
                 return
 
@@ -100,15 +94,14 @@ class _Ray:
 
     def __init__(self, ray: Any, context: bytes) -> None:
         self._ray, self.close = ray, ray.shutdown
-        self._context, self._prefix = [ray.put(context)], secrets.token_hex(8)
+        self._context = [ray.put(context)]
         # Retries are the scheduler's: Ray would repeat a task killed for memory without end.
         task = ray.remote(num_cpus=1, max_retries=0)(_work)
         self._task = cache(lambda memory: task.options(memory=memory) if memory else task)
 
-    def submit(self, serial: int, memory: int, payload: bytes) -> Any:
-        """Start a task, and return the future of its packed outcome."""
-        key = f"{self._prefix} {serial} "
-        return self._task(memory).remote(self._context, key, payload).future()
+    def submit(self, memory: int, payload: bytes) -> Any:
+        """Start a task, and return the future of its pickled outcome."""
+        return self._task(memory).remote(self._context, payload).future()
 
     def loss(self, error: BaseException) -> Lost:
         """Return how a task was lost, or raise if no other task would fare better."""
@@ -137,16 +130,6 @@ class _Ray:
             return isinstance(error, ConnectionRefusedError)
         return False
 
-    def slow_steps(self) -> dict[int, str]:
-        """Return the steps that take long, by task."""
-        with suppress(Exception):  # a private name, which serves only the progress line
-            from ray.experimental.internal_kv import _internal_kv_list
-
-            keys = _internal_kv_list(self._prefix, namespace=_NAMESPACE)
-            fields = (key.decode().split(" ", 2) for key in keys)
-            return {int(serial): step for _, serial, step in fields}
-        return {}
-
     def capacity(self) -> Capacity:
         """Return the cluster's present capacity, which changes as nodes come and go."""
         nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
@@ -155,17 +138,10 @@ class _Ray:
         return Capacity(sum(cpus for _, cpus in sizes), *largest)
 
 
-def _work(context: list[Any], key: str, payload: bytes) -> bytes:
-    """Run a task on a worker, which names a step that takes long in Ray's key-value store."""
+def _work(context: list[Any], payload: bytes) -> bytes:
+    """Run a task on a worker."""
     import ray
 
     from pipeline.worker.serving import serve
 
-    def tell(step: str) -> None:  # `serve` lets this fail, as it will without these private names
-        from ray.experimental.internal_kv import _internal_kv_del, _internal_kv_put
-
-        _internal_kv_del(key, del_by_prefix=True, namespace=_NAMESPACE)
-        if step:
-            _internal_kv_put(key + step, b"1", namespace=_NAMESPACE)
-
-    return serve(lambda: ray.get(context[0]), payload, tell)
+    return serve(lambda: ray.get(context[0]), payload)

@@ -33,12 +33,13 @@ _AGENTS_PORTS = (
     *("dashboard_agent_listen_port", "runtime_env_agent_port"),
 )
 _COMPLAINT = r"(?m)^.*(\d [CEF] \d|Error|not found|No such|failed|alloc).*"
+_PATIENCE_SECONDS = 10  # with the first worker, before the log is searched for a cause
 _CGROUP = Path("/sys/fs/cgroup")
 _processes: dict[str, Any] = {}
 
 
 def start(cpus: int, temp_folder: str) -> Any:
-    """Start the private Ray, and return the module `ray`."""
+    """Start the private Ray, and return the module `ray` once a worker has run a task."""
     _require_known(metadata.version("ray"))
     # Through the environment, as a `runtime_env` would keep Ray from using its prestarted workers.
     os.environ.update(WORKER_ENVIRONMENT, RAY_DISABLE_DOCKER_CPU_WARNING="1")
@@ -63,6 +64,11 @@ def start(cpus: int, temp_folder: str) -> Any:
         logging_level="FATAL",
         _temp_dir=temp_folder,
     )
+    probe = ray.remote(usable_cpus).remote()
+    while not ray.wait([probe], timeout=_PATIENCE_SECONDS)[0]:
+        if cause := complaint(Path(temp_folder), "raylet"):
+            raise RunError(f"Ray's workers do not start ({cause})")
+    ray.get(probe)
     return ray
 
 

@@ -5,6 +5,7 @@ own is left alone, and whatever happens to Ray, the driver can still store its r
 """
 
 import os
+import pickle
 import queue
 import shutil
 import signal
@@ -13,7 +14,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, cast
@@ -21,7 +22,6 @@ from typing import IO, TYPE_CHECKING, cast
 from pipeline.driver.pools import LAUNCHER, Capacity, Lost, private, wire
 from pipeline.errors import RunError
 from pipeline.messages import say
-from pipeline.worker import packing
 
 if TYPE_CHECKING:
     from pipeline.store.merging import Merge
@@ -30,8 +30,7 @@ if TYPE_CHECKING:
 # Ray puts about 65 bytes behind its temp folder, and a socket's path may have about 105.
 _LONGEST_TEMP_PATH = 38
 _PIPE_BYTES = 2**20  # the most that Linux grants by default
-_START_SECONDS = 120  # for Ray, and then for its first worker
-_LONG_SECONDS = 10
+_START_SECONDS = 120
 
 
 def depth(cpus: int) -> int:
@@ -42,21 +41,21 @@ def depth(cpus: int) -> int:
 class RayPool:
     """A `Pool` on the cluster at `address`, or else on a private Ray or on plain processes.
 
-    Plain processes take over only if the private Ray cannot start.
+    Making it starts the host and returns at once, so that the driver can get ready while Ray does.
+    It takes tasks once it `is_ready`.
     """
 
     def __init__(self, address: str, most_tasks: int) -> None:
         self.capacity, self.sees_folder = Capacity(), not address
         self._address, self._most_tasks = address, most_tasks
-        self._running: dict[int, tuple[Batch | Merge, float]] = {}
-        self._slow: dict[int, str] = {}
+        self._running: dict[int, Batch | Merge] = {}
         self.host_seconds = 0.0  # of processor time
-        self._serials, self.is_ready = count(), False
+        self._serials = count()
         self._start_host("cluster" if address else "private")
 
     def _start_host(self, mode: str) -> None:
         """Start the workers' host in this mode: `cluster`, `private` or `processes`."""
-        self._on_trial, self._started = mode == "private", time.monotonic()  # until it has worked
+        self._mode, self._started, self.is_ready = mode, time.monotonic(), False
         self._scratch = Path(tempfile.mkdtemp(prefix="pilot-", dir=temp_root()))
         arguments = ["pipeline.driver.pools.host", mode, self._address, str(self._most_tasks)]
         with (self._scratch / "host.err").open("wb") as log:
@@ -81,7 +80,7 @@ class RayPool:
         codes = context.user_code.values()
         files = {name: text for code in codes for name, text in code.sources.files.items()}
         self._context = context.pickled()
-        self._send("context", files if self._address else {}, payload=[self._context])
+        self._send("context", files if self._address else {}, self._context)
 
     @property
     def room(self) -> int:
@@ -96,73 +95,42 @@ class RayPool:
 
     def submit(self, task: "Batch | Merge") -> None:
         serial = next(self._serials)
-        self._running[serial] = task, time.monotonic()
-        self._send("task", serial, getattr(task, "memory", 0), payload=packing.pack(task))
+        self._running[serial] = task
+        payload = pickle.dumps(task, pickle.HIGHEST_PROTOCOL)  # which the host does not open
+        self._send("task", serial, getattr(task, "memory", 0), payload)
 
-    def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
-        """Yield the tasks that have ended, each with its outcome or with how it was lost.
-
-        If the private Ray does not start, the tasks move to Python's process pool.
-        """
+    def wait_for_start(self, timeout: float) -> None:
+        """Wait a while for the workers. If the private Ray does not start, take plain processes."""
         try:
-            yield from self._receive(timeout)
-            self._check_start()
+            list(self.finished(timeout))
+            if not self.is_ready and time.monotonic() - self._started > _START_SECONDS:
+                raise RunError(f"Ray did not start in {_START_SECONDS} s")
         except RunError as error:
-            if not self._on_trial:
+            if self._mode != "private":
                 raise
-            say(f"note: computing with Python's own process pool, without Ray: {error}")
+            say(f"note: computing with a plain process pool, without Ray: {error}")
             self.close()
             self._start_host("processes")
-            self._send("context", {}, payload=[self._context])
-            for serial in list(self._running):
-                self.submit(self._running.pop(serial)[0])
+            self._send("context", {}, self._context)
 
-    def _receive(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
-        """Read the host's messages, and yield the tasks that they report as ended."""
+    def finished(self, timeout: float) -> Iterator[tuple["Batch | Merge", "Outcome | Lost"]]:
+        """Read the host's messages, and yield each ended task with its outcome or its loss."""
         messages = []
         with suppress(queue.Empty):
             messages.append(self._inbox.get(timeout=timeout))
         for message in messages + [self._inbox.get() for _ in range(self._inbox.qsize())]:
             match message:
-                case "state", capacity, slow, seconds, _:
-                    self.capacity, self._slow, self.host_seconds = capacity, slow, seconds
-                    self.is_ready, self._on_trial = True, self._on_trial and not slow
+                case "state", capacity, seconds:
+                    self.capacity, self.host_seconds, self.is_ready = capacity, seconds, True
                 case "done", serial, payload:
-                    self._on_trial = False
-                    yield self._running.pop(serial)[0], packing.unpack(payload)
-                case "lost", serial, lost, _:
-                    yield self._running.pop(serial)[0], lost
-                case "error", error, _:
+                    yield self._running.pop(serial), pickle.loads(payload)
+                case "lost", serial, lost:
+                    yield self._running.pop(serial), lost
+                case "error", error:
                     raise error
                 case _:
                     cause = private.complaint(self._scratch, "host") or "it was killed"
                     raise RunError(f"the workers' host has stopped ({cause})")
-
-    def _check_start(self) -> None:
-        """Raise if Ray, or the private Ray's first worker, does not start."""
-        now = time.monotonic()
-        if not self.is_ready and now - self._started > _START_SECONDS:
-            raise RunError(f"Ray did not start in {_START_SECONDS} s")
-        waited = now - min((since for _, since in self._running.values()), default=now)
-        if self._on_trial and waited > _LONG_SECONDS:
-            cause = private.complaint(self._scratch, "raylet")
-            if cause or waited > _START_SECONDS:
-                raise RunError(f"Ray's workers do not start ({cause or 'it gives no cause'})")
-
-    def waiting_for(self) -> str:
-        """Name what has taken longest, if anything has taken long."""
-        from pipeline.worker.tasks import Batch, name_of
-
-        if not self.capacity.cpus:
-            return "the cluster to have a CPU" if self.is_ready else "the workers to start"
-        if slow := [serial for serial in self._slow if serial in self._running]:
-            return self._slow[min(slow)]
-        # A worker that never lets go of the interpreter cannot tell us itself.
-        for task, since in self._running.values():
-            if isinstance(task, Batch) and time.monotonic() - since > _LONG_SECONDS:
-                names = dict.fromkeys(name_of(work.config, work.drops) for work in task.work)
-                return " and ".join(list(names)[:3])
-        return ""
 
     def close(self) -> None:
         """Stop the host and its workers by ending the host's input, and kill what is left."""
@@ -176,11 +144,6 @@ class RayPool:
         self._host.kill()
         self._host.wait()
         shutil.rmtree(self._scratch, ignore_errors=True)
-
-
-def started(address: str, most_tasks: int) -> closing[RayPool]:
-    """Start the host and return at once, so that the driver can get ready while Ray does."""
-    return closing(RayPool(address, most_tasks))
 
 
 def temp_root() -> Path:

@@ -1,42 +1,44 @@
-"""Messages between the driver and the workers' host: a small pickled tuple, and unopened bytes."""
+"""Messages between two of our processes, each a pickled tuple."""
 
+import os
 import pickle
 import queue
-import struct
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, Any
 
 Inbox = queue.SimpleQueue[tuple[Any, ...]]
-_LENGTHS = struct.Struct("<QQ")
+
+
+def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
+    """Return standard input and output, moved out of the way of whatever else reads or prints."""
+    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    return pipes
 
 
 def sender(stream: IO[bytes]) -> Callable[..., None]:
-    """Return a function that sends a message from any thread. Its `payload` is a list of bytes."""
+    """Return a function that sends its arguments as a message, from any thread."""
     lock = threading.Lock()
 
-    def send(*fields: Any, payload: Sequence[Any] = ()) -> None:
-        head = pickle.dumps(fields)
+    def send(*fields: Any) -> None:
         with lock, suppress(OSError):  # the listener will find the other side gone
-            stream.writelines([_LENGTHS.pack(len(head), sum(map(len, payload))), head, *payload])
+            pickle.dump(fields, stream)
             stream.flush()
 
     return send
 
 
 def listen(stream: IO[bytes], inbox: Inbox) -> threading.Thread:
-    """Start a thread that puts each message in `inbox` as (*fields, payload), and then an `end`."""
+    """Start a thread that puts each message in `inbox`, and then an `end`."""
 
     def read() -> None:
-        with stream:
-            while len(lengths := stream.read(_LENGTHS.size)) == _LENGTHS.size:
-                sizes = _LENGTHS.unpack(lengths)
-                head, payload = map(stream.read, sizes)
-                if (len(head), len(payload)) != sizes:
-                    break
-                inbox.put((*pickle.loads(head), payload))
-        inbox.put(("end", b""))
+        with stream, suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                inbox.put(pickle.load(stream))
+        inbox.put(("end",))
 
     listener = threading.Thread(target=read, daemon=True)
     listener.start()

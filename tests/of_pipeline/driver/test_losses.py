@@ -57,17 +57,8 @@ def test_a_context_that_a_worker_lost_is_a_lost_node_and_its_other_errors_end_th
         workers.loss(exceptions.RayTaskError("work", "", ImportError("numba")))
 
 
-FAILING_STORE = SimpleNamespace(_internal_kv_list=Mock(side_effect=OSError))
-
-
-@pytest.mark.parametrize("store", [None, SimpleNamespace(), FAILING_STORE])
-def test_a_run_needs_no_key_value_store(ray, monkeypatch, store):
-    monkeypatch.setitem(sys.modules, "ray.experimental.internal_kv", store)
-    monkeypatch.setattr("pipeline.worker.serving.serve", lambda *_: b"outcome")
-    workers = host._Ray(ray, b"")
-    workers.submit(0, 0, b"")
-    assert (workers.slow_steps(), workers.capacity()) == ({}, Capacity(2, 8, 2))
-    assert host._work([], "", b"") == b"outcome"
+def test_a_clusters_capacity_is_that_of_its_nodes(ray):
+    assert host._Ray(ray, b"").capacity() == Capacity(2, 8, 2)
 
 
 @pytest.mark.parametrize("address", ["auto", "127.0.0.1:1"])
