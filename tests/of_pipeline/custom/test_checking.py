@@ -3,6 +3,7 @@
 import functools
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -13,13 +14,25 @@ import pilotcore
 import pipeline
 from pipeline.custom.fingerprint import fingerprint
 from pipeline.driver import scheduler
+from pipeline.driver.trials import Trials
 from pipeline.store.writer import Writer
 
 SIZES = ("C=2", "N=3", "tau=2", "drops=4")
 MINE = ("run", *SIZES, "designs=[mine]", "custom.mine._target_=own.design")
 UNCHECKED = (*MINE, "custom.mine._check_=false")
-HERE = "ray.enabled=false"  # the first trials then need no process of their own
 FROM_ENVIRONMENT = "float(os.environ['LEVEL'])"
+
+
+@pytest.fixture(autouse=True)
+def trials(monkeypatch):
+    """Trials import a design afresh in this process, which is quick, unless `trials.apart`."""
+    run, where = Trials.run, SimpleNamespace(apart=False)
+
+    def placed(self, calls, in_process=False):
+        return run(self, calls, in_process or not where.apart)
+
+    monkeypatch.setattr(Trials, "run", placed)
+    return where
 
 
 def write_design(level, above=""):
@@ -38,12 +51,12 @@ def calls():
     return count
 
 
-def test_a_change_that_nothing_watches_gives_a_new_version(command, monkeypatch):
+def test_a_change_that_nothing_watches_gives_a_new_version(command, compute, monkeypatch):
     write_design(FROM_ENVIRONMENT)
     sweep = (*MINE, "tau=2,3", "custom.mine.unused=1,2", "-m")
     for level, computed in [("1", 16), ("1.0000000001", 0), ("2", 16), ("2", 0), ("1", 0)]:
         monkeypatch.setenv("LEVEL", level)
-        said = command(*sweep).err
+        said = compute(*sweep)
         assert f" {computed} to compute" in said
         assert ("other pilots than were stored" in said) == ((level, computed) == ("2", 16))
         assert "not reproducible" not in said
@@ -51,7 +64,7 @@ def test_a_change_that_nothing_watches_gives_a_new_version(command, monkeypatch)
     assert pipeline.summarize()["drops"].tolist() == [4] * 8
     assert command("summary").out.count("\nmine") == 4
     monkeypatch.setenv("LEVEL", "3")
-    assert " 0 to compute" in command(*sweep, "custom.mine._check_=false").err
+    assert " 0 to compute" in compute(*sweep, "custom.mine._check_=false")
     assert calls() == 0
 
 
@@ -61,7 +74,7 @@ def test_new_rows_do_not_join_a_version_that_no_longer_holds(compute, monkeypatc
     monkeypatch.setenv("LEVEL", "1")
     compute(*UNCHECKED)
     monkeypatch.setenv("LEVEL", "2")
-    compute(*MINE, later, HERE)
+    compute(*MINE, later)
     power = pipeline.load("results", "users").groupby("revision")["pilot_power_mw"].mean()
     assert power.max() > 2 * power.min()
 
@@ -71,15 +84,24 @@ def test_a_newer_file_that_glob_finds_is_noticed(compute):
     Path("level-1").write_text("1")
     compute(*UNCHECKED)
     Path("level-2").write_text("2")
-    assert " 0 reused" in compute(*MINE, HERE)
+    assert " 0 reused" in compute(*MINE)
 
 
-def test_a_design_that_now_fails_is_not_reused_in_silence(command, monkeypatch):
-    write_design(FROM_ENVIRONMENT)
+@pytest.mark.parametrize(
+    ("otherwise", "cause"),
+    [("os.environ['LEVEL']", "KeyError: 'LEVEL'"), ("os._exit(7)", "status 7")],
+)
+def test_a_design_that_now_fails_is_not_reused_in_silence(
+    command, compute, trials, monkeypatch, otherwise, cause
+):
+    write_design(f"float(os.environ.get('LEVEL') or {otherwise})")
     monkeypatch.setenv("LEVEL", "1")
-    command(*UNCHECKED)
+    compute(*UNCHECKED)
     monkeypatch.delenv("LEVEL")
-    assert "now fails (KeyError: 'LEVEL')" in command(*MINE, status=2).err
+    trials.apart = "exit" in otherwise
+    said = command(*MINE, status=2).err
+    assert cause in said
+    assert "custom.mine._check_=false" in said
 
 
 @pytest.mark.parametrize(
@@ -91,22 +113,23 @@ def test_a_design_that_now_fails_is_not_reused_in_silence(command, monkeypatch):
     ],
     ids=["trains on its first call", "has no seed", "differs by process"],
 )
-def test_a_design_that_is_not_reproducible_is_named_and_resumes(command, level, above):
+def test_a_design_that_is_not_reproducible_is_named_and_resumes(compute, trials, level, above):
     write_design(level, above)
-    assert command(*MINE, "save_pilots=false").err.count("mine is not reproducible") == 1
+    trials.apart = level == "LEVEL"
+    assert compute(*MINE, "save_pilots=false").count("mine is not reproducible") == 1
     before = pipeline.load()
-    said = command(*MINE, "drops=6").err
+    said = compute(*MINE, "drops=6")
     assert said.count("mine is not reproducible") == 1
     assert "4 reused, 2 to compute" in said
-    assert "stored rows of mine get no pilots" in said
+    assert "lack pilots" in said
     assert pipeline.load()["nmse"][:4].equals(before["nmse"])
     assert pipeline.load("results", "pilots")["drop"].tolist() == [4, 5]
 
 
-def test_stored_pilots_are_the_scored_ones_also_without_the_check(command):
+def test_stored_pilots_are_the_scored_ones_also_without_the_check(compute):
     write_design("np.random.default_rng().random()")
-    command(*UNCHECKED, "save_pilots=false")
-    assert "separate versions" in command(*UNCHECKED).err
+    compute(*UNCHECKED, "save_pilots=false")
+    assert "separate versions" in compute(*UNCHECKED)
     assert len(pipeline.load()) == 8
     (identity,) = set(pipeline.load("results", "pilots")["config_id"])
     where = {"config_id": identity, "drop": 0}
@@ -132,7 +155,7 @@ def test_copied_rows_that_differ_are_kept_and_never_pooled(command, compute, mon
         compute(*both, "designs=[random]")
         plain = pd.read_parquet("results/drops")
         assert sorted(plain.groupby(["config_id", "revision"]).size()) == [3, 5, 5]
-    assert "5 reused" in compute(*MINE, "drops=5", HERE)
+    assert "5 reused" in compute(*MINE, "drops=5")
 
 
 def test_seeds_from_folders_whose_files_differed_are_not_pooled(compute):
@@ -144,11 +167,11 @@ def test_seeds_from_folders_whose_files_differed_are_not_pooled(compute):
     assert pipeline.summarize(pool_seeds=True)["drops"].tolist() == [4, 4]
 
 
-def test_two_commands_at_once_that_disagree_keep_their_rows_apart(command, monkeypatch):
+def test_two_commands_at_once_that_disagree_keep_their_rows_apart(compute, monkeypatch):
     monkeypatch.setattr(scheduler, "BATCH_SECONDS", 0)
     write_design(FROM_ENVIRONMENT)
     monkeypatch.setenv("LEVEL", "1")
-    command(*UNCHECKED, "out=other", "drops=2")
+    compute(*UNCHECKED, "out=other", "drops=2")
     monkeypatch.setenv("LEVEL", "5")
     file = Writer.publish
 
@@ -157,7 +180,7 @@ def test_two_commands_at_once_that_disagree_keep_their_rows_apart(command, monke
         file(self, drafted)
 
     monkeypatch.setattr(Writer, "publish", after_the_other)
-    assert "separate versions" in command(*UNCHECKED, "drops=7").err
+    assert "separate versions" in compute(*UNCHECKED, "drops=7")
     assert sorted(pd.read_parquet("results/drops").groupby("config_id").size()) == [2, 7]
 
 
@@ -210,21 +233,24 @@ def test_a_warm_helper_does_not_hide_a_change(command, wrapper, level):
     assert set(pipeline.load("results", "users")["pilot_power_mw"]) == {1, 4}
 
 
-@pytest.mark.parametrize("changed", ["0", "1", "2"])
 @pytest.mark.parametrize("drops", [1, 2])
-def test_a_change_at_any_of_three_points_is_noticed(compute, monkeypatch, changed, drops):
+def test_a_change_at_any_of_three_points_is_noticed(compute, monkeypatch, drops):
     write_design("(1 + (os.environ.get('AT') == str(unused)))")
-    sweep = (f"drops={drops}", "custom.mine.unused=0,1,2", "-m", HERE)
+    sweep = (f"drops={drops}", "custom.mine.unused=0,1,2", "-m")
     compute(*UNCHECKED, *sweep)
-    monkeypatch.setenv("AT", changed)
-    assert " 0 reused" in compute(*MINE, *sweep)
+    shutil.move("results", "unchanged")
+    for changed in "012":
+        shutil.copytree("unchanged", "results")
+        monkeypatch.setenv("AT", changed)
+        assert " 0 reused" in compute(*MINE, *sweep)
+        shutil.rmtree("results")
 
 
 def test_a_version_is_found_again_at_a_point_that_only_it_has(compute, monkeypatch):
     write_design(FROM_ENVIRONMENT)
     for level, lengths, reused in [("1", "3", 0), ("2", "4", 0), ("2", "3,4", 4), ("2", "4,3", 8)]:
         monkeypatch.setenv("LEVEL", level)
-        assert f" {reused} reused" in compute(*MINE, f"tau={lengths}", "-m", HERE)
+        assert f" {reused} reused" in compute(*MINE, f"tau={lengths}", "-m")
 
 
 def test_a_conflict_keeps_each_folders_rows_together_and_shows_the_last_run(
@@ -245,8 +271,8 @@ def test_a_conflict_keeps_each_folders_rows_together_and_shows_the_last_run(
     assert "tau=2 (2 drops)" in command("summary").out
 
 
-def test_a_function_that_changes_what_it_captures_still_resumes(command, capsys):
-    counter = []
+def test_a_function_that_changes_what_it_captures_still_resumes(command, capsys, trials):
+    counter, trials.apart = [], True
 
     def counting(*arguments):
         counter.append(1)
@@ -258,10 +284,10 @@ def test_a_function_that_changes_what_it_captures_still_resumes(command, capsys)
     assert len(counter) > 4
 
 
-def test_a_modules_large_or_tangled_values_are_not_read(command):
+def test_a_modules_large_or_tangled_values_are_not_read(compute):
     tangle = (
         "class Node: pass\nNODES = [Node() for _ in range(40)]\n"
         "for node in NODES: node.others = list(NODES)\nHUGE = 1 << 40000"
     )
     write_design("bool(NODES and HUGE)", tangle)
-    command(*UNCHECKED)
+    compute(*UNCHECKED)

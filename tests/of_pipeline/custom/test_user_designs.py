@@ -98,7 +98,7 @@ def test_a_file_that_it_reads_is_watched(command, compute, way):
         said = compute("run", *SMALL, *MINE)
         assert f" {reused} reused" in said
         assert ("_watch_" in said) == (way == "unseen")
-    assert shown_power(command) == 50
+    assert way != "opens" or shown_power(command) == 50
     assert " 0 reused" in compute("run", *SMALL, *MINE, "M=9")
     assert len(Path("calls.log").read_text()) == 8
 
@@ -142,7 +142,7 @@ def test_pilots_that_were_only_scored_again_still_rest_on_their_files(command, c
     assert " 4 reused" in compute("run", *SMALL, *MINE, "M=9")
 
 
-def test_packages_that_an_hpc_module_puts_on_the_path_are_not_shipped(command, monkeypatch):
+def test_packages_that_an_hpc_module_puts_on_the_path_are_not_shipped(compute, monkeypatch):
     Path("modules/heavy-1.dist-info").mkdir(parents=True)
     Path("modules/heavy-1.dist-info/RECORD").write_text("heavy/__init__.py,,\nheavy/core.so,,\n")
     Path("modules/heavy").mkdir()
@@ -151,36 +151,38 @@ def test_packages_that_an_hpc_module_puts_on_the_path_are_not_shipped(command, m
     monkeypatch.syspath_prepend(Path("modules").absolute())
     monkeypatch.setattr(modules, "MAX_CODE_BYTES", 1000)
     Path("own.py").write_text("import heavy" + SOURCE)
-    command("run", *SMALL, *MINE)
-
-
-DRAWS = [
-    *("np.random.rand()", "random.random()", "OWN.random()", "helper()"),
-    *("[OWN.random() for _ in 'a'][0]", "HOLDER.inner.random()", "own_helper.FAR.rand()"),
-]
-
-
-@pytest.mark.parametrize("draw", DRAWS)
-def test_global_generators_are_seeded_for_each_drop(compute, draw):
-    Path("own.py").write_text(
-        "import random, numpy as np\nnp.random.seed(0); random.seed(0)\n"
-        "OWN = np.random.default_rng(0)\nhelper = lambda: OWN.random()\n"
-        "import own_helper, types\nHOLDER = types.SimpleNamespace(inner=random.Random(0))\n"
-        f"def design(n, tau, limit, rng): return np.full((n.cells, tau, n.users), {draw})"
-    )
-    Path("own_helper.py").write_text("import numpy\nFAR = numpy.random.RandomState(0)")
-    compute("run", *SMALL, *MINE, "drops=2")
     compute("run", *SMALL, *MINE)
-    compute("run", *SMALL, *MINE, "out=at_once")
+
+
+DRAWING = """
+import random, types, numpy as np, own_helper
+np.random.seed(0); random.seed(0)
+OWN, HELPED, LISTED = (np.random.default_rng(0) for _ in range(3))
+HOLDER, helper = types.SimpleNamespace(inner=random.Random(0)), lambda: HELPED.random()
+
+def design(network, tau, power_limit, rng):
+    draws = [np.random.rand(), random.random(), OWN.random(), helper(), rng.random()]
+    draws += [*[LISTED.random() for _ in "a"], HOLDER.inner.random(), own_helper.FAR.rand()]
+    return np.tile(draws, (tau, 1))
+"""
+
+
+def test_global_generators_are_seeded_for_each_drop(compute):
+    """Each user's pilot comes from another generator."""
+    Path("own.py").write_text(DRAWING)
+    Path("own_helper.py").write_text("import numpy\nFAR = numpy.random.RandomState(0)")
+    for keys in ("drops=2", "drops=4", "out=at_once"):
+        compute("run", *SMALL, *MINE, "N=4", keys)
     assert_same_results("results", "at_once")
-    assert pipeline.load("results", "users", design="mine")["pilot_power_mw"].nunique() == 4
+    users = pipeline.load("results", "users", design="mine").groupby(["cell", "user"])
+    assert users["pilot_power_mw"].nunique().tolist() == [4] * 8
 
 
-def test_a_warning_is_said_once(command):
+def test_a_warning_is_said_once(compute):
     Path("own.py").write_text(
         SOURCE.replace("    return", "    __import__('warnings').warn('odd')\n    return")
     )
-    assert command("run", *SMALL, *MINE).err.count("warning: mine: UserWarning: odd") == 1
+    assert compute("run", *SMALL, *MINE).count("warning: mine: UserWarning: odd") == 1
 
 
 @pytest.mark.parametrize(

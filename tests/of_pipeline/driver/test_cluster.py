@@ -80,13 +80,13 @@ def own_folder():
 
 def test_all_nodes_work_and_losing_some_changes_nothing(cluster, command, tmp_path):
     Path("witness.py").write_text(WITNESS)
-    np.save("gains.npy", np.random.default_rng(0).uniform(-130, -100, (1500, 2, 2, 3)))
+    np.save("gains.npy", np.random.default_rng(0).uniform(-130, -100, (1000, 2, 2, 3)))
     log = tmp_path / "log"
     log.mkdir()
     sweep = (
         *("run", "network=file", "network.path=gains.npy", "tau=2", "successive.max_iterations=3"),
         *("designs=[successive,own]", "custom.own._target_=witness.design"),
-        f"custom.own.log='{log}'",
+        *(f"custom.own.log='{log}'", "custom.own._check_=false"),
     )
     process = start(".", *sweep, RAY_ADDRESS=cluster.address, **cluster.environment)
 
@@ -118,7 +118,7 @@ def test_all_nodes_work_and_losing_some_changes_nothing(cluster, command, tmp_pa
     assert_same_results("results", "local")
 
 
-def test_the_tasks_at_once_can_be_capped_and_a_file_that_was_not_shipped_is_named(
+def test_auto_finds_the_cluster_tasks_are_capped_and_a_file_that_was_not_shipped_is_named(
     cluster, tmp_path
 ):
     (tmp_path / "own.py").write_text(
@@ -127,9 +127,10 @@ def test_the_tasks_at_once_can_be_capped_and_a_file_that_was_not_shipped_is_name
     )
     own = ("designs=[own]", "custom.own._target_=own.design", "ray.num_cpus=1")
     finished = finish(
-        start(tmp_path, "run", *SMALL, *own, RAY_ADDRESS=cluster.address, **cluster.environment)
+        start(tmp_path, "run", *SMALL, *own, "ray.address=auto", **cluster.environment)
     )
     assert finished.status == 1
+    assert "Joined the cluster" in finished.err
     assert finished.err.count("'absent.mat'. Only the modules that a design imports") == 1
     assert "4 results failed" in finished.err
 
@@ -211,17 +212,12 @@ OLDEST_RAY = Path(sys.prefix, "oldest-ray")
 
 @pytest.mark.skipif(not OLDEST_RAY.exists(), reason="`make test` installs it, up to Python 3.12")
 def test_the_oldest_ray_is_joined(own_folder, command):
-    with Cluster(own_folder, PYTHONPATH=str(OLDEST_RAY)) as old:
+    with Cluster(own_folder, PYTHONPATH=f"{OLDEST_RAY}{os.pathsep}{ROOT}") as old:
         finished = finish(start(".", "run", *SMALL, RAY_ADDRESS=old.address, **old.environment))
     assert finished.status == 0, finished.err
     assert Results("results").provenance[0]["versions"]["ray"] == "2.40.0"
     command("run", *SMALL, "out=local")
     assert_same_results("results", "local")
-
-
-def test_auto_finds_the_cluster(cluster, tmp_path):
-    finished = finish(start(tmp_path, "run", *SMALL, "ray.address=auto", **cluster.environment))
-    assert finished.status == 0, finished.err
 
 
 def assert_refused(finished, folder, message):
@@ -242,7 +238,7 @@ def test_a_wrong_or_missing_token(cluster, tmp_path, change):
 
 def test_a_version_mismatch(cluster, tmp_path):
     (tmp_path / "sitecustomize.py").write_text("import ray; ray.__version__ = '2.61.99'")
-    environment = cluster.environment | {"PYTHONPATH": tmp_path}
+    environment = cluster.environment | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}
     process = start(tmp_path, "run", f"ray.address={cluster.address}", **environment)
     assert_refused(finish(process), tmp_path, "install the cluster's versions")
 

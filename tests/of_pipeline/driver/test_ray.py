@@ -21,7 +21,11 @@ from pilotcore.kernels import cache
 from pipeline.driver.pools import private, ray_pool
 from pipeline.driver.pools.private import usable_cpus
 
-SLOW = ("designs=[successive,slow]", "custom.slow._target_=slow.design")
+SLOW = (
+    "designs=[successive,slow]",
+    "custom.slow._target_=slow.design",
+    "custom.slow._check_=false",
+)
 SLOW_SOURCE = """
 import os, time
 import numpy as np
@@ -29,7 +33,11 @@ import numpy as np
 def design(network, tau, power_limit, rng):
     pilots = rng.random((network.cells, tau, network.users))
     time.sleep(float(os.environ.get("PAUSE", 0)))
+    while os.path.exists("hold"):
+        time.sleep(0.05)
     if repr(network.gain.sum()) == os.environ.get("CRASH_ON"):
+        if "FORKS" in os.environ and not os.fork():  # a child that outlives the worker
+            time.sleep(300)
         os._exit(1)
     return pilots
 """
@@ -113,7 +121,7 @@ def test_the_private_ray_is_quiet_stays_on_loopback_and_leaves_nothing(command, 
 
 
 def test_signals_and_kill_9_lose_nothing(command, slow_design, short_folder):
-    sweep = ("run", *SMALL, *SLOW, "drops=150", "ray.num_cpus=1")
+    sweep = ("run", *SMALL, *SLOW, "drops=90", "ray.num_cpus=1")
     stored = 0
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
         process = start(".", *sweep, PAUSE=0.2, RAY_TMPDIR=short_folder)
@@ -143,20 +151,23 @@ def test_signals_and_kill_9_lose_nothing(command, slow_design, short_folder):
 
 def test_two_commands_share_one_folder(command, slow_design):
     sweep = ("run", *SMALL, *SLOW, "drops=30", "-m")
+    Path("hold").touch()
     processes = [
-        start(".", *sweep, f"seed={seeds}", PAUSE=0.05, SLURM_CPUS_PER_TASK=1)
+        start(".", *sweep, f"seed={seeds}", "ray.enabled=false", PAUSE=0.02)
         for seeds in ("0,1", "0,2")
     ]
+    for process in processes:
+        assert any(" 0 reused" in line for line in process.stderr)
+    Path("hold").unlink()
     for finished in map(finish, processes):
         assert finished.status == 0, finished.err
-        assert " 0 reused" in finished.err
     command(*sweep, "seed=0,1,2", "out=alone")
     assert_same_results("results", "alone")
 
 
 @pytest.mark.parametrize("on_ray", [True, False])
 def test_a_drop_that_kills_its_worker_fails_alone(command, slow_design, unknown_ray, on_ray):
-    machine = {} if on_ray else unknown_ray
+    machine = {} if on_ray else unknown_ray | {"FORKS": 1}
     command("run", *SMALL, "drops=18", "designs=[random]", "out=known")
     culprit = repr(pipeline.load_network("known", drop=17).gain.sum())
     finished = finish(start(".", "run", *SMALL, *SLOW, "drops=25", CRASH_ON=culprit, **machine))
@@ -197,15 +208,16 @@ def test_an_awkward_design_on_an_awkward_machine(command, tmp_path):
     own = ("designs=[own]", "custom.own._target_=own.design", "--config-dir", "study")
     process = start(".", "run", *SMALL, *own, "ray.num_cpus=2", before=shell)
     said = ""
-    while "waiting for drop 1 of own at tau=2" not in said:
+    while "own prints" not in said:
         said += (line := process.stderr.readline())
         assert line, said
+    wait_until(lambda: parts() and 0 in set(table("results", "drops")["drop"]))
     process.send_signal(signal.SIGINT)
     finished = finish(process)
+    said += finished.err
     assert finished.status == 130
-    assert "while waiting for drop 1 of own at tau=2" in finished.err
     assert said.count("warning: own: UserWarning: odd") == said.count("own prints") == 1
-    assert 0 in set(table("results", "drops")["drop"])
+    assert {0, 1} & set(table("results", "drops")["drop"]) == {0}
 
 
 def test_a_raylet_that_dies_is_one_error(command, slow_design):

@@ -108,7 +108,7 @@ def test_zero_forcing_warns_of_a_users_nearly_parallel_pilots(command, capsys, e
     noise = error * np.random.default_rng(0).normal(size=(3, 6))
     pilots = 9 * np.eye(3)[:, [0, 0, 1, 0, 1, 2]] + noise * 0.5
     np.save("pilots.npy", pilots)
-    keys = {"C": 2, "N": 3, "tau": 3, "drops": 1, "realizations": 2}
+    keys = {"C": 2, "N": 3, "tau": 3, "drops": 1, "realizations": 2, "custom.mine._check_": False}
     designs = {"file": "file", "mine": lambda *_: pilots}
     for receiver in ("mr", "rzf", "zf"):  # the last scores stored pilots
         pipeline.run("file.path=pilots.npy", designs=designs, receiver=receiver, **keys)
