@@ -73,10 +73,7 @@ def run_study(
     failures = Failures(folder)
     plan, tally = runner.run(plan, command, failures, meanwhile)
     if tally.interrupted:
-        stored = f"Interrupted after storing {tally.computed:,} new results"
-        if tally.waiting_for:
-            stored += f", while waiting for {tally.waiting_for.rstrip('.')}"
-        raise KeyboardInterrupt(f"{stored}.")
+        raise KeyboardInterrupt(f"Interrupted after storing {tally.computed:,} new results.")
     return Finished(plan, tally.failed, failures.first, flags.baseline)
 
 

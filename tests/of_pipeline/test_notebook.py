@@ -135,7 +135,7 @@ def test_in_this_process_it_prints_stores_on_an_interrupt_and_leaves_all_as_it_w
 
     pipeline.run(*SMALL, designs="random")
     third, before = pipeline.load_network(drop=2).gain.sum(), state()
-    with pytest.raises(KeyboardInterrupt, match="drop 2 of stops"):
+    with pytest.raises(KeyboardInterrupt, match="2 new results"):
         pipeline.run(*SMALL, "ray.enabled=false", designs=[stops])
     assert pipeline.load(design="stops")["drop"].tolist() == [0, 1]
     assert capsys.readouterr().out.count("hello") == 3
