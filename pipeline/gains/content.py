@@ -16,7 +16,7 @@ from pilotcore.options import suggest
 from pilotcore.parameters import CELLS
 from pipeline.errors import InputError
 from pipeline.gains.file_keys import GainsFile
-from pipeline.gains.units import FileProblem, Reading, as_advice, heard, strength, to_linear
+from pipeline.gains.units import FileProblem, as_advice, heard, reading, strength, to_linear
 from pipeline.limits import MAX_DROPS, MAX_FILE_BYTES, MAX_LINKS
 
 # The setting that needs each kind of angle, and how to do without that setting.
@@ -69,7 +69,6 @@ class Gains:
     places: Indices  # of each position among its drop's users, in the file's own order
     users_listed: Indices  # how many users the file has in each drop, heard or not
     axes: tuple[str, ...] = ()  # of an array
-    unheard: int = 0  # how many positions were left out, as no BS hears them
     path: str = ""
     has_marker: bool = False  # whether `network.missing` names a number that stands for no link
     taken: str = ""  # the columns or arrays that were read, in words
@@ -123,7 +122,6 @@ class Gains:
             angles_by_kind.get("elevation"),
             places[order],
             counts,
-            unheard=len(drop_of) - len(kept),
         )
 
     @cached_property
@@ -229,7 +227,7 @@ def choose_variable(
         )
     if len(likely) > 1:
         rivals = short_list(f"{name} {details[name]}" for name in likely)
-        choice = as_advice(*(Reading({"variable": name}) for name in likely[:20]))
+        choice = as_advice(*(reading(variable=name) for name in likely[:20]))
         raise FileProblem(
             f"the gains could be in {rivals}, so name one in network.variable: {choice}"
         )

@@ -9,9 +9,9 @@ from pilotcore.arrays import Indices, Real
 from pipeline.gains import units
 from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import FILE_COLUMN, NO_GAIN, hinted_role, numbered_role
-from pipeline.gains.layouts import COLUMN_RANGES, Layout, as_ranges, families_in_words, key_for
+from pipeline.gains.layouts import COLUMN_RANGES, Layout, as_ranges, key_for
 from pipeline.gains.sheets import Sheet
-from pipeline.gains.units import Reading, as_advice
+from pipeline.gains.units import as_advice, reading
 
 
 def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile) -> Iterator[str]:
@@ -19,7 +19,13 @@ def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile)
     if sheet.header_question:
         yield f"{sheet.header_question}."
     elif not COLUMN_RANGES.fullmatch(settings.columns):
-        yield from _column_doubts(sheet, layout, settings)
+        for rivals in _rival_columns(sheet.sample(2000), layout, settings):
+            disputed = sorted(set(rivals[0]) ^ set(layout.gains))
+            offers = [reading(columns=key_for(sheet, rival)) for rival in rivals]
+            as_read = reading("if all are as they were read", columns=as_ranges(layout.gains))
+            verdict = "may be no gains" if disputed[0] in layout.gains else "look like gains too"
+            choice = as_advice(*offers, as_read)
+            yield f"the numbers of {sheet.titles(disputed)} {verdict}: {choice}."
     if "drop" not in layout.roles:
         readings = drop_readings(sheet, layout.roles, layout.gains)
         if readings:
@@ -32,7 +38,7 @@ def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile)
             yield f"row {row} is the mean of the rows above: remove it if it is a summary."
 
 
-def drop_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> list[Reading]:
+def drop_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> list[str]:
     """Return a reading for each column that could number the drops of a wide table.
 
     If the rows are named, such a column tells the rows of one name apart. Otherwise it must be
@@ -47,7 +53,7 @@ def drop_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> 
 
     if is_named and are_distinct(*label_codes):
         return []
-    readings: list[Reading] = []
+    readings: list[str] = []
     for column, name in enumerate(sheet.names):
         is_hinted = hinted_role(name) == "drop"
         if column in (*gains, *roles.values()) or (NO_GAIN.search(name) and not is_hinted):
@@ -62,62 +68,38 @@ def drop_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> 
             could_be_drop = is_hinted and (name == FILE_COLUMN or not np.ptp(sizes))
         if could_be_drop:
             readings.append(
-                Reading({"drop_column": name or column + 1}, "if that column names the drop")
+                reading("if that column names the drop", drop_column=name or column + 1)
             )
     return readings
 
 
-def _column_doubts(sheet: Sheet, layout: Layout, settings: GainsFile) -> Iterator[str]:
-    """Warn of columns that were taken but may be no gains, and of the reverse."""
-    names, gains, sample = sheet.names, layout.gains, sheet.sample(2000)
-
-    def only_or_all(*subsets: list[int]) -> str:
-        readings = [
-            Reading({"columns": key_for(sheet, subset)}, "if only those are gains")
-            for subset in subsets
-        ]
-        return as_advice(*readings, Reading({"columns": as_ranges(gains)}, "if all are gains"))
-
-    families: dict[str, list[int]] = {}
+def _rival_columns(sheet: Sheet, layout: Layout, settings: GainsFile) -> Iterator[list[list[int]]]:
+    """Yield the sets of columns that could be the gains instead: first fewer, and then more."""
+    names, gains = sheet.names, layout.gains
     numbered = [
         column
         for column in gains
         if numbered_role(names[column]) and re.search(r"\d", names[column])
     ]
+    families: dict[str, list[int]] = {}
     for column in numbered:
         families.setdefault(re.sub(r"\d+", "*", names[column], count=1), []).append(column)
     bs_numbers = {re.findall(r"\d+", names[column])[0] for column in numbered}
-    large_families = [family for family in families.values() if len(family) > 1]
+    large_families = [family for family in families.values() if 1 < len(family) < len(gains)]
     if len(bs_numbers) < len(numbered) and large_families:
-        choice = only_or_all(*large_families[:6])
-        yield f"{families_in_words(sheet, families.values())}: {choice}."
+        yield large_families[:6]
     elif len(numbered) < len(gains):
-        unlike = units.unlike_gains({column: sample.numbers(column) for column in gains}, settings)
-        rest = [column for column in gains if column not in unlike]
-        if unlike and rest:
-            choice = only_or_all(rest)
-            yield f"the numbers of {sheet.titles(unlike)} do not vary as gains do: {choice}."
-    overlooked = _overlooked_gains(sample, layout, settings)
-    if overlooked:
-        choice = as_advice(
-            Reading({"columns": as_ranges(sorted({*gains, *overlooked}))}, "if they are gains"),
-            Reading({"columns": as_ranges(gains)}, "if not"),
-        )
-        yield f"the numbers of {sheet.titles(overlooked)} look like gains too: {choice}."
-
-
-def _overlooked_gains(sheet: Sheet, layout: Layout, settings: GainsFile) -> list[int]:
-    """Return the columns that were not taken, though their numbers are like the gains."""
-    unused = {
-        column for column, name in enumerate(sheet.names) if name and not NO_GAIN.search(name)
-    }
-    unused -= {*layout.gains, *layout.roles.values()}
+        unlike = units.unlike_gains({column: sheet.numbers(column) for column in gains}, settings)
+        if 0 < len(unlike) < len(gains):
+            yield [[column for column in gains if column not in unlike]]
+    unused = {column for column, name in enumerate(names) if name and not NO_GAIN.search(name)}
+    unused -= {*gains, *layout.roles.values()}
     if settings.columns or not unused:
-        return []
-    numbers = {column: sheet.numbers(column) for column in sorted({*layout.gains, *unused})}
+        return
+    numbers = {column: sheet.numbers(column) for column in sorted({*gains, *unused})}
     groups, _ = units.group_by_unit(numbers, settings)
     largest = groups[0] if groups else []
     alike = {column for column in largest if units.likely_unit(numbers[column])}
-    if alike.isdisjoint(layout.gains):
-        return []
-    return sorted((alike & unused) - set(units.unlike_gains(numbers, settings)))
+    overlooked = (alike & unused) - set(units.unlike_gains(numbers, settings))
+    if overlooked and not alike.isdisjoint(gains):
+        yield [sorted({*gains, *overlooked})]

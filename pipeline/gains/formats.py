@@ -24,7 +24,7 @@ from pipeline.gains.content import check_bytes, check_size, choose_variable, sho
 from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import FILE_COLUMN, is_known, natural_key, role_of
 from pipeline.gains.sheets import Sheet, number
-from pipeline.gains.units import FileProblem, Reading, as_advice
+from pipeline.gains.units import FileProblem, as_advice, reading
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _FIRST_LINES = 100  # in which the header is looked for
@@ -141,8 +141,8 @@ def text_sheet(text: str, settings: GainsFile) -> Sheet:
         could_name = len(row) == len(names) + 1 and row[0] in ("#", "%") and not _has_numbers(row)
         if could_name and settings.header_row is None and not settings.columns:
             choice = as_advice(
-                Reading({"header_row": row_number}, "if that row is the header"),
-                Reading({"header_row": 0}, "if not"),
+                reading("if that row is the header", header_row=row_number),
+                reading("if not", header_row=0),
             )
             question = f"row {row_number} has a word for each column: {choice}"
             sheet = replace(sheet, header_question=question)
@@ -305,8 +305,8 @@ def _without_numbering(sheet: Sheet, settings: GainsFile) -> Sheet:
         return replace(sheet, names=["", *names[1:]] if index_columns else names)
     if first.max() > rest.max() + 30 or first.min() < rest.min() - 30 or (rest % 1).all():
         choice = as_advice(
-            Reading({"header_row": sheet.rows[0]}, "if that row is the header"),
-            Reading({"header_row": 0}, "if it holds gains"),
+            reading("if that row is the header", header_row=sheet.rows[0]),
+            reading("if it holds gains", header_row=0),
         )
         question = f"row {sheet.rows[0]} is unlike the others: {choice}"
         raise FileProblem(sheet.header_question or question)

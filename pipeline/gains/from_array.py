@@ -16,7 +16,7 @@ from pipeline.gains import units
 from pipeline.gains.content import Gains, Labels, as_names, check_size, choose_variable, short_list
 from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import ANGLE_KINDS, NO_GAIN, axes_named, natural_key
-from pipeline.gains.units import FileProblem, Reading, as_advice
+from pipeline.gains.units import FileProblem, as_advice, reading
 from pipeline.limits import MAX_FILE_BYTES
 
 AXES = ("drop", "bs", "cell", "user")
@@ -91,7 +91,7 @@ def read_array(file: Path, settings: GainsFile) -> Gains:
     if antenna_axes and not (settings.axes and set(axes[antenna_axes]) == {"bs", "cell"}):
         doubts += (f"{as_covariances}. If those two axes are bs and cell, say so in network.axes.",)
     elif not settings.axes and values.shape[1:-1] == (1, 1) and (is_foreign or names_paths):
-        confirm = as_advice(Reading({"axes": f"[{','.join(axes)}]"}, "if that is their order"))
+        confirm = as_advice(reading("if that is their order", axes=f"[{','.join(axes)}]"))
         doubts += (f"with one BS, the shape does not show the axes: {confirm}. {SUM_PATHS}.",)
     angles_by_kind, shape_problems, present = {}, {}, None
     for kind in ANGLE_KINDS:
@@ -170,10 +170,10 @@ def _stacked(members: list[StoredArray]) -> StoredArray:
     return StoredArray(shape, lambda: np.stack([member.read() for member in members]))
 
 
-def orders_of(axes: int) -> list[Reading]:
+def orders_of(axes: int) -> list[str]:
     """Return a reading for each usual order of so many axes."""
     orders = _USUAL_ORDERS.get(axes, "drop,bs" + ",user" * (axes - 2)).split()
-    return [Reading({"axes": f"[{order}]"}) for order in orders]
+    return [reading(axes=f"[{order}]") for order in orders]
 
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:

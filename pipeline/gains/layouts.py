@@ -17,11 +17,13 @@ from pipeline.gains.content import short_list
 from pipeline.gains.file_keys import GainsFile
 from pipeline.gains.headers import GAIN_NAMES, NO_GAIN, numbered_role, plain_header
 from pipeline.gains.sheets import Sheet
-from pipeline.gains.units import ROW_IS_BS, ROW_IS_USER, FileProblem, Reading, as_advice
+from pipeline.gains.units import FileProblem, as_advice, reading
 
 COLUMN_RANGES = re.compile(r"\d+(-\d+)?(,\d+(-\d+)?)*")  # columns by number, as in `1-3,5`
 _COORDINATE = re.compile(r"(?i)((rx|ue|user|pos).?)?([xyz]|lat|lon|(lat|long)itude)(.?\(?m\)?)?")
 _MOST_READINGS = 6
+_ROW_IS_USER = reading("if a row is a user", axes="[user,bs]")
+_ROW_IS_BS = reading("if a row is a BS", axes="[bs,user]")
 
 
 class Layout(NamedTuple):
@@ -57,7 +59,7 @@ def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
             return Layout(roles, [_link_column(sheet, chosen, named, free, settings)], None)
     axes = headers.axes_named(settings.axes)
     if axes and sorted(axes) != ["bs", "user"]:
-        choice = as_advice(ROW_IS_USER, ROW_IS_BS)
+        choice = as_advice(_ROW_IS_USER, _ROW_IS_BS)
         raise FileProblem(f"a table has only the axes bs and user: {choice}")
     has_user_columns = set(numbered.values()) & {"bs", "user"} == {"user"}
     if axes:
@@ -71,7 +73,7 @@ def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
     ]
     if axes and not gains and axes[0] in numbered.values():
         titles = short_list(names[column] for column in numbered)
-        choice = as_advice(Reading({"axes": f"[{axes[1]},{axes[0]}]"}))
+        choice = as_advice(reading(axes=f"[{axes[1]},{axes[0]}]"))
         raise FileProblem(f"each of {titles} is a {axes[0]}, so a row is a {axes[1]}: {choice}")
     if not chosen or (len(chosen) == 1 and not numbered and not axes):
         _check_not_long(sheet, roles, gains, chosen or named, free, settings)
@@ -80,7 +82,9 @@ def layout_of(sheet: Sheet, settings: GainsFile) -> Layout:
     if not sheet.has_header and not axes and not keyed.keys() & {"bs", "user"}:
         values = np.array([sheet.numbers(column) for column in gains])
         advice = units.advice_on_numbers(values, "", settings)
-        raise FileProblem(f"the columns have no names: {as_advice(ROW_IS_USER, ROW_IS_BS)}{advice}")
+        raise FileProblem(
+            f"the columns have no names: {as_advice(_ROW_IS_USER, _ROW_IS_BS)}{advice}"
+        )
     if across in keyed:
         raise FileProblem(f"each {across} has a column already: leave network.{across}_column out")
     if sheet.has_header and not names[0] and any(sheet.labels(0).labels):  # pandas' index
@@ -146,14 +150,14 @@ def _link_column(
             return first
     likely = [column for column in likely_units if likely_units[column]] or list(likely_units)
     keys = [key_for(sheet, [column]) for column in likely[:_MOST_READINGS]]
-    choice = as_advice(*(Reading({"columns": key}) for key in keys))
+    choice = as_advice(*(reading(columns=key) for key in keys))
     if not rivals:
         raise FileProblem(f"the table lacks the column gain_db: {choice if likely else 'add it'}")
     titles = short_list(sheet.names[column] for column in rivals)
     raise FileProblem(f"{titles} could each hold the gains: {choice}")
 
 
-def label_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> list[Reading]:
+def label_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) -> list[str]:
     """Return the ways to name the missing labels, such that no two rows are the same link."""
     known = {role: column for role, column in roles.items() if role in ("bs", "user", "drop")}
     missing = [role for role in ("bs", "user") if role not in known]
@@ -177,7 +181,7 @@ def label_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) ->
     candidates.sort(key=lambda column: (not hints[column], codes[column].max()))
     # Last comes a survey whose scans have only their time to tell them apart.
     for wanted, as_user in ((missing, None), ([*missing, "drop"], None), (missing, "drop")):
-        readings: list[Reading] = []
+        readings: list[str] = []
         for columns in permutations(candidates[:_MOST_READINGS], len(wanted)):
             taken = dict(zip(wanted, columns, strict=True))
             if all(
@@ -190,7 +194,7 @@ def label_readings(sheet: Sheet, roles: dict[str, int], gains: Sequence[int]) ->
                         f"{role}_column": sheet.names[column] or column + 1
                         for role, column in taken.items()
                     }
-                    readings.append(Reading(keys))
+                    readings.append(reading("", **keys))
         if readings:
             break
     return readings[:_MOST_READINGS]
@@ -221,7 +225,7 @@ def _check_not_long(
     if not readings and len(coordinates) > 1:
         readings = label_readings(sheet.joined(coordinates), roles, likely)
     if not sheet.has_header or (readings and settings.columns):
-        readings += [ROW_IS_USER] if sheet.has_header else [ROW_IS_USER, ROW_IS_BS]
+        readings += [_ROW_IS_USER] if sheet.has_header else [_ROW_IS_USER, _ROW_IS_BS]
     if readings:
         hint = ""
         if not sheet.has_header:
@@ -231,7 +235,7 @@ def _check_not_long(
         )
     if named and (not settings.columns or (has_labels and "user" not in roles)):
         role = "user" if "bs" in roles else "bs"
-        single = f". For a single BS, {as_advice(ROW_IS_USER)}" if settings.columns else ""
+        single = f". For a single BS, {as_advice(_ROW_IS_USER)}" if settings.columns else ""
         raise FileProblem(
             f"the table lacks the column {role}: add it, or name it in "
             f"network.{role}_column{single}"
@@ -274,17 +278,15 @@ def _check_alike(sheet: Sheet, gains: list[int], free: list[int], settings: Gain
     offered = [[column for column in group if column not in excluded] for group in ordered]
     offered = [group for group in offered if group]
     keys = list(dict.fromkeys(key_for(sheet, group) for group in offered))
-    readings = [Reading({"columns": key}) for key in keys[:_MOST_READINGS]]
+    readings = [reading(columns=key) for key in keys[:_MOST_READINGS]]
     cause = f"none of the columns {short_list(names)} is named like a BS"
-    if len(large_families) > 1:
-        cause = families_in_words(sheet, large_families)
-    elif gains:
+    if gains:
         odd = [column for column in gains if not offered or column not in offered[0]]
         cause = f"not all the columns are alike (see {sheet.titles(odd or gains)})"
     if not readings or could_all_be_gains:
-        readings.append(Reading({"columns": as_ranges(examined)}, "if all are gains"))
+        readings.append(reading("if all are gains", columns=as_ranges(examined)))
     if sheet.has_header and not gains and not groups:
-        readings.append(Reading({"header_row": 0}, "if that row is a title"))
+        readings.append(reading("if that row is a title", header_row=0))
     raise FileProblem(f"{cause}: {as_advice(*readings)}")
 
 
@@ -296,15 +298,6 @@ def _families(names: list[str], columns: list[int]) -> list[list[int]]:
         # Under a header of two rows, each family has the same names.
         families.setdefault((pattern, names[:column].count(names[column])), []).append(column)
     return list(families.values())
-
-
-def families_in_words(sheet: Sheet, families: Iterable[list[int]]) -> str:
-    """Say which families of like-named columns a table has."""
-    spans = (
-        " to ".join(dict.fromkeys(sheet.names[column] for column in (family[0], family[-1])))
-        for family in families
-    )
-    return f"the columns come in families ({short_list(spans)})"
 
 
 def as_ranges(columns: Sequence[int]) -> str:

@@ -11,18 +11,9 @@ from pilotcore.arrays import Real
 from pipeline.gains import units
 from pipeline.gains.content import Gains
 from pipeline.gains.from_array import SUM_PATHS, orders_of
-from pipeline.gains.units import AS_DBM, AS_WATTS, OVER_NOISE, OVER_NOISE_DB
+from pipeline.gains.units import MEANINGS, offer_units
 
-_UNIT_WORDS = {
-    "db": "gains in dB",
-    "dbm": "received powers in dBm",
-    "watts": "received powers in watts",
-    "linear": "linear gains",
-    "path_loss_db": "path losses in dB",
-    "over_noise_db": "gains over the noise in dB",
-    "over_noise": "linear gains over the noise",
-}
-_MISTAKEN_FOR = {"db": (AS_DBM, OVER_NOISE_DB), "linear": (AS_WATTS, OVER_NOISE)}
+_MISTAKEN_FOR = {"db": ("dbm", "over_noise_db"), "linear": ("watts", "over_noise")}
 _PLAUSIBLE_SNR_DB = (-20, 65)  # for the median user, at one antenna
 _STRONGEST_GAIN_DB = -70  # for the median user. Above it, received powers are likelier
 _STRONGEST_MARKED_DB = -85  # the same, where a number marks no link, as in receivers' logs
@@ -37,7 +28,7 @@ def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> l
     snr_db = 10 * np.log10(own_gain[own_gain > 0] * data_power_mw) - noise_dbm
     is_heard = units.heard(gains.values, gains.unit)
     deaf_bss = int((~is_heard.any(axis=1)).sum())
-    unheard = gains.unheard + int((~is_heard.any(axis=0)).sum())
+    unheard = int(gains.users_listed.sum() - is_heard.any(axis=0).sum())
     users = f"{_range_in_words(gains.loads.sum(axis=1))} users"
     facts = [
         _counted(cells, "BS"),
@@ -50,9 +41,9 @@ def review(gains: Gains, unit: str, noise_dbm: float, data_power_mw: float) -> l
     if deaf_bss:
         facts.append(f"{_counted(deaf_bss, 'BS')} hearing nobody")
     if unheard:
-        fate = " left out" if gains.unheard else ""
+        fate = "" if gains.names_cells else " left out"
         facts.append(f"{_counted(unheard, 'position')} that no BS hears{fate}")
-    summary = f"Read {gains.path} as {gains.layout} of {_UNIT_WORDS[unit]}: {', '.join(facts)}."
+    summary = f"Read {gains.path} as {gains.layout} of {MEANINGS[unit]}: {', '.join(facts)}."
     summary += f" Took {gains.taken}."
     if gains.passed_over:
         summary += f" Ignored {'; '.join(gains.passed_over)}."
@@ -68,7 +59,7 @@ def _lookalikes(gains: Gains, unit: str, own_gain: Real, snr_db: Real) -> Iterat
     keys = "network.sent_dbm" if unit in units.RECEIVED else "network.unit"
     fix = f"check {keys}, network.missing and noise_dbm"
     instead = _MISTAKEN_FOR.get(unit, ())
-    received = units.as_advice(*instead[:1])
+    received = offer_units(*instead[:1])
     if median < _PLAUSIBLE_SNR_DB[0]:
         yield f"a median SNR of {median:.0f} dB is implausibly low: {fix}."
     is_too_high = median > _PLAUSIBLE_SNR_DB[1]
@@ -77,16 +68,16 @@ def _lookalikes(gains: Gains, unit: str, own_gain: Real, snr_db: Real) -> Iterat
     is_small = numbers.min() >= 0 and np.median(numbers) < 1
     is_in_doubt = unit == "over_noise_db" or (unit == "path_loss_db" and is_too_high)
     if is_in_doubt and (units.look_linear(numbers) or (is_flat and is_small)):
-        yield f"the numbers look linear, not like dB: {units.as_advice(OVER_NOISE)}."
+        yield f"the numbers look linear, not like dB: {offer_units('over_noise')}."
     if is_flat and unit == "over_noise" and np.std(numbers) > _LEAST_SPREAD_DB:
-        yield f"the numbers vary little, as dB would: {units.as_advice(OVER_NOISE_DB)}."
+        yield f"the numbers vary little, as dB would: {offer_units('over_noise_db')}."
     if is_flat and (is_too_high or (unit == "over_noise_db" and numbers.min() < 0 < numbers.max())):
         yield (
             f"the gains vary by only {spread_db:.2g} dB, so the numbers look like the real and "
             "imaginary parts of channels, or their magnitudes: if so, save each link's mean |h|²."
         )
     if is_too_high:
-        fix = units.as_advice(*instead) if instead else fix
+        fix = offer_units(*instead) if instead else fix
         yield f"a median SNR of {median:.0f} dB is implausibly high: {fix}."
     if _is_ranked(gains):
         yield f"the numbers come strongest first, as a link's paths do. {SUM_PATHS}."
@@ -121,8 +112,7 @@ def _axis_doubts(gains: Gains) -> Iterator[str]:
     better, other_share = _best_order(gains, strength) if gains.equal_load else ({}, 0.0)
     no_cells = ""
     if gains.axes:
-        usual = orders_of(len(gains.axes))
-        orders = [reading for reading in usual if "cell" not in str(reading.keys["axes"])]
+        orders = [order for order in orders_of(len(gains.axes)) if "cell" not in order]
         no_cells = f" If no axis is of cells, {units.as_advice(*orders)}."
     if other_share > share + 0.1 or other_share > 0.99 > share:
         order = ",".join(better.get(axis, axis) for axis in gains.axes)

@@ -2,9 +2,8 @@
 
 import re
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from statistics import median_high
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,21 +14,22 @@ from pipeline.gains.file_keys import GainsFile
 NO_LINK = {"db": -np.inf, "linear": 0.0, "path_loss_db": np.inf}
 NO_LINK |= {"over_noise_db": -np.inf, "over_noise": 0.0}
 RECEIVED = {"dbm": "db", "watts": "linear"}  # units of received power, and those of their gains
-
-
-class Reading(NamedTuple):
-    """One way to read a file: the `network.*` keys that choose it, and when it is right."""
-
-    keys: Mapping[str, object]
-    condition: str = ""
-
-
-ROW_IS_USER = Reading({"axes": "[user,bs]"}, "if a row is a user")
-ROW_IS_BS = Reading({"axes": "[bs,user]"}, "if a row is a BS")
-AS_DBM = Reading({"unit": "dbm", "sent_dbm": "POWER"}, "if they are powers received in dBm")
-AS_WATTS = Reading({"unit": "watts", "sent_dbm": "POWER"}, "if they are powers received in watts")
-OVER_NOISE = Reading({"unit": "over_noise"}, "if they are linear gains over the noise")
-OVER_NOISE_DB = Reading({"unit": "over_noise_db"}, "if they are gains over the noise in dB")
+MEANINGS = {
+    "db": "gains in dB",
+    "dbm": "received powers in dBm",
+    "watts": "received powers in watts",
+    "linear": "linear gains",
+    "path_loss_db": "path losses in dB",
+    "over_noise_db": "gains over the noise in dB",
+    "over_noise": "linear gains over the noise",
+}
+_LIMITS = {  # the least and the most that a gain can be
+    "db": (-np.inf, 0),
+    "linear": (0, 1),
+    "path_loss_db": (0, np.inf),
+    "over_noise_db": (-np.inf, 300),
+    "over_noise": (0, np.inf),
+}
 _RECEIVED_POWER = r"(rx|rec(eive[dr]?|v)?)[\W_]*(power|pwr|sig|lev)|(?<![a-z])p(ower|wr)?[\W_]*rx"
 
 
@@ -37,13 +37,23 @@ class FileProblem(Exception):
     """What is wrong with a gains file, where, and the fix. The caller adds the file's name."""
 
 
-def as_advice(*readings: Reading) -> str:
-    """Word the readings as advice, with keys that can be pasted into a shell."""
-    choices = []
-    for keys, condition in readings:
-        words = [shlex.quote(f"network.{key}={value}") for key, value in keys.items()]
-        choices.append(" ".join([*words, condition]).strip())
-    return "set " + "; or ".join(choices)
+def reading(condition: str = "", **keys: object) -> str:
+    """Word one way to read a file: its keys, ready to paste into a shell, and when it is right."""
+    words = [shlex.quote(f"network.{key}={value}") for key, value in keys.items()]
+    return " ".join([*words, condition]).strip()
+
+
+def as_advice(*readings: str) -> str:
+    """Offer a choice of readings."""
+    return "set " + "; or ".join(readings)
+
+
+def offer_units(*units: str) -> str:
+    """Offer a choice of units."""
+    sent = {unit: {"sent_dbm": "POWER"} if unit in RECEIVED else {} for unit in units}
+    return as_advice(
+        *(reading(f"if they are {MEANINGS[unit]}", unit=unit, **sent[unit]) for unit in units)
+    )
 
 
 def heard(values: Real, unit: str) -> Mask:
@@ -180,27 +190,24 @@ def _marker(values: Real) -> float | None:
     return None
 
 
-def _unit_readings(numbers: Real, name: str) -> list[Reading]:
+def _possible_units(numbers: Real, name: str) -> list[str]:
     """Return the units that most of these numbers could be in. `name` is their column's."""
     least, low, high, most = np.quantile(numbers, [0, 0.1, 0.9, 1])
-    losses = Reading({"unit": "path_loss_db"}, "if they are path losses")
     if least >= 0 and (most <= 1 or high < 1e-4):
-        plain = [Reading({"unit": "linear"}, "if they are gains"), AS_WATTS]
-        return [*plain, OVER_NOISE] if high > 1e-6 else plain
+        return ["linear", "watts", "over_noise"] if high > 1e-6 else ["linear", "watts"]
     if look_linear(numbers):
-        return [OVER_NOISE]
-    if low > 30:
-        return [losses]
-    if least >= 0:
-        return [losses, OVER_NOISE_DB, OVER_NOISE]
+        return ["over_noise"]
+    if least >= 0 or low > 30:
+        return ["path_loss_db"] if low > 30 else ["path_loss_db", "over_noise_db", "over_noise"]
     if power_word(name):
-        return [Reading(AS_DBM.keys)]
-    gains = [Reading({"unit": "db"}, "if they are gains")] if most <= 0 or high < -60 else []
-    return [*gains, OVER_NOISE_DB, AS_DBM] if high >= -60 else [*gains, AS_DBM]
+        return ["dbm"]
+    if high < -60:
+        return ["db", "dbm"]
+    return ["db", "over_noise_db", "dbm"] if most <= 0 else ["over_noise_db", "dbm"]
 
 
-def _as_missing(marker: float) -> Reading:
-    return Reading({"missing": repr(marker).removesuffix(".0")}, "if that marks no link")
+def _as_missing(marker: float) -> str:
+    return reading("if that marks no link", missing=repr(marker).removesuffix(".0"))
 
 
 def advice_on_numbers(values: Real, name: str, settings: GainsFile) -> str:
@@ -217,7 +224,7 @@ def _advice_on_unit(numbers: Real, name: str, settings: GainsFile) -> str:
     """Return a sentence that offers units for these numbers, unless the user has chosen one."""
     if not len(numbers) or settings.unit != GainsFile.unit:
         return ""
-    return f". For the unit, {as_advice(*_unit_readings(numbers, name))}"
+    return f". For the unit, {offer_units(*_possible_units(numbers, name))}"
 
 
 def converted(
@@ -260,7 +267,7 @@ def converted(
     marker = None if is_settled else _marker(numbers)
     if marker is not None:
         rest = numbers[numbers != marker]
-        choice = as_advice(_as_missing(marker), Reading({"missing": "-inf"}, "if no number does"))
+        choice = as_advice(_as_missing(marker), reading("if no number does", missing="-inf"))
         # A second marker would mislead the advice on the unit.
         second = _marker(rest) if settings.missing is None else None
         choice += _advice_on_unit(rest[rest != second], name, settings)
@@ -271,26 +278,22 @@ def converted(
         doubts.append(f"the value {marker:.12g} was taken for a link: {choice}.")
     elif not is_settled and settings.missing is not None:
         doubts.append(f"no value equals network.missing={settings.missing:.12g}.")
-    readings = _unit_readings(numbers[numbers != marker], name)
-    fix = as_advice(*(reading for reading in readings if reading.keys["unit"] != settings.unit))
-    too_strong = strength(values, unit) > (1 if unit == "linear" else 0)
-    if too_strong.any() and settings.unit in [keys["unit"] for keys, _ in readings]:
-        count, key = too_strong.sum(), "sent_dbm" if settings.unit in RECEIVED else "unit"
+    least, most = _LIMITS[unit]
+    impossible = (values < least) | (values > most) | np.isposinf(strength(values, unit))
+    possible_units = _possible_units(numbers[numbers != marker], name)
+    fix = offer_units(*(other for other in possible_units if other != settings.unit))
+    if impossible.any() and settings.unit in possible_units:
+        key = "sent_dbm" if settings.unit in RECEIVED else "unit"
         fix = (
-            f"{count:,} of {len(numbers):,} values {'exceeds' if count == 1 else 'exceed'} the "
-            f"sent power, so correct the file, or check network.{key} and network.missing"
+            f"{impossible.sum():,} of {len(numbers):,} values are out of range, so correct the "
+            f"file, or check network.{key} and network.missing"
         )
     if power_word(name) and settings.unit == GainsFile.unit:
         raise FileProblem(f"{name} holds received powers, not gains: {fix}")
-    if unit == "over_noise_db":
-        fix = fix if look_linear(numbers) else "if it marks no link, set network.missing to it"
-        refuse_any(values > 300, f"dB is not a gain: {fix}")
-    elif unit == "over_noise":
-        refuse_any((values < 0) | np.isinf(values), f"is not a linear gain over the noise: {fix}")
-    elif unit == "linear":
-        refuse_any((values < 0) | too_strong, f"is not a linear gain from 0 to 1: {fix}")
-    elif numbers.min() >= 0 and numbers.max() <= 1:
+    if unit in ("db", "path_loss_db") and numbers.min() >= 0 and numbers.max() <= 1:
         refuse_any(np.isfinite(file_values), f"and all others look linear, not like dB: {fix}")
-    else:
-        refuse_any(too_strong, f"would be a gain above 0 dB: {fix}")
+    flaw = f"is outside {least:g} to {most:g}, the range of {MEANINGS[unit]}"
+    if settings.unit in RECEIVED:
+        flaw = "is not between no power and the sent power"
+    refuse_any(impossible, f"{flaw}: {fix}")
     return values, unit, tuple(doubts)
