@@ -21,10 +21,11 @@ def wide_doubts(sheet: Sheet, layout: Layout, values: Real, settings: GainsFile)
     elif not COLUMN_RANGES.fullmatch(settings.columns):
         for rivals in _rival_columns(sheet.sample(2000), layout, settings):
             disputed = sorted(set(rivals[0]) ^ set(layout.gains))
-            offers = [reading(columns=key_for(sheet, rival)) for rival in rivals]
+            are_fewer = disputed[0] in layout.gains
+            keys = [key_for(sheet, rival) if are_fewer else as_ranges(rival) for rival in rivals]
             as_read = reading("if all are as they were read", columns=as_ranges(layout.gains))
-            verdict = "may be no gains" if disputed[0] in layout.gains else "look like gains too"
-            choice = as_advice(*offers, as_read)
+            choice = as_advice(*(reading(columns=key) for key in keys), as_read)
+            verdict = "may be no gains" if are_fewer else "look like gains too"
             yield f"the numbers of {sheet.titles(disputed)} {verdict}: {choice}."
     if "drop" not in layout.roles:
         readings = drop_readings(sheet, layout.roles, layout.gains)
