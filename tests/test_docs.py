@@ -8,6 +8,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from matplotlib.figure import Figure
 from nbclient import NotebookClient
 from support import ROOT, SMALL
 
@@ -22,14 +23,26 @@ from pipeline.study.sweep import Sweep, literal
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = [page for page in PAGES if re.search("```(sh|python)", page.read_text())]
 FEWER_POINTS = {
+    "experiment=paper": ["tau=2,6,10,16"],
     "experiment=sensitivity": ["network.cell_km=1", "tau=6"],
     "experiment=models": [
-        *("C=4", "K=8", "tau=6", "realizations=2"),
+        *("C=4", "K=8", "M=8", "tau=6", "realizations=2"),
         *("joint.objective=nmse", "search.objective=nmse"),
     ],
     "experiment=bjornson2017": ["tau=10", "M=10,12", "realizations=2"],
     "experiment=demir2021": ["C=10", "K=12", "realizations=2"],
+    "model=demir2021": ["C=4", "K=8", "realizations=2"],
+    "experiment=ngo2017": ["C=10", "K=8", "tau=4"],
 }
+# A notebook's first cell. Ray is slow to start, so only one notebook sends it its own function.
+SMALL_RUNS = """
+import pipeline
+
+def small_run(*given, run=pipeline.run, **keys):
+    return run(*given, **keys | {{"drops": 4, "ray.enabled": {ray}}})
+
+pipeline.run = small_run
+"""
 
 
 def rows(page, heading):
@@ -58,10 +71,25 @@ def made_small(arguments):
     if arguments[0] != "run" or "network=file" in arguments:
         return arguments
     caps = (f"{design}.max_iterations=3" for design in ("successive", "joint", "fp"))
-    fewer_points = [key for word in arguments for key in FEWER_POINTS.get(word, [])]
+    fewer_points = next((FEWER_POINTS[word] for word in arguments if word in FEWER_POINTS), [])
     return [*arguments, "drops=2", *caps, *fewer_points]
 
 
+@pytest.fixture
+def quick_figures(monkeypatch):
+    """Draws each figure once, coarsely and without a layout, which is most of a report's time."""
+    save, drawn = Figure.savefig, set()
+
+    def save_quickly(figure, *given, **keys):
+        figure = Figure((1, 1)) if figure in drawn else figure
+        drawn.add(figure)
+        figure.set_layout_engine("none")
+        save(figure, *given, **keys | {"dpi": 50})
+
+    monkeypatch.setattr(Figure, "savefig", save_quickly)
+
+
+@pytest.mark.usefixtures("quick_figures")
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page, command, monkeypatch):
     monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "3")
@@ -85,6 +113,7 @@ def test_the_notebooks_run_and_draw(name, tmp_path, monkeypatch):
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(SMALL_RUNS.format(ray=name == "one_drop")))
     NotebookClient(notebook, timeout=200).execute(cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 2

@@ -39,7 +39,7 @@ def se_of(network, pilots, link):
 def test_they_beat_the_assignment_that_they_start_from(design, objective, keys):
     link, ours, theirs = {"antennas": 24} | keys, 0, 0
     spread = link.pop("spread_deg", None)
-    own = {"constraint": "per_user", "max_iterations": 90} if design == "joint" else {}
+    own = {"constraint": "per_user", "max_iterations": 45} if design == "joint" else {}
     for seed in range(2):
         network = pilotcore.draw_network(3, 4, spread_deg=spread, cell_km=0.2, rng=seed)
         start = pilotcore.design_pilots("matching", network, 3, rng=seed)

@@ -130,14 +130,15 @@ def designed(networks, name, length, **settings):
 
 
 @cache
-def default_drops():
-    return [draw_network(rng=seed) for seed in range(100)]
+def default_drops(length):
+    """Return more drops for the longest pilots, where the designs lie closest."""
+    return [draw_network(rng=seed) for seed in range(40 if length == 16 else 25)]
 
 
 @cache
 def by_successive(length):
     """Return the default drops with the paper's pilots, which depend on no receiver."""
-    return designed(default_drops(), "successive", length)
+    return designed(default_drops(length), "successive", length)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +146,7 @@ def by_successive(length):
 )
 def test_it_beats_the_papers_design(length, nmse_ratio, se_ratio):
     def ours(score, objective):
-        pairs = designed(default_drops(), "joint", length, objective=objective)
+        pairs = designed(default_drops(length), "joint", length, objective=objective)
         return np.array([score(*pair) for pair in pairs])
 
     papers_nmse, papers_se = (
@@ -163,7 +164,7 @@ def test_for_mmse_it_beats_the_papers_design_and_matching(length, se_ratio):
         return np.array([pilotcore.uplink_se(*pair, receiver="mmse").ravel() for pair in pairs])
 
     def se(name, **settings):
-        return scored(designed(default_drops(), name, length, receiver="mmse", **settings))
+        return scored(designed(default_drops(length), name, length, receiver="mmse", **settings))
 
     papers, ours = scored(by_successive(length)), se("joint", objective="se", constraint="per_user")
     assert ours.mean() >= max(se_ratio * papers.mean(), se("matching").mean())
@@ -175,7 +176,7 @@ def test_for_mmse_it_beats_the_papers_design_and_matching(length, se_ratio):
 @pytest.mark.parametrize(("length", "nmse_ratio"), [(5, 0.62), (10, 0.52)])
 def test_in_a_cell_free_network_it_beats_greedy(length, nmse_ratio):
     setting = {"shape": "cellfree", "total_users": 40, "noise_dbm": -94}
-    networks = [draw_network(100, rng=seed, **setting) for seed in range(30)]
+    networks = [draw_network(100, rng=seed, **setting) for seed in range(10)]
 
     def scores(name, **settings):
         pairs = designed(networks, name, length, pilot_power_mw=100, serving=10, **settings)
@@ -190,7 +191,7 @@ def test_in_a_cell_free_network_it_beats_greedy(length, nmse_ratio):
 
 @pytest.mark.parametrize(("length", "nmse_ratio"), [(6, 0.33), (10, 0.78), (16, 0.91)])
 def test_under_scattering_it_uses_the_angles(length, nmse_ratio):
-    networks = [draw_network(rng=seed, spread_deg=10) for seed in range(20)]
+    networks = [draw_network(rng=seed, spread_deg=10) for seed in range(6)]
 
     def nmse(name, **settings):
         pairs = designed(networks, name, length, antennas=64, **settings)

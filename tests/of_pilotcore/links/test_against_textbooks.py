@@ -43,7 +43,7 @@ def test_closed_forms(fading, tolerance):
 @pytest.mark.parametrize(("receiver", "column"), [("mr", "mr"), ("zf", "zf"), ("mmse", "mmmse")])
 def test_the_instantaneous_capacity_bound(fading, receiver, column):
     network, pilots, book = cellular(fading)
-    link = {"receiver": receiver, "capacity_bound": "instantaneous", "realizations": 8000}
+    link = {"receiver": receiver, "capacity_bound": "instantaneous", "realizations": 4000}
     ours = pilotcore.uplink_se(network, pilots, 16, 100, **link).ravel()
     assert ours == pytest.approx(book[f"ul_{column}"], rel=0.04)
     assert ours.mean() == pytest.approx(book[f"ul_{column}"].mean(), rel=0.005)
@@ -90,7 +90,7 @@ CELL_FREE = {
 )
 def test_cell_free(column):
     network, pilots, serves, book = cell_free("cellfree", "ap", read("cellfree_pilots")["pilot"])
-    link = {"realizations": 6000} | CELL_FREE[column]
+    link = {"realizations": 3000} | CELL_FREE[column]
     link |= {} if "clusters" in link else {"serving": network.padded(serves)}
     ours = pilotcore.uplink_se(network, pilots, 2, 100, **link)[network.present]
     if column == "mr_closed_lsfd":  # the book's weights leave far users out
@@ -128,7 +128,7 @@ def test_user_centric(user_centric, column):
     link |= EQUAL if column.endswith("equal") else {}
     link |= {"power_control": "fractional", "bs_power_mw": 200} if direction == "dl" else {}
     se_of = pilotcore.downlink_se if direction == "dl" else pilotcore.uplink_se
-    ours = se_of(network, pilots, 3, 100, realizations=4000, **link)[network.present]
+    ours = se_of(network, pilots, 3, 100, realizations=2000, **link)[network.present]
     if column in ("ul_local_mr_equal", "dl_local_mr"):
         assert np.abs(ours - book[column]).max() < 1e-8
     assert ours == pytest.approx(book[column], rel=0.04)

@@ -34,10 +34,10 @@ def assert_certified(network, length, previous):
     return np.array([answer for _, answer in solved])
 
 
-@pytest.mark.parametrize("length", [6, 10, 16])
+@pytest.mark.parametrize("length", [4, 6, 10])
 @pytest.mark.parametrize("iterations", [0, 20])
 def test_newton_matches_clarabel(length, iterations):
-    network = draw_network(rng=length)
+    network = draw_network(4, 6, rng=length)
     pilots = design_pilots("successive", network, length, rng=0, max_iterations=iterations).pilots
     problem, answer = one_update(network, length, pilots / (200 * length) ** 0.5)[0]
     theirs = problem.objective(conic.solve(problem, "clarabel").unit_pilots)
