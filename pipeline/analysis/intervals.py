@@ -12,6 +12,7 @@ from scipy.special import ndtri, stdtrit
 
 from pilotcore.arrays import Indices, Real
 
+_ZERO, DROPPED_BITS = 1e-12, 45  # of the bins, in which all below this counts as zero
 _RESAMPLES, _SEED = 1000, 5
 # More drops than this are dealt into so many groups, which are as independent as the drops are.
 _MOST_GROUPS = 500
@@ -20,6 +21,14 @@ _FEWEST_DROPS = 10  # with fewer, resamples have too few different drops to show
 _MOST_WIDENING = 4
 _BAND = 5  # a percentile's resamples stay within so many standard errors of its share
 _GRID = 96  # the CDF is interpolated linearly between so many values in that band
+
+
+def bins(values: Real) -> Indices:
+    """Return each value's bin. Bins are under 1% wide, and need no range to be chosen beforehand.
+
+    Positive doubles are ordered as their bit patterns are, so a number's bin is its leading bits.
+    """
+    return np.asarray(np.maximum(values, _ZERO).view(np.int64) >> DROPPED_BITS)
 
 
 def student(values: Real) -> float:
@@ -64,15 +73,21 @@ def percentile(
     ordered.sort()
     # The band holds every resample's percentile, even if all users of a drop are alike.
     margin, groups = _BAND * math.sqrt(share * (1 - share) / drops), min(drops, _MOST_GROUPS)
-    shares = np.r_[share, np.linspace(max(share - margin, 0), min(share + margin, 1), _GRID)]
-    value, *band = ordered[np.maximum(np.ceil(shares * len(ordered) - 1e-9).astype(int) - 1, 0)]
-    grid = np.unique(band)
-    if drops < 2 or len(grid) < 2:
-        return float(value), np.zeros(_RESAMPLES if drops > 1 else 0)
+    shares = np.clip([share - margin, share, share + margin], 0, 1)
+    ranks = np.maximum(np.ceil(shares * len(ordered) - 1e-9).astype(int) - 1, 0)
+    # It takes whole bins, which keeps the nearly equal SEs of max-min power control together.
+    (low, middle, high), zero = bins(ordered[ranks]), bins(np.zeros(1))[0]
+    edges = np.array([max(low, zero + 1), high + 1]) << DROPPED_BITS
+    band = ordered[slice(*ordered.searchsorted(edges.view(np.float64)))]
+    value = float(ordered[ranks[1]]) if middle > zero else 0.0
+    if drops < 2 or not len(band):
+        return value, np.zeros(_RESAMPLES if drops > 1 else 0)
+    grid = np.unique(band[np.linspace(0, len(band) - 1, _GRID).round().astype(int)])
+    grid = np.r_[np.nextafter(band[0], 0) if low > zero else _ZERO, grid]
     counts, users = np.zeros((groups, len(grid))), np.zeros(groups)
     for values, places, sizes in pieces:
-        low, group = values <= grid[-1], (places % groups).repeat(sizes)
-        np.add.at(counts, (group[low], grid.searchsorted(values[low])), 1)
+        counted, group = values <= grid[-1], (places % groups).repeat(sizes)
+        np.add.at(counts, (group[counted], grid.searchsorted(values[counted])), 1)
         np.add.at(users, places % groups, sizes)
     # Whole numbers add up exactly, so the result does not depend on the order of the sums.
     weights = _weights(groups)
@@ -83,7 +98,7 @@ def percentile(
     found = grid[upper - 1] + along * (grid[upper] - grid[upper - 1])
     # As Student's t does for a mean, allow for a spread that is taken from few groups.
     widening = stdtrit(groups - 1, 0.975) / ndtri(0.975) / math.sqrt(1 - 1 / groups)
-    return float(value), widening * (found[1:] - found[0])
+    return value, widening * (found[1:] - found[0])
 
 
 @lru_cache(maxsize=4)

@@ -28,7 +28,7 @@ Renamed = Mapping[str, str] | None  # the user's labels. None asks for a name as
 
 # Finds a symbol before its value, which figures and LaTeX set as a formula.
 SYMBOL = re.compile(rf"\b({'|'.join(it.symbol for it in TERMS.values() if it.symbol)})(?= = \d)")
-_MOST_TYPED, _MOST_CHOICES = 5, 3  # keys in the name of a point
+_MOST_CHOICES = 3  # in the name of a point, before those at their defaults are left out
 
 
 def text(value: Any) -> str:
@@ -191,8 +191,7 @@ def of_point(
 ) -> str:
     """Name a row's point by these keys, or else by τ and those that were swept."""
     if renamed is None:
-        few = summary.keys if len(summary.keys) <= _MOST_TYPED else summary.swept_keys
-        return typed(row, dict.fromkeys(["tau", *few]))
+        return typed(row, summary.typed_keys)
     keys = list(dict.fromkeys(["tau", *summary.swept_keys])) if keys is None else keys
     if sum(key in CHOICES for key in summary.swept_keys) > _MOST_CHOICES:
         keys = [key for key in keys if key == "receiver" or not is_default_choice(key, row)]

@@ -18,7 +18,6 @@ from pipeline.analysis.results import Results
 from pipeline.analysis.selection import Selection
 from pipeline.study import keys
 
-_ZERO = 1e-12  # a percentile takes all below it for zero
 _DROPS_AT_ONCE = 50_000  # of the rows that are read together
 
 
@@ -138,5 +137,4 @@ def _percentile(metric: Metric, pieces: list[Piece], drops: int) -> Estimate:
     assert metric.share
     users = [(piece.values(metric.source[1]), piece.places) for piece in pieces]
     parts = [(values.all, places, values.counts) for values, places in users]
-    value, errors = intervals.percentile(parts, drops, metric.share)
-    return Estimate(value * (value >= _ZERO), errors * (np.abs(errors) >= _ZERO))
+    return Estimate(*intervals.percentile(parts, drops, metric.share))

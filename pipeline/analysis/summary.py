@@ -19,9 +19,10 @@ from pipeline.analysis.samples import Samples
 from pipeline.analysis.selection import Selection
 from pipeline.analysis.versions import newest
 from pipeline.errors import InputError
-from pipeline.study.settings import DROP_KEYS
+from pipeline.study.settings import DROP_KEYS, POINT_KEYS
 
 UNSERVED_SE = 0.01  # bit/s/Hz
+_MOST_TYPED = 5  # keys in the name of a point
 # Means that have no interval and no improvement.
 _FACTS = (
     Metric("nmse_bound", "", ("drops", "nmse_bound")),
@@ -180,6 +181,13 @@ class Summary:
         """The keys that name a point. The receiver is one even if the operation settles it."""
         leading = self.leading_keys()
         return [key for key in self.keys if key in (*leading, "receiver")]
+
+    @cached_property
+    def typed_keys(self) -> list[str]:
+        """The keys that name a point as it is typed: all that vary if few, or the leading ones."""
+        keys = [key for key in self.keys if key != SCENARIO_NAME]
+        keys = keys if len(keys) <= _MOST_TYPED else points.leading_keys(self.table, keys)
+        return [key for key in dict.fromkeys([*POINT_KEYS, *keys]) if key in ("tau", *keys)]
 
     def configs_of(self, rows: Iterable[Any]) -> pd.DataFrame:
         """Return the settings of every config behind these rows."""

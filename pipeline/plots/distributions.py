@@ -10,14 +10,13 @@ import pyarrow.compute as pc
 from matplotlib.axes import Axes
 
 from pilotcore.arrays import Real
-from pipeline.analysis import names
+from pipeline.analysis import intervals, names
 from pipeline.analysis.opening import Labels, Source, opened
 from pipeline.analysis.summary import NothingToShowError
 from pipeline.plots.slices import Keys, Slice, in_panels, panels_of, usual_lines
 from pipeline.plots.style import ColumnFigure, log_scale
 
 _MARKERS = 5
-_ZERO, _DROPPED_BITS = 1e-12, 45  # of a histogram, in which all below this counts as zero
 _TAIL = 0.1
 # The inset's left, bottom, width and height, and the room for its ticks, as fractions of its panel.
 _INSET, _TICK_ROOM = (0.68, 0.13, 0.29, 0.36), 0.11
@@ -98,13 +97,10 @@ def symbol_power_cdf(
 def _histograms(
     shown: Slice, table: str, columns: list[str], values_of: Callable[[pa.Table], Any]
 ) -> dict[str, Counter[int]]:
-    """Count each row's values in bins under 1% wide, with no range to choose beforehand.
-
-    Positive doubles are ordered as their bit patterns are, so a number's bin is its leading bits.
-    """
+    """Count each row's values by their `intervals.bins`."""
     counts: dict[str, Counter[int]] = defaultdict(Counter)
     for piece in shown.summary.samples.scan(table, columns, shown.rows.index):
-        bins = np.maximum(np.asarray(values_of(piece.rows)), _ZERO).view(np.int64) >> _DROPPED_BITS
+        bins = intervals.bins(np.asarray(values_of(piece.rows)))
         counts[piece.row].update(dict(np.transpose(np.unique(bins, return_counts=True)).tolist()))
     return counts
 
@@ -112,7 +108,9 @@ def _histograms(
 def _curve(histogram: Counter[int]) -> tuple[Real, Real]:
     """Return the middle of each occupied bin, and the share of values up to its end."""
     bins, counts = np.transpose(sorted(histogram.items()))
-    return ((2 * bins + 1) << (_DROPPED_BITS - 1)).view(np.float64), counts.cumsum() / counts.sum()
+    return ((2 * bins + 1) << (intervals.DROPPED_BITS - 1)).view(
+        np.float64
+    ), counts.cumsum() / counts.sum()
 
 
 def _cdf(

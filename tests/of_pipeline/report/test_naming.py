@@ -46,7 +46,7 @@ def test_a_scenario_that_only_resembles_a_published_one_gets_a_number(command):
 def test_operations_are_named_and_compared_though_their_capacity_bounds_differ(command, capsys):
     sweep = ("link=uplink,downlink", "operation=centralised,distributed", "receiver=mr,mmse", "-m")
     out = command("run", "model=demir2021", "designs=[greedy]", *TINY, *sweep).out
-    assert "tau=2 link=uplink operation=distributed receiver=mr (" in out
+    assert "tau=2 receiver=mr link=uplink operation=distributed (" in out
     out = " ".join(command("summary", "--baseline", "operation=distributed").out.split())
     assert "no baseline" not in out
     assert "over capacity_bound=uatf" in out
