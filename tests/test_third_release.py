@@ -160,7 +160,7 @@ def test_corrected_rows_replace_old_ones_at_their_own_point_alone(command, store
     assert (table.count("\ngreedy "), table.count("\nmine "), table.count("revision")) == (4, 3, 0)
     assert "of mine" in notes
     assert "correction" in notes  # for the downlink
-    assert "rows of mine were" in command("summary", *where, "link=uplink").out
+    assert "Rows of mine at" in command("summary", *where, "link=uplink").out
     command(*line)
     assert "correction" not in command("summary", *where).out
     summary = pipeline.summarize(baseline="greedy", operation="distributed", C=6)
