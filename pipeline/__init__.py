@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pipeline.analysis.opening import summarize
     from pipeline.analysis.results import load, load_link, load_pilots
     from pipeline.analysis.stored_drops import load_network
-    from pipeline.notebook import run, training_networks
+    from pipeline.notebook import run, training_networks, training_problems
     from pipeline.report.contents import latex_table
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "run",
     "summarize",
     "training_networks",
+    "training_problems",
     "verdict",
 ]
 
@@ -37,6 +38,7 @@ _HOMES = {
     "run": "notebook",
     "summarize": "analysis.opening",
     "training_networks": "notebook",
+    "training_problems": "notebook",
     "verdict": "analysis.leaders",
 }
 

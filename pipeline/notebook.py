@@ -5,15 +5,16 @@ import json
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pilotcore import Network
+from pilotcore import Network, Problem
 from pilotcore.designs import BUILT_IN
+from pilotcore.designs.interface import Instance
 from pipeline.analysis.opening import whole_table
 from pipeline.analysis.results import Results
 from pipeline.analysis.selection import BaselineChoice, Selection, check_planned
@@ -23,6 +24,7 @@ from pipeline.errors import InputError, RunError
 from pipeline.study import keys
 from pipeline.study.drops import draw_drop
 from pipeline.study.plan import Plan, make_plan
+from pipeline.study.settings import Config
 from pipeline.study.sweep import Sweep
 
 _Function = Callable[..., Any]
@@ -78,17 +80,46 @@ def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[N
     the network, the list has `count` networks for each of its settings in turn. Nothing is run or
     stored.
     """
-    count = keys.RULES["drops"].check("count", count)
+    networks = dict.fromkeys(
+        config.network for config in _training_configs(count, overrides, settings)
+    )
+    return [
+        draw_drop(network, number, "training") for network in networks for number in range(count)
+    ]
+
+
+def training_problems(count: int, /, *overrides: str, **settings: Any) -> list[Problem]:
+    """Return `count` problems to train a design on, for each point of a study in turn.
+
+    Their networks are those of `training_networks`, and the arguments are as in `run`.
+    """
+    configs = _training_configs(count, overrides, settings)
+    points = dict.fromkeys(
+        (it.network, it.design.pilot_length, it.design.power_limit, it.link) for it in configs
+    )
+    return [
+        Problem.of(
+            Instance(draw_drop(network, number, "training"), tau, limit, link),
+            network.stream(number, "training design"),
+            {},
+        )
+        for network, tau, limit, link in points
+        for number in range(count)
+    ]
+
+
+def _training_configs(
+    count: int, overrides: Sequence[str], settings: Mapping[str, Any]
+) -> list[Config]:
+    """Check the arguments for training, and return the configs of their study."""
+    keys.RULES["drops"].check("count", count)
     _check_overrides(overrides, "write 'key=value'")
     settings = {key: value for key, value in settings.items() if key not in ("designs", "baseline")}
     swept = {key: _swept_values(key, value) for key, value in _dotted_keys(settings).items()}
     points = Sweep(overrides, multirun=True, values=swept).points()
     if any(point["network"] == keys.FROM_FILE for point in points):
         raise InputError("a gains file has no further drops to draw: train on gains of your own")
-    networks = dict.fromkeys(request.config.network for request in make_plan(points, {}).requests)
-    return [
-        draw_drop(network, number, "training") for network in networks for number in range(count)
-    ]
+    return [request.config for request in make_plan(points, {}).requests]
 
 
 def _check_overrides(overrides: Iterable[Any], fix: str) -> None:

@@ -53,7 +53,7 @@ def nmse(network, pilots, antennas, serves):
         covariance = covariances(network, bs, antennas)
         error += serves[bs] * np.einsum("jmm->j", estimators(covariance, x)[1]).real
         total += serves[bs] * np.einsum("jmm->j", covariance).real
-    return error / total
+    return np.where(total > 0, error / np.maximum(total, 1e-300), 1)
 
 
 class AtBs(NamedTuple):
@@ -160,7 +160,7 @@ def cooperative_outputs(simulation, receiver, serves, powers, central):
     combiners = np.zeros_like(estimates)
     for k in range(users):
         own = np.flatnonzero(serves[:, k])
-        for group in [own] if central else own[:, None]:
+        for group in [own] if central and len(own) else own[:, None]:
             stacked = estimates[:, group].reshape(trials, -1, users)
             v = stacked[..., [k]]
             if receiver != "mr":
@@ -176,16 +176,19 @@ def cooperative_outputs(simulation, receiver, serves, powers, central):
     return combiners, channels, estimates, noises
 
 
-def cooperative_se(network, simulation, receiver, kind, serves, limit, exponent):
+def cooperative_se(network, simulation, receiver, kind, serves, limit, exponent, given=None):
     """Return each user's SE without the pre-log factor, for several serving BSs.
 
     `simulation` must have every BS.
     `kind` is the operation, and then `optimal`, `equal`, `instantaneous` or `downlink`.
+    `given` powers replace the fractional ones: [user], or [bs, user] in the distributed downlink.
     """
     (operation, scored), beta = kind.split(), network.snr[:, network.present]
     powers = np.full(beta.shape[1], float(limit))
     if scored != "downlink":
-        powers *= fractional_powers(beta, serves, exponent, "uplink")
+        powers = (
+            limit * fractional_powers(beta, serves, exponent, "uplink") if given is None else given
+        )
     v, channels, estimates, noise = cooperative_outputs(
         simulation, receiver, serves, powers, operation == "centralised"
     )
@@ -199,8 +202,9 @@ def cooperative_se(network, simulation, receiver, kind, serves, limit, exponent)
     energy = (abs(v) ** 2).sum(axis=2).mean(axis=0) + 1e-300 * serves
     if scored == "downlink":
         budget = limit * beta.shape[1] / len(beta)
-        shares = energy / energy.sum(axis=0)
-        spent = budget * fractional_powers(beta, serves, exponent, operation, shares)
+        shares, spent = energy / (energy.sum(axis=0) + 1e-300), given
+        if given is None:
+            spent = budget * fractional_powers(beta, serves, exponent, operation, shares)
         spent = spent * shares if operation == "centralised" else spent
         sent = np.einsum("rbkj,bk->rkj", outputs, (spent / (energy + ~serves)) ** 0.5)
         signal = abs(np.einsum("rkk->k", sent) / trials) ** 2

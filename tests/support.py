@@ -48,7 +48,7 @@ def assert_same_results(first, second, ignoring=()):
             for each in (first, second)
         )
         assert len(one)
-        for part in {"real", "imag", "loads"} & set(one):
+        for part in {"real", "imag", "loads", "serves", "powers"} & set(one):
             one[part], other[part] = (each[part].map(bytes, "ignore") for each in (one, other))
         pd.testing.assert_frame_equal(one, other, check_exact=True)
 

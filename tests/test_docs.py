@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 import subprocess
+from importlib.util import find_spec
 from pathlib import Path
 
 import nbformat
@@ -100,7 +101,7 @@ def test_the_examples_run(page, command, monkeypatch):
         if file:
             Path(file).parent.mkdir(parents=True, exist_ok=True)
             Path(file).write_text(code)
-        elif language == "python":
+        elif language == "python" and ("import torch" not in code or find_spec("torch")):
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "sh":
             for arguments in pipeline_commands(code):

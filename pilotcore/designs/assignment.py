@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pilotcore.arrays import Complex, Indices, Real
-from pilotcore.designs.interface import Design, Problem, StopReason
+from pilotcore.designs.interface import Design, Instance, StopReason
 
 
-def permuted(problem: Problem, rng: np.random.Generator) -> Indices:
+def permuted(problem: Instance, rng: np.random.Generator) -> Indices:
     """Draw an assignment in which each cell permutes the pilots, and user n takes entry n mod τ."""
     cells, length, users = problem.shape
     return rng.random((cells, length)).argsort(axis=1)[:, np.arange(users) % length]
@@ -28,18 +28,18 @@ def to_pilots(basis: Complex, assignment: Indices, power_limit: float) -> Comple
     return np.ascontiguousarray(chosen, dtype=np.complex128)
 
 
-def assigned(problem: Problem, assignment: Indices) -> Design:
+def assigned(problem: Instance, assignment: Indices) -> Design:
     """Return the design that gives each user its column of the Fourier basis."""
     return Design(to_pilots(fourier_basis(problem.pilot_length), assignment, problem.power_limit))
 
 
-def occupancy(problem: Problem, assignment: Indices) -> Real:
+def occupancy(problem: Instance, assignment: Indices) -> Real:
     """Return 1 where a user is on a pilot, and 0 elsewhere: [real user, pilot]."""
     return np.asarray(np.eye(problem.pilot_length)[assignment[problem.network.present]])
 
 
 def reassign_in_rounds(
-    problem: Problem,
+    problem: Instance,
     rng: np.random.Generator,
     reassign: Callable[[Indices, int], None],
     rounds: int,
@@ -67,7 +67,7 @@ def reassign_in_rounds(
     return Design(pilots, reason, np.array(errors), np.array(steps), constraint)
 
 
-def _mean_nmse(problem: Problem, assignment: Indices) -> float:
+def _mean_nmse(problem: Instance, assignment: Indices) -> float:
     """Return an assignment's mean NMSE. A user's is 1 − Pβ/(1 + the load on its pilot)."""
     network, power = problem.network, problem.power_limit
     load = power * (network.link_snr @ occupancy(problem, assignment))

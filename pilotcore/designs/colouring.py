@@ -4,7 +4,7 @@ import numpy as np
 
 from pilotcore.arrays import Indices, Mask, ratio
 from pilotcore.designs.assignment import assigned
-from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Instance
 
 REVISION = 1
 Settings = DesignOptions
@@ -12,7 +12,7 @@ Settings = DesignOptions
 _BISECTIONS = 20
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Colour the densest graph of conflicts that τ pilots allow.
 
     A user needs the fewest strongest BSs that hold a share θ of its gains. Bisection finds θ.

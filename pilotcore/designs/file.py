@@ -19,7 +19,7 @@ from pilotcore.array_files import ARRAY_SUFFIXES, StoredArray, is_matlab, list_a
 from pilotcore.arrays import Complex, Indices, squared_magnitude
 from pilotcore.designs.file_forms import BY_CELL, INDICES, UnfitError, read_form
 from pilotcore.designs.forms import index_flaw
-from pilotcore.designs.interface import Design, DesignOptions, Drops, FilePilots, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Drops, FilePilots, Instance
 from pilotcore.options import option, suggest
 
 REVISION = 1
@@ -195,7 +195,7 @@ def _stated_settings(file: Path, arrays: dict[str, StoredArray]) -> dict[str, An
     return {"seed": int(arrays["seed"].read().item())} if has_seed else {}
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Return the file's pilots for this drop.
 
     Without a study, as in `design_pilots`, take the file's first drop, whose users must be in the

@@ -1,21 +1,87 @@
-"""The forms in which a design may return its pilots, and what to say of any other."""
+"""Checking what a design returns: the accepted forms, and what to say of any other."""
 
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pilotcore.arrays import Complex, squared_magnitude
+from pilotcore import power
+from pilotcore.arrays import Complex, Real, squared_magnitude
 from pilotcore.designs.assignment import assigned
-from pilotcore.designs.interface import Problem
+from pilotcore.designs.interface import Design, Instance
+from pilotcore.links.choices import WrongReturnError, processing
+from pilotcore.networks.network import checked_pilots
 
 
-class WrongReturnError(ValueError):
-    """A design returned none of the accepted forms, so its code must change."""
+def checked(result: Design, problem: Instance) -> Design:
+    """Return a design's result with pilots [cell, symbol, user], after checking all that it holds.
+
+    The pilots must have an accepted form, be finite, and meet the power limit.
+    """
+    network, problem = problem.network, shortened(problem, result.tau)
+    pilots = checked_pilots(network, as_pilots(result.pilots, problem))
+    if not power.meets(pilots, problem.power_limit, result.constraint):
+        excess = power.peak_energy(pilots, result.constraint) / problem.power_limit
+        fix = f"scale them to at most power_limit = {problem.power_limit:g} mW"
+        if result.tau is not None:
+            fix = f"scale them to at most tau · pilot_power_mw = {problem.power_limit:g} mW"
+        elif np.isclose(excess, problem.power_limit):
+            fix = "multiply pilots of unit norm by power_limit ** 0.5, and not by power_limit"
+        raise WrongReturnError(
+            f"the pilots have {excess:.7g} times the energy that the {result.constraint} limit "
+            f"allows: {fix}"
+        )
+    errors, steps = np.asarray(result.nmse_trace, float), np.asarray(result.step_trace, float)
+    if errors.ndim != 1 or errors.shape != steps.shape or not np.isfinite([errors, steps]).all():
+        raise ValueError("nmse_trace and step_trace must be finite, and of the same length")
+    try:
+        trace = _checked_trace(result.trace, len(errors))
+        if result.choices:
+            processing(network, network.side_by_side(pilots), problem.link, **result.choices)
+    except ValueError as error:
+        raise WrongReturnError(str(error)) from None
+    # Copies, since a design may go on to use its arrays for the next drop.
+    arrays = {key: np.array(value) for key, value in result.choices.items() if np.ndim(value)}
+    found: dict[str, Any] = {"nmse_trace": errors, "step_trace": steps, "trace": trace, **arrays}
+    return replace(result, pilots=pilots, present=network.present, **found)
 
 
-def as_pilots(returned: Any, problem: Problem) -> Complex:
+def _checked_trace(trace: Any, length: int) -> Real | None:
+    """Return a design's trace as an array, or None if it is empty. `length` is that of others."""
+    with suppress(ValueError, TypeError, RuntimeError):
+        values = np.array([] if trace is None else trace, float)
+        if (
+            values.ndim == 1
+            and not np.isnan(values).any()
+            and 0 in (length, len(values), length - len(values))
+        ):
+            return values if len(values) else None
+    raise ValueError(
+        "trace must be a list of numbers, one for each iteration, as in any nmse_trace"
+    )
+
+
+def shortened(problem: Instance, tau: Any) -> Instance:
+    """Return the problem at a pilot length that a design has chosen, if it has."""
+    if tau is None:
+        return problem
+    if (
+        isinstance(tau, bool)
+        or not isinstance(tau, int | np.integer)
+        or not 1 <= tau <= problem.pilot_length
+    ):
+        raise WrongReturnError(
+            f"a design's tau must be an integer from 1 to the run's tau={problem.pilot_length}, "
+            f"not {tau!r}"
+        )
+    symbol_power = problem.power_limit / problem.pilot_length
+    return replace(problem, pilot_length=int(tau), power_limit=tau * symbol_power)
+
+
+def as_pilots(returned: Any, problem: Instance) -> Complex:
     """Turn any of the accepted forms into pilots [cell, symbol, user]."""
     try:
         array = np.asarray(returned)
@@ -58,7 +124,7 @@ def index_flaw(indices: NDArray[Any], length: int, first: int) -> str:
     return f"the index {stray} is out of range: give every user one of the tau={length} pilots"
 
 
-def _flaw(array: NDArray[Any], type_name: str, problem: Problem) -> str:
+def _flaw(array: NDArray[Any], type_name: str, problem: Instance) -> str:
     """Say why an array is neither indices [user] nor pilots [symbol, user], if it is neither."""
     network, length, kind = problem.network, problem.pilot_length, array.dtype.kind
     users = len(network.cell_of)
@@ -78,6 +144,8 @@ def _flaw(array: NDArray[Any], type_name: str, problem: Problem) -> str:
         return f"not integers {array.shape}: {hint}"
     if array.shape == (length, users):
         return _square_flaw(array, problem.power_limit) if length == users else ""
+    if array.ndim == 2 and array.shape[1] == users and 1 < len(array) < length:
+        return f"not {array.shape}: for shorter pilots, also give tau={len(array)}"
     if array.shape == (users, length):
         return f"not {array.shape}: if these are pilots [user, symbol], transpose them"
     if array.size == users and users in array.shape:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
+from pilotcore.designs.interface import Design, DesignOptions, Instance, StopReason
 from pilotcore.designs.starts import cell_starts
 from pilotcore.options import option
 
@@ -27,7 +27,7 @@ class Settings(DesignOptions):
     max_iterations: int = option(100, "stop after this many iterations", between=(0, 100_000))
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Iterate from random pilots until the mean NMSE stops falling."""
     from pilotcore.kernels import fp
     from pilotcore.kernels.algebra import covariance

@@ -3,13 +3,13 @@
 import numpy as np
 
 from pilotcore.designs.assignment import assigned
-from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Instance
 
 REVISION = 1
 Settings = DesignOptions
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Assign the users in their order, each given the pilots of those before it."""
     network = problem.network
     received = np.zeros((network.cells, problem.pilot_length))

@@ -1,20 +1,23 @@
 """What every design is given, and what it returns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import StrEnum
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Indices, Real
+from pilotcore.arrays import Complex, Indices, Mask, Real
+from pilotcore.links.choices import CHOICES
 from pilotcore.links.link import Link
 from pilotcore.networks.network import Network
 from pilotcore.options import Options
 
+_ROUNDING = 1e-6  # of the angle between two pilots that count as parallel, or as orthogonal
+
 
 @dataclass(frozen=True)
-class Problem:
+class Instance:
     """One drop, and the limits within which a design must find its pilots."""
 
     network: Network
@@ -96,7 +99,15 @@ class StopReason(StrEnum):
 class Design:
     """The pilots [cell, symbol, user] in √mW, and how they were reached.
 
-    Your own design may also give `pilots` as [symbol, user], or as indices [user].
+    Your own design may also give `pilots` as [symbol, user], or as indices [user]. One that takes
+    a `Problem` may choose more, and what it leaves out follows the run's keys:
+
+    - `clusters`: a rule's name, or booleans [bs, user]. `serving` is as in a run.
+    - `power_control`: a rule's name, or data powers [user] in mW. In the distributed downlink they
+      may be [bs, user]. `power_exponent` is as in a run.
+    - `tau`: a shorter pilot length, which sets the pilots' energy and the share of data symbols.
+
+    `trace` is the design's own objective at each iteration, and the following is optional too.
 
     The traces have an entry for the start and one for each iteration, or none for a direct design:
     `nmse_trace` is the mean NMSE as the design sees it, and `step_trace` is Σ_c ‖X_c − X′_c‖_F in
@@ -111,8 +122,47 @@ class Design:
     step_trace: Real = field(default_factory=lambda: np.empty(0), repr=False)
     constraint: str = "per_user"
     fallbacks: int = 0
+    _: KW_ONLY
+    clusters: Any = field(default=None, repr=False)
+    serving: int | None = None
+    power_control: Any = field(default=None, repr=False)
+    power_exponent: float | None = None
+    tau: int | None = None
+    trace: Any = field(default=None, repr=False)
+    present: Mask | None = field(default=None, repr=False)  # the network's, once it is checked
 
     @property
     def iterations(self) -> int:
         """The number of iterations, which is 0 for a design that does not iterate."""
-        return max(len(self.nmse_trace) - 1, 0)
+        return max(len(self.nmse_trace), 0 if self.trace is None else len(self.trace), 1) - 1
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The clusters and the power control that the design has chosen, as keywords."""
+        return {key: getattr(self, key) for key in CHOICES if getattr(self, key) is not None}
+
+    @property
+    def assignment(self) -> Indices | None:
+        """Each user's pilot index, or None unless all pilots are parallel or orthogonal."""
+        pilots = np.asarray(self.pilots)
+        if pilots.ndim == 1:
+            return pilots
+        if pilots.ndim == 3:
+            present = pilots.any(axis=1) if self.present is None else self.present
+            pilots = pilots.swapaxes(0, 1)[:, present]
+        return _indices(pilots)
+
+
+def _indices(pilots: Complex) -> Indices | None:
+    """Number pilots [symbol, user] as the Fourier basis or the symbols do, or else as they come."""
+    lengths = np.linalg.norm(pilots, axis=0)
+    if not lengths.all():
+        return None
+    directions = pilots / lengths
+    for coordinates in (np.fft.ifft(directions, axis=0, norm="ortho"), directions):
+        if (sizes := np.abs(coordinates)).max(axis=0).min() > 1 - _ROUNDING**2:
+            return np.asarray(sizes.argmax(axis=0))
+    overlap = np.abs(directions.conj().T @ directions)
+    if ((overlap > _ROUNDING) & (overlap < 1 - _ROUNDING**2)).any():
+        return None
+    return np.unique((overlap > 0.5).argmax(axis=0), return_inverse=True)[1]

@@ -13,7 +13,7 @@ import numpy as np
 
 from pilotcore.arrays import Complex, Real, complex_normal, ratio
 from pilotcore.designs import greedy, joint_link, matching, search
-from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
+from pilotcore.designs.interface import Design, DesignOptions, Instance, StopReason
 from pilotcore.designs.starts import cell_starts
 from pilotcore.links.clusters import clusters_of, strongest
 from pilotcore.links.link import Link
@@ -52,7 +52,7 @@ class Settings(DesignOptions):
 
     def reads(self, link: Link, fading: str, pilot_length: int) -> set[str]:
         if self.objective != "nmse" and not self.uses_objective(link, fading, pilot_length):
-            return {"antennas", "data_power_mw", "estimator", "receiver"}
+            return {"antennas", "data_power_mw", "estimator", "receiver", "coherence"}
         return objectives.reads(self.objective, link, fading)
 
     def revision(self, link: Link, fading: str, pilot_length: int) -> int | None:
@@ -73,11 +73,11 @@ class _Descent(NamedTuple):
     cost: float
     free: Complex  # V, stacked
     unit_pilots: Complex  # Z, stacked
-    trace: Real  # [iteration, (NMSE, step)]
+    trace: Real  # [iteration, (NMSE, step, cost)]
     stop_reason: StopReason
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Optimise with the compiled objective if it fits the processing, or else by `joint_link`."""
     route = _route(problem, settings)
     if route.kernel:
@@ -95,13 +95,13 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     )
 
 
-def _route(problem: Problem, settings: Settings) -> Route:
+def _route(problem: Instance, settings: Settings) -> Route:
     return Case(
         settings.objective, problem.link, problem.network.fading, problem.pilot_length
     ).route
 
 
-def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def _by_kernel(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Run the compiled descent from one or more starts, and return the best pilots."""
     from pilotcore.kernels.algebra import covariance
     from pilotcore.kernels.joint import descent, goals
@@ -113,7 +113,7 @@ def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -
     history = descent.make_history(len(network.cell_of), length)
 
     def descend(free: Complex, iterations: int) -> _Descent:
-        reached, trace = np.empty_like(free), np.zeros((iterations + 1, 2))
+        reached, trace = np.empty_like(free), np.zeros((iterations + 1, 3))
         done, state, cost = descent.descend(free, reached, trace, goal, memory, history)
         covariance.check_precision(trace[0, 0])
         return _Descent(cost, free, reached, trace[: done + 1], _STOP_REASONS[state])
@@ -151,10 +151,13 @@ def _by_kernel(problem: Problem, settings: Settings, rng: np.random.Generator) -
         best.trace[:, 0],
         amplitude * best.trace[:, 1],
         settings.constraint,
+        trace=objectives.as_reported(
+            settings.objective, best.trace[:, 2], len(network.cell_of), problem.link, length
+        ),
     )
 
 
-def make_goal(problem: Problem, settings: Settings) -> "Goal":
+def make_goal(problem: Instance, settings: Settings) -> "Goal":
     """Turn a problem into the arrays that the compiled objective reads."""
     from pilotcore.kernels.algebra import covariance
     from pilotcore.kernels.joint import goals

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pilotcore.arrays import Complex, Real, complex_normal
-from pilotcore.designs.interface import Design, Problem, StopReason
+from pilotcore.designs.interface import Design, Instance, StopReason
 from pilotcore.objectives import tape
 from pilotcore.objectives.objective import SHARPEST, Objective
 from pilotcore.objectives.tape import Array, Traced
@@ -31,7 +31,7 @@ class _Iterate(NamedTuple):
     cost: float
 
 
-def within_limit(free: Array, problem: Problem, constraint: str) -> Array:
+def within_limit(free: Array, problem: Instance, constraint: str) -> Array:
     """Map any V onto pilots [symbol, user] within the power limit: 2√P V (I + VᴴV)⁻¹."""
     scale, cells = 2 * math.sqrt(problem.power_limit), problem.network.cell_of
     if constraint == "per_user":
@@ -48,7 +48,7 @@ class _Descent:
     """
 
     def __init__(
-        self, problem: Problem, objective: Objective, constraint: str, free: Complex
+        self, problem: Instance, objective: Objective, constraint: str, free: Complex
     ) -> None:
         self._problem, self._objective = problem, objective
         self._constraint, self._shape = constraint, free.shape
@@ -113,7 +113,7 @@ class _Descent:
 
 
 def descend(
-    problem: Problem,
+    problem: Instance,
     name: str,
     constraint: str,
     iterations: int,
@@ -149,9 +149,11 @@ def descend(
         np.array([iterate.nmse for iterate in descent.path]),
         np.r_[0, moved.sum(axis=1)],
         constraint,
+        trace=objective.trace(np.array([iterate.cost for iterate in descent.path])),
     )
     allowed = [rival for rival in rivals if meets(rival.pilots, problem.power_limit, constraint)]
     finalists = [result, *allowed]
     pilots = [network.side_by_side(finalist.pilots) for finalist in finalists]
     best = finalists[objective.best_of(pilots)]
-    return replace(best, constraint=constraint)
+    is_for_objective = best is result or (best is rivals[0] and objective.name == "weakest")
+    return replace(best, constraint=constraint, trace=best.trace if is_for_objective else None)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pilotcore.arrays import Indices, Real
 from pilotcore.designs.assignment import occupancy, reassign_in_rounds
-from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Instance
 
 REVISION = 1
 Settings = DesignOptions
@@ -16,11 +16,11 @@ _LEAST_DECREASE = 1e-12
 _MAX_ROUNDS = 50
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     return reassign_in_rounds(problem, rng, partial(_reassign, problem), _MAX_ROUNDS)
 
 
-def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
+def _reassign(problem: Instance, assignment: Indices, cell: int) -> None:
     """Give one cell's users the pilots that lower the network's total NMSE most, in place."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
@@ -32,7 +32,7 @@ def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
             assignment[cell, group] = best
 
 
-def _groups(problem: Problem, pilots: Indices) -> list[Indices]:
+def _groups(problem: Instance, pilots: Indices) -> list[Indices]:
     """Split a cell into sets of users on distinct pilots.
 
     The effects of such users add up, which makes the matching exact.
@@ -48,7 +48,7 @@ def _groups(problem: Problem, pilots: Indices) -> list[Indices]:
     return [*layers, *np.arange(users)[:, None]]
 
 
-def _benefit(problem: Problem, assignment: Indices, cell: int, group: Indices) -> Real:
+def _benefit(problem: Instance, assignment: Indices, cell: int, group: Indices) -> Real:
     """Return how far the total NMSE falls when a user of `group` joins a pilot: [user, pilot].
 
     The total is the number of users − Σ wanted/(1 + load), summed over every BS and pilot.

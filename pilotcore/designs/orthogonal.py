@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pilotcore.designs.assignment import permuted, to_pilots
-from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Instance
 from pilotcore.options import option
 
 REVISION = 1
@@ -26,7 +26,7 @@ class Settings(DesignOptions):
     )
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Draw one basis for all cells, and assign its columns to the users."""
     cells, length, users = problem.shape
     # The paper's pilots are "the eigenvectors of a uniformly generated random matrix".

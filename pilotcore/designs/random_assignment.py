@@ -3,12 +3,12 @@
 import numpy as np
 
 from pilotcore.designs.assignment import assigned
-from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Instance
 
 REVISION = 1
 Settings = DesignOptions
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     chosen = rng.integers(problem.pilot_length, size=len(problem.network.cell_of))
     return assigned(problem, problem.network.padded(chosen))

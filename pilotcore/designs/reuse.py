@@ -9,7 +9,7 @@ import numpy as np
 
 from pilotcore.arrays import Indices, Real
 from pilotcore.designs.assignment import assigned
-from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Instance
 from pilotcore.networks import geometry
 from pilotcore.networks.network import Network
 
@@ -21,7 +21,7 @@ _ATTEMPTS = 20
 _EXPONENT = 16
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Split the cells into groups, and give each group N pilots of its own."""
     network, (cells, length, users) = problem.network, problem.shape
     busy, group = np.flatnonzero(network.loads), np.zeros(cells, np.intp)

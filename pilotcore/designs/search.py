@@ -8,7 +8,7 @@ import numpy as np
 from pilotcore.arrays import Indices
 from pilotcore.designs import matching
 from pilotcore.designs.assignment import assigned, fourier_basis
-from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
+from pilotcore.designs.interface import Design, DesignOptions, Instance, StopReason
 from pilotcore.links.link import Link
 from pilotcore.objectives import objective as objectives
 from pilotcore.objectives.assignments import Assignments
@@ -33,7 +33,7 @@ class Settings(DesignOptions):
         return True
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Search from the assignment of `matching`, and return what the real scorer finds best."""
     network, length = problem.network, problem.pilot_length
     first = network.side_by_side(matching.design(problem, matching.Settings(), rng).pilots)
@@ -46,8 +46,9 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     assignments = Assignments(objective, length, problem.power_limit)
     if count_assignments(len(start), length) <= MOST_TRIED:
         found = assignments.best_of(all_assignments(len(start), length))
-        return assigned(problem, network.padded(assignments.best_of(np.array([found, start]))))
-    path, reason = local_search(assignments, start)
+        path, reason = np.array([found]), StopReason.DIRECT
+    else:
+        path, reason = local_search(assignments, start)
     path[-1] = assignments.best_of(np.array([path[-1], start]))
     moved = (np.diff(path, axis=0) != 0) @ np.eye(network.cells)[network.cell_of]
     return Design(
@@ -55,6 +56,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
         reason,
         assignments.nmse(path),
         np.r_[0, np.sqrt(2 * problem.power_limit * moved).sum(axis=1)],
+        trace=objective.trace(assignments.costs(path)),
     )
 
 

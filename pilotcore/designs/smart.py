@@ -6,7 +6,7 @@ import numpy as np
 
 from pilotcore.arrays import Indices
 from pilotcore.designs.assignment import reassign_in_rounds
-from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Instance
 
 REVISION = 1
 Settings = DesignOptions
@@ -15,11 +15,11 @@ Settings = DesignOptions
 _MAX_ROUNDS = 10
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     return reassign_in_rounds(problem, rng, partial(_reassign, problem), _MAX_ROUNDS)
 
 
-def _reassign(problem: Problem, assignment: Indices, cell: int) -> None:
+def _reassign(problem: Instance, assignment: Indices, cell: int) -> None:
     """Give one cell's weakest users the least interfered pilots, in place.
 
     Interference is Σβ² over a pilot's other users, as in the SINR for many antennas.

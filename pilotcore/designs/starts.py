@@ -3,7 +3,7 @@
 import numpy as np
 
 from pilotcore.arrays import Complex, complex_normal
-from pilotcore.designs.interface import Problem
+from pilotcore.designs.interface import Instance
 
 
 def semi_unitary(shape: tuple[int, int, int], rng: np.random.Generator, real: bool) -> Complex:
@@ -13,7 +13,7 @@ def semi_unitary(shape: tuple[int, int, int], rng: np.random.Generator, real: bo
     return np.ascontiguousarray(left @ right, dtype=np.complex128)
 
 
-def cell_starts(problem: Problem, rng: np.random.Generator, real: bool = False) -> Complex:
+def cell_starts(problem: Instance, rng: np.random.Generator, real: bool = False) -> Complex:
     """Draw `semi_unitary` pilots for each cell's real users, with zeros in the empty places."""
     starts = np.zeros(problem.shape, complex)
     for load, cells in problem.network.by_load:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pilotcore import solvers
-from pilotcore.designs.interface import Design, DesignOptions, Problem, StopReason
+from pilotcore.designs.interface import Design, DesignOptions, Instance, StopReason
 from pilotcore.designs.starts import cell_starts
 from pilotcore.options import option
 from pilotcore.solvers.subproblem import own_nmse
@@ -27,7 +27,7 @@ class Settings(DesignOptions):
         solvers.require(self.solver)
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Iterate, and return the last pilots. The paper does so, though they need not be the best."""
     network, amplitude = problem.network, math.sqrt(problem.power_limit)
     solver = solvers.make_solver(

@@ -6,7 +6,7 @@ import numpy as np
 
 from pilotcore.arrays import Indices, Real, ratio
 from pilotcore.designs.assignment import assigned
-from pilotcore.designs.interface import Design, DesignOptions, Problem
+from pilotcore.designs.interface import Design, DesignOptions, Instance
 from pilotcore.links.link import Link
 
 REVISION = 1
@@ -18,7 +18,7 @@ class Settings(DesignOptions):
         return {"antennas", "data_power_mw"}
 
 
-def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> Design:
+def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> Design:
     """Start at random, and stop when the worst user stays, or after K moves."""
     heard = problem.network.link_snr.sum(axis=0)
     chosen = rng.integers(problem.pilot_length, size=len(heard))
@@ -32,7 +32,7 @@ def design(problem: Problem, settings: Settings, rng: np.random.Generator) -> De
     return assigned(problem, problem.network.padded(chosen))
 
 
-def sinr(problem: Problem, chosen: Indices) -> Real:
+def sinr(problem: Instance, chosen: Indices) -> Real:
     """Return the uplink SINR under maximum ratio, with all BSs, equal weights and full power."""
     snr, link, shares_pilot = problem.network.link_snr, problem.link, chosen[:, None] == chosen
     filters = problem.power_limit * snr / (1 + problem.power_limit * snr @ shares_pilot)

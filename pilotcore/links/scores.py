@@ -1,16 +1,17 @@
-"""The scores of one drop, as users call them. Pilots are [cell, symbol, user], in √mW.
+"""The scores of one drop, as users call them. Pilots are [cell, symbol, user] or [symbol, user].
 
-Scores are [cell, user], with NaN in the empty places of a network with unequal loads.
+Scores are [cell, user], with NaN in the empty places of a network with unequal loads. `clusters`
+and `power_control` may be arrays, as in `Design`.
 """
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pilotcore.arrays import Complex, Real, Seed
+from pilotcore.links.choices import CHOICES, processing
 from pilotcore.links.link import Link
 from pilotcore.links.scoring import Scoring
 from pilotcore.networks.network import Network, checked_pilots
@@ -24,7 +25,7 @@ def nmse(
     antennas: int = _DEFAULT.antennas,
     serving: int | ArrayLike = _DEFAULT.serving,
     *,
-    clusters: str = _DEFAULT.clusters,
+    clusters: str | ArrayLike = _DEFAULT.clusters,
 ) -> Real:
     """Return the normalised error (NMSE) of each user's MMSE channel estimate.
 
@@ -36,7 +37,7 @@ def nmse(
     >>> nmse(lone_user, np.ones((1, 3, 1))).round(6)
     array([[0.25]])
     """
-    scoring = _scoring(network, pilots, Link(antennas, clusters=clusters), serving)
+    scoring = _scoring(network, pilots, antennas=antennas, clusters=clusters, serving=serving)
     return network.padded(scoring.nmse()[0], np.nan)
 
 
@@ -54,9 +55,9 @@ def mmse_estimate(network: Network, pilots: ArrayLike, received: ArrayLike) -> C
         )
     antennas = signal.shape[2]
     # Under uncorrelated fading the last axis may as well hold many draws.
-    link = _DEFAULT if network.fading == "uncorrelated" else Link(antennas)
+    keys = {} if network.fading == "uncorrelated" else {"antennas": antennas}
     estimates = np.zeros((*network.present.shape, antennas), complex)
-    for source in _scoring(network, checked, link, 1).estimates:
+    for source in _scoring(network, checked, **keys).estimates:
         cells, served = source.stations.bs, source.stations.served.shape[1]
         estimates[cells, :served] = source.estimate(signal[cells])
     return estimates
@@ -71,12 +72,12 @@ def uplink_se(
     estimator: str = _DEFAULT.estimator,
     *,
     receiver: str = _DEFAULT.receiver,
-    power_control: str = _DEFAULT.power_control,
+    power_control: str | ArrayLike = _DEFAULT.power_control,
     capacity_bound: str = _DEFAULT.capacity_bound,
     serving: int | ArrayLike = _DEFAULT.serving,
     realizations: int = _DEFAULT.realizations,
     rng: Seed = 0,
-    clusters: str = _DEFAULT.clusters,
+    clusters: str | ArrayLike = _DEFAULT.clusters,
     operation: str = _DEFAULT.operation,
     weights: str = _DEFAULT.weights,
     power_exponent: float | None = None,
@@ -84,7 +85,8 @@ def uplink_se(
 ) -> Real:
     """Return each user's uplink SE in bit/s/Hz. The keywords are the config keys of these names.
 
-    Where the SE is simulated, equal `rng` gives all pilots the same draws.
+    `clusters` may also be booleans [bs, user], and `power_control` data powers [user] in mW, with
+    the users cell after cell. In a simulation, equal `rng` gives all pilots the same draws.
 
     >>> lone_user = Network(np.ones((1, 1, 1)), noise_mw=1.0)
     >>> uplink_se(lone_user, np.ones((1, 1, 1)), antennas=12, data_power_mw=1, coherence=2).round(6)
@@ -102,12 +104,12 @@ def downlink_se(
     estimator: str = _DEFAULT.estimator,
     *,
     receiver: str = _DEFAULT.receiver,
-    power_control: str = _DEFAULT.power_control,
+    power_control: str | ArrayLike = _DEFAULT.power_control,
     capacity_bound: str = _DEFAULT.capacity_bound,
     serving: int | ArrayLike = _DEFAULT.serving,
     realizations: int = _DEFAULT.realizations,
     rng: Seed = 0,
-    clusters: str = _DEFAULT.clusters,
+    clusters: str | ArrayLike = _DEFAULT.clusters,
     operation: str = _DEFAULT.operation,
     weights: str = _DEFAULT.weights,
     power_exponent: float | None = None,
@@ -115,40 +117,38 @@ def downlink_se(
 ) -> Real:
     """Return each user's downlink SE in bit/s/Hz. The arguments are those of `uplink_se`.
 
-    The precoders are the combiners at full uplink power.
+    The precoders are the combiners at full uplink power. In distributed operation, `power_control`
+    may also be data powers [bs, user].
     """
     return _se("downlink", **locals())
 
 
-def _se(
-    direction: str, network: Network, pilots: ArrayLike, serving: ArrayLike, rng: Seed, **keys: Any
-) -> Real:
+def _se(direction: str, network: Network, pilots: ArrayLike, rng: Seed, **keys: Any) -> Real:
     """Return what `uplink_se` or `downlink_se` does. `keys` are the other fields of `Link`."""
-    link = Link(direction=direction, **keys)
-    seed = int(np.random.default_rng(rng).integers(2**63))
-    scoring = _scoring(network, pilots, link, serving)
-    se, _ = scoring.se_and_powers([seed])
+    scoring = _scoring(network, pilots, direction=direction, **keys)
+    se, _ = scoring.se_and_powers([int(np.random.default_rng(rng).integers(2**63))])
     for doubt in scoring.doubts.values():
         warnings.warn(doubt, stacklevel=3)
     return network.padded(se[0], np.nan)
 
 
-def _scoring(network: Network, pilots: ArrayLike, link: Link, serving: ArrayLike) -> Scoring:
+def _scoring(network: Network, pilots: ArrayLike, **keys: Any) -> Scoring:
     """Check a user's arguments, and return the scoring of the one drop."""
-    everyone = network.side_by_side(checked_pilots(network, pilots))[None]
-    if np.ndim(serving) == 0:
-        link = replace(link, serving=serving)  # type: ignore[arg-type]
+    everyone = network.side_by_side(checked_pilots(network, pilots))
+    if np.ndim(keys.get("serving", 1)):
+        marks, shape = np.asarray(keys.pop("serving")), (network.cells, *network.present.shape)
+        if marks.shape != shape or not np.isin(marks, (0, 1)).all():
+            raise ValueError(f"serving must be a number, or booleans [bs, cell, user] = {shape}")
+        if not isinstance(keys["clusters"], str) or keys["clusters"] != _DEFAULT.clusters:
+            raise ValueError("clusters and an array for serving both say who serves whom: pass one")
+        keys["clusters"] = marks[:, network.present].astype(bool)
+    arrays = {key: keys.pop(key) for key in CHOICES if np.ndim(keys.get(key, 0))}
+    if "clusters" in arrays and keys.get("serving", 1) != _DEFAULT.serving:
+        arrays["serving"] = keys["serving"]  # which is refused
+    if "power_control" in arrays:
+        arrays["power_exponent"] = keys.pop("power_exponent")
+    link = Link(**keys)
+    if "clusters" not in arrays:  # or else the array decides which keys are read
         link.check_all_read(network.cells)
-        return Scoring([network], everyone, link)
-    marks, shape = np.asarray(serving), (network.cells, *network.present.shape)
-    if marks.shape != shape or not np.isin(marks, (0, 1)).all():
-        raise ValueError(f"serving must be a number, or a boolean array [bs, cell, user] = {shape}")
-    serves = marks[:, network.present].astype(bool)
-    link = replace(link, serving=max(int(serves.sum(axis=0).max()), 1))
-    if link.clusters != _DEFAULT.clusters:
-        raise ValueError(
-            f"clusters={link.clusters} and an array for serving both say who serves whom: "
-            "pass only one of the two"
-        )
-    link.check_all_read(network.cells)
-    return Scoring([network], everyone, link, serves[None])
+        link = link.resolved(network.cells)
+    return Scoring.of(network, everyone[None], processing(network, everyone, link, **arrays))

@@ -13,6 +13,7 @@ import numpy as np
 from pilotcore.arrays import Complex, Indices, Mask, Real, ratio
 from pilotcore.links import fractional, per_ap
 from pilotcore.links.centralised import combine_centrally, has_shortcut, mmse_rates
+from pilotcore.links.choices import Processing, highest_load
 from pilotcore.links.clusters import clusters_of
 from pilotcore.links.coupling import Coupling, couple
 from pilotcore.links.fadings import FADINGS
@@ -35,6 +36,7 @@ from pilotcore.parameters import check_room_for_data
 _ROUNDS = 4  # how often the powers and the combiners alternate
 # Under this SINR at full power a user has no signal, and products of its numbers would underflow.
 _NO_SIGNAL = 1e-60
+_SHARES_ERROR = 5.0  # the most relative error of a BS's load, times the root of the draws
 _MARGIN = 1 - 1e-14  # a hair under a BS's budget, so that no rounding of a sum can exceed it
 
 
@@ -57,22 +59,31 @@ class Scoring:
         serves: Mask | None = None,
         keep_draws: bool = False,
     ) -> None:
-        self._networks, self._link = networks, link.resolved(networks[0].cells)
+        self._networks, self.link = networks, link.resolved(networks[0].cells)
         self._fading = FADINGS[networks[0].fading]
         self._length, users = pilots.shape[1:]
         if serves is None:
             pairs = zip(networks, pilots, strict=True)
-            serves = np.array([clusters_of(network, self._link, sent) for network, sent in pairs])
-        self._serves, self._shape = serves, (len(networks), users)
+            serves = np.array([clusters_of(network, self.link, sent) for network, sent in pairs])
+        self.serves, self._shape = serves, (len(networks), users)
         self.doubts: dict[int, str] = {}
+        self._given_powers: Real | None = None
         self.estimates = list(self._fading.estimates(networks, pilots, serves, link.antennas))
         is_reused = keep_draws or link.power_control in POWER_RULES
         self._store = DrawStore(keeps=is_reused and networks[0].fading != "uncorrelated")
 
+    @classmethod
+    def of(cls, network: Network, candidates: Complex, chosen: Processing) -> Self:
+        """Return the scoring of several pilots [candidate, symbol, user] on one drop."""
+        count, (link, serves, powers) = len(candidates), chosen
+        scoring = cls([network] * count, candidates, link, np.array([serves] * count))
+        scoring._given_powers = None if powers is None else np.array([powers] * count)
+        return scoring
+
     def with_link(self, link: Link) -> Self:
         """Return a scoring of the same estimates, for a `link` with equal antennas and clusters."""
         other = copy.copy(self)
-        other._link, other.doubts = link.resolved(self._networks[0].cells), {}
+        other.link, other.doubts = link.resolved(self._networks[0].cells), {}
         return other
 
     def nmse(self) -> Real:
@@ -88,34 +99,68 @@ class Scoring:
 
     def se_and_powers(self, seeds: Sequence[int]) -> tuple[Real, Real]:
         """Return each user's SE in bit/s/Hz and its power in mW. `seeds` has one for each drop."""
-        link = self._link
+        rates, powers, _ = self._rates_and_powers(seeds)
+        return (1 - self._length / self.link.coherence) * rates / np.log(2), powers
+
+    def chosen_powers(self, seeds: Sequence[int]) -> Real:
+        """Return the powers of the link's rule, in the distributed downlink as [drop, bs, user]."""
+        link = self.link
+        is_per_bs = link.is_downlink and not link.is_centralised
+        if link.power_control not in POWER_RULES and is_per_bs:
+            return _MARGIN * self._downlink_split()
+        if link.power_control not in POWER_RULES and not link.is_downlink:
+            return self._powers_by_formula(None)
+        _, powers, shares = self._rates_and_powers(seeds)
+        return powers[:, None] * shares if is_per_bs and shares is not None else powers
+
+    def _rates_and_powers(self, seeds: Sequence[int]) -> tuple[Real, Real, Real | None]:
+        """Return the rates in nats, the powers, and the shares that `coupling` gives."""
+        link = self.link
         link.check_combination(self._networks[0].fading)
         check_room_for_data(self._length, link.coherence)
         if self._networks[0].fading != "uncorrelated":  # otherwise the pilots' rank decides, later
-            link.check_antennas(int(self._serves.sum(axis=2).max()))
+            link.check_antennas(int(self.serves.sum(axis=2).max()))
         powers, coupling, shares = np.full(self._shape, link.data_power_mw), None, None
         if link.is_downlink:  # the precoders are the combiners at full uplink power
             coupling, shares = self.coupling(powers, seeds)
-        powers = self._powers_by_formula(shares)
+        is_given = self._given_powers is not None
+        powers = self._within_budgets(shares) if is_given else self._powers_by_formula(shares)
         if link.power_control in POWER_RULES:
             rates, powers = self._with_power_control(coupling, shares, powers, seeds)
         else:
             rates = self._rates(coupling, powers, seeds)
-        return (1 - self._length / link.coherence) * rates / np.log(2), powers
+        return rates, powers, shares
+
+    def _within_budgets(self, shares: Real | None) -> Real:
+        """Return the given powers [drop, user]. Only now can a centralised downlink's be checked.
+
+        Simulated shares are not those that the design saw, so powers that their error takes over
+        a budget are scaled down.
+        """
+        link, powers = self.link, np.asarray(self._given_powers)
+        if powers.ndim == 3:
+            return np.asarray(powers.sum(axis=1))
+        if shares is None:
+            return powers
+        is_exact = link.receiver in self._fading.closed_forms
+        slack = 0 if is_exact else _SHARES_ERROR / link.realizations**0.5
+        drops = zip(self.serves, shares * powers[:, None], strict=True)
+        loads = [highest_load(link, serves, spent, slack) for serves, spent in drops]
+        return np.asarray(powers / np.maximum(loads, 1)[:, None])
 
     def coupling(self, powers: Real, seeds: Sequence[int]) -> tuple[Coupling, Real | None]:
         """Return the coupling of the combiners that are formed for these uplink powers.
 
         In the downlink, also return each BS's share of a user's power: [drop, bs, user].
         """
-        link, moments = self._link, self._moments(powers, seeds)
+        link, moments = self.link, self._moments(powers, seeds)
         split = None  # [drop, user, its BS]
         if link.is_centralised or link.weights == "equal":
             split = moments.energy
         elif link.is_downlink:
             split = np.zeros(moments.energy.shape)
-            drop, bs, user = np.nonzero(self._serves)
-            split[drop, user, self._ranks[drop, bs, user]] = self._downlink_split()[self._serves]
+            drop, bs, user = np.nonzero(self.serves)
+            split[drop, user, self._ranks[drop, bs, user]] = self._downlink_split()[self.serves]
         if split is not None:
             split = ratio(split, split.sum(axis=2, keepdims=True))
             if link.power_control == "max_min_per_ap":
@@ -123,7 +168,7 @@ class Scoring:
         coupling = couple(moments, powers, split)
         if split is None or not link.is_downlink:
             return coupling, None
-        by_bs = np.take_along_axis(split.swapaxes(1, 2), self._ranks, axis=1) * self._serves
+        by_bs = np.take_along_axis(split.swapaxes(1, 2), self._ranks, axis=1) * self.serves
         return coupling.transposed(), by_bs
 
     def _best_shares(self, moments: Moments, start: Real) -> Real:
@@ -132,14 +177,14 @@ class Scoring:
         for drop, heard in enumerate(self._heard(couple(moments, np.zeros(self._shape), start))):
             if not heard.any():
                 continue
-            serves = self._serves[drop]
+            serves = self.serves[drop]
             stations = (~serves.T).argsort(axis=1, kind="stable")[heard, : self._most_serving]
             mean, variance = (values[drop, heard].compress(heard, axis=2) for values in moments[:2])
             shares[drop, heard], gap = per_ap.best_shares(
                 mean,
                 variance,
                 stations,
-                fractional.bs_budgets(self._link, serves),
+                fractional.bs_budgets(self.link, serves),
                 start[drop, heard],
             )
             if gap > per_ap.GAP:
@@ -151,14 +196,14 @@ class Scoring:
 
     def _heard(self, coupling: Coupling) -> Mask:
         """Mark the users that have a signal: [drop, user]. Power control silences the others."""
-        return coupling.signal * self._link.data_power_mw > _NO_SIGNAL
+        return coupling.signal * self.link.data_power_mw > _NO_SIGNAL
 
     def _moments(self, powers: Real, seeds: Sequence[int]) -> Moments:
         """Return the moments as [drop, user, its BS, user]. A central combiner counts as one BS.
 
         Central maximum ratio is no more than the BSs' own with equal weights, and so is exact.
         """
-        link, is_exact = self._link, self._link.receiver in self._fading.closed_forms
+        link, is_exact = self.link, self.link.receiver in self._fading.closed_forms
         outputs = 1 if link.is_centralised and not is_exact else self._most_serving
         shape = (*self._shape, outputs, self._shape[1])
         mean, variance = np.zeros(shape, complex), np.zeros(shape)
@@ -181,8 +226,8 @@ class Scoring:
         self, drop: int, powers: Real, seed: int
     ) -> Iterator[tuple[list[Station], Iterator[Combined]]]:
         """Yield each of a drop's groups of BSs that combine as one, with its draws."""
-        link, store, group = self._link, self._store, self._stations[drop]
-        if link.is_centralised:
+        link, store, group = self.link, self._store, self._stations[drop]
+        if link.is_centralised and group:
             yield group, combine_centrally(group, link, powers, seed, store)
         else:
             for station in group:
@@ -190,13 +235,13 @@ class Scoring:
 
     def _rates(self, coupling: Coupling | None, powers: Real, seeds: Sequence[int]) -> Real:
         """Return each user's rate in nats. The coupling is computed if it is needed and None."""
-        if self._link.capacity_bound == "uatf":
+        if self.link.capacity_bound == "uatf":
             return np.log1p((coupling or self.coupling(powers, seeds)[0]).sinr(powers))
         return np.array(list(map(self._instantaneous_rates, range(len(seeds)), powers, seeds)))
 
     def _instantaneous_rates(self, drop: int, powers: Real, seed: int) -> Real:
         """Return one drop's rates in nats, under the instantaneous bound."""
-        link, rates = self._link, np.zeros(len(powers))
+        link, rates = self.link, np.zeros(len(powers))
         for group, draws in self._simulations(drop, powers, seed):
             if has_shortcut(group, link):
                 return mmse_rates(group, link, powers, seed, self._store)
@@ -205,12 +250,13 @@ class Scoring:
 
     def _powers_by_formula(self, shares: Real | None) -> Real:
         """Return the powers of `full` or `fractional`, from which the other rules start."""
-        link, exponent = self._link, self._link.power_exponent or 0.0
+        link, exponent = self.link, self.link.power_exponent or 0.0
         has_bs_budgets = link.is_downlink and (link.is_cooperative or link.bs_power_mw)
         if not exponent and not has_bs_budgets:
-            return np.full(self._shape, link.data_power_mw)
+            is_sent = self.serves.any(axis=1) | (not link.is_downlink)
+            return np.asarray(link.data_power_mw * is_sent)
         drops = list(
-            zip([network.link_snr for network in self._networks], self._serves, strict=True)
+            zip([network.link_snr for network in self._networks], self.serves, strict=True)
         )
         if shares is None:
             fractions = [fractional.in_uplink(snr, serves, exponent) for snr, serves in drops]
@@ -225,9 +271,11 @@ class Scoring:
 
     def _downlink_split(self) -> Real:
         """Return each BS's power for each user in the distributed downlink: [drop, bs, user]."""
-        link, exponent = self._link, self._link.power_exponent or 0.0
+        if self._given_powers is not None:
+            return self._given_powers
+        link, exponent = self.link, self.link.power_exponent or 0.0
         powers = []
-        for network, serves in zip(self._networks, self._serves, strict=True):
+        for network, serves in zip(self._networks, self.serves, strict=True):
             snr, budgets = network.link_snr, fractional.bs_budgets(link, serves)
             powers.append(fractional.in_distributed_downlink(snr, serves, exponent, budgets))
         return np.array(powers)
@@ -239,7 +287,7 @@ class Scoring:
 
         Where the combiners or weights depend on the powers, the two alternate.
         """
-        link, rule = self._link, POWER_RULES[self._link.power_control]
+        link, rule = self.link, POWER_RULES[self.link.power_control]
         has_lsfd = self._most_serving > 1 and not link.is_centralised and link.weights == "optimal"
         adapts = not link.is_downlink and (RECEIVERS[link.receiver].reads_powers or has_lsfd)
         coupling = coupling or self.coupling(powers, seeds)[0]
@@ -274,23 +322,23 @@ class Scoring:
 
         def in_mw(levels: Real) -> Real:
             powers = np.zeros(len(sends))
-            powers[sends] = levels * self._link.data_power_mw
+            powers[sends] = levels * self.link.data_power_mw
             return powers
 
         def sinr_of(levels: Real) -> Real:
             return np.expm1(self._instantaneous_rates(drop, in_mw(levels), seed)[sends])
 
-        return in_mw(equalised(sinr_of, start[sends] / self._link.data_power_mw))
+        return in_mw(equalised(sinr_of, start[sends] / self.link.data_power_mw))
 
     def _allocate(self, drop: int, coupling: Coupling, shares: Real | None, heard: Mask) -> Real:
         """Return one drop's powers in mW by the power rule. Only `heard` users get any."""
-        link, powers = self._link, np.zeros(len(heard))
+        link, powers = self.link, np.zeros(len(heard))
         users = np.flatnonzero(heard & (coupling.signal[drop] > 0))
         if not len(users):
             return powers
         unit, payers, budgets = link.data_power_mw, np.eye(len(users)), np.ones(len(users))
         if shares is not None:
-            budgets = fractional.bs_budgets(link, self._serves[drop])
+            budgets = fractional.bs_budgets(link, self.serves[drop])
             unit, paying = budgets.sum() / len(heard), shares[drop][:, users].any(axis=1)
             payers, budgets = shares[drop][np.ix_(paying, users)], budgets[paying] / unit
         signal, cross = coupling.signal[drop, users], coupling.cross[drop][np.ix_(users, users)]
@@ -311,7 +359,7 @@ class Scoring:
     @cached_property
     def _ranks(self) -> Indices:
         """Each BS's position among those that serve a user: [drop, bs, user]."""
-        return np.asarray(np.maximum(self._serves.cumsum(axis=1) - 1, 0))
+        return np.asarray(np.maximum(self.serves.cumsum(axis=1) - 1, 0))
 
     @cached_property
     def _most_serving(self) -> int:

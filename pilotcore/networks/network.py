@@ -326,10 +326,12 @@ class Network:
 def checked_pilots(network: Network, pilots: ArrayLike) -> Complex:
     """Return `pilots` as a finite complex array [cell, symbol, user], zero in empty places."""
     array = np.asarray(pilots, dtype=np.complex128)
+    if array.shape[1:] == network.cell_of.shape:
+        array = network.by_cell(array)
     if array.ndim != 3 or array.shape[::2] != network.present.shape or array.size == 0:
         raise ValueError(
-            f"pilots must be [cell, symbol, user] = ({network.cells}, tau, {network.users}), "
-            f"not {array.shape}"
+            f"pilots must be [cell, symbol, user] = ({network.cells}, tau, {network.users}), or "
+            f"[symbol, user] = (tau, {len(network.cell_of)}), not {array.shape}"
         )
     array = np.ascontiguousarray(np.where(network.present[:, None, :], array, 0))
     if not np.isfinite(array).all():

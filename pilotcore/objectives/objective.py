@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real, ratio
+from pilotcore.arrays import Complex, Mask, Real, ratio
 from pilotcore.links import fractional
 from pilotcore.links.clusters import clusters_of
 from pilotcore.links.fadings import is_simulated
@@ -32,9 +32,40 @@ _LOAD_SHARPNESS = 40
 def reads(objective: str, link: Link, fading: str) -> set[str]:
     """Return the fields of `Link` that an objective depends on, and `fading` for the angles."""
     if objective != "nmse":
-        return {"fading", *Link.rules()} - {"coherence", "realizations"}
+        return {"fading", *Link.rules()} - {"realizations"}
     fields = {"serving", "clusters", "fading"}
     return fields if fading == "uncorrelated" else fields | {"antennas"}
+
+
+def stand_in_for(
+    network: Network, link: Link, serves: Mask, length: int, is_pooled: bool
+) -> StandIn:
+    """Return the stand-in of a drop, which leaves out the BSs that serve nobody."""
+    snr, antennas = network.link_snr[:, None], np.full(1, float(link.antennas))
+    if network.link_angle is not None:
+        levels, widths = fading.sectors(network.correlation(link.antennas))
+        snr, antennas = snr * levels.swapaxes(1, 2), link.antennas * widths
+    busy, budgets = serves.any(axis=1), fractional.bs_budgets(link, serves)
+    split = fractional.in_distributed_downlink(
+        network.link_snr, serves, link.power_exponent or 0, budgets
+    )
+    shares, loads = ratio(split, split.sum(axis=0))[busy], serves[busy].sum(axis=1)
+    return StandIn(
+        link, length, is_pooled, snr[busy], antennas[:, None], serves[busy], shares, loads
+    )
+
+
+def as_reported(name: str, sums: Real, users: int, link: Link, length: int) -> Real:
+    """Turn costs that are summed over so many users into what a design's `trace` shows.
+
+    That is the sum NMSE, the sum SE, the sum of its logarithms, or the smoothed lowest SE.
+    """
+    data_share = (1 - length / link.coherence) / np.log(2)
+    if name == "fair":
+        return np.asarray(users * np.log(max(data_share, TINY)) - sums)
+    if name == "weakest":
+        return np.asarray(data_share * np.logaddexp(0, -sums))
+    return sums if name == "nmse" else np.asarray(-data_share * sums)
 
 
 class Objective:
@@ -52,21 +83,9 @@ class Objective:
         self._seed = int(rng.integers(2**63))  # the result is scored on other draws
         serves = clusters_of(network, link, start)
         self._busy, self._budgets = serves.any(axis=1), fractional.bs_budgets(link, serves)
-        snr, antennas = network.link_snr[:, None], np.full(1, float(link.antennas))
-        if network.link_angle is not None:
-            levels, widths = fading.sectors(network.correlation(link.antennas))
-            snr, antennas = snr * levels.swapaxes(1, 2), link.antennas * widths
-        split = fractional.in_distributed_downlink(
-            network.link_snr, serves, link.power_exponent or 0, self._budgets
-        )
-        snr, serves = snr[self._busy], serves[self._busy]
-        shares = ratio(split, split.sum(axis=0))[self._busy]
-        loads = serves.sum(axis=1)
-        self.stand_in = StandIn(
-            link, len(start), self._route.is_pooled, snr, antennas[:, None], serves, shares, loads
-        )
+        self.stand_in = stand_in_for(network, link, serves, len(start), self._route.is_pooled)
         # No pilot helps a user that none of its BSs hears, so the cost leaves it out.
-        self.counted = np.asarray((snr * serves[:, None]).any(axis=(0, 1)))
+        self.counted = np.asarray((network.link_snr * serves).any(axis=0))
         self.powers = np.full(len(self.counted), link.data_power_mw)
         self.refresh(start)
 
@@ -148,6 +167,13 @@ class Objective:
         lowest = np.where(counted, tape.plain(sinr), np.inf).min(axis=-1, keepdims=True) + TINY
         total = self.terms(sinr, counted, sharpness, lowest).sum(-1)
         return tape.log(total) / sharpness - np.log(lowest[..., 0])
+
+    def trace(self, costs: Real) -> Real:
+        """Return some of the costs as a design's `trace`."""
+        sums = costs if self.name == "weakest" else costs * len(self.counted)
+        return as_reported(
+            self.name, sums, self.counted.sum(), self._link, self.stand_in.pilot_length
+        )
 
     def best_of(self, finalists: Sequence[Complex]) -> int:
         """Return which pilots the real scorer finds best."""

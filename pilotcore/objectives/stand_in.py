@@ -143,7 +143,7 @@ class StandIn:
         if total.shape[-1] == 1 or link.is_centralised or link.weights == "equal":
             return total.sum(-1, keepdims=True) ** -0.5 + 0 * plain(total)
         if self.is_downlink:
-            return total**-0.5 * np.sqrt(self.shares[(*self._pairs[:-3], self._pairs[-1])])
+            return total**-0.5 * self.shares[(*self._pairs[:-3], self._pairs[-1])] ** 0.5
         # Large-scale fading decoding is optimal, so the change of its weights does not count.
         pair_noise = (plain(noise) + 0 * self.snr[..., :1])[self._pairs[:-3]][..., 0]
         disturbed = (plain(energy) * pair_noise).sum(-1)

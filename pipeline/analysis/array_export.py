@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from pilotcore.array_files import is_matlab
+from pilotcore.links.choices import processing
 from pipeline.analysis import names
 from pipeline.analysis.results import Results, distinguishing_keys
 from pipeline.analysis.stored_drops import drops_of
@@ -22,6 +23,7 @@ from pipeline.messages import say
 from pipeline.store import tables
 from pipeline.study import keys
 from pipeline.study.drops import Drop
+from pipeline.study.settings import link_from_columns
 
 _SCORES = ("nmse", "se", "data_power_mw")
 
@@ -172,7 +174,26 @@ def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None
         for row in tables.records(piece)
     }
     if len(pilots) == len(drops):
-        arrays["pilots"] = stacked(pilots[drop] for drop in drops.tolist())
+        length = results.settings[config_id]["tau"]
+        found = [pilots[drop] for drop in drops.tolist()]
+        arrays["pilots"] = stacked(
+            np.pad(it, [(0, 0), (0, length - it.shape[1]), (0, 0)]) for it in found
+        )
+        if results.chose({config_id: drops}):
+            link, choices = (
+                link_from_columns(results.settings[config_id]),
+                results.choices({config_id: drops}),
+            )
+            chosen = [
+                (network, processing(network, network.side_by_side(sent), link, **its))
+                for network, sent, its in zip(networks, found, choices, strict=True)
+            ]
+            arrays["tau_used"] = np.array([it.shape[1] for it in found])
+            arrays["serves"] = stacked(network.padded(it.serves) for network, it in chosen)
+            if all(np.ndim(it.powers) == 2 for _, it in chosen):  # type: ignore[arg-type]
+                arrays["link_power_mw"] = stacked(
+                    network.padded(np.asarray(it.powers)) for network, it in chosen
+                )
     else:
         say(
             "note: the pilots are left out, as they are not stored: run again with save_pilots=true"

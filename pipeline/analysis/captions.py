@@ -27,6 +27,7 @@ def caption(
     fewest, most = rows["drops"].min(), rows["drops"].max()
     drops = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
     sentences = [brief, *model(summary.configs_of(rows.index), summary.selection.labels).values()]
+    sentences += notes.on_choices(summary, rows, summary.selection.labels)
     sentences += [f"Drops for each design and point: {drops}.", *notes.on_versions(summary)]
     if len(looser := under_looser_limit(rows)):
         designs = names.of_designs(summary.rows, summary.selection.labels)[looser.index]

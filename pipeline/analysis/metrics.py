@@ -126,6 +126,14 @@ _ALL = (
         of_drops=lambda se: ratio(se.sums() ** 2, se.counts * se.sums(np.square)),
     ),
     Metric("cpu_seconds", "CPU time", ("drops", "cpu_seconds"), unit="s", lower_is_better=True),
+    Metric(
+        "tau_used",
+        "pilot length used",
+        ("drops", "tau_used"),
+        unit="symbols",
+        lower_is_better=True,
+        decimals=2,
+    ),
 )
 METRICS = {metric.name: metric for metric in _ALL}
 NMSE, SE, LIKELY, WEAKEST = (METRICS[name] for name in ("nmse", "se", "se_p5", "se_weakest"))

@@ -81,6 +81,26 @@ def on_uneven_drops(summary: Summary) -> list[str]:
     return [f"at {where}, {UNEVEN_DROPS}. {fix}"]
 
 
+def on_choices(summary: Summary, rows: pd.DataFrame, renamed: names.Renamed) -> list[str]:
+    """Say what each design chose for itself, in place of the point's settings."""
+    if not summary.chose:
+        return []
+    by_design: dict[str, dict[str, None]] = {}
+    for row, design in names.of_designs(summary.rows, renamed)[rows.index].items():
+        texts = (
+            text for key in summary.samples.pools[str(row)] for text in summary.chose.get(key, ())
+        )
+        for key, _, value in (word.partition("=") for text in texts for word in text.split(",")):
+            rule = f"{key}={value}" if renamed is None else names.setting(key, {key: value}, {})
+            by_design.setdefault(design, {})[
+                rule if value else f"its own {names.term(key).name}"
+            ] = None
+    clauses = "; ".join(
+        f"{name} chose {names.listed(what, 'and')}" for name, what in by_design.items()
+    )
+    return [f"In place of the point's settings, {clauses}."] if clauses else []
+
+
 def on_seeds(summary: Summary) -> list[str]:
     """Say if there are several seeds, which a Python function does not pool."""
     seeds = summary.table["seed"].nunique()

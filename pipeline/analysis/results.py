@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -13,6 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pilotcore.arrays import Complex
+from pilotcore.links.choices import CHOICES, with_choices
+from pilotcore.links.link import Link
 from pilotcore.options import suggest
 from pipeline.analysis.points import owner, varying
 from pipeline.custom import CUSTOM
@@ -121,6 +124,36 @@ class Results:
         for rows in last_drop:
             yield from _runs(rows)
 
+    def chose(self, wanted: DropsByConfig) -> dict[str, list[str]]:
+        """Return the values of `chose` on the wanted drops, of each config that has any."""
+        own = {key: drops for key, drops in wanted.items() if self.settings[key].get(CUSTOM)}
+        found: dict[str, set[str]] = defaultdict(set)
+        for config_id, rows in self.by_config("drops", ["chose"], own):
+            found[config_id].update(rows["chose"].drop_null().unique().to_pylist())
+        return {key: sorted(texts) for key, texts in found.items() if texts}
+
+    def choices(self, wanted: DropsByConfig) -> Iterator[dict[str, Any]]:
+        """Yield the clusters and powers that one config's design chose on each wanted drop."""
+        chose, pilots = (
+            {
+                row["drop"]: row
+                for piece in self.scan_drops(table, columns, wanted)
+                for row in tables.records(piece)
+            }
+            for table, columns in (
+                ("drops", ["chose"]),
+                ("pilots", ["C", "N", "loads", "serves", "powers"]),
+            )
+        )
+        for drop in sorted(chose):
+            try:
+                yield tables.unpacked_choices(chose[drop]["chose"], pilots.get(drop, {}))
+            except KeyError:
+                raise InputError(
+                    "the design's clusters and powers are stored with its pilots: run it again "
+                    "with save_pilots=true"
+                ) from None
+
     def matching(
         self, filters: Filters, table: str = "drops"
     ) -> tuple[DropsByConfig, pd.DataFrame]:
@@ -219,6 +252,7 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
 
     The filters are those of `load`, and the rows that pass must all have the same processing. Where
     the SE was simulated, the filters must leave one drop too, and `rng` repeats its channel draws.
+    The same holds for a design that chose its own clusters or powers, which the keywords then have.
     """
     results = Results(folder)
     matched, configs = results.matching(filters)
@@ -237,11 +271,21 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
         if len(drops) > 1:
             ambiguous.append("drop")
         keywords["rng"] = NetworkSettings.from_columns(settings).stream(drops[0], "fading")
+    choosing = results.chose(matched)
+    if choosing:
+        ambiguous += distinguishing_keys(configs)
+        ambiguous += ["drop"] * any(len(drops) > 1 for drops in matched.values())
     if ambiguous:
         raise InputError(
             "the matching rows differ in how their SE was computed: "
-            f"add a filter on {', '.join(ambiguous)}"
+            f"add a filter on {', '.join(dict.fromkeys(ambiguous))}"
         )
+    if choosing:
+        (choices,) = results.choices(matched)
+        link = with_choices(link_from_columns(settings), choices, settings["C"], settings["fading"])
+        keywords |= {key: getattr(link, key) for key in CHOICES}
+        keywords |= {key: value for key, value in choices.items() if np.ndim(value)}
+        keywords |= {"serving": Link.serving} if np.ndim(keywords["clusters"]) else {}
     return keywords
 
 

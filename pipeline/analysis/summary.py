@@ -189,6 +189,14 @@ class Summary:
         keys = keys if len(keys) <= _MOST_TYPED else points.leading_keys(self.table, keys)
         return [key for key in dict.fromkeys([*POINT_KEYS, *keys]) if key in ("tau", *keys)]
 
+    @cached_property
+    def chose(self) -> dict[str, list[str]]:
+        """The values of the column `chose`, of each config that has any."""
+        stored = self.samples.stored
+        return self.results.chose(
+            {key: stored[key] for key in self.samples.row_of if key in stored}
+        )
+
     def configs_of(self, rows: Iterable[Any]) -> pd.DataFrame:
         """Return the settings of every config behind these rows."""
         return self.results.configs.loc[[key for row in rows for key in self.samples.pools[row]]]

@@ -58,7 +58,12 @@ def print_summary(results: Results, selection: Selection) -> None:
         lines += [line for row in rows for line in columns.lines(row)]
         lines += [line for note in block.notes for line in _wrapped(f"! {note}")]
     legend = _LEGEND.format(notes.on_improvements(summary, None))
-    paragraphs = (legend, *notes.on_versions(summary), *notes.on_max_min(summary))
+    paragraphs = (
+        legend,
+        *notes.on_choices(summary, summary.rows, None),
+        *notes.on_versions(summary),
+        *notes.on_max_min(summary),
+    )
     below = (line for paragraph in paragraphs for line in _wrapped(paragraph))
     where = printable(f"The results are in {results.folder.root}")
     print(*lines, "", *below, where, sep="\n", flush=True)

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from pilotcore.designs import BUILT_IN
+from pilotcore.designs.running import takes_problem
 from pipeline.custom import CHECK, CUSTOM, PASSED, TARGET, WATCH, modules
 from pipeline.custom.fingerprint import fingerprint, reachable
 from pipeline.custom.modules import Sources
@@ -51,6 +52,7 @@ class UserCode:
     texts: frozenset[str]  # the strings in its code, some of which may name files
     reads_unseen: bool  # it imports one of `_NATIVE_READERS`
     notes: list[str]
+    sees_all: bool  # it takes a `Problem`
     function: Callable[..., Any] | None = field(default=None, repr=False)  # if it was passed
     captured: bytes = b""  # the digest of that function and of what it captures
 
@@ -196,12 +198,13 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
         digest = hashlib.sha256(repr(sorted(sources.files.items())).encode())
         # An installed design is not shipped, but an upgrade of it must still be noticed.
         digest.update(Path(module_file).read_bytes() if module_file else b"")
+    sees_all = takes_problem(function)
     try:
-        inspect.signature(function).bind(*range(4), **parameters(custom))
+        inspect.signature(function).bind(*range(1 if sees_all else 4), **parameters(custom))
     except TypeError as error:
         raise InputError(
             f"custom.{name} does not fit its function: {error}. The function is called as "
-            "f(network, tau, power_limit, rng, **settings)"
+            "f(problem, **settings), or else as f(network, tau, power_limit, rng, **settings)"
         ) from None
     for source in sources.files.values():
         texts |= set(_string_constants(source))
@@ -220,6 +223,7 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
         texts=frozenset(texts),
         reads_unseen=bool(native_readers),
         notes=notes,
+        sees_all=sees_all,
         function=function if target == PASSED else None,
         captured=captured,
     )

@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import PurePath
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -20,7 +20,8 @@ from typing import Any
 
 import numpy as np
 
-from pilotcore import Network
+from pilotcore import Design, Network
+from pilotcore.links.choices import CHOICES
 from pipeline.custom.graph import PLAIN, Graph
 from pipeline.custom.modules import is_users
 
@@ -33,12 +34,16 @@ _BOOKKEEPING = {
     *("__orig_bases__", "__parameters__"),
 }
 # Stored revisions rest on the digests of our own public objects. So a module that has moved counts
-# by its released name, and a field that `Network` has gained counts only where it is set.
+# by its released name, and a field that `Network` or `Design` has gained counts only if set.
 _RELEASED_MODULES = {
+    "pilotcore.designs.running": "pilotcore.designs",
     "pipeline.analysis.stored_drops": "pipeline.analysis.networks",
     "pipeline.analysis.opening": "pipeline.analysis.summary",
 }
-_LATER_NETWORK_FIELDS = {"elevation_spread_deg", "elevation_rad", "link_elevation"}
+_LATER_FIELDS = {
+    *("elevation_spread_deg", "elevation_rad", "link_elevation"),
+    *(*CHOICES, "tau", "trace", "present"),
+}
 
 
 @dataclass
@@ -243,20 +248,23 @@ class _Walk:
         kind = type(value)
         if reducer or any(getattr(kind, name) is not getattr(object, name) for name in _PICKLING):
             self.found.self_pickling.setdefault(kind, []).append(value)
-        if isinstance(value, Network):
+        if isinstance(value, Design) and value.present is not None:
+            # Both follow from the rest, and a built-in design's result once had neither.
+            reduced = replace(value, present=None, trace=None).__reduce_ex__(4)
+        if isinstance(value, Network | Design):
             reduced = tuple(map(_without_unset_later_fields, reduced))
         for component in [reduced] if isinstance(reduced, str) else reduced:
             yield list(component) if isinstance(component, Iterator) else component
 
 
 def _without_unset_later_fields(state: Any) -> Any:
-    """Return a network's dict of fields without the later ones that are None. Other values pass."""
+    """Return a dict of fields without the later ones that are None. Other values pass."""
     if not isinstance(state, dict):
         return state
     return {
         name: value
         for name, value in state.items()
-        if value is not None or name not in _LATER_NETWORK_FIELDS
+        if value is not None or name not in _LATER_FIELDS
     }
 
 

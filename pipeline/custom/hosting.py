@@ -6,14 +6,13 @@ import pkgutil
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
-from functools import partial
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pipeline.custom import modules
-from pipeline.custom.code import UserCode, code_key, parameters
+from pipeline.custom.code import UserCode, code_key
 from pipeline.custom.seeding import own_generators, seeded
 from pipeline.custom.watching import Watch
 from pipeline.errors import first_line
@@ -41,7 +40,7 @@ class DesignHost:
     def hosting(
         self, name: str, custom: str, seeds: np.random.SeedSequence
     ) -> Iterator[Callable[..., Any]]:
-        """Yield a design's function, bound to its settings, to be called for one drop."""
+        """Yield a design's function, to be called for one drop."""
         key, printed = code_key(name, custom), io.StringIO()
         with ExitStack() as stack:
             caught = stack.enter_context(warnings.catch_warnings(record=True))
@@ -55,8 +54,7 @@ class DesignHost:
                     self._load(key)
             function, generators = self._loaded[key]
             with self._watches[key].watching(), seeded(generators, seeds):
-                # Bound here, so that the user's parameters may have any names, ours included.
-                yield partial(function, **parameters(json.loads(custom)))
+                yield function
 
     def _load(self, key: str) -> None:
         """Import or prepare a design's function, and find the generators that it can reach."""

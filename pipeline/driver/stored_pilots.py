@@ -18,6 +18,7 @@ from pipeline.worker.tasks import Designed
 
 # A part may hold many points, so pilots are read ahead, across points, to read it only once.
 _MOST_BYTES, _LEAST_BYTES = 256 * 2**20, 16 * 2**20  # to hold, and to read at a time
+_TRACES = ("nmse", "step", "objective")
 _DESIGN_COLUMNS = ("stop_reason", "fallbacks", "constraint", "seconds", "cpu_seconds")
 
 _Pilots = dict[tuple[str, int], Designed]  # by `pilots_id` and drop
@@ -28,7 +29,9 @@ class StoredPilots:
 
     def __init__(self, catalog: Catalog, requests: Iterable[Request]) -> None:
         self._catalog = catalog
-        wanted = {parts.version_of(request.config.columns) for request in requests}
+        wanted = {
+            parts.version_of(it.config.columns) for it in requests if not it.config.design.sees_all
+        }
         self._holders: dict[str, dict[str, Indices]] = defaultdict(dict)
         for config_id, settings in catalog.settings().items():
             if parts.version_of(settings) in wanted:
@@ -93,8 +96,8 @@ class StoredPilots:
         pilots = rows("pilots", *tables.SCHEMAS["pilots"].names)
         facts = rows("drops", *_DESIGN_COLUMNS)
         traces: dict[tuple[str, int], list[Any]] = defaultdict(list)
-        for piece in self._catalog.scan("iterations", ["nmse", "step"], wanted):
-            values = np.array([piece["nmse"], piece["step"]])
+        for piece in self._catalog.scan("iterations", _TRACES, wanted):
+            values = np.array([piece[name] for name in _TRACES])
             for config_id, where, drops in by_config(piece):
                 edges = np.flatnonzero(np.diff(drops)) + 1
                 split = np.split(values[:, where], edges, axis=1)
@@ -103,9 +106,18 @@ class StoredPilots:
         pilots_ids = {key: pilots_id for pilots_id, keys in self._holders.items() for key in keys}
         for key in pilots.keys() & facts.keys() & traces.keys():
             reason, fallbacks, constraint, *times = (facts[key][name] for name in _DESIGN_COLUMNS)
-            nmse_trace, step_trace = np.hstack(traces[key])
+            nmse_trace, step_trace, trace = np.hstack(traces[key])
             drop_pilots = tables.unpacked_pilots(pilots[key])
             with suppress(ValueError):  # a user's design may give a reason of its own
                 reason = StopReason(reason)
-            design = Design(drop_pilots, reason, nmse_trace, step_trace, constraint, fallbacks)
+            design = Design(
+                drop_pilots,
+                reason,
+                nmse_trace,
+                step_trace,
+                constraint,
+                fallbacks,
+                trace=trace,
+                present=tables.present_in(pilots[key]),
+            )
             self._ready[pilots_ids[key[0]], key[1]] = Designed(design, *times)

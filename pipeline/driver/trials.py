@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from pilotcore.arrays import Real
 from pilotcore.links.scoring import Scoring
 from pipeline.custom.hosting import DesignHost, hosted
@@ -13,10 +15,11 @@ from pipeline.store.conflicts import agree
 from pipeline.study.drops import Drop
 from pipeline.study.settings import Config
 from pipeline.worker.designing import design_drop
+from pipeline.worker.rows import score
 from pipeline.worker.serving import open_context
 from pipeline.worker.tasks import Context
 
-Answer = Real | str  # each user's NMSE, or why there is none
+Answer = Real | str  # the users' `compared_columns`, or why there are none
 
 
 class Trial(NamedTuple):
@@ -24,7 +27,12 @@ class Trial(NamedTuple):
 
     config: Config
     drop: Drop
-    stored: Mapping[str, Real]  # each user's NMSE, by the `behaviour` of the versions that have it
+    stored: Mapping[str, Real]  # the answer, by the `behaviour` of the versions that have it
+
+
+def compared_columns(config: Config) -> list[str]:
+    """Return the columns of `users` that show a change in what a design returns."""
+    return ["nmse", "se"] if config.design.sees_all else ["nmse"]
 
 
 def confirmed(trials: Iterable[Trial], answers: Iterable[Answer]) -> set[str]:
@@ -66,8 +74,12 @@ def _answers(trials: Sequence[Trial], host: DesignHost) -> list[Answer]:
     for config, drop, stored in trials:
         try:
             designed = design_drop(config, drop, None, host)
-            pilots = drop.network.side_by_side(designed.design.pilots)
-            answers.append(Scoring([drop.network], pilots[None], config.link).nmse()[0])
+            if config.design.sees_all:
+                users = score([config], [drop], [designed], {})[0]["users"]
+                answers.append(np.concatenate([users[name] for name in compared_columns(config)]))
+            else:  # its SE may take long, and follows from the same pilots
+                pilots = drop.network.side_by_side(designed.design.pilots)
+                answers.append(Scoring([drop.network], pilots[None], config.link).nmse()[0])
         except (Exception, SystemExit) as error:
             answers.append(f"{type(error).__name__}: {first_line(error)}")
         if stored and (isinstance(answers[-1], str) or not confirmed(trials, answers)):

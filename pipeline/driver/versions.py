@@ -24,7 +24,7 @@ import pyarrow as pa
 from pilotcore.arrays import Indices, Real
 from pipeline.custom import CHECK, CUSTOM
 from pipeline.custom.code import code_key, file_digest
-from pipeline.driver.trials import Trial, Trials, confirmed
+from pipeline.driver.trials import Trial, Trials, compared_columns, confirmed
 from pipeline.errors import InputError
 from pipeline.limits import MAX_DROPS
 from pipeline.messages import say
@@ -122,7 +122,7 @@ class Versions:
         if behaviour in last.stored:  # that version was made for this answer, and got another
             return None
         say(
-            f"note: {self._design.name} now gives other pilots than were stored, though its code "
+            f"note: {self._design.name} now gives other results than were stored, though its code "
             "and watched files are the same. It is computed as a new version. The old rows stay."
         )
         return behaviour
@@ -155,6 +155,9 @@ class Versions:
         for row in reversed(own):
             with suppress(ValueError, TypeError):  # a later release's settings
                 config, digests = Config.from_columns(row), inputs.get(parts.variant_of(row), {})
+                config = replace(
+                    config, design=replace(config.design, sees_all=self._design.sees_all)
+                )
                 if config.design.revision._replace(inputs="", behaviour="") in wanted:
                     found[config] = [
                         path for path in digests if self._digest(path) != digests[path]
@@ -232,7 +235,7 @@ class Versions:
         """Return the trial of drop `number` at one point, against what its versions have stored."""
         network = versions[0].network
         found = {
-            config.design.revision.behaviour: self._stored_nmse(config, number)
+            config.design.revision.behaviour: self._stored_answer(config, number)
             for config in versions[::-1]
         }
         drop = drop_from(self._gains.get(network.digest), network, number)
@@ -241,10 +244,11 @@ class Versions:
     def _stored_drops(self, config: Config) -> Indices:
         return self._catalog.stored["drops"].drops(config.id)
 
-    def _stored_nmse(self, config: Config, drop: int) -> Real:
-        """Return each user's stored NMSE on one drop, which is empty if the drop is not stored."""
-        pieces = list(self._catalog.scan("users", ["nmse"], {config.id: np.array([drop])}))
-        return np.asarray(pa.concat_tables(pieces)["nmse"]) if pieces else np.empty(0)
+    def _stored_answer(self, config: Config, drop: int) -> Real:
+        """Return what a trial of one drop must give, which is empty if the drop is not stored."""
+        columns = compared_columns(config)
+        pieces = list(self._catalog.scan("users", columns, {config.id: np.array([drop])}))
+        return np.array([pa.concat_tables(pieces)[name] for name in columns if pieces]).ravel()
 
 
 def _with_revision(config: Config, revision: Revision) -> Config:

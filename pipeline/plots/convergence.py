@@ -1,6 +1,6 @@
-"""The mean NMSE over a design's iterations."""
+"""The mean NMSE, or a design's own objective, over its iterations."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +10,8 @@ import pandas as pd
 from pilotcore.arrays import Real
 from pipeline.analysis import names
 from pipeline.analysis.opening import Labels, Source, opened
+from pipeline.analysis.summary import NothingToShowError
+from pipeline.errors import InputError
 from pipeline.plots.slices import Keys, Slice, in_panels, panels_of
 from pipeline.plots.style import ColumnFigure
 
@@ -20,16 +22,30 @@ _SAME_NMSE = 1e-4  # as a fraction
 def convergence(
     folder: Source = "results",
     *,
+    y: str = "nmse",
     by: str = "",
     db: bool = False,
     lines: Keys = (),
     labels: Labels = None,
     **filters: Any,
 ) -> ColumnFigure:
-    """Plot the paper's Fig. 3: NMSE against iteration, in a panel for each τ or `by`."""
+    """Plot the paper's Fig. 3: NMSE against iteration, in a panel for each τ or `by`.
+
+    `y="objective"` plots each design's own `trace` instead.
+    """
+    if y not in ("nmse", "objective"):
+        raise InputError(f"y={y} is not traced: choose from nmse, objective")
     shown = in_panels(opened(folder, filters, labels), by, lines)
-    traces = _mean_traces(shown)
-    shown, quantity = _of_one_quantity(shown, traces)
+    traces, quantity = _mean_traces(shown, y), "Design's own objective"
+    is_traced = shown.rows.index.to_series().map(lambda row: not np.isnan(traces[row]).any())
+    if not is_traced.any():
+        raise NothingToShowError(f"no design traces its {y}: return Design(..., trace=[...])")
+    if not is_traced.all():
+        others = names.listed(shown.rows["line"][~is_traced].unique(), "and")
+        shown = shown.narrowed(is_traced, f"designs without such a trace are left out: {others}")
+    if y == "nmse":
+        shown, quantity = _of_one_quantity(shown, traces)
+    db = db and y == "nmse"
     spacing = max(max(len(traces[row]) for row in shown.rows.index) // _MARKERS, 1)
     with panels_of(shown, "Iteration", f"{quantity} (dB)" if db else quantity) as (figure, panels):
         for panel, configs in panels:
@@ -70,16 +86,20 @@ def _of_one_quantity(shown: Slice, traces: Mapping[str, Real]) -> tuple[Slice, s
     return shown, quantity
 
 
-def _mean_traces(shown: Slice) -> dict[str, Real]:
-    """Return each row's mean NMSE by iteration. A drop that has stopped keeps its last value.
+def _mean_traces(shown: Slice, column: str) -> dict[str, Real]:
+    """Return each row's mean by iteration. A drop that has stopped keeps its last value.
 
     The changes between iterations are summed, so that a drop adds nothing after its last iteration.
+    A row that lacks some values gets NaN.
     """
-    sums: dict[str, pd.Series[float]] = defaultdict(pd.Series)
-    drops: Counter[str] = Counter()
-    for piece in shown.summary.samples.scan("iterations", ["iteration", "nmse"], shown.rows.index):
-        row, steps = piece.row, piece.rows.to_pandas()
-        changes = steps["nmse"].diff().where(steps["iteration"] > 0, steps["nmse"])
-        sums[row] = sums[row].add(changes.groupby(steps["iteration"]).sum(), fill_value=0)
-        drops[row] += len(piece.starts)
-    return {row: sums[row].to_numpy(float).cumsum() / drops[row] for row in sums}
+    sums: dict[str, Real] = defaultdict(lambda: np.zeros(0))
+    for piece in shown.summary.samples.scan("iterations", ["iteration", column], shown.rows.index):
+        values, iterations = (piece.rows[name].to_numpy() for name in (column, "iteration"))
+        changes = np.where(iterations > 0, np.diff(values, prepend=0), values)
+        known = sums[piece.row]
+        sums[piece.row] = np.bincount(np.r_[iterations, : len(known)], np.r_[changes, known])
+    pools, stored = shown.summary.samples.pools, shown.summary.samples.stored
+    return {
+        row: sums[row].cumsum() / sum(len(stored.get(key, ())) for key in pools[row])
+        for row in sums
+    }

@@ -1,4 +1,4 @@
-"""Where one drop's users and BSs stand."""
+"""Where one drop's users and BSs stand, who serves whom, and who shares a pilot."""
 
 import math
 from typing import Any
@@ -9,19 +9,22 @@ from matplotlib.patches import Rectangle, RegularPolygon
 
 from pilotcore import Network
 from pilotcore.arrays import Mask
-from pilotcore.links.clusters import clusters_of, strongest
+from pilotcore.links.choices import processing
+from pilotcore.links.clusters import strongest
 from pilotcore.networks import geometry
-from pipeline.analysis import captions, names, points
+from pipeline.analysis import captions, names, notes, points
 from pipeline.analysis.opening import Labels, Source, opened
 from pipeline.analysis.results import Results
 from pipeline.analysis.stored_drops import drops_of
 from pipeline.analysis.summary import NothingToShowError
+from pipeline.custom import CUSTOM
 from pipeline.plots import style
 from pipeline.plots.slices import slice_of
 from pipeline.store import tables
 from pipeline.study import keys
 from pipeline.study.settings import link_from_columns
 
+_MOST_NUMBERED = 100  # users, beside which there is room for their pilots
 _CORNERS = {"square": 4, "hex": 6}
 # `{}` stands for BS or AP.
 _LEGEND: dict[str, dict[str, Any]] = {
@@ -42,7 +45,9 @@ def drop_map(
     """Plot a map of one drop of a drawn network: `drop`, or else the first that is stored."""
     summary = opened(folder, filters, labels)
     shown, results = slice_of(summary, "tau"), summary.results
-    config = shown.rows.iloc[shown.rows["drops"].argmax()]
+    # A user's own design comes first, as its pilots and clusters are what they want to see.
+    ranked = shown.rows.assign(is_own=shown.rows[CUSTOM].notna())
+    config = ranked.sort_values(["is_own", "drops"], ascending=False, kind="stable").iloc[0]
     stored = summary.samples.stored
     if config["network"] == keys.FROM_FILE:
         raise NothingToShowError("a gains file has no positions: only drawn networks have a map")
@@ -56,7 +61,10 @@ def drop_map(
     stations, users = np.asarray(network.bs_km), np.asarray(network.user_km)[network.present]
     to_users = geometry.displacements(stations, users, network.periods_km or (1, 1j))
     to_own_bs = strongest(network, 1)
-    others = _serving(results, config_id, drop, network) & ~to_own_bs
+    serves = _serving(results, config_id, drop, network)
+    others, to_own_bs = serves & ~to_own_bs, serves & to_own_bs
+    pilots = results.rows("users", {"config_id": config_id, "drop": drop})[0]["pilot"]
+    is_numbered = not pilots.null_count and len(users) <= _MOST_NUMBERED
     links = [to_own_bs, others] if others.any() else [to_own_bs]
     if len(links) == 1 and "K" not in results.settings[config_id]:
         links = []  # with equal loads the cell's outline says whose a user is
@@ -89,12 +97,19 @@ def drop_map(
             ends = np.array([np.broadcast_to(users, mask.shape)[mask], (users - to_users)[mask]]).T
             lines = list(np.stack([ends.real, ends.imag], axis=-1))
             panel.add_collection(LineCollection(lines, zorder=1 - order / 2, **look), autolim=False)
+        for user, pilot in zip(users, pilots.to_pylist(), strict=True) if is_numbered else ():
+            place = user.real, user.imag
+            panel.annotate(pilot, place, (2, 1), textcoords="offset points", fontsize=5.5, zorder=4)
         panel.set(xlabel="$x$ (km)", ylabel="$y$ (km)", title=style.plain(title))
         panel.set_aspect("equal")
         panel.grid(False)
         figure.colorbar(dots, label=f"Gain to the user's own {station} (dB)")
     figure.brief = f"Drop {drop} ({title})." if title else f"Drop {drop}."
-    if config["serving"] != 1 and len(links) < 2:
+    if is_numbered:
+        figure.brief += f" Users with the same number share a pilot under {config['name']}."
+    if config_id in summary.chose:
+        figure.brief += f" {notes.on_choices(summary, ranked.loc[[config.name]], {})[0]}"
+    elif config["serving"] != 1 and len(links) < 2:
         serving = "All {}s serve" if config["clusters"] == "all" else "Several {}s may serve"
         drawn = f"only the link to the user's own {station} is" if links else "no link is"
         figure.brief += f" {serving.format(station)} each user, but {drawn} drawn."
@@ -112,12 +127,14 @@ def drop_map(
 def _serving(results: Results, config_id: str, drop: int, network: Network) -> Mask:
     """Return the serving links to draw, as a mask [bs, user].
 
-    Only each user's own BS is marked if all BSs serve, or if the clusters depend on pilots that
-    were not stored.
+    Only each user's own BS is marked if all BSs serve, or if the pilots were not stored.
     """
-    processing = link_from_columns(results.settings[config_id])
+    link = link_from_columns(results.settings[config_id])
     rows, _ = results.rows("pilots", {"config_id": config_id, "drop": drop})
-    if processing.clusters != "per_pilot" or not len(rows):
-        return strongest(network, processing.serving if processing.clusters == "strongest" else 1)
-    pilots = tables.unpacked_pilots(tables.records(rows)[0])
-    return clusters_of(network, processing, network.side_by_side(pilots))
+    if not len(rows):
+        is_known = link.clusters == "strongest" and not results.chose({config_id: np.array([drop])})
+        return strongest(network, link.serving if is_known else 1)
+    pilots = network.side_by_side(tables.unpacked_pilots(tables.records(rows)[0]))
+    (choices,) = results.choices({config_id: np.array([drop])})
+    link, serves, _ = processing(network, pilots, link, **choices)
+    return strongest(network, 1) if link.clusters == "all" else serves

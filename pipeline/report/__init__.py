@@ -67,6 +67,7 @@ def write_report(summary: Summary, db: bool) -> Path:
             (root / "tables" / f"{name}.csv").write_bytes(as_csv(table))
             (root / "tables" / f"{name}.tex").write_text(as_latex(table), "utf-8")
         page = _TEMPLATES.get_template("page.html").render(
+            choices=notes.on_choices(summary, summary.rows, summary.selection.labels),
             notes=[*notes.on_versions(summary), *notes.on_max_min(summary)],
             model=captions.model(
                 summary.configs_of(summary.table["config_id"].unique()), summary.selection.labels

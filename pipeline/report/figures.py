@@ -10,9 +10,12 @@ from pipeline.analysis import names, points
 from pipeline.analysis.metrics import METRICS
 from pipeline.analysis.points import CHOICES
 from pipeline.analysis.summary import Summary
+from pipeline.custom import CUSTOM
 from pipeline.plots.slices import slice_of, usual_lines
 from pipeline.plots.style import ColumnFigure
 from pipeline.plots.trends import gains_key
+
+_TRACING = ("search", "joint")
 
 Plot = Callable[[Summary], ColumnFigure]
 Entry = tuple[str, str, Plot]  # the file's name, the heading, and how to draw it
@@ -39,6 +42,8 @@ def figures(summary: Summary, db: bool) -> Iterator[Entry]:
             ("convergence", "Convergence", "3", partial(plots.convergence, db=db)),
         ):
             yield f"fig{number}-{name}", f"{title} (the paper's Fig. {number})", plot
+    if summary.rows["design"].isin(_TRACING).any() or summary.rows[CUSTOM].notna().any():
+        yield "objective", "Each design's own objective", partial(plots.convergence, y="objective")
     yield "drop-map", "One drop", plots.drop_map
 
 

@@ -39,7 +39,19 @@ _METADATA_KEY = b"pilotcore"
 # Readers hold one row group at a time, so this bounds their memory.
 _ROW_GROUP_BYTES = 8 * 2**20
 _TIMES = ("seconds", "cpu_seconds")
-_MEASURED = ("nmse", "se", *_TIMES, "step", "gain_db", "x_km", "y_km", "real", "imag")
+_MEASURED = (
+    "nmse",
+    "se",
+    *_TIMES,
+    "step",
+    "objective",
+    "gain_db",
+    "x_km",
+    "y_km",
+    "real",
+    "imag",
+    "powers",
+)
 
 DropsByConfig = dict[str, Indices]  # a set of results: ascending drops, by `config_id`
 Content = NDArray[np.uint8]  # an array, which a pickle need not copy

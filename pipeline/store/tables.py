@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pilotcore.arrays import Complex
+from pilotcore import Design
+from pilotcore.arrays import Complex, Mask
 from pipeline.custom import CUSTOM
 from pipeline.study import keys
 
@@ -44,6 +45,8 @@ _OWN_COLUMNS = {
         "nmse_bound": _FLOAT,
         "se_bound": _FLOAT,
         "drop_label": _TEXT,
+        "tau_used": _INTEGER,
+        "chose": _TEXT,
         **SETTINGS,
     },
     "users": {
@@ -52,10 +55,17 @@ _OWN_COLUMNS = {
         **dict.fromkeys(("gain_db", "nmse", "se", "pilot_power_mw", "data_power_mw"), _FLOAT),
         **dict.fromkeys(("x_km", "y_km", "bs_x_km", "bs_y_km"), _FLOAT),
         **dict.fromkeys(("cell_label", "user_label"), _TEXT),
+        **dict.fromkeys(("pilot", "serving_bss"), _INTEGER),
     },
-    "iterations": {"iteration": _INTEGER, "nmse": _FLOAT, "step": _FLOAT},
-    "pilots": {**dict.fromkeys(("real", "imag"), pa.list_(_FLOAT)), "loads": pa.list_(_INTEGER)},
+    "iterations": {"iteration": _INTEGER, "nmse": _FLOAT, "step": _FLOAT, "objective": _FLOAT},
+    "pilots": {
+        **dict.fromkeys(("real", "imag"), pa.list_(_FLOAT)),
+        "loads": pa.list_(_INTEGER),
+        "serves": pa.list_(_INTEGER),
+        "powers": pa.list_(_FLOAT),
+    },
 }
+_CHOSEN_ARRAYS = {"clusters": ("serves", np.int64), "power_control": ("powers", np.float64)}
 SCHEMAS = {table_name: pa.schema(KEYS | columns) for table_name, columns in _OWN_COLUMNS.items()}
 
 # Some rows of one table: an array for each column, all of one length. NaN stands for null.
@@ -75,9 +85,9 @@ def build(table_name: str, settings: Mapping[str, Any], pieces: Sequence[Rows]) 
     return built
 
 
-def _list_lengths(rows: Rows) -> list[tuple[int, ...]]:
+def _list_lengths(rows: Rows) -> dict[str, tuple[int, ...]]:
     """Return the shape of a cell in each column. Only rows that agree in it can be joined."""
-    return [np.shape(values)[1:] for values in rows.values()]
+    return {column: np.shape(values)[1:] for column, values in rows.items()}
 
 
 def _table(table_name: str, settings: Mapping[str, Any], rows: Rows) -> pa.Table:
@@ -113,7 +123,8 @@ def up_to_date(
         encoded = rows["config_id"].combine_chunks().dictionary_encode()
         known = [settings[config_id] for config_id in encoded.dictionary.to_pylist()]
         for column in lacking:
-            values = pa.array([row.get(column.name) for row in known], column.type)
+            name = "tau" if column.name == "tau_used" else column.name
+            values = pa.array([row.get(name) for row in known], column.type)
             rows = rows.append_column(column.name, values.take(encoded.indices))
     return pa.Table.from_arrays([rows[column] for column in columns], schema=schema)
 
@@ -123,14 +134,47 @@ def _schema(table_name: str, columns: tuple[str, ...]) -> pa.Schema:
     return pa.schema([SCHEMAS[table_name].field(column) for column in columns])
 
 
+def present_in(row: Mapping[str, Any]) -> Mask:
+    """Mark the real users [cell, user] of a row of `pilots`."""
+    loads = np.full(row["C"], row["N"]) if row["loads"] is None else np.asarray(row["loads"])
+    return np.asarray(np.arange(loads.max()) < loads[:, None])
+
+
 def unpacked_pilots(row: Mapping[str, Any]) -> Complex:
     """Return the pilots [cell, symbol, user] in a row of `pilots` whose lists are arrays."""
-    loads = np.full(row["C"], row["N"]) if row["loads"] is None else np.asarray(row["loads"])
-    present = np.arange(loads.max()) < loads[:, None]
-    pilots = np.zeros((len(loads), row["tau"], loads.max()), complex)
+    present = present_in(row)
+    pilots = np.zeros((row["C"], len(row["real"]) // present.sum(), present.shape[1]), complex)
     places = np.broadcast_to(present[:, None], pilots.shape)
     pilots.real[places], pilots.imag[places] = row["real"], row["imag"]
     return pilots
+
+
+def packed_choices(design: Design) -> str:
+    """Return the column `chose`, such as `clusters,power_control=fractional,tau`."""
+    named = [key if np.ndim(value) else f"{key}={value}" for key, value in design.choices.items()]
+    return ",".join(named + ["tau"] * (design.tau is not None))
+
+
+def packed_arrays(design: Design) -> dict[str, Any]:
+    """Return the columns of `pilots` that hold the arrays that a design chose for one drop."""
+    return {
+        column: np.asarray(values, kind).reshape(1, -1)
+        for key, (column, kind) in _CHOSEN_ARRAYS.items()
+        if np.ndim(values := design.choices.get(key))
+    }
+
+
+def unpacked_choices(chose: str | None, row: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a design's choices but τ, from its `chose` and its row of `pilots`."""
+    choices: dict[str, Any] = {}
+    for key, _, text in (word.partition("=") for word in (chose or "tau").split(",")):
+        if text:
+            choices[key] = type(keys.LINK[key].default)(text)
+        elif key != "tau":
+            values = np.array(row[_CHOSEN_ARRAYS[key][0]]).reshape(-1, present_in(row).sum())
+            is_vector = len(values) == 1 and key != "clusters"
+            choices[key] = values > 0 if key == "clusters" else values[0] if is_vector else values
+    return choices
 
 
 def records(rows: pa.Table) -> list[dict[str, Any]]:

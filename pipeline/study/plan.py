@@ -288,7 +288,9 @@ class _Planner:
                 self.notes |= dict.fromkeys(self.code[key].notes)
             listed = digest_of_listed(name, custom, self._file_digest)
             revision = Revision.current(self.code[key].digest, listed)
-            return DesignSettings(*common, revision, custom=text), None
+            return DesignSettings(
+                *common, revision, custom=text, sees_all=self.code[key].sees_all
+            ), None
         if name not in BUILT_IN:
             hint = suggest(name, [*BUILT_IN, *values[CUSTOM]])
             raise InputError(f"unknown design {name}: {hint}")

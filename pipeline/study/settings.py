@@ -7,7 +7,7 @@ processing (a `Link`) only where the design reads it. Scores depend on all three
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -141,6 +141,8 @@ class DesignSettings:
     revision: Revision
     options: DesignOptions | None = None  # of a built-in design
     custom: str | None = None  # of a user's, as JSON
+    # Whether a user's design takes a `Problem`. Its code says that, and no stored column.
+    sees_all: bool = field(default=False, compare=False)
 
     @classmethod
     def from_columns(cls, row: Columns) -> Self:
@@ -208,7 +210,9 @@ class Config:
     @cached_property
     def pilots_id(self) -> str:
         """An id that is shared by all configs that have the same pilots."""
-        design, read = self.design, {"fading"}  # a user's design sees only the network
+        if self.design.sees_all:
+            return self.id
+        design, read = self.design, {"fading"}  # a user's other designs see only the network
         if design.options:
             read = design.options.reads(self.link, self.network.fading, design.pilot_length)
         unread = {key for name, key in keys.LINK_KEYS.items() if name not in read}

@@ -7,7 +7,7 @@ from itertools import groupby
 
 import pyarrow as pa
 
-from pilotcore.designs.forms import WrongReturnError
+from pilotcore.links.choices import WrongReturnError
 from pilotcore.links.receivers import are_nearly_parallel
 from pipeline.custom.hosting import DesignHost
 from pipeline.errors import RunError, first_line
@@ -103,10 +103,8 @@ class _BatchRun:
                     )
                     self.outcome.seconds["designs"] += result.seconds
                     self._designed[key] = result
-                except WrongReturnError as error:
-                    self._designed[key] = Failure(config, number, str(error), is_wrong_return=True)
                 except (Exception, SystemExit) as error:
-                    self._designed[key] = Failure(config, number, self._cause(error))
+                    self._designed[key] = self._failure(config, number, error)
             designed = self._designed[key]
             if isinstance(designed, Failure):
                 self.outcome.failures.append(designed._replace(config=config))
@@ -136,8 +134,9 @@ class _BatchRun:
             if number in drops and isinstance(designed, Designed):
                 ready.append((drops[number], designed))
         at_once = max(_SCORING_BYTES // max(work.memory for work in works), 1)
-        if config.link.clusters == "per_pilot":
-            at_once = 1  # sums over clusters padded to another drop's size would round differently
+        # Sums over clusters that are padded to another drop's size would round differently.
+        if config.link.clusters == "per_pilot" or config.design.sees_all:
+            at_once = 1
         for _, alike in groupby(ready, lambda pair: len(pair[0].network.cell_of)):
             pairs = list(alike)
             for first in range(0, len(pairs), at_once):
@@ -187,7 +186,12 @@ class _BatchRun:
         return parts.encode(parts.new_name(), self._tables, held, metadata)
 
     def _fail(self, config: Config, drop: int, error: Exception) -> None:
-        self.outcome.failures.append(Failure(config, drop, self._cause(error)))
+        self.outcome.failures.append(self._failure(config, drop, error))
+
+    def _failure(self, config: Config, drop: int, error: BaseException) -> Failure:
+        if isinstance(error, WrongReturnError):
+            return Failure(config, drop, str(error), is_wrong_return=True)
+        return Failure(config, drop, self._cause(error))
 
     def _cause(self, error: BaseException) -> str:
         """Return an error as one line, with advice if a cluster's node lacks a file."""

@@ -1,13 +1,18 @@
 """Running one design on one drop."""
 
+import json
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 
 from pilotcore import Design
 from pilotcore.arrays import Complex
-from pilotcore.designs import run_design
-from pilotcore.designs.interface import Problem
+from pilotcore.designs import BUILT_IN
+from pilotcore.designs.built_in import run_design
+from pilotcore.designs.interface import Instance
+from pilotcore.designs.running import run_function
+from pipeline.custom.code import parameters
 from pipeline.custom.hosting import DesignHost
 from pipeline.study.drops import Drop
 from pipeline.study.settings import Config
@@ -18,16 +23,17 @@ def design_drop(
     config: Config, drop: Drop, file_pilots: Complex | None, host: DesignHost
 ) -> Designed:
     """Run a built-in or a user's design on one drop, and time it."""
-    design = config.design
-    problem = Problem(
+    design, stream = config.design, partial(config.network.stream, drop.number)
+    instance = Instance(
         drop.network, design.pilot_length, design.power_limit, config.link, file_pilots
     )
-    seeds = config.network.stream(drop.number, f"design {design.name}")
+    seeds = stream(f"design {design.name}")
     if design.custom is None:
-        return _timed(lambda: run_design(design.name, design.options, problem, seeds))
-    global_seeds = config.network.stream(drop.number, f"global {design.name}")
-    with host.hosting(design.name, design.custom, global_seeds) as function:
-        return _timed(lambda: run_design(function, None, problem, seeds))
+        return _timed(lambda: run_design(design.name, design.options, instance, seeds))
+    settings = parameters(json.loads(design.custom))
+    others = {name: stream(f"design {name}") for name in BUILT_IN if design.sees_all}
+    with host.hosting(design.name, design.custom, stream(f"global {design.name}")) as function:
+        return _timed(lambda: run_function(function, settings, instance, seeds, others))
 
 
 def _timed(call: Callable[[], Design]) -> Designed:

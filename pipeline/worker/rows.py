@@ -8,8 +8,10 @@ import numpy as np
 from pilotcore import Design, power
 from pilotcore.arrays import Complex, Real, squared_magnitude
 from pilotcore.links.bounds import mean_bounds
+from pilotcore.links.choices import processing
 from pilotcore.links.fadings import is_simulated
 from pilotcore.links.scoring import Scoring
+from pipeline.store import tables
 from pipeline.store.tables import Rows
 from pipeline.study.drops import Drop
 from pipeline.study.settings import Config
@@ -30,11 +32,15 @@ def score(
     networks = [drop.network for drop in drops]
     pairs = zip(networks, results, strict=True)
     pilots = np.array([network.side_by_side(result.design.pilots) for network, result in pairs])
-    scoring = Scoring(networks, pilots, configs[0].link, keep_draws=len(configs) > 1)
+    if choices := results[0].design.choices:  # such a result comes alone
+        chosen = processing(networks[0], pilots[0], configs[0].link, **choices)
+        scoring = Scoring.of(networks[0], pilots, chosen)
+    else:
+        scoring = Scoring(networks, pilots, configs[0].link, keep_draws=len(configs) > 1)
     nmse = scoring.nmse()
     rows = []
     for config in configs:
-        scoring = scoring.with_link(config.link)
+        scoring = scoring if choices else scoring.with_link(config.link)
         rows.append(_rows(config, drops, results, pilots, nmse, scoring))
         for place, doubt in scoring.doubts.items():
             notes[f"warning: on {name_of(config, drops[place].number)}, {doubt}"] = None
@@ -52,17 +58,18 @@ def _rows(
     """Compute one config's SE and bounds, and return its rows by table."""
     networks, designs = [drop.network for drop in drops], [result.design for result in results]
     numbers, settings = np.array([drop.number for drop in drops]), config.design
-    seeds = [0] * len(drops)
-    if is_simulated(config.link, config.network.fading):
+    seeds, length = [0] * len(drops), pilots.shape[1]
+    if is_simulated(scoring.link, config.network.fading):
         streams = (config.network.stream(drop.number, "fading") for drop in drops)
         seeds = [int(np.random.default_rng(stream).integers(2**63)) for stream in streams]
     se, data_power = scoring.se_and_powers(seeds)
     if not (np.isfinite(nmse).all() and np.isfinite(se).all()):
         raise ArithmeticError("the NMSE or the SE is not finite: check the gains and the powers")
-    constraints = [_strictest_met(design, settings.power_limit) for design in designs]
-    bounds = mean_bounds(
-        networks, config.link, settings.pilot_length, settings.pilot_power_mw, constraints
-    )
+    constraints = [_strictest_met(design, length * settings.pilot_power_mw) for design in designs]
+    bounds = mean_bounds(networks, config.link, length, settings.pilot_power_mw, constraints)
+    chose = tables.packed_choices(designs[0])
+    if chose:  # the bounds are for the point's own processing and pilot length
+        bounds = np.full(1, np.nan), np.full(1, np.nan)
     of_drops = {
         "drop": numbers,
         "nmse": nmse.mean(axis=1),
@@ -75,9 +82,16 @@ def _rows(
         "constraint": constraints,
         "nmse_bound": bounds[0],
         "se_bound": bounds[1],
+        "tau_used": np.full(len(drops), length),
+        "chose": np.full(len(drops), chose or None),
     }
     of_users = _describe_users(drops) | {"nmse": nmse, "se": se, "data_power_mw": data_power}
     of_users["pilot_power_mw"] = squared_magnitude(pilots).mean(axis=1)
+    assignments = [design.assignment for design in designs]
+    of_users["pilot"] = np.array(
+        [np.full(se.shape[1], np.nan) if it is None else it for it in assignments]
+    )
+    of_users["serving_bss"] = scoring.serves.sum(axis=1)
     labels = [drop.source.labels for drop in drops if drop.source and drop.source.labels]
     if labels:
         of_drops["drop_label"] = np.concatenate([names.drops for names in labels])
@@ -89,7 +103,11 @@ def _rows(
             name: np.broadcast_to(values, se.shape).ravel() for name, values in of_users.items()
         },
         "iterations": _iteration_rows(numbers, results, nmse.mean(axis=1)),
-        "pilots": {"drop": numbers, **_pilot_rows(config, drops, results)},
+        "pilots": {
+            "drop": numbers,
+            **_pilot_rows(config, drops, results),
+            **tables.packed_arrays(designs[0]),
+        },
     }
 
 
@@ -141,13 +159,17 @@ def _pilot_rows(config: Config, drops: Sequence[Drop], results: Sequence[Designe
 
 def _iteration_rows(numbers: Any, results: Sequence[Designed], final_nmse: Real) -> Rows:
     """Return the rows of `iterations`. A design that does not iterate starts at its result."""
-    nmse_traces, step_traces = [], []
+    traces = []
     for (design, *_), final in zip(results, final_nmse, strict=True):
-        nmse_traces.append(design.nmse_trace if design.iterations else np.array([final]))
-        step_traces.append(design.step_trace if design.iterations else np.zeros(1))
+        columns = np.full((3, design.iterations + 1), np.nan)  # NMSE, step and objective
+        columns[0, -1], columns[1, 0] = final, 0
+        if len(design.nmse_trace) > 1:
+            columns[:2] = design.nmse_trace, design.step_trace
+        columns[2] = np.nan if design.trace is None else design.trace
+        traces.append(columns)
+    lengths = [columns.shape[1] for columns in traces]
     return {
-        "drop": np.repeat(numbers, list(map(len, nmse_traces))),
-        "iteration": np.concatenate([np.arange(len(trace)) for trace in nmse_traces]),
-        "nmse": np.concatenate(nmse_traces),
-        "step": np.concatenate(step_traces),
+        "drop": np.repeat(numbers, lengths),
+        "iteration": np.concatenate(list(map(np.arange, lengths))),
+        **dict(zip(("nmse", "step", "objective"), np.hstack(traces), strict=True)),
     }

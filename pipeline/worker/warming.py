@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 
 from pilotcore import Network
-from pilotcore.designs import run_design
-from pilotcore.designs.interface import DesignOptions, Problem
+from pilotcore.designs.built_in import run_design
+from pilotcore.designs.interface import DesignOptions, Instance
 from pilotcore.links.fadings import is_small_array
 from pilotcore.links.link import Link
 from pilotcore.links.receivers import RECEIVERS
@@ -42,7 +42,7 @@ def scoring_kernels(config: Config) -> tuple[bool, bool, bool]:
 @cache
 def _design_toy(name: str, options: DesignOptions) -> None:
     with suppress(ValueError):  # MOSEK has no licence on this node, which the drops will report
-        run_design(name, options, Problem(Network(_GAIN, 100.0), 2, 1.0, Link()), 0)
+        run_design(name, options, Instance(Network(_GAIN, 100.0), 2, 1.0, Link()), 0)
 
 
 @cache

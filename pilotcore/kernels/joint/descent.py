@@ -82,13 +82,14 @@ def joint_descent(
 ) -> tuple[int, int, float]:
     """Lower the cost from `free`, and leave the best stacked Z in `pilots`.
 
-    `trace[i]` becomes the mean NMSE and the step of iteration i, and its length is the cap.
+    `trace[i]` becomes iteration i's mean NMSE, step and cost, and its length is the cap.
     Returns the iterations done, the state that they ended in, and the cost.
     """
     vectors = history.vectors
     gradient, direction, trial, trial_gradient = vectors[0], vectors[1], vectors[2], vectors[3]
     cost, trace[0, 0] = cost_and_gradient(gradient, free, goal, memory)
     assign(pilots, 1.0, memory.stacked[0])
+    trace[0, 2] = cost
     pairs = int(np.intp(0))  # a literal 0 would have its callees compiled twice
     for iteration in range(1, len(trace)):
         search_direction(direction, gradient, pairs, history)
@@ -111,6 +112,7 @@ def joint_descent(
         assign(gradient, 1.0, trial_gradient)
         assign(free, 1.0, trial)
         cost, trace[iteration, 1] = reached, total_step(memory.stacked[0], pilots, goal.edges)
+        trace[iteration, 2] = cost
         assign(pilots, 1.0, memory.stacked[0])
     return len(trace) - 1, RUNNING, cost
 

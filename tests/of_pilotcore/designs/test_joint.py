@@ -9,7 +9,7 @@ import pilotcore
 from pilotcore import design_pilots, draw_network
 from pilotcore.arrays import adjoint, complex_normal
 from pilotcore.designs import joint as joint_design
-from pilotcore.designs.interface import Problem
+from pilotcore.designs.interface import Instance
 from pilotcore.kernels.algebra import covariance
 from pilotcore.kernels.compilation import Entry
 from pilotcore.kernels.joint import descent, goals
@@ -63,7 +63,7 @@ def test_cost_matches_the_formulas_and_its_gradient_finite_differences(
     network = draw_network(4, rng=rng, total_users=9)
     assert len(set(network.loads)) > 1
     settings = joint_design.Settings(objective, "spectral" if spectral else "per_user")
-    goal = joint_design.make_goal(Problem(network, length, power, link), settings)
+    goal = joint_design.make_goal(Instance(network, length, power, link), settings)
 
     def cost(stacked):
         free, identity = covariance.unstack(network, stacked), np.eye(network.users)

@@ -6,7 +6,7 @@ import pytest
 
 import pilotcore
 from pilotcore.designs import joint_link
-from pilotcore.designs.interface import Problem
+from pilotcore.designs.interface import Instance
 from pilotcore.links.link import Link
 from pilotcore.links.scoring import Scoring
 from pilotcore.objectives.assignments import Assignments
@@ -72,7 +72,7 @@ def test_its_se_is_the_scorers(keys, tolerance, length):
 def test_its_gradient_matches_finite_differences(keys, name, rule, constraint):
     network, link, pilots, objective = case(keys | rule, name)
     descent = joint_link._Descent(
-        Problem(network, 3, 600.0, link), objective, constraint, pilots / 40
+        Instance(network, 3, 600.0, link), objective, constraint, pilots / 40
     )
     rng = np.random.default_rng(0)
     point = descent._variables + 0.05 * rng.normal(size=len(descent._variables))

@@ -21,13 +21,15 @@ WITNESS = """
 import os, pathlib, time
 import pilotcore
 
-def design(network, tau, power_limit, rng, log):
+def design(problem, log):
     if pathlib.Path(log).is_dir():
         import ray
         node = ray.get_runtime_context().get_node_id()
         pathlib.Path(log, f"{node} {os.getpid()}").write_text(pilotcore.__file__)
         time.sleep(0 if pathlib.Path(log + ".done").exists() else 0.1)
-    return rng.random((network.cells, tau, network.users))
+    pilots, powers = problem.rng.random((2, 2, problem.users))
+    clusters = problem.rng.random((2, problem.users)) < 0.7
+    return pilotcore.Design(pilots, clusters=clusters, power_control=powers[0], trace=[1, 2])
 """
 
 

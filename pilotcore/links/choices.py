@@ -1,0 +1,141 @@
+"""Clusters and data powers that are chosen for one drop: as a rule's name, or as an array."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Mask, Real, ratio
+from pilotcore.links import fractional
+from pilotcore.links.clusters import clusters_of
+from pilotcore.links.link import Link
+from pilotcore.networks.network import Network
+
+CHOICES = ("clusters", "serving", "power_control", "power_exponent")
+_TOLERANCE = 1e-6  # wide enough for powers that were scaled in single precision
+
+
+class WrongReturnError(ValueError):
+    """A design returned none of the accepted forms, so its code must change."""
+
+
+class Processing(NamedTuple):
+    """A resolved `Link` with the choices in it, and the arrays that go with it."""
+
+    link: Link
+    serves: Mask  # [bs, user]
+    powers: Real | None  # if they were given: [user], or in the distributed downlink [bs, user]
+
+
+def processing(network: Network, pilots: Complex, link: Link, **choices: Any) -> Processing:
+    """Apply some `CHOICES` to a resolved `link`, or refuse them. Pilots are [symbol, user]."""
+    if unknown := [key for key in choices if key not in CHOICES]:
+        raise ValueError(
+            f"{unknown[0]} cannot be chosen: choose among {', '.join(CHOICES)} and tau"
+        )
+    choices = {key: value for key, value in choices.items() if value is not None}
+    clusters, powers = (choices.get(key, "") for key in ("clusters", "power_control"))
+    if not isinstance(clusters, str):
+        clusters = choices["clusters"] = _checked_clusters(network, clusters)
+    link = with_choices(link, choices, network.cells, network.fading) if choices else link
+    serves = clusters_of(network, link, pilots) if isinstance(clusters, str) else clusters
+    if isinstance(powers, str):
+        return Processing(link, serves, None)
+    return Processing(link, serves, _checked_powers(network, link, serves, powers))
+
+
+def with_choices(link: Link, choices: Mapping[str, Any], cells: int, fading: str) -> Link:
+    """Return the link as a run with these further keys would have it."""
+    keys = dict(choices)
+    if not isinstance(keys.get("clusters", ""), str):
+        if "serving" in keys:
+            raise ValueError("an array for clusters says who serves whom: leave serving out")
+        keys["serving"] = max(int(keys.pop("clusters").sum(axis=0).max()), 1)
+    if not isinstance(keys.get("power_control", ""), str):
+        # Where a user has one power and several BSs, they share it as under the link's own rule.
+        keys = (
+            {"power_exponent": link.power_exponent or 0.0} | keys | {"power_control": "fractional"}
+        )
+    if "serving" in keys:
+        keys.setdefault("clusters", Link.clusters)
+    elif keys.get("clusters", link.clusters) != link.clusters:
+        keys["serving"] = Link.serving
+    replace(link, **{"power_exponent": None} | keys).check_all_read(cells)
+    link = replace(link, **keys).resolved(cells)
+    try:
+        link.check_combination(fading)
+    except ValueError as error:
+        raise ValueError(f"with these clusters, {error}") from None
+    return link
+
+
+def _as_array(values: Any) -> Any:
+    try:
+        return np.asarray(values)
+    except (ValueError, TypeError, RuntimeError):  # ragged, or a tensor that wants a gradient
+        return np.array(None)
+
+
+def _described(array: Any, given: Any) -> str:
+    return type(given).__name__ if array.dtype.kind == "O" else f"{array.dtype} {array.shape}"
+
+
+def _checked_clusters(network: Network, clusters: Any) -> Mask:
+    serves, shape = _as_array(clusters), network.link_gain.shape
+    if serves.shape != shape or serves.dtype != bool:
+        raise ValueError(
+            f"clusters must be a rule's name, or booleans [bs, user] = {shape}, not "
+            f"{_described(serves, clusters)}"
+        )
+    return np.array(serves)
+
+
+def _checked_powers(network: Network, link: Link, serves: Mask, given: Any) -> Real:
+    """Return the data powers as `Processing` has them, within every limit that can be known."""
+    powers, is_per_bs = _as_array(given), link.is_downlink and not link.is_centralised
+    shapes = {serves.shape[1:]: "[user]"} | ({serves.shape: "[bs, user]"} if is_per_bs else {})
+    forms = " or ".join(f"{axes} = {shape}" for shape, axes in shapes.items())
+    if powers.shape not in shapes or powers.dtype.kind not in "iuf":
+        raise ValueError(
+            f"power_control must be a rule's name, or data powers {forms} in mW, not "
+            f"{_described(powers, given)}"
+        )
+    powers = powers.astype(float)
+    if not (np.isfinite(powers) & (powers >= 0)).all():
+        raise ValueError(f"power_control must hold data powers {forms} that are finite and >= 0")
+    if not link.is_downlink and powers.max() > link.data_power_mw * (1 + _TOLERANCE):
+        raise ValueError(
+            f"power_control gives user {powers.argmax()} {powers.max():.7g} mW: give data powers "
+            f"{forms} of at most data_power_mw={link.data_power_mw:g}"
+        )
+    if not is_per_bs:
+        return np.asarray(powers)
+    if powers.ndim == 1:
+        budgets, exponent = fractional.bs_budgets(link, serves), link.power_exponent or 0.0
+        split = fractional.in_distributed_downlink(network.link_snr, serves, exponent, budgets)
+        powers = powers * ratio(split, split.sum(axis=0))
+    if powers[~serves].any():
+        raise ValueError(
+            "power_control gives power to a user at a BS that does not serve it: multiply the "
+            "powers [bs, user] by the clusters, or return clusters=powers > 0 too"
+        )
+    highest_load(link, serves, powers)
+    return np.asarray(powers)
+
+
+def highest_load(link: Link, serves: Mask, spent: Real, slack: float = 0) -> float:
+    """Return the largest share of its budget that a BS spends, and refuse more than 1 + `slack`.
+
+    `spent` is [bs, user], in mW.
+    """
+    budgets = fractional.bs_budgets(link, serves)
+    loads = ratio(spent.sum(axis=1), budgets)
+    if loads[bs := loads.argmax()] > 1 + _TOLERANCE + slack:
+        source = "" if link.bs_power_mw else ", which is unset and so follows from data_power_mw"
+        forms = "[user]" if link.is_centralised else "[bs, user] or [user]"
+        raise WrongReturnError(
+            f"power_control has BS {bs} send {spent[bs].sum():.7g} mW, over its {budgets[bs]:.7g} "
+            f"mW of bs_power_mw{source}: scale the data powers {forms} down"
+        )
+    return float(loads[bs])

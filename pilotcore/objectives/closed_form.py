@@ -1,0 +1,95 @@
+"""The stand-in for any pilots, clusters and data powers: its SE, and its gradients.
+
+It holds fixed all that a rule chooses: the clusters, the powers, and how BSs share a user's power.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pilotcore.arrays import Complex, Mask, Real, ratio
+from pilotcore.links import fractional
+from pilotcore.links.choices import Processing
+from pilotcore.links.scoring import Scoring
+from pilotcore.networks.network import Network
+from pilotcore.objectives import tape
+from pilotcore.objectives.objective import OBJECTIVES, SHARPEST, stand_in_for
+from pilotcore.objectives.routes import Case
+from pilotcore.objectives.stand_in import TINY, StandIn
+from pilotcore.objectives.tape import Array, Traced
+
+_POWER_DRAWS = 30  # of a simulation that finds a rule's powers
+
+
+def se(network: Network, pilots: Complex, chosen: Processing, seed: int) -> Real:
+    """Return each user's SE for pilots [symbol, user]."""
+    if not chosen.serves.any():
+        return np.zeros(pilots.shape[1])
+    stand_in, powers = _fitted(network, pilots, chosen, seed)
+    return np.asarray(_evaluated(stand_in, pilots, powers, chosen.serves)[0])
+
+
+def gradient(
+    network: Network, pilots: Complex, chosen: Processing, seed: int, objective: str
+) -> tuple[float, Complex, Real]:
+    """Return an objective's value, and its gradients in the pilots and in the powers.
+
+    In the distributed downlink the powers are [bs, user].
+    """
+    if objective not in OBJECTIVES:
+        raise ValueError(f"objective={objective} is not valid: choose from {', '.join(OBJECTIVES)}")
+    if not chosen.serves.any():
+        raise ValueError("these clusters serve nobody, so there is no gradient: serve some user")
+    stand_in, powers = _fitted(network, pilots, chosen, seed)
+    variables = Traced(pilots), Traced(powers)
+    rates, errors = _evaluated(stand_in, *variables, chosen.serves)
+    counted = (network.link_snr * chosen.serves).any(axis=0)  # no choice here helps the others
+    if objective == "nmse":
+        value = stand_in.nmse(errors).sum(-1) * -1.0
+    elif objective == "weakest":
+        lowest = tape.plain(rates)[counted].min() + TINY
+        value = ((lowest / (rates[counted] + TINY)) ** SHARPEST).sum(-1) ** (-1 / SHARPEST) * lowest
+    else:
+        value = (tape.log(rates[counted] + TINY) if objective == "fair" else rates).sum(-1)
+    by_pilots, by_powers = tape.gradients(value, *variables)
+    return float(value.value), by_pilots, by_powers
+
+
+def by_total(by_powers: Real, network: Network, chosen: Processing) -> Real:
+    """Turn a gradient in the powers [bs, user] into one in each user's total power."""
+    link, budgets = chosen.link, fractional.bs_budgets(chosen.link, chosen.serves)
+    exponent = link.power_exponent or 0.0
+    split = fractional.in_distributed_downlink(network.link_snr, chosen.serves, exponent, budgets)
+    return np.asarray((by_powers * ratio(split, split.sum(axis=0))).sum(axis=0))
+
+
+def _fitted(
+    network: Network, pilots: Complex, chosen: Processing, seed: int
+) -> tuple[StandIn, Real]:
+    """Return the stand-in that fits these pilots, and the data powers that were given or chosen."""
+    link, serves, powers = chosen
+    is_pooled = Case("se", link, network.fading, len(pilots)).route.is_pooled
+    stand_in = stand_in_for(network, link, serves, len(pilots), is_pooled)
+    full = np.full(pilots.shape[1], link.data_power_mw)
+    if powers is None and link.is_downlink and is_pooled:  # which it does not read
+        powers = full
+    elif powers is None:
+        quick = chosen._replace(link=replace(link, realizations=_POWER_DRAWS))
+        powers = Scoring.of(network, pilots[None], quick).chosen_powers([seed])[0]
+    return stand_in.refitted(pilots, full if link.is_downlink else powers), powers
+
+
+def _evaluated(stand_in: StandIn, pilots: Array, powers: Array, serves: Mask) -> tuple[Array, Any]:
+    """Return each user's SE, and the `errors` of the estimates."""
+    link, users = stand_in.link, serves.shape[1]
+    if link.is_downlink and stand_in.is_pooled:  # the uplink at full power stands in
+        powers = np.full(users, link.data_power_mw)
+    elif len(powers.shape) == 2:
+        by_bs = (powers * serves)[serves.any(axis=1)] + TINY
+        powers = by_bs.sum(0)
+        stand_in = replace(stand_in, shares=by_bs / powers)
+    evaluated = stand_in.evaluate(pilots, powers)
+    data_share = (1 - stand_in.pilot_length / link.coherence) / math.log(2)
+    return tape.log1p(evaluated.sinr) * (data_share * serves.any(axis=0)), evaluated.errors
