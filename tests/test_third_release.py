@@ -153,7 +153,9 @@ def test_a_program_that_uses_all_that_it_added_to_the_pipeline(command, stored):
 
 def test_corrected_rows_replace_old_ones_at_their_own_point_alone(command, stored):
     where = ("results", "C=6", "design=greedy,mine", "receiver=partial_mmse")
-    assert "correction" in command("summary", *where).out
+    said = command("summary", *where).out
+    assert "correction" in said
+    assert " ".join(said.split()).partition("Rows of")[2].count("tau=") == 1
     line = Path("commands.txt").read_text().splitlines()[2].split()
     command(*line, "link=uplink", "designs=[greedy]")
     table, _, notes = command("summary", *where).out.partition("Older versions")
@@ -167,6 +169,8 @@ def test_corrected_rows_replace_old_ones_at_their_own_point_alone(command, store
     revisions = summary.set_index("config_id")["revision"].str.endswith("~2")
     assert revisions.tolist() == revisions[summary["baseline_id"]].tolist()
     assert (len(revisions), revisions.sum()) == (8, 4)
+    both = {"operation": "distributed", "C": 6, "revision": summary["revision"].tolist()}
+    assert pipeline.latex_table(**both).count(r"$\pm$") == 8
 
 
 def test_a_corrected_score_keeps_a_designs_pilots_and_still_notices_its_files(

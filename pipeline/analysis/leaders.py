@@ -92,7 +92,7 @@ def verdict(
         is_stored = named.index.isin(list(results.stored["drops"])).any()
         cause = "is filtered out or only an older version" if is_stored else "has no stored drops"
         raise InputError(f"{design} {cause}: check the filters, or run the design again")
-    keys = [key for key in points.point_keys(judged) if key in summary.keys]
+    keys = [key for key in points.point_keys(named) if key not in summary.selection.pooled]
     at_point, found, met, lone = others.groupby("point").groups, [], set(), []
     for key, row in judged.iterrows():
         rivals = [
@@ -132,7 +132,8 @@ def _about_left_out(judged: pd.DataFrame, rivals: pd.DataFrame) -> list[str]:
         where = "on other drops or seeds"
     return [
         f"this verdict leaves out {', '.join(rivals['name'].unique())} where they were run "
-        f"{where}. Run all designs with the same settings, or give `summarize` a baseline."
+        f"{where}. Run all designs with the same settings and fix any failure, or give `summarize` "
+        "a baseline."
     ]
 
 

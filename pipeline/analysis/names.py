@@ -166,6 +166,9 @@ def of_designs(
         point = configs["point"] if "point" in configs else points.point_numbers(configs)
         rivals = versions.groupby([variants, point]).transform("nunique")
         named = rivals.groupby(variants).transform("max") > 1
+    if configs[REVISION].map(lambda text: Revision.parse(text).of_point).nunique() > 1:
+        twins = configs[REVISION].groupby([variants, points.point_numbers(configs, [REVISION])])
+        named |= twins.transform("nunique") > 1  # scored before and after a correction
     rows, names = (
         configs[["design", *keys]].assign(**{REVISION: configs[REVISION].where(named)}),
         [],
@@ -195,7 +198,8 @@ def of_point(
     keys = list(dict.fromkeys(["tau", *summary.swept_keys])) if keys is None else keys
     if sum(key in CHOICES for key in summary.swept_keys) > _MOST_CHOICES:
         keys = [key for key in keys if key == "receiver" or not is_default_choice(key, row)]
-    return ", ".join(setting(key, row, renamed) for key in keys if pd.notna(row[key]))
+    sizes = ("K" if key == "N" and pd.isna(row[key]) else key for key in keys)
+    return ", ".join(setting(it, row, renamed) for it in dict.fromkeys(sizes) if pd.notna(row[it]))
 
 
 def is_default_choice(key: str, row: Row) -> bool:

@@ -5,10 +5,8 @@ import pandas as pd
 from pilotcore.designs import BASELINE
 from pipeline.analysis import names, points
 from pipeline.analysis.summary import Summary
-from pipeline.analysis.versions import is_corrected_since
-from pipeline.custom import CUSTOM
+from pipeline.analysis.versions import is_corrected_since, of_earlier_code
 from pipeline.study.keys import DESIGN, REVISION
-from pipeline.study.revision import Revision
 
 UNEVEN_DROPS = "the designs do not all have the same drops, which can change their order"
 _NOTABLE_UNSERVED = 0.01  # the share of unserved users that is worth a note
@@ -19,15 +17,15 @@ def on_versions(summary: Summary) -> list[str]:
     chosen, rows = summary.chosen, summary.rows
     hidden = chosen[~chosen.index.isin(list(summary.samples.row_of))]
     notes = [
-        f"Older versions of {design} are stored but not shown. Add the filter "
-        f"{REVISION}={','.join(revisions.unique())} to see them."
-        for design, revisions in hidden[REVISION].groupby(hidden["design"])
+        f"Older versions of {design} are stored but not shown, at {_where(summary, older)}. Add "
+        f"the filter {REVISION}={','.join(sorted(set(chosen[REVISION])))} to see them too."
+        for design, older in hidden.groupby("design")
     ]
-    own = rows[rows[CUSTOM].notna()]
-    code = own[REVISION].map(lambda text: str(Revision.parse(text).of_code))
-    if len(own) and (is_mixed := code.groupby(names.of_designs(own)).nunique() > 1).any():
-        mixed = ", ".join(is_mixed.index[is_mixed])
-        notes.append(f"The rows of {mixed} come from different code at different points.")
+    notes += [
+        f"Rows of {design} at {_where(summary, earlier)} come from different code than its last "
+        "run. The column revision of `summarize` tells them apart."
+        for design, earlier in of_earlier_code(summary.results, rows).groupby("design")
+    ]
     return notes + on_corrections(summary)
 
 
@@ -42,16 +40,17 @@ def on_corrections(summary: Summary) -> list[str]:
     waiting = chosen[waits[chosen.index]]
     if waiting.empty:
         return []
-    where = _first_of(
-        [
-            names.typed(row, ["tau", *points.point_keys(chosen)])
-            for row in waiting.to_dict("records")
-        ]
-    )
     return [
-        f"Rows of {', '.join(waiting['design'].unique())} at {where} were computed before a "
-        "correction, which docs/results.md describes. Repeat their command to replace them."
+        f"Rows of {', '.join(waiting['design'].unique())} at {_where(summary, waiting)} were "
+        "computed before a correction, which docs/results.md describes. Repeat their command to "
+        "replace them."
     ]
+
+
+def _where(summary: Summary, configs: pd.DataFrame) -> str:
+    """Name the points of some configs."""
+    keys = dict.fromkeys(["tau", *points.point_keys(summary.chosen)])
+    return _first_of([names.typed(row, keys) for row in configs.to_dict("records")])
 
 
 def _first_of(places: list[str]) -> str:

@@ -96,10 +96,11 @@ class Results:
             configs = configs[configs.index.isin(passing) | is_spared]
         return configs
 
-    def missing(self, config_id: str) -> int:
-        """Count a config's drops that were asked for and are not stored."""
-        requested = self.requested.get(config_id, 0)
-        return requested - int((self.stored["drops"].get(config_id, np.empty(0)) < requested).sum())
+    def missing(self, config_id: str, filters: Filters) -> int:
+        """Count a config's drops that were asked for, pass a filter `drop`, and are not stored."""
+        asked = np.arange(self.requested.get(config_id, 0))
+        asked = asked[np.isin(asked, as_list(filters["drop"]))] if "drop" in filters else asked
+        return len(np.setdiff1d(asked, self.stored["drops"].get(config_id, []), assume_unique=True))
 
     def scan_drops(
         self, table: str, columns: Iterable[str], wanted: DropsByConfig

@@ -1,6 +1,7 @@
 """What the user asks to see: filters and the baseline. Text is parsed here, once, into values."""
 
 import json
+import os
 import re
 import shlex
 from collections import defaultdict
@@ -56,7 +57,7 @@ class Selection:
         cls, results: Results, filters: Filters, baseline: BaselineChoice | None, **others: Any
     ) -> Self:
         """Return a selection with this baseline, or without one with the usual baseline."""
-        if baseline:
+        if baseline and any(as_list(baseline)):  # an empty flag asks for the usual one
             return cls(filters, read_baseline(baseline, results.configs), **others)
         return cls(filters, _usual_baseline(results, filters), **others)
 
@@ -130,7 +131,8 @@ class Selection:
             read[key] = configs[key].astype(object).fillna("unset").where(is_read)
         if _RESOLVING & self.baseline.keys():  # a row stores this rule only where it is another
             read["power_control"] = read["power_control"].replace("max_min_per_ap", "max_min")
-        revisions = map(Revision.parse, configs[keys.REVISION])
+        revisions = [*map(Revision.parse, configs[keys.REVISION])]
+        read[keys.REVISION] = [str(each.of_design) for each in revisions]
         # The scores of one processing may have been corrected, and those of another not.
         scorers = [each.model if self.elsewhere else each.of_point for each in revisions]
         return read.assign(scorer=scorers)
@@ -149,7 +151,8 @@ def parse_filters(words: Iterable[str]) -> dict[str, list[Any]]:
         else:
             # The whole text too, as a path or a list of axes may hold commas.
             texts = dict.fromkeys([text, *text.strip("[]").split(",")])
-            filters[key] = [value for item in texts for value in _readings(key, item)]
+            values = [value for item in texts for value in _readings(key, item)]
+            filters[key] = [value for at, value in enumerate(values) if value not in values[:at]]
     return filters
 
 
@@ -171,7 +174,7 @@ def _readings(key: str, text: str) -> list[Any]:
     with suppress(ValueError):
         values = values or [float(bare)]
     if key.startswith(CUSTOM + "."):
-        return [bare, *values]
+        return [bare, *(value for value in values if value is not None)]  # which is stored as text
     if key == "drop" or keys.value_type(key) in (int, float, bool):
         return [value for value in values if not isinstance(value, list | dict)]
     return [None] if bare == "null" else [text, bare, bare.strip("[]")]
@@ -195,11 +198,12 @@ def read_baseline(
         raise InputError("the baseline is empty: name a design, or a setting such as tau=20")
     baseline = {}
     for key, value in given.items():
+        own = f"{CUSTOM}.{given.get('design')}.{key}"  # tables name a variant as `mine rate=2`
+        key = own if key not in configs and own in configs else key
         if key not in configs:
             hint = suggest(key, configs.columns, otherwise="name a key that was swept")
             raise InputError(f"the baseline names {key}, which is not a key: {hint}")
-        readings = _readings(key, value) if isinstance(value, str) else [value]
-        found = select(configs, {key: readings})[key].tolist()
+        found = select(configs, {key: _baseline_readings(key, value)})[key].tolist()
         if not found:
             hint = suggest(str(value), sorted(map(str, configs[key].dropna().unique())))
             name, kind = (value, "designs") if key == "design" else (f"{key}={value}", "values")
@@ -210,9 +214,20 @@ def read_baseline(
     return baseline
 
 
+def _baseline_readings(key: str, value: Any) -> list[Any]:
+    """Return the stored values that a baseline's value may mean. A list's brackets are optional."""
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not key.startswith(CUSTOM + "."):
+        return _readings(key, value) if isinstance(value, str) else [value]
+    if isinstance(value, str):
+        return _readings(key, f"[{value}]" if re.fullmatch(r"[-.\d]+(,[-.\d]+)+", value) else value)
+    is_lone = isinstance(value, list) and len(value) == 1
+    return [value, *value] if is_lone else ["null" if value is None else value]
+
+
 def check_planned(plan: Plan, choice: BaselineChoice) -> None:
     """Refuse, before any work, a baseline that a run does not ask for."""
-    if choice:
+    if any(as_list(choice)):
         settings = {request.config.id: request.config.columns for request in plan.requests}
         read_baseline(choice, settings_table(settings), "requested")
 
@@ -243,6 +258,7 @@ def _pairs(choice: Any, designs: set[str], prefix: str = "") -> Iterator[tuple[s
 
 def _words(text: str, designs: set[str]) -> Sequence[str]:
     """Split `greedy tau=20` or `greedy,tau=20` into its parts."""
+    text = re.sub(r"^'([^']*)'$", r"\1", text)  # as a Windows shell leaves it
     pieces = [text] if text in designs else _COMMA_BEFORE_KEY.split(text)
     try:
         return [word for it in pieces for word in ([it] if it in designs else shlex.split(it))]

@@ -49,7 +49,9 @@ class Summary:
         self.results, self.selection, filters = results, selection, selection.filters
         shown = self.chosen = results.shown(filters)
         candidates = selection.candidates(results.configs)
-        if shown.empty:
+        if shown.empty or (
+            "drop" in filters and not results.matching({"drop": filters["drop"]})[0]
+        ):
             raise InputError(f"no results match {dict(filters)}: check the filters")
         if not every_version:
             shown = newest(results, shown, filters, selection.pooled)
@@ -85,7 +87,7 @@ class Summary:
         for row in filter(baselines.__contains__, ordered):
             pool = samples.pools[row]
             record = {"config_id": row, "drops": len(samples.drops[row])}
-            record["missing"] = sum(map(self.results.missing, pool))
+            record["missing"] = sum(self.results.missing(key, selection.filters) for key in pool)
             record |= {"seeds": len(pool)} if selection.pool_seeds else {}
             others = [row] if row in baselines[row] else sorted(baselines[row], key=place.get)  # type: ignore[arg-type]
             point = first_place.setdefault(self._point[row], place[row])

@@ -35,6 +35,19 @@ def newest(
     return configs[~configs.index.isin(older)]
 
 
+def of_earlier_code(results: Results, configs: pd.DataFrame) -> pd.DataFrame:
+    """Return the configs of users' designs that were last run, anywhere, with other code."""
+    codes, latest = {}, dict[Any, tuple[Any, Revision]]()
+    for key, settings in results.settings.items():
+        if settings.get(CUSTOM):
+            time = results.last_run.get(version_of(settings), "")
+            _, (family, rank, code), _ = _families(settings, 0, time)
+            codes[key] = family, code
+            latest[family] = max((rank, code), latest.get(family, (rank, code)))
+    earlier = [key for key, (family, code) in codes.items() if code != latest[family][1]]
+    return configs[configs.index.isin(earlier)]
+
+
 def _families(
     settings: Mapping[str, Any], variant: int, time: str
 ) -> Iterator[tuple[Any, Any, Revision]]:

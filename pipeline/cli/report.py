@@ -27,7 +27,7 @@ def main(arguments: list[str]) -> int:
     labels = _parse_labels(flags.label, set(results.configs["design"]))
     selection = replace(selection, labels=names.checked_labels(labels, results.configs))
     summary = Summary(results, selection)
-    for note in notes.on_uneven_drops(summary):
+    for note in (*notes.on_uneven_drops(summary), *notes.on_versions(summary)):
         say(f"note: {note}")
     page = write_report(summary, flags.db)
     print(printable(f"The report is {page}"))

@@ -49,6 +49,8 @@ def run(
 
         writer = Writer(Folder(plan.out), say)
         catalog, facts = writer.catalog, provenance(command)
+        earlier = (part.folder_started for part in catalog.newest_first())
+        facts["folder_started"] = next(filter(None, earlier), facts["started"])
         context = Context(Path.cwd(), list(sys.path), facts, plan.user_code, pools.on_cluster)
         for code in plan.user_code.values():
             stack.callback(code.accept_own_changes)

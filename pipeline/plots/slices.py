@@ -124,8 +124,11 @@ def slice_of(
     if by:
         found = found.thinned(rows[by], f"values of {names.quantity(by)}")
     for design in rows["design"].unique():
-        variants = found.rows["name"].where(found.rows["design"] == design)
-        found = found.thinned(variants, f"variants of {design}", _MOST_VARIANTS)
+        means = rows[rows["design"] == design].groupby("name")["se"].mean()
+        if len(worst := means.index.difference(means.nlargest(_MOST_VARIANTS).index)):
+            clause = f"only {_MOST_VARIANTS} of the {len(means)} variants of "
+            clause += f"{renamed.get(design, design)} are shown, those with the highest mean SE"
+            found = found.narrowed(~found.rows["name"].isin(worst), clause)
     return replace(found, rows=_with_lines(summary, found.rows, lines))
 
 

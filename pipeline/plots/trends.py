@@ -155,7 +155,8 @@ def _draw(panel: Axes, group: pd.DataFrame, column: str, connect: bool) -> None:
     if group["x"].isna().all():  # the key is another design's, and does not move this one
         low, high = (means - below).iloc[0], (means + widths).iloc[0]
         panel.axhline(means.iloc[0], 0.02, 0.98, zorder=1.5, **look)
-        panel.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0)
+        ends = panel.get_yaxis_transform()  # bars, as EPS has no translucent bands
+        panel.vlines([0.02, 0.98], low, high, look["color"], linewidth=0.6, transform=ends)
     else:
         look = look if connect else look | {"linestyle": ""}
         panel.errorbar(group["x"], means, [below, widths], capsize=1.5, elinewidth=0.6, **look)

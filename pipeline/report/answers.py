@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pipeline.analysis import comparison, leaders, names, points
+from pipeline.analysis import comparison, leaders, names, notes, points
 from pipeline.analysis.metrics import LIKELY, NMSE, SE, WEAKEST, Metric
 from pipeline.analysis.summary import Summary
 from pipeline.report.table_formats import Table
@@ -66,6 +66,7 @@ def best_designs(summary: Summary) -> Table:
     caption += (
         f"Its lead over the runner-up is a difference in NMSE or in bit/s/Hz. A design {_TIES}"
     )
+    caption = " ".join([caption, *notes.on_versions(summary)])
     header = ["point", *_HEADINGS.values()]
     return Table(caption, header, rows, pd.DataFrame(records) if records else None)
 
@@ -113,6 +114,7 @@ def best_lengths(summary: Summary) -> Table:
         "that is the smallest or largest length tried, an untried one may be better. "
         f"A length {_TIES}"
     )
+    caption = " ".join([caption, *notes.on_versions(summary)])
     return Table(caption, ["design", *(f"best τ for the {it.label}" for it in metrics)], lines)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from pilotcore.designs import SOURCE_PAPER_DESIGN
-from pipeline.analysis import captions, comparison, names, notes
+from pipeline.analysis import captions, comparison, names, notes, points
 from pipeline.analysis.metrics import LIKELY, SE, Metric, metric_named
 from pipeline.analysis.opening import Labels, opened
 from pipeline.analysis.results import Location
@@ -40,7 +40,7 @@ def latex_table(
     """Return a LaTeX `tabular` of one score with its 95% intervals, the best entries in bold.
 
     It has a row for each design, and a column for each value of `by`, which is by default the
-    setting with most values. Further swept settings make blocks of rows. Filters, `baseline` and
+    setting with most values. Further swept settings make blocks of rows. Filters and
     `pool_seeds` are those of `summarize`, and `labels` gives designs other names.
     """
     metric = metric_named(y)
@@ -70,7 +70,8 @@ def tables(summary: Summary) -> dict[str, Table]:
 def pivot(summary: Summary, metric: Metric, by: str = "", with_gains: bool = False) -> Table:
     """Return one metric with a column for each value of `by`, and a block for each other point.
 
-    With one design, the points are the rows. A row that does not read `by` is in every column.
+    With one design, the points are the rows. If `by` is one design's key, the other designs
+    stand in every column.
     """
     renamed, rows, name = summary.selection.labels, summary.rows, metric.name
     whole = (key for key in summary.swept_keys if rows[key].notna().all())
@@ -79,11 +80,15 @@ def pivot(summary: Summary, metric: Metric, by: str = "", with_gains: bool = Fal
     others = [key for key in summary.keys if key != by and key in (*leading, *summary.swept_keys)]
     rows = rows.assign(name=names.of_designs(rows, renamed, [by]))
     is_lone, headings = rows["name"].nunique() == 1, names.of_values(rows, by, renamed)
+    readers = rows[rows["design"] == points.owner(by)] if points.owner(by) else rows
+    headings |= {None: f"{names.term(by).name} unset"} if readers[by].isna().any() else {}
     blocks: dict[str, dict[str, dict[Any, names.Row]]] = {}  # by heading, row and column
     for row in rows.to_dict("records"):
-        point = names.of_point(summary, row, renamed, others)
+        unset = ", ".join(f"{names.term(key).name} unset" for key in others)
+        point = names.of_point(summary, row, renamed, others) or unset
         heading, line = ("", point or row["name"]) if is_lone else (point, row["name"])
-        values = headings if pd.isna(row[by]) else [row[by]]
+        values = [row[by] if pd.notna(row[by]) else None]
+        values = values if points.owner(by) in (None, row["design"]) else list(headings)
         blocks.setdefault(heading, {}).setdefault(line, {}).update(dict.fromkeys(values, row))
     lines: list[Sequence[str]] = []
     for heading, block in blocks.items():
@@ -97,6 +102,7 @@ def pivot(summary: Summary, metric: Metric, by: str = "", with_gains: bool = Fal
     scores = [
         name + ending for ending in ("", "_ci", "_gain", "_gain_ci")[: 4 if with_gains else 2]
     ]
+    others += ["K"] * ("N" in (*others, by) and "K" in {*summary.keys} - {*others, by})
     numbers = rows[[*others, by, "name", "drops", *scores]].rename(columns={"name": "design"})
     return Table(caption, ["design", *headings.values()], lines, numbers, brief)
 

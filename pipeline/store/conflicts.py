@@ -1,8 +1,9 @@
 """Keeping apart rows that share a `config_id` and yet differ.
 
 A user's design may depend on what no id covers. Its rows from two folders, or from two commands at
-once, can then disagree. The last run keeps the ids. Each other run's rows are read as another
-version of the design, with ids of their own, until a run writes them anew with those ids.
+once, can then disagree. The folder that was run last keeps the ids. Each other folder's rows are
+read as another version of the design, with ids of their own, until a run writes them anew with
+those ids. If one folder's rows disagree among themselves, each of its runs is a version.
 """
 
 from collections.abc import Callable, Collection
@@ -49,13 +50,25 @@ def separate(
     settings = (item for part in all_parts for item in part.settings.items())
     ids = {key for key, row in settings if parts.variant_of(row) == variant}
     holders = [part for part in all_parts if not ids.isdisjoint(part.settings)]
-    if len(holders) < 2:
+
+    def differ(group: list[Part]) -> bool:
+        rows = (read_nmse(part.name) for part in group)
+        return len(group) > 1 and (
+            _files_differ(group, variant) or _doubles_differ(pa.concat_tables(rows), ids)
+        )
+
+    if not differ(holders):
         return []
-    rows = pa.concat_tables(read_nmse(part.name) for part in holders)
-    if not (_files_differ(holders, variant) or _doubles_differ(rows, ids)):
-        return []
-    last = max(holders, key=lambda part: (part.runs[-1]["started"], part.name))
-    return [_as_version(part, variant) for part in holders if part.runs != last.runs]
+    origins: dict[str, Any] = {}
+    for started in {part.folder_started for part in holders}:
+        group = [part for part in holders if part.folder_started == started]
+        is_one = started and not differ(group)
+        for part in group:
+            origins[part.name] = started if is_one else [run["started"] for run in part.runs]
+    kept = origins[max(holders, key=lambda part: (part.runs[-1]["started"], part.name)).name]
+    return [
+        _as_version(it, variant, origins[it.name]) for it in holders if origins[it.name] != kept
+    ]
 
 
 def _files_differ(holders: list[Part], variant: str) -> bool:
@@ -71,15 +84,14 @@ def _doubles_differ(rows: pa.Table, ids: set[str]) -> bool:
     return not agree(ends["nmse_min"].to_numpy(), ends["nmse_max"].to_numpy())
 
 
-def _as_version(part: Part, variant: str) -> Part:
-    """Return a part with one variant's configs renamed to a version that only its runs have."""
-    starts = [run["started"] for run in part.runs]
+def _as_version(part: Part, variant: str, origin: Any) -> Part:
+    """Return a part with one variant's configs renamed to the version of this origin."""
     settings: dict[str, Any] = {}
     new_ids, inputs, times = {}, part.inputs, part.times
     for stored_id, row in part.metadata["settings"].items():
         if parts.variant_of(row) == variant:
             time, revision = times[parts.version_of(row)], Revision.parse(row[REVISION])
-            behaviour = short_hash((revision.behaviour, starts))
+            behaviour = short_hash((revision.behaviour, origin))
             row = row | {REVISION: str(revision._replace(behaviour=behaviour))}
             new_ids[stored_id], times[parts.version_of(row)] = config_id(row), time
             inputs[parts.variant_of(row)] = part.inputs.get(variant, {})

@@ -28,7 +28,7 @@ from pipeline.study.revision import Revision
 from pipeline.study.settings import completed
 
 FORMAT_VERSION = 2
-PROVENANCE = ("started", "command", "host", "versions", "git_commit")
+PROVENANCE = ("started", "command", "host", "versions", "git_commit", "folder_started")
 # The tables whose results a part lists. `users` and `iterations` go with `drops`, but pilots can be
 # added to a run that was made without them.
 COUNTED = ("drops", "pilots")
@@ -88,6 +88,11 @@ class Part:
             self.metadata.get("runs")
             or [{key: self.metadata[key] for key in PROVENANCE if key in self.metadata}]
         )
+
+    @property
+    def folder_started(self) -> str | None:
+        """When the folder that it was computed in had its first run, or None in an older part."""
+        return self.runs[-1].get("folder_started")
 
     @property
     def times(self) -> dict[str, str]:

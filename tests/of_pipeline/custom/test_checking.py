@@ -253,7 +253,9 @@ def test_a_version_is_found_again_at_a_point_that_only_it_has(compute, monkeypat
         assert f" {reused} reused" in compute(*MINE, f"tau={lengths}", "-m")
 
 
-def test_a_conflict_keeps_all_runs_apart_and_shows_the_last(command, compute, monkeypatch):
+def test_a_conflict_keeps_each_folders_rows_together_and_shows_the_last_run(
+    command, compute, monkeypatch
+):
     write_design(f"float(open('x.txt').read()) * {FROM_ENVIRONMENT}")
     Path("x.txt").write_text("1")
     for out, level, runs in [
@@ -265,9 +267,8 @@ def test_a_conflict_keeps_all_runs_apart_and_shows_the_last(command, compute, mo
             compute(*UNCHECKED, "drops=1", keys, f"out={out}")
     shutil.copytree("other", "results", dirs_exist_ok=True)
     versions = pipeline.summarize().groupby("revision")["drops"].agg(list)
-    assert list(versions) == [[1]] * 4
-    assert pipeline.load(drop=1)["revision"].item() == pipeline.load("other")["revision"][0]
-    assert "tau=2 (1 drop" in command("summary").out
+    assert sorted(versions) == [[1, 1], [2]]
+    assert "tau=2 (2 drops)" in command("summary").out
 
 
 def test_a_function_that_changes_what_it_captures_still_resumes(command, capsys, trials):
