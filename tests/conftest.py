@@ -1,11 +1,15 @@
 import copy
 import gc
+import os
 import signal
 import sys
 import tempfile
 from functools import cache
 
 import pytest
+from hydra._internal.core_plugins.importlib_resources_config_source import (
+    ImportlibResourcesConfigSource,
+)
 from support import Finished
 from threadpoolctl import threadpool_limits
 
@@ -27,7 +31,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session", autouse=True)
 def constants_computed_once():
-    """The schema, the shipped configs and the commit take a third of a tiny command's time."""
+    """The schema, the shipped configs, versions and commit take half of a tiny command's time."""
     load, known = Sweep._load, {}
 
     def remembering(sweep, files):
@@ -39,10 +43,28 @@ def constants_computed_once():
             known[key] = load(sweep, files)
         return copy.deepcopy(known[key])
 
+    load_packaged, packaged = ImportlibResourcesConfigSource.load_config, {}
+
+    def remembering_hydras_own(source, config_path):
+        key = (source.provider, source.path, config_path)
+        if key not in packaged:
+            packaged[key] = load_packaged(source, config_path)
+        return copy.deepcopy(packaged[key])
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ImportlibResourcesConfigSource, "load_config", remembering_hydras_own)
+        patch.setattr(provenance.metadata, "version", cache(provenance.metadata.version))
         patch.setattr(Sweep, "_load", remembering)
         patch.setattr(sweeps, "_set_up_hydra", cache(sweeps._set_up_hydra))
         patch.setattr(provenance, "_git_commit", cache(provenance._git_commit))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_waiting_for_the_disk():
+    """Only a power cut could tell. Commands in processes of their own still flush their files."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", os.fstat)  # which refuses a closed descriptor too
         yield
 
 

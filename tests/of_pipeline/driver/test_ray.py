@@ -53,7 +53,7 @@ def is_loopback(address):
     return (getattr(parsed, "ipv4_mapped", None) or parsed).is_loopback
 
 
-def watch(process):
+def watch(process, sockets=True):
     """The descendants of a command, and the addresses of their sockets, until it ends."""
     descendants, addresses, parent = {}, set(), psutil.Process(process.pid)
 
@@ -61,7 +61,7 @@ def watch(process):
         for child in [parent, *parent.children(recursive=True)]:
             with suppress(psutil.Error):
                 descendants[child] = " ".join(child.cmdline()) or descendants.get(child, "")
-                for each in child.net_connections("inet"):
+                for each in child.net_connections("inet") if sockets else ():
                     addresses.update(end.ip for end in (each.laddr, each.raddr) if end)
         return process.poll() is not None
 
@@ -249,7 +249,8 @@ HINDRANCES = {
     "has stopped (it was killed)": f"{IN_THE_HOST}os._exit(1)",
     "persist_port": f"{IN_THE_HOST}{PRIVATE_RAY}del ray._raylet.persist_port",
     "Ray's workers do not start (RuntimeError: no worker today)": (
-        "import os, sys\nif 'default_worker' in str(sys.orig_argv):\n"
+        f"{IN_THE_HOST}from pipeline.driver.pools import private; private._PATIENCE_SECONDS = 1\n"
+        "if 'default_worker' in str(sys.orig_argv):\n"
         "    print('RuntimeError: no worker today', file=sys.stderr, flush=True); os._exit(1)"
     ),
 }
@@ -261,7 +262,7 @@ def test_where_ray_cannot_start_plain_processes_compute(tmp_path, cause):
     (site / "sitecustomize.py").write_text(HINDRANCES[cause])
     sweep = ("run", *SMALL, "designs=[random]", "ray.num_cpus=1")
     process = start(tmp_path, *sweep, PYTHONPATH=f"{site}{os.pathsep}{ROOT}")
-    descendants, _ = watch(process)
+    descendants, _ = watch(process, sockets=False)
     finished = finish(process)
     assert finished.status == 0, finished.err
     (note,) = fallback_notes(finished)

@@ -5,11 +5,14 @@ import os
 import random
 import shutil
 from collections import Counter
-from contextlib import suppress
-from functools import partial
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from support import TABLES
 
@@ -79,10 +82,54 @@ class Saboteur:
                 os.remove(draft)  # noqa: PTH107  `unlink` is being counted
 
 
+@pytest.fixture
+def parquet_coded_once(monkeypatch):
+    """Has pyarrow decode equal bytes, and encode equal rows, once. That is half of each attempt.
+
+    Every file is still opened, read and written, at the same moment and with the same bytes.
+    """
+    encoded = {}
+
+    @cache
+    def decoded(data, **options):
+        file = pq.ParquetFile(pa.BufferReader(data), **options)
+        group = cache(file.read_row_group)
+        return SimpleNamespace(
+            metadata=file.metadata,
+            schema_arrow=file.schema_arrow,
+            num_row_groups=file.num_row_groups,
+            read=cache(file.read),
+            read_row_group=lambda number, names, **keys: group(number, tuple(names), **keys),
+        )
+
+    def reader(source, **options):
+        return nullcontext(decoded(source.read(), **options))
+
+    @contextmanager
+    def writer(sink, schema, **options):
+        groups = []
+        try:
+            yield SimpleNamespace(write_table=lambda *group: groups.append(group))
+        finally:  # after an error, too, pyarrow ends the file with a footer
+            batches = [batch for rows, _ in groups for batch in rows.to_batches()]
+            key = tuple(each.serialize().to_pybytes() for each in (schema, *batches))
+            if key not in encoded:
+                with pq.ParquetWriter(stream := pa.BufferOutputStream(), schema, **options) as file:
+                    for group in groups:
+                        file.write_table(*group)
+                encoded[key] = stream.getvalue()
+            sink.write(encoded[key])
+
+    monkeypatch.setattr(parts, "pq", SimpleNamespace(ParquetFile=reader, ParquetWriter=writer))
+
+
 def content(root):
-    """The bytes of the files that a reader sees, by table and name."""
-    files = Path(root).glob("*/part-*")
-    return frozenset((path.parent.name, path.name, path.read_bytes()) for path in files)
+    """The bytes of the files that a reader sees. Of a part's new name, only its rank matters."""
+    files = list(Path(root).glob("*/part-*"))
+    names = sorted({path.name for path in files})
+    return frozenset(
+        (path.parent.name, names.index(path.name), path.read_bytes()) for path in files
+    )
 
 
 def rows(root):
@@ -98,10 +145,10 @@ def rows(root):
     return found
 
 
+@pytest.mark.usefixtures("parquet_coded_once")
 @pytest.mark.parametrize("action", ["run", "remove"])
 def test_no_earlier_row_is_lost(fill, monkeypatch, action):
     monkeypatch.setattr(scheduler, "BATCH_SECONDS", 0)
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     monkeypatch.setattr(folder.time, "sleep", lambda seconds: None)
     # The folder needs mending and merging: it has doubles, some in a part that holds more.
     fill(*TINY, "drops=4", "out=before")
@@ -126,7 +173,7 @@ def test_no_earlier_row_is_lost(fill, monkeypatch, action):
 
     def attempt(fault, turn):
         shutil.rmtree("results", ignore_errors=True)
-        shutil.copytree("before", "results")
+        shutil.copytree("before", "results", copy_function=shutil.copyfile)
         with monkeypatch.context() as patch:
             saboteur = Saboteur(patch, fault, turn)
             with suppress(RunError, InputError, KeyboardInterrupt, Killed):
