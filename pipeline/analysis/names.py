@@ -127,10 +127,12 @@ def of_values(
     """
     found: dict[Any, dict[str, None]] = {}
     context = [it for it in dict.fromkeys([key, "operation", "serving", "link"]) if it in rows]
-    rows = rows[context].dropna(subset=key).drop_duplicates()
+    # In plain Python, as a caption asks this for every key, and pandas is slow on small tables.
+    columns = (rows[it].to_numpy(object, na_value=None) for it in context)  # type: ignore[call-overload]
+    cases = [case for case in dict.fromkeys(zip(*columns, strict=True)) if case[0] is not None]
     if pd.api.types.is_any_real_numeric_dtype(rows[key]):
-        rows = rows.sort_values(key, kind="stable")
-    for row in rows.to_dict("records"):
+        cases.sort(key=lambda case: case[0])
+    for row in (dict(zip(context, case, strict=True)) for case in cases):
         found.setdefault(row[key], {})[name(key, row, renamed)] = None
     return {value: " or ".join(names) for value, names in found.items()}
 

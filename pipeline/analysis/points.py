@@ -73,7 +73,9 @@ def settles(configs: pd.DataFrame, causes: list[str], key: str) -> bool:
 
 def in_step(configs: pd.DataFrame, key: str, other: str) -> bool:
     """Say whether two keys only ever change together."""
-    return settles(configs, [other], key) and settles(configs, [key], other)
+    # Values are numbered as they first appear, so such keys get the same numbers.
+    first, second = (configs[each].factorize(use_na_sentinel=False)[0] for each in (key, other))
+    return np.array_equal(first, second)
 
 
 def point_keys(configs: pd.DataFrame) -> list[str]:

@@ -50,7 +50,7 @@ class Folder:
         return self.root / "set_aside"
 
     def file(self, table: str, name: str) -> Path:
-        return self.root / table / name
+        return self.root.joinpath(table, name)
 
     def files(self, part: str) -> dict[str, Path]:
         """Return the path of a part's file in each table, whether or not the file exists."""
