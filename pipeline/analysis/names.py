@@ -127,10 +127,12 @@ def of_values(
     """
     found: dict[Any, dict[str, None]] = {}
     context = [it for it in dict.fromkeys([key, "operation", "serving", "link"]) if it in rows]
-    rows = rows[context].dropna(subset=key).drop_duplicates()
+    # In plain Python, as a caption asks this for every key, and pandas is slow on small tables.
+    columns = (rows[it].to_numpy(object, na_value=None) for it in context)  # type: ignore[call-overload]
+    cases = [case for case in dict.fromkeys(zip(*columns, strict=True)) if case[0] is not None]
     if pd.api.types.is_any_real_numeric_dtype(rows[key]):
-        rows = rows.sort_values(key, kind="stable")
-    for row in rows.to_dict("records"):
+        cases.sort(key=lambda case: case[0])
+    for row in (dict(zip(context, case, strict=True)) for case in cases):
         found.setdefault(row[key], {})[name(key, row, renamed)] = None
     return {value: " or ".join(names) for value, names in found.items()}
 
@@ -166,6 +168,9 @@ def of_designs(
         point = configs["point"] if "point" in configs else points.point_numbers(configs)
         rivals = versions.groupby([variants, point]).transform("nunique")
         named = rivals.groupby(variants).transform("max") > 1
+    if configs[REVISION].map(lambda text: Revision.parse(text).of_point).nunique() > 1:
+        twins = configs[REVISION].groupby([variants, points.point_numbers(configs, [REVISION])])
+        named |= twins.transform("nunique") > 1  # scored before and after a correction
     rows, names = (
         configs[["design", *keys]].assign(**{REVISION: configs[REVISION].where(named)}),
         [],
@@ -195,7 +200,8 @@ def of_point(
     keys = list(dict.fromkeys(["tau", *summary.swept_keys])) if keys is None else keys
     if sum(key in CHOICES for key in summary.swept_keys) > _MOST_CHOICES:
         keys = [key for key in keys if key == "receiver" or not is_default_choice(key, row)]
-    return ", ".join(setting(key, row, renamed) for key in keys if pd.notna(row[key]))
+    sizes = ("K" if key == "N" and pd.isna(row[key]) else key for key in keys)
+    return ", ".join(setting(it, row, renamed) for it in dict.fromkeys(sizes) if pd.notna(row[it]))
 
 
 def is_default_choice(key: str, row: Row) -> bool:
