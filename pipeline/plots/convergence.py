@@ -92,7 +92,7 @@ def _mean_traces(shown: Slice, column: str) -> dict[str, Real]:
     The changes between iterations are summed, so that a drop adds nothing after its last iteration.
     A row that lacks some values gets NaN.
     """
-    sums: dict[str, Real] = defaultdict(lambda: np.zeros(0))
+    sums: dict[str, Any] = defaultdict(lambda: np.zeros(0))
     for piece in shown.summary.samples.scan("iterations", ["iteration", column], shown.rows.index):
         values, iterations = (piece.rows[name].to_numpy() for name in (column, "iteration"))
         changes = np.where(iterations > 0, np.diff(values, prepend=0), values)

@@ -160,7 +160,7 @@ def packed_arrays(design: Design) -> dict[str, Any]:
     return {
         column: np.asarray(values, kind).reshape(1, -1)
         for key, (column, kind) in _CHOSEN_ARRAYS.items()
-        if np.ndim(values := design.choices.get(key))
+        if np.ndim(values := design.choices.get(key, ""))
     }
 
 
