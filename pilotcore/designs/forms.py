@@ -12,7 +12,7 @@ from pilotcore import power
 from pilotcore.arrays import Complex, Real, squared_magnitude
 from pilotcore.designs.assignment import assigned
 from pilotcore.designs.interface import Design, Instance
-from pilotcore.links.choices import WrongReturnError, processing
+from pilotcore.links.choices import WrongReturnError, as_array, processing
 from pilotcore.networks.network import checked_pilots
 
 
@@ -83,10 +83,7 @@ def shortened(problem: Instance, tau: Any) -> Instance:
 
 def as_pilots(returned: Any, problem: Instance) -> Complex:
     """Turn any of the accepted forms into pilots [cell, symbol, user]."""
-    try:
-        array = np.asarray(returned)
-    except ValueError:  # such as a pair of pilots and something else
-        array = np.array(None)
+    array = as_array(returned)
     if array.shape == problem.shape:
         return array
     network, length = problem.network, problem.pilot_length

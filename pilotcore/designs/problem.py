@@ -122,8 +122,8 @@ class Problem:
     def design(self, name: str, *, rng: Seed = None, **keywords: Any) -> Design:
         """Return a built-in design's result, with the choices among the keywords.
 
-        Other keywords are the design's options. Without `rng`, every call gives the same result,
-        which in a study is that of the design's own row.
+        Other keywords are the design's options, which otherwise have their defaults. Without `rng`,
+        every call gives the same result: in a study, that of the design's row with these options.
         """
         choices = {key: keywords.pop(key) for key in CHOICES if key in keywords}
         tau = keywords.pop("tau", None)

@@ -12,7 +12,7 @@ from pilotcore.designs.built_in import LINK_KEYWORDS, instance_of, options_of, r
 from pilotcore.designs.forms import checked
 from pilotcore.designs.interface import Design, Instance
 from pilotcore.designs.problem import Problem
-from pilotcore.links.choices import WrongReturnError
+from pilotcore.links.choices import WrongReturnError, as_array
 from pilotcore.links.link import Link
 from pilotcore.networks.network import Network
 from pilotcore.parameters import ANTENNAS, DATA_POWER_MW, PILOT_LENGTH, PILOT_POWER_MW
@@ -58,15 +58,15 @@ def design_pilots(
 
 
 def takes_problem(function: Callable[..., Any]) -> bool:
-    """Return whether a function's first parameter is `problem`, and it needs no three more."""
+    """Return whether a function's first parameter is `problem`, and it is not meant for four."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # a compiled function may have no signature
         return False
-    needed = [
-        it for it in parameters if it.default is it.empty and it.kind <= it.POSITIONAL_OR_KEYWORD
-    ]
-    return bool(parameters) and parameters[0].name == "problem" and len(needed) < 4
+    positional = [it for it in parameters if it.kind <= it.POSITIONAL_OR_KEYWORD]
+    needs_more = len(positional) >= 4 and positional[1].default is positional[1].empty
+    is_of_four = needs_more or any(it.kind == it.VAR_POSITIONAL for it in parameters)
+    return bool(parameters) and parameters[0].name == "problem" and not is_of_four
 
 
 def run_function(
@@ -82,7 +82,14 @@ def run_function(
     else:
         arguments = instance.network, instance.pilot_length, instance.power_limit
         result = function(*arguments, np.random.default_rng(rng), **settings)
+    if sees_all and isinstance(result, tuple) and np.ndim(result[0] if result else 0):
+        raise WrongReturnError("a tuple is ambiguous: return Design(pilots, power_control=powers)")
     result = result if isinstance(result, Design) else Design(result)
+    if sees_all and (array := as_array(result.pilots)).ndim > 1 and array.dtype.kind in "iu":
+        raise WrongReturnError(
+            f"integers are pilot indices [user], not {array.shape}: return one candidate, or add "
+            ".astype(float) if these are pilots"
+        )
     if not sees_all and (result.choices or result.tau is not None):
         raise WrongReturnError(
             "only a design that sees the processing may choose clusters, power_control or tau: "

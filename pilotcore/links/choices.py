@@ -51,7 +51,9 @@ def with_choices(link: Link, choices: Mapping[str, Any], cells: int, fading: str
     if not isinstance(keys.get("clusters", ""), str):
         if "serving" in keys:
             raise ValueError("an array for clusters says who serves whom: leave serving out")
-        keys["serving"] = max(int(keys.pop("clusters").sum(axis=0).max()), 1)
+        # Or else clusters of one BS would get the budgets of cells, which their rivals lack.
+        least = 2 if link.is_cooperative else 1
+        keys["serving"] = max(int(keys.pop("clusters").sum(axis=0).max()), least)
     if not isinstance(keys.get("power_control", ""), str):
         # Where a user has one power and several BSs, they share it as under the link's own rule.
         keys = (
@@ -70,7 +72,8 @@ def with_choices(link: Link, choices: Mapping[str, Any], cells: int, fading: str
     return link
 
 
-def _as_array(values: Any) -> Any:
+def as_array(values: Any) -> Any:
+    """Return what a user gave as an array, which holds None if it cannot be one."""
     try:
         return np.asarray(values)
     except (ValueError, TypeError, RuntimeError):  # ragged, or a tensor that wants a gradient
@@ -78,22 +81,26 @@ def _as_array(values: Any) -> Any:
 
 
 def _described(array: Any, given: Any) -> str:
-    return type(given).__name__ if array.dtype.kind == "O" else f"{array.dtype} {array.shape}"
+    if array.dtype.kind != "O":
+        return f"{array.dtype} {array.shape}"
+    return (
+        f"values such as {array.flat[0]!r}" if array.ndim and array.size else type(given).__name__
+    )
 
 
 def _checked_clusters(network: Network, clusters: Any) -> Mask:
-    serves, shape = _as_array(clusters), network.link_gain.shape
+    serves, shape = as_array(clusters), network.link_gain.shape
     if serves.shape != shape or serves.dtype != bool:
         raise ValueError(
             f"clusters must be a rule's name, or booleans [bs, user] = {shape}, not "
-            f"{_described(serves, clusters)}"
+            f"{_described(serves, clusters)}{': add .astype(bool)' * (serves.shape == shape)}"
         )
     return np.array(serves)
 
 
 def _checked_powers(network: Network, link: Link, serves: Mask, given: Any) -> Real:
     """Return the data powers as `Processing` has them, within every limit that can be known."""
-    powers, is_per_bs = _as_array(given), link.is_downlink and not link.is_centralised
+    powers, is_per_bs = as_array(given), link.is_downlink and not link.is_centralised
     shapes = {serves.shape[1:]: "[user]"} | ({serves.shape: "[bs, user]"} if is_per_bs else {})
     forms = " or ".join(f"{axes} = {shape}" for shape, axes in shapes.items())
     if powers.shape not in shapes or powers.dtype.kind not in "iuf":
@@ -110,7 +117,7 @@ def _checked_powers(network: Network, link: Link, serves: Mask, given: Any) -> R
             f"{forms} of at most data_power_mw={link.data_power_mw:g}"
         )
     if not is_per_bs:
-        return np.asarray(powers)
+        return np.asarray(powers * (serves.any(axis=0) | (not link.is_downlink)))
     if powers.ndim == 1:
         budgets, exponent = fractional.bs_budgets(link, serves), link.power_exponent or 0.0
         split = fractional.in_distributed_downlink(network.link_snr, serves, exponent, budgets)

@@ -1,7 +1,8 @@
 """The scores of one drop, as users call them. Pilots are [cell, symbol, user] or [symbol, user].
 
 Scores are [cell, user], with NaN in the empty places of a network with unequal loads. `clusters`
-and `power_control` may be arrays, as in `Design`.
+and `power_control` may be arrays, as in `Design`. Beside an array of clusters, `serving` above 1
+gives the BSs the budgets of a cell-free network even if no user has several.
 """
 
 import warnings
@@ -143,8 +144,6 @@ def _scoring(network: Network, pilots: ArrayLike, **keys: Any) -> Scoring:
             raise ValueError("clusters and an array for serving both say who serves whom: pass one")
         keys["clusters"] = marks[:, network.present].astype(bool)
     arrays = {key: keys.pop(key) for key in CHOICES if np.ndim(keys.get(key, 0))}
-    if "clusters" in arrays and keys.get("serving", 1) != _DEFAULT.serving:
-        arrays["serving"] = keys["serving"]  # which is refused
     if "power_control" in arrays:
         arrays["power_exponent"] = keys.pop("power_exponent")
     link = Link(**keys)

@@ -72,6 +72,10 @@ def _fitted(
     link, serves, powers = chosen
     is_pooled = Case("se", link, network.fading, len(pilots)).route.is_pooled
     stand_in = stand_in_for(network, link, serves, len(pilots), is_pooled)
+    if link.receiver == "zf":  # which spends an antenna on each dimension that it inverts
+        ranks = [np.linalg.matrix_rank(pilots * served) for served in stand_in.serves]
+        is_full = np.equal(ranks, len(pilots))
+        stand_in = replace(stand_in, loads=np.where(is_full, stand_in.loads, ranks), nulling=1e8)
     full = np.full(pilots.shape[1], link.data_power_mw)
     if powers is None and link.is_downlink and is_pooled:  # which it does not read
         powers = full

@@ -19,7 +19,6 @@ from pilotcore.links.receivers import RECEIVERS
 from pilotcore.objectives.tape import Array, plain, solve, squared_magnitude, traced
 
 TINY = 1e-100  # keeps quotients finite for a user without a pilot or a gain
-_NULLING = 1e6  # how much more a pilot that zero forcing nulls weighs than all that it does not
 _POOLING_ROUNDS = 12
 
 
@@ -49,6 +48,7 @@ class StandIn:
     loads: Indices  # how many users each BS serves: [bs]
     background: Any = 0.0  # what users outside a group add to each station: [bs, sector, 1]
     effective_antennas: Real | None = None  # m of the pooled form: [bs, sector, 1]
+    nulling: float = 1e6  # how much more a pilot that zero forcing nulls weighs than all others
 
     @property
     def is_downlink(self) -> bool:
@@ -123,7 +123,9 @@ class StandIn:
             least = np.sort(sizes)[..., ::-1][..., last, None]
             energy = squared_magnitude(plain(x)).sum(-2).max(-1, keepdims=True) + TINY
             level = 1 / energy + (snr * ~served).sum(-1, keepdims=True)
-            weights = _NULLING * level * sizes / np.where((loads > length) & (least > 0), least, 1)
+            weights = (
+                self.nulling * level * sizes / np.where((loads > length) & (least > 0), least, 1)
+            )
         filters = _filters(x, snr + weights)
         return filters, errors + _known(x, filters, snr), np.minimum(spent, self.antennas - 1)
 

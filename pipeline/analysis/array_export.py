@@ -188,6 +188,7 @@ def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None
                 (network, processing(network, network.side_by_side(sent), link, **its))
                 for network, sent, its in zip(networks, found, choices, strict=True)
             ]
+            say("note: the design `file` would read these pilots, but not what else was chosen")
             arrays["tau_used"] = np.array([it.shape[1] for it in found])
             arrays["serves"] = stacked(network.padded(it.serves) for network, it in chosen)
             if all(np.ndim(it.powers) == 2 for _, it in chosen):  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ from pipeline.analysis.versions import is_corrected_since, of_earlier_code
 from pipeline.study.keys import DESIGN, REVISION
 
 UNEVEN_DROPS = "the designs do not all have the same drops, which can change their order"
+_OF_CLUSTERS = ("clusters", "serving")
 _NOTABLE_UNSERVED = 0.01  # the share of unserved users that is worth a note
 
 
@@ -97,7 +98,10 @@ def on_choices(summary: Summary, rows: pd.DataFrame, renamed: names.Renamed) -> 
     clauses = "; ".join(
         f"{name} chose {names.listed(what, 'and')}" for name, what in by_design.items()
     )
-    return [f"In place of the point's settings, {clauses}."] if clauses else []
+    note = f"In place of the point's settings, {clauses}."
+    if any(word in text for it in summary.chose.values() for text in it for word in _OF_CLUSTERS):
+        note += " The NMSE counts only a user's serving BSs, so it favours small clusters."
+    return [note] if clauses else []
 
 
 def on_seeds(summary: Summary) -> list[str]:

@@ -15,7 +15,6 @@ import pyarrow.compute as pc
 
 from pilotcore.arrays import Complex
 from pilotcore.links.choices import CHOICES, with_choices
-from pilotcore.links.link import Link
 from pilotcore.options import suggest
 from pipeline.analysis.points import owner, varying
 from pipeline.custom import CUSTOM
@@ -286,7 +285,6 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
         link = with_choices(link_from_columns(settings), choices, settings["C"], settings["fading"])
         keywords |= {key: getattr(link, key) for key in CHOICES}
         keywords |= {key: value for key, value in choices.items() if np.ndim(value)}
-        keywords |= {"serving": Link.serving} if np.ndim(keywords["clusters"]) else {}
     return keywords
 
 

@@ -204,7 +204,8 @@ def code_of(name: str, custom: Mapping[str, Any], passed: Mapping[str, Any]) -> 
     except TypeError as error:
         raise InputError(
             f"custom.{name} does not fit its function: {error}. The function is called as "
-            "f(problem, **settings), or else as f(network, tau, power_limit, rng, **settings)"
+            "f(problem, **settings) if its first parameter is named problem, or else as "
+            "f(network, tau, power_limit, rng, **settings)"
         ) from None
     for source in sources.files.values():
         texts |= set(_string_constants(source))

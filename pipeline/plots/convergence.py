@@ -39,7 +39,9 @@ def convergence(
     traces, quantity = _mean_traces(shown, y), "Design's own objective"
     is_traced = shown.rows.index.to_series().map(lambda row: not np.isnan(traces[row]).any())
     if not is_traced.any():
-        raise NothingToShowError(f"no design traces its {y}: return Design(..., trace=[...])")
+        raise NothingToShowError(
+            f"no design traces its {y} on every drop: return Design(..., trace=[...])"
+        )
     if not is_traced.all():
         others = names.listed(shown.rows["line"][~is_traced].unique(), "and")
         shown = shown.narrowed(is_traced, f"designs without such a trace are left out: {others}")
@@ -56,9 +58,9 @@ def convergence(
                 panel.plot(10 * np.log10(trace) if db else trace, markevery=marked, **look)
             panel.locator_params("x", nbins=10, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     more = (
-        "A line ends at the design's last iteration on any drop, and a drop that has stopped keeps"
-        " its last value. A design that does not iterate is a point at the start."
-    )
+        "A line is a mean over the drops. It ends at the design's last iteration on any drop, and "
+        "a drop that has stopped keeps its last value."
+    ) + " A design that does not iterate is a point at the start." * (y == "nmse")
     shown.describe(figure, f"{quantity} against iteration", more)
     return figure
 

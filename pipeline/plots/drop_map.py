@@ -46,8 +46,11 @@ def drop_map(
     summary = opened(folder, filters, labels)
     shown, results = slice_of(summary, "tau"), summary.results
     # A user's own design comes first, as its pilots and clusters are what they want to see.
-    ranked = shown.rows.assign(is_own=shown.rows[CUSTOM].notna())
-    config = ranked.sort_values(["is_own", "drops"], ascending=False, kind="stable").iloc[0]
+    words = (",".join(summary.chose.get(str(row), ())).split(",") for row in shown.rows.index)
+    has_array = ["clusters" in it for it in words]
+    ranked = shown.rows.assign(is_own=shown.rows[CUSTOM].notna(), has_array=has_array)
+    order = ["has_array", "is_own", "drops"]
+    config = ranked.sort_values(order, ascending=False, kind="stable").iloc[0]
     stored = summary.samples.stored
     if config["network"] == keys.FROM_FILE:
         raise NothingToShowError("a gains file has no positions: only drawn networks have a map")
@@ -63,7 +66,8 @@ def drop_map(
     to_own_bs = strongest(network, 1)
     serves = _serving(results, config_id, drop, network)
     others, to_own_bs = serves & ~to_own_bs, serves & to_own_bs
-    pilots = results.rows("users", {"config_id": config_id, "drop": drop})[0]["pilot"]
+    of_users, _ = results.rows("users", {"config_id": config_id, "drop": drop})
+    pilots = of_users["pilot"]
     is_numbered = not pilots.null_count and len(users) <= _MOST_NUMBERED
     links = [to_own_bs, others] if others.any() else [to_own_bs]
     if len(links) == 1 and "K" not in results.settings[config_id]:
@@ -109,8 +113,10 @@ def drop_map(
         figure.brief += f" Users with the same number share a pilot under {config['name']}."
     if config_id in summary.chose:
         figure.brief += f" {notes.on_choices(summary, ranked.loc[[config.name]], {})[0]}"
-    elif config["serving"] != 1 and len(links) < 2:
-        serving = "All {}s serve" if config["clusters"] == "all" else "Several {}s may serve"
+    counts = of_users["serving_bss"].fill_null(2 if config["serving"] != 1 else 1).to_numpy()
+    if counts.max() > 1 and len(links) < 2:
+        are_all = counts.min() == len(stations) or config["clusters"] == "all"
+        serving = "All {}s serve" if are_all else "Several {}s may serve"
         drawn = f"only the link to the user's own {station} is" if links else "no link is"
         figure.brief += f" {serving.format(station)} each user, but {drawn} drawn."
     if links:

@@ -66,9 +66,14 @@ def best_designs(summary: Summary) -> Table:
     caption += (
         f"Its lead over the runner-up is a difference in NMSE or in bit/s/Hz. A design {_TIES}"
     )
-    caption = " ".join([caption, *notes.on_versions(summary)])
+    caption = _with_notes(summary, caption)
     header = ["point", *_HEADINGS.values()]
     return Table(caption, header, rows, pd.DataFrame(records) if records else None)
+
+
+def _with_notes(summary: Summary, caption: str) -> str:
+    choices = notes.on_choices(summary, summary.rows, summary.selection.labels)
+    return " ".join([caption, *choices, *notes.on_versions(summary)])
 
 
 def _has_improvements(summary: Summary) -> bool:
@@ -114,7 +119,7 @@ def best_lengths(summary: Summary) -> Table:
         "that is the smallest or largest length tried, an untried one may be better. "
         f"A length {_TIES}"
     )
-    caption = " ".join([caption, *notes.on_versions(summary)])
+    caption = _with_notes(summary, caption)
     return Table(caption, ["design", *(f"best τ for the {it.label}" for it in metrics)], lines)
 
 

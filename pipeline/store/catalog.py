@@ -80,7 +80,7 @@ class Catalog:
         self._as_stored: dict[str, Part] = {}  # `parts`, before `conflicts` renames any
         self._suspect_variants: set[str] = set()
         self._separated: set[str] = set()  # the parts when `conflicts` last looked
-        self._nmse, self._is_known = cache(self._read_nmse), cache(self._has_known_columns)
+        self._scores, self._is_known = cache(self._read_scores), cache(self._has_known_columns)
         self.refresh()
 
     def refresh(self) -> None:
@@ -196,7 +196,7 @@ class Catalog:
         found = dict(self._as_stored)
         self._suspect_variants |= conflicts.suspects(self.parts.values(), self.doubled)
         for variant in sorted(self._suspect_variants):
-            for part in conflicts.separate(found.values(), variant, self._nmse):
+            for part in conflicts.separate(found.values(), variant, self._scores):
                 found[part.name] = part
                 self._say_once(
                     f"warning: {self.folder.root} has rows of {variant.split()[1]} that share "
@@ -206,8 +206,8 @@ class Catalog:
             self._count_anew(found.values())
         self._separated = set(found)
 
-    def _read_nmse(self, name: str) -> pa.Table:
-        part, columns = self._as_stored[name], ["config_id", "drop", "nmse"]
+    def _read_scores(self, name: str) -> pa.Table:
+        part, columns = self._as_stored[name], ["config_id", "drop", "nmse", "se", "chose"]
         file = self.folder.file("drops", name)
         pieces = read_retrying(part, "drops", file, columns, part.results["drops"])
         # A part may hold nothing but pilots.

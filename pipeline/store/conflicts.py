@@ -8,6 +8,7 @@ those ids. If one folder's rows disagree among themselves, each of its runs is a
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -41,18 +42,18 @@ def suspects(all_parts: Collection[Part], doubled: set[str]) -> set[str]:
 
 
 def separate(
-    all_parts: Collection[Part], variant: str, read_nmse: Callable[[str], pa.Table]
+    all_parts: Collection[Part], variant: str, read_scores: Callable[[str], pa.Table]
 ) -> list[Part]:
     """Return the parts that must be read as other versions of a design, under their new ids.
 
-    `read_nmse` takes a part's name, and returns its `config_id`, `drop` and `nmse`.
+    `read_scores` takes a part's name, and returns its `config_id`, `drop`, `nmse`, `se` and `chose`.
     """
     settings = (item for part in all_parts for item in part.settings.items())
     ids = {key for key, row in settings if parts.variant_of(row) == variant}
     holders = [part for part in all_parts if not ids.isdisjoint(part.settings)]
 
     def differ(group: list[Part]) -> bool:
-        rows = (read_nmse(part.name) for part in group)
+        rows = (read_scores(part.name) for part in group)
         return len(group) > 1 and (
             _files_differ(group, variant) or _doubles_differ(pa.concat_tables(rows), ids)
         )
@@ -78,10 +79,15 @@ def _files_differ(holders: list[Part], variant: str) -> bool:
 
 
 def _doubles_differ(rows: pa.Table, ids: set[str]) -> bool:
-    """Return whether these configs have a result whose rows differ in their NMSE."""
-    results = rows.filter(pc.field("config_id").isin(ids)).group_by(["config_id", "drop"])
-    ends = results.aggregate([("nmse", "min"), ("nmse", "max")])
-    return not agree(ends["nmse_min"].to_numpy(), ends["nmse_max"].to_numpy())
+    """Return whether these configs have a result whose rows differ in their scores."""
+    # Only a design's own choices can change the SE and leave the NMSE.
+    own_se = pc.if_else(rows["chose"].is_valid(), rows["se"], 0.0)
+    rows = rows.append_column("own_se", own_se).filter(pc.field("config_id").isin(ids))
+    scores = ("nmse", "own_se")
+    ends = rows.group_by(["config_id", "drop"]).aggregate(list(product(scores, ("min", "max"))))
+    return not all(
+        agree(ends[f"{it}_min"].to_numpy(), ends[f"{it}_max"].to_numpy()) for it in scores
+    )
 
 
 def _as_version(part: Part, variant: str, origin: Any) -> Part:

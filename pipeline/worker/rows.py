@@ -163,7 +163,7 @@ def _iteration_rows(numbers: Any, results: Sequence[Designed], final_nmse: Real)
     for (design, *_), final in zip(results, final_nmse, strict=True):
         columns = np.full((3, design.iterations + 1), np.nan)  # NMSE, step and objective
         columns[0, -1], columns[1, 0] = final, 0
-        if len(design.nmse_trace) > 1:
+        if len(design.nmse_trace) > 1 and not np.isnan(design.nmse_trace).any():
             columns[:2] = design.nmse_trace, design.step_trace
         columns[2] = np.nan if design.trace is None else design.trace
         traces.append(columns)

@@ -66,6 +66,7 @@ def test_returning_a_rules_choice_gives_that_rules_scores(link, operation, clust
     other = Problem(network, 3, **keys, serving=3)
     named = clusters or {"serving": 1}
     assert other.se(INDICES, power_control=rule, **named) == pytest.approx(expected, rel=1e-12)
+    other = other if clusters else Problem(network, 3, **keys)  # whose budgets are those of cells
     arrays = {"clusters": scoring.serves[0], "power_control": scoring.chosen_powers([0])[0]}
     assert other.se(Design(INDICES, **arrays)) == pytest.approx(expected, rel=1e-9, abs=1e-12)
     assert other.nmse(INDICES, **arrays) == pytest.approx(scoring.nmse()[0], rel=1e-12)
@@ -121,6 +122,36 @@ def test_any_choices_match_a_simulation_of_all_antennas(spread_deg, receiver, ki
 def test_a_wrong_choice_is_refused_by_name(keys, choices, said):
     with pytest.raises(ValueError, match=said):
         design_pilots(lambda problem: Design(INDICES, **choices), network_of(), 3, **SMALL, **keys)
+
+
+@pytest.mark.parametrize("returned", [(INDICES, np.ones(6)), np.array([INDICES, INDICES]) % 2])
+def test_candidates_or_a_pair_are_not_taken_for_pilots(returned):
+    with pytest.raises(ValueError, match=r"return (Design|one candidate)"):
+        design_pilots(lambda problem: returned, network_of(), 2)
+
+
+def test_clusters_of_one_bs_keep_the_budgets_of_a_cell_free_point():
+    network = network_of()
+    problem = Problem(network, 3, serving=2, link="downlink", **SMALL)
+    serves, budget = np.arange(5)[:, None] == np.array([0, 0, 0, 1, 1, 2]), 2 * 6 / 5
+    split = budget * serves / np.maximum(serves.sum(axis=1, keepdims=True), 1)
+    expected = problem.se(INDICES, clusters=serves, power_control=split)
+    assert problem.se(INDICES, clusters=serves) == pytest.approx(expected)
+    pilots = 3**0.5 * np.eye(3)[:, INDICES]
+    again = pilotcore.downlink_se(network, pilots, 4, 2.0, serving=2, clusters=serves)
+    assert again[network.present] == pytest.approx(expected)
+
+
+def test_the_closed_form_of_zero_forcing_counts_a_shared_pilot_once():
+    problem = Problem(
+        Network(3.0 ** np.random.default_rng(0).uniform(-1, 1, (2, 2, 2)), 1),
+        3,
+        receiver="zf",
+        **SMALL,
+    )
+    assert problem.gradient([0, 0, 1, 2])[0] == pytest.approx(
+        problem.se([0, 0, 1, 2]).sum(), rel=1e-5
+    )
 
 
 def test_a_centralised_downlink_keeps_every_budget():

@@ -1,6 +1,7 @@
 """Designs that take a `Problem`, in a study: their rows, versions, tables and figures."""
 
 import os
+import shutil
 from functools import partial
 from pathlib import Path
 
@@ -109,6 +110,9 @@ def test_such_a_design_is_resumed_and_a_change_of_its_powers_alone_is_noticed(
     monkeypatch.setenv("LEVEL", "100")
     assert run(hidden)["revision"].item() != first["revision"].item()
     assert len(pipeline.load()) == 7
+    run(hidden, out="other")
+    shutil.copytree("other", "results", dirs_exist_ok=True)
+    assert len(pipeline.load()) == 10
 
 
 def test_designs_that_choose_different_things_stand_at_one_point(run, command):
@@ -119,6 +123,7 @@ def test_designs_that_choose_different_things_stand_at_one_point(run, command):
     for caption in (table.caption, figure.caption, " ".join(command("summary").out.split())):
         assert "anything chose its own" in caption
         assert "textbook chose " in caption
+        assert "favours small clusters" in caption
     assert set(pipeline.verdict("anything")["rival"]) <= {"greedy", "textbook"}
     lengths = pipeline.load(design="anything")["tau_used"]
     assert pipeline.summarize(metrics=["tau_used"], design="anything")[
@@ -126,7 +131,7 @@ def test_designs_that_choose_different_things_stand_at_one_point(run, command):
     ].item() == pytest.approx(lengths.mean())
     (line,) = plots.convergence(y="objective").axes[0].lines
     assert list(line.get_ydata()) == pytest.approx([1, 2, (2 * (lengths - 1)).mean()])
-    numbers = [int(text.get_text()) for text in plots.drop_map(design="anything").axes[0].texts]
+    numbers = [int(text.get_text()) for text in plots.drop_map().axes[0].texts]
     assert numbers == list(pipeline.load(table="users", design="anything", drop=0)["pilot"])
     command("export", "results", "all.npz", "design=anything")
     arrays, link = np.load("all.npz"), pipeline.load_link(design="anything", drop=1)
@@ -138,11 +143,21 @@ def test_a_function_of_four_arguments_may_name_anything_problem(run):
     def option(network, tau, power_limit, rng, problem=0):
         return (np.arange(6) + problem) % tau
 
-    def first(problem, tau, power_limit, rng):
+    def first(problem, tau, power_limit, rng=None):
         return problem.cell_of % tau
 
     run(partial(option, problem=1), first, receiver=["mr", "mmse"], realizations=5)
     assert (pipeline.load().groupby(["design", "drop"])["seconds"].nunique() == 1).all()
+
+
+def test_pilots_that_are_scored_again_end_at_their_own_nmse(run):
+    def traced(network, tau, power_limit, rng):
+        return Design(np.arange(6) % tau, trace=[1, 2])
+
+    run(traced)
+    run(traced, serving=1)
+    last = pipeline.load(table="iterations", iteration=1)
+    assert list(last["nmse"]) == list(pipeline.load()["nmse"])
 
 
 def test_training_problems_have_the_studys_processing_and_other_drops(run):
