@@ -35,7 +35,7 @@ def _bisection(snr: Real, shares_pilot: Real, low: float) -> tuple[float, float,
         coherent = [known[:, k] @ u[:, j] for j in np.flatnonzero(shares_pilot[k]) if j != k]
         diffuse = cp.multiply(np.sqrt(_BUDGET_MW * snr[:, k]), total)
         limits.append(root * cp.norm(cp.hstack([*coherent, diffuse, 1])) <= known[:, k] @ u[:, k])
-    problem, seconds, calls = cp.Instance(cp.Minimize(0), limits), 0.0, 0
+    problem, seconds, calls = cp.Problem(cp.Minimize(0), limits), 0.0, 0
     high = 4 * low  # the optimum is about twice the SINR of `max_min`
     while high > (1 + GAP) * low:
         middle = (low * high) ** 0.5

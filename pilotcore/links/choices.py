@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pilotcore.arrays import Complex, Mask, Real, ratio
 from pilotcore.links import fractional
@@ -72,7 +73,7 @@ def with_choices(link: Link, choices: Mapping[str, Any], cells: int, fading: str
     return link
 
 
-def as_array(values: Any) -> Any:
+def as_array(values: Any) -> NDArray[Any]:
     """Return what a user gave as an array, which holds None if it cannot be one."""
     try:
         return np.asarray(values)

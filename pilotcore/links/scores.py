@@ -144,8 +144,8 @@ def _scoring(network: Network, pilots: ArrayLike, **keys: Any) -> Scoring:
             raise ValueError("clusters and an array for serving both say who serves whom: pass one")
         keys["clusters"] = marks[:, network.present].astype(bool)
     arrays = {key: keys.pop(key) for key in CHOICES if np.ndim(keys.get(key, 0))}
-    if "power_control" in arrays:
-        arrays["power_exponent"] = keys.pop("power_exponent")
+    if arrays:  # which decide whether it is read
+        arrays["power_exponent"] = keys.pop("power_exponent", None)
     link = Link(**keys)
     if "clusters" not in arrays:  # or else the array decides which keys are read
         link.check_all_read(network.cells)

@@ -41,7 +41,7 @@ def solve(subproblem: Subproblem, solver: str) -> Solution:
     product = np.diag(scale * strength) @ pilots.H @ (filters * scale)
     information = np.diag(scale**2) + (product + product.H) / 2
     weights = scale**2 / np.sum(scale**2)
-    problem = cp.Instance(
+    problem = cp.Problem(
         cp.Minimize(cp.real(cp.trace(np.diag(weights + 0j) @ error))),
         [
             cp.bmat([[identity, pilots.H], [pilots, np.eye(length)]]) >> 0,

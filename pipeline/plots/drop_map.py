@@ -49,8 +49,8 @@ def drop_map(
     words = (",".join(summary.chose.get(str(row), ())).split(",") for row in shown.rows.index)
     has_array = ["clusters" in it for it in words]
     ranked = shown.rows.assign(is_own=shown.rows[CUSTOM].notna(), has_array=has_array)
-    order = ["has_array", "is_own", "drops"]
-    config = ranked.sort_values(order, ascending=False, kind="stable").iloc[0]
+    merits = ["has_array", "is_own", "drops"]
+    config = ranked.sort_values(merits, ascending=False, kind="stable").iloc[0]
     stored = summary.samples.stored
     if config["network"] == keys.FROM_FILE:
         raise NothingToShowError("a gains file has no positions: only drawn networks have a map")

@@ -14,8 +14,7 @@ from pipeline.custom import CUSTOM
 from pipeline.plots.slices import slice_of, usual_lines
 from pipeline.plots.style import ColumnFigure
 from pipeline.plots.trends import gains_key
-
-_TRACING = ("search", "joint")
+from pipeline.study.keys import DESIGN
 
 Plot = Callable[[Summary], ColumnFigure]
 Entry = tuple[str, str, Plot]  # the file's name, the heading, and how to draw it
@@ -42,7 +41,8 @@ def figures(summary: Summary, db: bool) -> Iterator[Entry]:
             ("convergence", "Convergence", "3", partial(plots.convergence, db=db)),
         ):
             yield f"fig{number}-{name}", f"{title} (the paper's Fig. {number})", plot
-    if summary.rows["design"].isin(_TRACING).any() or summary.rows[CUSTOM].notna().any():
+    may_trace = [CUSTOM, *(key for key in DESIGN if key.endswith(".objective"))]
+    if summary.rows[may_trace].notna().any(axis=None):
         yield "objective", "Each design's own objective", partial(plots.convergence, y="objective")
     yield "drop-map", "One drop", plots.drop_map
 

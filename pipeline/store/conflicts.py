@@ -46,7 +46,7 @@ def separate(
 ) -> list[Part]:
     """Return the parts that must be read as other versions of a design, under their new ids.
 
-    `read_scores` takes a part's name, and returns its `config_id`, `drop`, `nmse`, `se` and `chose`.
+    `read_scores` takes a part's name, and returns `config_id`, `drop`, `nmse`, `se` and `chose`.
     """
     settings = (item for part in all_parts for item in part.settings.items())
     ids = {key for key, row in settings if parts.variant_of(row) == variant}

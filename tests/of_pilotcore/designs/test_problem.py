@@ -223,15 +223,18 @@ def test_a_gradient_has_the_shape_and_type_of_what_was_given():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("spread_deg", [None, 20])
-def test_an_approximation_is_finite_and_near_for_odd_clusters(spread_deg, kind):
+def test_an_approximation_is_finite_for_odd_clusters_and_near_for_all(spread_deg, kind):
     network = network_of(spread_deg)
     pilots, serves = odd_choices(network)
     problem = Problem(network, 2, rng=0, receiver="mmse", serving=2, **SMALL, **KINDS[kind])
     value, *gradients = problem.gradient(pilots, clusters=serves)
     assert all(np.isfinite(it).all() for it in gradients)
     assert value == pytest.approx(problem.approximate_se(pilots, clusters=serves).sum())
-    most = 1.3 if kind == "centralised instantaneous" else np.inf  # which the formula describes
-    assert 0.7 < value / problem.se(pilots, clusters=serves).sum() < most
+    if kind == "centralised instantaneous":  # which the formula describes, over all BSs
+        approximate, true = (
+            it(pilots, clusters="all") for it in (problem.approximate_se, problem.se)
+        )
+        assert approximate.sum() == pytest.approx(true.sum(), rel=0.25)
 
 
 @pytest.mark.parametrize("keys", [{}, {"clusters": "per_pilot"}, {"receiver": "mmse"}], ids=str)

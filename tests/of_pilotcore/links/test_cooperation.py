@@ -186,7 +186,7 @@ def test_the_downlinks_rules_match_a_solver_for_the_fixed_shares(
     inverses = [((cross[k] + 1e-30) @ p + 1) / (signal[k] * p[k]) for k in range(6)]
     cost = cp.maximum(*inverses) if rule == "max_min" else cp.prod(cp.hstack(inverses))
     limits = [(row + 1e-30) @ p <= 7 for row in shares]
-    theirs = cp.Instance(cp.Minimize(cost), limits).solve(gp=True, solver="CLARABEL")
+    theirs = cp.Problem(cp.Minimize(cost), limits).solve(gp=True, solver="CLARABEL")
     sinr = 2**rates - 1
     assert (sinr.min() if rule == "max_min" else sinr.prod()) == pytest.approx(1 / theirs, rel=1e-4)
 

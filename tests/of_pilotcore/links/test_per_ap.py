@@ -40,7 +40,7 @@ def least_load(mean, variance, serves, budget, sinr):
         diffuse = cp.vec(cp.multiply(variance[:, :, k] ** 0.5, u), "C")
         disturbance = cp.norm(cp.hstack([*coherent, diffuse, 1]))
         limits.append(disturbance * sinr**0.5 <= mean[k, :, k].real @ u[k])
-    return cp.Instance(cp.Minimize(load), limits).solve(solver="CLARABEL") ** 2
+    return cp.Problem(cp.Minimize(load), limits).solve(solver="CLARABEL") ** 2
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

@@ -38,7 +38,7 @@ def test_against_a_geometric_program(rule, direction, receiver, seed):
         cells = [np.flatnonzero(network.cell_of == cell) for cell in set(network.cell_of)]
         limits = [cp.sum(p[own]) <= len(own) for own in cells]
     cost = cp.maximum(*inverses) if rule == "max_min" else cp.prod(cp.hstack(inverses))
-    theirs = cp.Instance(cp.Minimize(cost), limits).solve(gp=True, solver="CLARABEL")
+    theirs = cp.Problem(cp.Minimize(cost), limits).solve(gp=True, solver="CLARABEL")
     assert (sinr.min() if rule == "max_min" else sinr.prod()) == pytest.approx(1 / theirs, rel=1e-4)
 
 

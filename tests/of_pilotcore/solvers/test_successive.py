@@ -58,7 +58,7 @@ def test_newton_solves_the_lmis_as_the_paper_prints_them(length):
         cp.bmat([[power * identity, x.H], [x, np.eye(length)]]) >> 0,
         cp.bmat([[g, identity], [identity, identity + (a + a.H) / 2]]) >> 0,
     ]
-    theirs = cp.Instance(cp.Minimize(cp.real(cp.trace(g))), limits).solve(solver="CLARABEL")
+    theirs = cp.Problem(cp.Minimize(cp.real(cp.trace(g))), limits).solve(solver="CLARABEL")
     problem, answer = one_update(network, length, previous)[0]
     assert problem.objective(answer) == pytest.approx(theirs, rel=1e-5)
 

@@ -58,7 +58,7 @@ def test_a_change_that_nothing_watches_gives_a_new_version(command, compute, mon
         monkeypatch.setenv("LEVEL", level)
         said = compute(*sweep)
         assert f" {computed} to compute" in said
-        assert ("other pilots than were stored" in said) == ((level, computed) == ("2", 16))
+        assert ("other results than were stored" in said) == ((level, computed) == ("2", 16))
         assert "not reproducible" not in said
         assert 0 < calls() - computed <= 3
     assert pipeline.summarize()["drops"].tolist() == [4] * 8

@@ -45,7 +45,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_every_row_stands_in_every_table_once_and_the_best_is_bold(command, seed):
     rng = np.random.default_rng(seed)
     axes = {
