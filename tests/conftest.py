@@ -23,14 +23,6 @@ from pipeline.study.sweep import Sweep
 from pipeline.worker import batch
 
 
-def pytest_collection_modifyitems(items):
-    """Start with the files that compile the kernels, and then the long ones, so none ends alone."""
-    long_files = ("test_docs.py", "test_cluster.py", "test_ray.py", "test_faults.py")
-    items.sort(
-        key=lambda item: ("of_pilotcore" not in item.path.parts, item.path.name not in long_files)
-    )
-
-
 def pytest_collection_finish():
     """Spare the garbage collector all that was imported, as the command does."""
     gc.freeze()
