@@ -12,7 +12,7 @@ from pilotcore.designs.assignment import fourier_basis
 from pilotcore.designs.built_in import LINK_KEYWORDS, instance_of, options_of, run_design
 from pilotcore.designs.forms import as_pilots, checked, index_flaw, shortened
 from pilotcore.designs.interface import Design, Instance
-from pilotcore.links.choices import CHOICES, Processing, processing
+from pilotcore.links.choices import CHOICES, Processing, processing, shares_by_rule
 from pilotcore.links.fadings import is_simulated
 from pilotcore.links.scoring import Scoring
 from pilotcore.networks.network import Network, checked_pilots
@@ -114,7 +114,8 @@ class Problem:
             self.network, candidates[0], chosen, self._seed, objective
         )
         if by_powers.ndim == 2 and np.ndim(choices.get("power_control", "")) < 2:
-            by_powers = closed_form.by_total(by_powers, self.network, chosen)
+            shares = shares_by_rule(self.network, chosen.link, chosen.serves)
+            by_powers = (by_powers * shares).sum(axis=0)
         given = np.asarray(pilots.pilots if isinstance(pilots, Design) else pilots)
         by_pilots = self.network.by_cell(by_pilots) if given.ndim == 3 else by_pilots
         return value, by_pilots.real if given.dtype.kind == "f" else by_pilots, by_powers

@@ -120,9 +120,7 @@ def _checked_powers(network: Network, link: Link, serves: Mask, given: Any) -> R
     if not is_per_bs:
         return np.asarray(powers * (serves.any(axis=0) | (not link.is_downlink)))
     if powers.ndim == 1:
-        budgets, exponent = fractional.bs_budgets(link, serves), link.power_exponent or 0.0
-        split = fractional.in_distributed_downlink(network.link_snr, serves, exponent, budgets)
-        powers = powers * ratio(split, split.sum(axis=0))
+        powers = powers * shares_by_rule(network, link, serves)
     if powers[~serves].any():
         raise ValueError(
             "power_control gives power to a user at a BS that does not serve it: multiply the "
@@ -130,6 +128,13 @@ def _checked_powers(network: Network, link: Link, serves: Mask, given: Any) -> R
         )
     highest_load(link, serves, powers)
     return np.asarray(powers)
+
+
+def shares_by_rule(network: Network, link: Link, serves: Mask) -> Real:
+    """Return each BS's share [bs, user] of a user's one power in the distributed downlink."""
+    budgets, exponent = fractional.bs_budgets(link, serves), link.power_exponent or 0.0
+    split = fractional.in_distributed_downlink(network.link_snr, serves, exponent, budgets)
+    return ratio(split, split.sum(axis=0))
 
 
 def highest_load(link: Link, serves: Mask, spent: Real, slack: float = 0) -> float:

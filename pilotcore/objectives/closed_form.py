@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Mask, Real, ratio
-from pilotcore.links import fractional
+from pilotcore.arrays import Complex, Mask, Real
 from pilotcore.links.choices import Processing
 from pilotcore.links.scoring import Scoring
 from pilotcore.networks.network import Network
@@ -55,14 +54,6 @@ def gradient(
         value = (tape.log(rates[counted] + TINY) if objective == "fair" else rates).sum(-1)
     by_pilots, by_powers = tape.gradients(value, *variables)
     return float(value.value), by_pilots, by_powers
-
-
-def by_total(by_powers: Real, network: Network, chosen: Processing) -> Real:
-    """Turn a gradient in the powers [bs, user] into one in each user's total power."""
-    link, budgets = chosen.link, fractional.bs_budgets(chosen.link, chosen.serves)
-    exponent = link.power_exponent or 0.0
-    split = fractional.in_distributed_downlink(network.link_snr, chosen.serves, exponent, budgets)
-    return np.asarray((by_powers * ratio(split, split.sum(axis=0))).sum(axis=0))
 
 
 def _fitted(
