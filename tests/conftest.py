@@ -4,8 +4,10 @@ import os
 import signal
 import sys
 import tempfile
+from contextlib import nullcontext
 from functools import cache
 
+import cloudpickle
 import pytest
 from hydra._internal.core_plugins.importlib_resources_config_source import (
     ImportlibResourcesConfigSource,
@@ -14,6 +16,7 @@ from support import Finished
 from threadpoolctl import threadpool_limits
 
 from pipeline import cli
+from pipeline.custom import hosting
 from pipeline.driver import runner
 from pipeline.driver.pools.choice import PoolChoice
 from pipeline.store import provenance
@@ -21,6 +24,13 @@ from pipeline.study import sweep as sweeps
 from pipeline.study.plan import make_plan
 from pipeline.study.sweep import Sweep
 from pipeline.worker import batch
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the files that compile the kernels or take long, so that none ends alone."""
+    first = ("test_joint", "test_cluster", "test_ray", "test_designs", "test_docs", "test_faults")
+    rank = {name: place for place, name in enumerate(first)}
+    items.sort(key=lambda item: rank.get(item.path.stem, len(first)))
 
 
 def pytest_collection_finish():
@@ -40,8 +50,8 @@ def constants_computed_once():
             return load(sweep, files)
         key = (sweep._config_name, repr(files))
         if key not in known:
-            known[key] = load(sweep, files)
-        return copy.deepcopy(known[key])
+            known[key] = cloudpickle.dumps(load(sweep, files))  # far quicker to copy this way
+        return cloudpickle.loads(known[key])
 
     load_packaged, packaged = ImportlibResourcesConfigSource.load_config, {}
 
@@ -56,6 +66,7 @@ def constants_computed_once():
         patch.setattr(provenance.metadata, "version", cache(provenance.metadata.version))
         patch.setattr(Sweep, "_load", remembering)
         patch.setattr(sweeps, "_set_up_hydra", cache(sweeps._set_up_hydra))
+        patch.setattr(hosting, "threadpool_limits", nullcontext)  # as `one_blas_thread` does that
         patch.setattr(provenance, "_git_commit", cache(provenance._git_commit))
         yield
 
@@ -92,6 +103,21 @@ def command(tmp_path, monkeypatch, capsys):
             sys.path_importer_cache.clear()
         assert finished.status == status, finished.err
         return finished
+
+    return run
+
+
+@pytest.fixture
+def compute(command, monkeypatch):
+    """Runs a command line as `command` does, but prints no table, and returns what it said.
+
+    The table is a quarter of a tiny run's time, and most tests never read it.
+    """
+
+    def run(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr("pipeline.cli.terminal.print_summary", lambda *_: None)
+            return command(*arguments).err
 
     return run
 

@@ -56,7 +56,7 @@ def whole_table(
     summary.add(further)
     for note in (*notes.on_corrections(summary), *notes.on_dependent_keys(summary)):
         say(f"note: {note}")
-    return summary.table
+    return summary.table.infer_objects()
 
 
 def opened(source: Source, arguments: Filters, labels: Labels, *metrics: Metric) -> Summary:

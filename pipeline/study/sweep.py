@@ -181,7 +181,8 @@ class Sweep:
                 _Setting(group.key, [name]) for group, name in zip(groups, names, strict=True)
             ]
             config = self._compose(chosen)
-            hydra = _first_point(config, others).hydra
+            sets_hydra = any(setting.key.startswith("hydra") for setting in others)
+            hydra = (_first_point(config, others) if sets_hydra else config).hydra
             axes = others
             if not (self._multirun or hydra.mode == RunMode.MULTIRUN):
                 axes = [_Setting(key, [text] if text else values) for key, values, text in others]

@@ -22,8 +22,8 @@ def flat(network, tau, power_limit, rng, level=1.0):
     return np.full((network.cells, tau, network.users), np.mean(level))
 
 
-def test_it_does_what_the_command_does(command):
-    command("run", *SMALL, "tau=2,3", "successive.start=real", "out=shell", "-m")
+def test_it_does_what_the_command_does(compute):
+    compute("run", *SMALL, "tau=2,3", "successive.start=real", "out=shell", "-m")
     pipeline.run(*SMALL, tau=5, designs="random")
     settings = {"tau": np.arange(2, 4), "successive": {"start": "real"}, "out": Path("é (1)")}
     summary = pipeline.run(*SMALL, **settings)

@@ -7,12 +7,12 @@ RUN = ("run", "-m", "N=3", "M=16", "tau=2", "drops=2", "designs=[joint]", "joint
 BOTH_WAYS = (*RUN, "joint.objective=se", "link=uplink,downlink")
 
 
-def test_only_corrected_rows_replace_the_old_ones(command, monkeypatch):
+def test_only_corrected_rows_replace_the_old_ones(command, compute, monkeypatch):
     with monkeypatch.context() as before:
         before.setattr(joint.Settings, "revision", lambda *_: None)
-        command(*BOTH_WAYS)
+        compute(*BOTH_WAYS)
     assert "2 reused, 2 to compute" in command(*BOTH_WAYS).err
-    command(*RUN, "joint.objective=nmse")  # the old revision is now the one that ran last
+    compute(*RUN, "joint.objective=nmse")  # the old revision is now the one that ran last
     stored = pipeline.summarize(**{"joint.objective": "se"})
     assert sorted(zip(stored["link"], stored["revision"], strict=True)) == [
         ("downlink", "1.1"),
@@ -34,6 +34,6 @@ def test_a_design_that_starves_max_min_control_is_named_with_the_remedy(command)
     assert "no SE" not in command(*run, "joint.objective=weakest").out
 
 
-def test_one_direction_can_be_the_baseline_of_the_other(command):
-    command(*BOTH_WAYS)
+def test_one_direction_can_be_the_baseline_of_the_other(compute):
+    compute(*BOTH_WAYS)
     assert pipeline.summarize(baseline="link=uplink", link="downlink")["se_gain"].notna().all()

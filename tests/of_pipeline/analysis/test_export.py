@@ -12,11 +12,11 @@ import pipeline
 
 @pytest.mark.parametrize("suffix", ["mat", "npz"])
 @pytest.mark.parametrize("network", ["tau=4", "N=null K=5 fading=scattering M=4", "C=1 drops=1"])
-def test_exporting_a_design_and_reading_it_back_gives_its_scores(command, suffix, network):
+def test_exporting_a_design_and_reading_it_back_gives_its_scores(command, compute, suffix, network):
     sweep, name = ("run", *SMALL, *network.split()), f"é x.{suffix}"
-    command(*sweep)
+    compute(*sweep)
     command("export", "results", name, "design=successive")
-    command(*sweep, "designs=[file]", f"file.path={name}")
+    compute(*sweep, "designs=[file]", f"file.path={name}")
     ours, theirs = (
         pipeline.load("results", "users", design=design) for design in ("file", "successive")
     )
@@ -34,18 +34,18 @@ def test_exporting_a_design_and_reading_it_back_gives_its_scores(command, suffix
     assert json.loads(stored["settings"].item())["design"] == "successive"
 
 
-def test_exported_gains_are_a_gains_file(command):
-    command("run", *SMALL, "N=null", "K=5", "designs=[greedy]")
+def test_exported_gains_are_a_gains_file(command, compute):
+    compute("run", *SMALL, "N=null", "K=5", "designs=[greedy]")
     command("export", "results", "x.mat")
     keys = ("network.path=x.mat", "network.variable=gains", "network.unit=linear")
-    command("run", "network=file", *keys, "tau=2", "designs=[greedy]", "out=again")
+    compute("run", "network=file", *keys, "tau=2", "designs=[greedy]", "out=again")
     assert np.allclose(
         pipeline.load("again", "users")["se"], pipeline.load("results", "users")["se"]
     )
 
 
-def test_export_names_the_keys_to_choose_by(command, refusal):
-    command("run", *SMALL, "tau=2,3", "-m")
+def test_export_names_the_keys_to_choose_by(command, compute, refusal):
+    compute("run", *SMALL, "tau=2,3", "-m")
     assert "choose by design, tau" in refusal("export", "results", "x.mat")
     assert "end in .mat or .npz" in refusal("export", "results", "x.csv", "tau=2")
     assert "no results match" in refusal("export", "results", "x.mat", "tau=7")

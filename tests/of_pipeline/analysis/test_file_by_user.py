@@ -42,7 +42,7 @@ def check(indices, place_of=int):
 @pytest.mark.parametrize(
     ("entries", "sampling"), [(1, ""), (2, ""), (1, "K=5 drops=3"), (2, "N=1")]
 )
-def test_users_are_in_the_order_of_the_gains(command, suffix, as_pilots, entries, sampling):
+def test_users_are_in_the_order_of_the_gains(compute, suffix, as_pilots, entries, sampling):
     array = INDICES[:entries] + (1.0 if suffix == "mat" else 0)
     if as_pilots:
         array = np.eye(3)[INDICES[:entries]].swapaxes(1, 2) * 600**0.5
@@ -50,32 +50,32 @@ def test_users_are_in_the_order_of_the_gains(command, suffix, as_pilots, entries
         io.savemat("p.mat", {"x": array[0] if entries == 1 else np.moveaxis(array, 0, -1)})
     else:
         np.savez("p.npz", x=array[0] if entries == 1 else array)
-    command(*ARRAY, "designs=[file]", f"file.path=p.{suffix}", *sampling.split())
+    compute(*ARRAY, "designs=[file]", f"file.path=p.{suffix}", *sampling.split())
     check(INDICES[:entries])
 
 
-def test_a_wide_table_lists_users_by_row_and_a_long_one_by_label(command):
+def test_a_wide_table_lists_users_by_row_and_a_long_one_by_label(command, compute):
     np.save("p.npy", INDICES[0])
     score = (*STUDY, "network.path=g.csv", "designs=[file]", "file.path=p.npy")
     wide = pd.DataFrame(GAIN[0].T).add_prefix("AP").assign(user=NAMES)
     wide[::-1].to_csv("g.csv", index=False)
-    command(*score)
+    compute(*score)
     wide.to_csv("g.csv", index=False)
     assert " 0 reused" in command(*score).err
     command("remove", "results", "design=file", "--yes")
-    command(*score)
+    compute(*score)
     check(INDICES[:1], NAMES.index)
     command("remove", "results", "design=file", "--yes")
     long = wide.assign(user=range(8)).melt("user", var_name="bs", value_name="gain")
     long[::-1].to_csv("g.csv", index=False)
-    command(*score)
+    compute(*score)
     check(INDICES[:1])
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 @pytest.mark.parametrize("study", [ARRAY, (*ARRAY, "K=4", "drops=4"), DRAWN])
-def test_a_round_trip_through_user_index_is_exact(command, suffix, study):
-    command(*study, "designs=[random]")
+def test_a_round_trip_through_user_index_is_exact(command, compute, suffix, study):
+    compute(*study, "designs=[random]")
     command("export", "results", f"x.{suffix}")
     stored = io.loadmat("x.mat") if suffix == "mat" else np.load("x.npz")
     places, pilots = stored["user_index"], stored["pilots"]
@@ -85,14 +85,14 @@ def test_a_round_trip_through_user_index_is_exact(command, suffix, study):
     for drop, cell, user in np.argwhere(places >= 0):
         by_user[drop, :, places[drop, cell, user]] = pilots[drop, cell, :, user]
     np.savez("p.npz", pilots=by_user, drop=np.arange(len(places)))
-    command(*study, "designs=[file]", "file.path=p.npz")
+    compute(*study, "designs=[file]", "file.path=p.npz")
     ours, theirs = (pipeline.load("results", "users", design=name) for name in ("file", "random"))
     assert np.array_equal(ours[["nmse", "se"]], theirs[["nmse", "se"]])
 
 
-def test_labels_are_exported_as_text(command):
+def test_labels_are_exported_as_text(command, compute):
     pd.DataFrame(GAIN[0].T).add_prefix("AP").assign(user=NAMES).to_csv("g.csv", index=False)
-    command(*STUDY, "network.path=g.csv", "designs=[random]")
+    compute(*STUDY, "network.path=g.csv", "designs=[random]")
     command("export", "results", "x.npz")
     command("export", "results", "x.mat")
     arrays, cells = np.load("x.npz"), io.loadmat("x.mat")["user_label"].T
@@ -103,7 +103,7 @@ def test_labels_are_exported_as_text(command):
     assert np.array_equal(arrays["gains"][0][:, present[0]], GAIN[0][:, places[present]])
     assert arrays["cell_label"].tolist() == ["AP0", "AP1", "AP2"]
     np.save("cells.npy", GAIN[:, :, :6].reshape(2, 3, 3, 2) + 1e-14)
-    command(*STUDY, "network.path=cells.npy", "designs=[random]", "out=cells")
+    compute(*STUDY, "network.path=cells.npy", "designs=[random]", "out=cells")
     command("export", "cells", "x.npz")
     assert np.load("x.npz")["user_label"].tolist() == [[["0", "1"]] * 3] * 2
 
@@ -131,11 +131,11 @@ def test_what_is_wrong_or_has_two_readings_is_refused(refusal, name, arrays, sai
     assert said in refusal(*DRAWN, "designs=[file]", f"file.path={name}")
 
 
-def test_cells_that_are_padded_to_all_users_are_no_axis_of_drops(command):
-    command(*DRAWN, "drops=1", "designs=[random]")
+def test_cells_that_are_padded_to_all_users_are_no_axis_of_drops(compute):
+    compute(*DRAWN, "drops=1", "designs=[random]")
     pilots = pipeline.load_pilots(design="random", drop=0)
     np.save("p.npy", np.pad(pilots, [(0, 0), (0, 0), (0, 4 - pilots.shape[2])]))
-    command(*DRAWN, "drops=1", "designs=[file]", "file.path=p.npy")
+    compute(*DRAWN, "drops=1", "designs=[file]", "file.path=p.npy")
     assert np.array_equal(pipeline.load_pilots(design="file", drop=0), pilots)
 
 

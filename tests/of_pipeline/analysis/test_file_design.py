@@ -11,8 +11,8 @@ SCORE = ("run", *SMALL, "designs=[file]")
 
 
 @pytest.fixture
-def exported(command):
-    command("run", *SMALL, "designs=[greedy]")
+def exported(command, compute):
+    compute("run", *SMALL, "designs=[greedy]")
     command("export", "results", "all.npz")
     return dict(np.load("all.npz"))
 
@@ -32,17 +32,17 @@ def test_pilots_for_other_drops_are_refused(command, refusal, exported, suffix, 
     assert "warning" not in command(*score, "noise_dbm=-90", "M=8", "drops=2").err
 
 
-def test_the_gains_count_for_more_than_a_seed(command, refusal, exported):
+def test_the_gains_count_for_more_than_a_seed(compute, refusal, exported):
     assert "it has seed=0, not 1" in refusal(*SCORE, "file.path=all.npz", "seed=1")
     in_other_unit = (exported["gains"] * 1e9).astype(np.float32)
     np.savez("x.npz", pilots=exported["pilots"], gains=in_other_unit, seed=42)
-    command(*SCORE, "file.path=x.npz")
+    compute(*SCORE, "file.path=x.npz")
 
 
-def test_a_whole_gains_file_has_the_same_drops_under_every_seed(command):
+def test_a_whole_gains_file_has_the_same_drops_under_every_seed(command, compute):
     np.save("gains.npy", np.random.default_rng(0).uniform(-130, -100, (2, 2, 2, 3)))
     study = ("run", "network=file", "network.path=gains.npy", "tau=2")
-    command(*study, "designs=[greedy]")
+    compute(*study, "designs=[greedy]")
     command("export", "results", "x.mat")
     assert "2 to compute" in command(*study, "designs=[file]", "file.path=x.mat", "seed=1").err
 
@@ -53,8 +53,8 @@ def test_pilots_of_unit_norm_get_a_warning(command, exported):
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
-def test_pilots_made_under_other_settings_get_a_warning(command, suffix):
-    command("run", *SMALL, "designs=[greedy]")
+def test_pilots_made_under_other_settings_get_a_warning(command, compute, suffix):
+    compute("run", *SMALL, "designs=[greedy]")
     command("export", "results", f"x.{suffix}")
     score = (*SCORE, f"file.path=x.{suffix}")
     assert "warning" not in command(*score).err
@@ -75,7 +75,7 @@ def test_an_export_serves_as_its_own_gains_file(command, exported):
 
 
 @pytest.mark.parametrize("suffix", ["npy", "mat"])
-def test_the_advice_on_unit_pilots_leads_to_full_power(command, refusal, suffix):
+def test_the_advice_on_unit_pilots_leads_to_full_power(command, compute, refusal, suffix):
     indices = np.array([0, 1, 2, 3, 0, 1])
     np.save("indices.npy", indices)
     np.save("x.npy", np.eye(4)[:, indices])
@@ -85,7 +85,7 @@ def test_the_advice_on_unit_pilots_leads_to_full_power(command, refusal, suffix)
     assert "set tau=4" in refusal(*score, "tau=3")
     assert "file.unit_norm=true" in command(*score, "tau=4", "out=weak").err
     assert "warning" not in command(*score, "tau=4", "file.unit_norm=true").err
-    command(*study, "file.path=indices.npy", "tau=4", "file.unit_norm=true", "out=indices")
+    compute(*study, "file.path=indices.npy", "tau=4", "file.unit_norm=true", "out=indices")
     assert np.allclose(*(pipeline.load(out, "users")["se"] for out in ("results", "indices")))
 
 

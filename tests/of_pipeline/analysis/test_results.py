@@ -37,8 +37,8 @@ def test_the_default_sweep_agrees_with_an_independent_prototype(command):
     assert users.groupby("tau")["pilot_power_mw"].mean().tolist() == pytest.approx([120, 200, 200])
 
 
-def test_tables_have_plain_columns_and_agree_with_each_other(command):
-    command("run", *SMALL, "tau=2,4", "-m")
+def test_tables_have_plain_columns_and_agree_with_each_other(compute):
+    compute("run", *SMALL, "tau=2,4", "-m")
     frames = {name: table("results", name) for name in TABLES}
     for frame in frames.values():
         assert list(frame)[:8] == KEYS
@@ -56,8 +56,8 @@ def test_tables_have_plain_columns_and_agree_with_each_other(command):
     assert on_each_drop.first().is_unique
 
 
-def test_stored_pilots_give_the_stored_scores(command):
-    command("run", *SMALL, "tau=2,4", "M=64", "-m")
+def test_stored_pilots_give_the_stored_scores(compute):
+    compute("run", *SMALL, "tau=2,4", "M=64", "-m")
     where = {"tau": 4, "design": "successive", "drop": 3}
     pilots, users = pipeline.load_pilots(**where), pipeline.load("results", "users", **where)
     network = pipeline.load_network(tau=4, drop=3)
@@ -74,24 +74,24 @@ def test_stored_pilots_give_the_stored_scores(command):
         pipeline.load("results", "user")
 
 
-def test_a_start_depends_on_no_limit_solver_or_other_design(command):
-    command("run", *SMALL, "drops=1", "successive.max_iterations=1,2", "-m")
-    command("run", *SMALL, "drops=1", "designs=[random,successive]", "successive.solver=scs")
+def test_a_start_depends_on_no_limit_solver_or_other_design(compute):
+    compute("run", *SMALL, "drops=1", "successive.max_iterations=1,2", "-m")
+    compute("run", *SMALL, "drops=1", "designs=[random,successive]", "successive.solver=scs")
     starts = pipeline.load("results", "iterations", design="successive", iteration=0)["nmse"]
     assert starts.tolist() == pytest.approx([starts[0]] * 3, rel=1e-12)
 
 
-def test_batch_size_and_sweep_order_change_no_bit(command, monkeypatch):
+def test_batch_size_and_sweep_order_change_no_bit(compute, monkeypatch):
     names = ["orthogonal", "successive", "joint", "fp", "matching", "smart", "random"]
-    command("run", *SMALL, "drops=12", "tau=2,4", f"designs=[{','.join(names)}]", "-m")
+    compute("run", *SMALL, "drops=12", "tau=2,4", f"designs=[{','.join(names)}]", "-m")
     monkeypatch.setattr(scheduler, "BATCH_SECONDS", 0)
     backwards = f"designs=[{','.join(reversed(names))}]"
-    command("run", *SMALL, "drops=12", "tau=4,2", backwards, "out=other", "-m")
+    compute("run", *SMALL, "drops=12", "tau=4,2", backwards, "out=other", "-m")
     assert_same_results("results", "other")
 
 
-def test_files_carry_their_format_and_provenance(command):
-    command("run", *SMALL)
+def test_files_carry_their_format_and_provenance(compute):
+    compute("run", *SMALL)
     for path in Path("results").glob("*/part-*"):
         metadata = json.loads(pq.read_metadata(path).metadata[b"pilotcore"])
         assert metadata["format_version"] == 2
@@ -100,10 +100,10 @@ def test_files_carry_their_format_and_provenance(command):
         assert "git_commit" in metadata
 
 
-def test_the_summary_against_scipy(command, monkeypatch):
+def test_the_summary_against_scipy(command, compute, monkeypatch):
     monkeypatch.setattr(parts, "_ROW_GROUP_BYTES", 3000)
-    command("run", *SMALL, "tau=3", "drops=150", "designs=[orthogonal]")
-    command("run", *SMALL, "tau=3", "drops=120", "designs=[successive]")
+    compute("run", *SMALL, "tau=3", "drops=150", "designs=[orthogonal]")
+    compute("run", *SMALL, "tau=3", "drops=120", "designs=[successive]")
     ours, theirs = (pipeline.load(design=name) for name in ("successive", "orthogonal"))
     (row,) = pipeline.summarize(design="successive").to_dict("records")
     for name, sign in (("nmse", -1), ("se", 1)):
@@ -142,8 +142,8 @@ def test_the_summary_never_pools_settings(command):
     assert max(map(len, printed.splitlines())) <= 80
 
 
-def test_the_summary_reads_only_the_columns_that_it_needs(command, monkeypatch):
-    command("run", *SMALL)
+def test_the_summary_reads_only_the_columns_that_it_needs(command, compute, monkeypatch):
+    compute("run", *SMALL)
     read, columns_read = pq.ParquetFile.read_row_group, set()
 
     def spy(self, group, columns, **keywords):
@@ -163,7 +163,7 @@ def test_the_summary_reads_only_the_columns_that_it_needs(command, monkeypatch):
     }
 
 
-def test_format_version_1_opens_whole_and_can_be_extended(command):
+def test_format_version_1_opens_whole_and_can_be_extended(command, compute):
     shutil.copytree(DATA / "format_1", "results")
     for name, rows in {"drops": 8, "users": 48, "iterations": 28, "pilots": 8}.items():
         stored, loaded = table(DATA / "format_1", name), pipeline.load("results", name)
@@ -179,14 +179,14 @@ def test_format_version_1_opens_whole_and_can_be_extended(command):
     assert set(pipeline.load("results", "users")["data_power_mw"]) == {200}
     assert "8 reused, 4 to compute" in command("run", *SMALL, "tau=2,4", "drops=3", "-m").err
     assert set(table("results", "drops")["fading"]) == {"uncorrelated"}
-    command("run", *SMALL, "tau=2,4", "drops=3", "-m", "out=anew")
+    compute("run", *SMALL, "tau=2,4", "drops=3", "-m", "out=anew")
     assert np.allclose(table("results", "users")["se"], table("anew", "users")["se"], atol=1e-6)
 
 
-def test_a_later_format_is_refused_untouched(command, refusal, monkeypatch):
+def test_a_later_format_is_refused_untouched(compute, refusal, monkeypatch):
     with monkeypatch.context() as later:
         later.setattr(parts, "FORMAT_VERSION", 3)
-        command("run", *SMALL)
+        compute("run", *SMALL)
     assert "upgrade pilotcore" in refusal("run", *SMALL)
     assert "upgrade pilotcore" in refusal("summary")
 
@@ -205,17 +205,17 @@ def test_seeds_are_pooled_only_when_asked(command):
     assert row["se_gain"] == pytest.approx(ours.mean() / theirs.mean() - 1)
 
 
-def test_a_files_drops_count_once_under_several_seeds(command):
+def test_a_files_drops_count_once_under_several_seeds(compute):
     np.save("gains.npy", np.random.default_rng(0).uniform(-130, -100, (5, 2, 2, 3)))
-    command("run", "network=file", "network.path=gains.npy", "designs=[random]", "seed=0,1,2", "-m")
+    compute("run", "network=file", "network.path=gains.npy", "designs=[random]", "seed=0,1,2", "-m")
     (row,) = pipeline.summarize(pool_seeds=True).to_dict("records")
     means = pipeline.load().groupby("drop")["se"].mean()
     assert row["drops"] == 5
     assert row["se_ci"] == pytest.approx(stats.sem(means) * stats.t.ppf(0.975, 4))
 
 
-def test_another_baseline_and_a_designs_own_filter(command, refusal):
-    command("run", *SMALL, "designs=[matching,successive,joint]", "joint.objective=nmse,se", "-m")
+def test_another_baseline_and_a_designs_own_filter(command, compute, refusal):
+    compute("run", *SMALL, "designs=[matching,successive,joint]", "joint.objective=nmse,se", "-m")
     chosen = {"design": ["successive", "joint"], "joint.objective": "se"}
     summary = pipeline.summarize(baseline="matching", **chosen)
     assert summary["design"].tolist() == ["successive", "joint"]
@@ -239,8 +239,8 @@ def test_another_baseline_and_a_designs_own_filter(command, refusal):
         "model=scattering M=4 capacity_bound=instantaneous",
     ],
 )
-def test_a_rows_processing_gives_its_stored_se(command, processing):
-    command("run", *SMALL, *processing.split(), "realizations=3", "designs=[random,greedy]")
+def test_a_rows_processing_gives_its_stored_se(compute, processing):
+    compute("run", *SMALL, *processing.split(), "realizations=3", "designs=[random,greedy]")
     se_of = pilotcore.downlink_se if "downlink" in processing else pilotcore.uplink_se
     network, pilots = pipeline.load_network(drop=2), pipeline.load_pilots(drop=2, design="random")
     se = se_of(network, pilots, **pipeline.load_link(drop=2))
@@ -248,8 +248,8 @@ def test_a_rows_processing_gives_its_stored_se(command, processing):
     assert np.allclose(se[network.present], stored, rtol=1e-10)
 
 
-def test_several_receivers_or_draws_are_not_guessed_between(command):
-    command("run", *SMALL, "receiver=mr,mmse", "realizations=2", "designs=[random]", "-m")
+def test_several_receivers_or_draws_are_not_guessed_between(compute):
+    compute("run", *SMALL, "receiver=mr,mmse", "realizations=2", "designs=[random]", "-m")
     assert pipeline.load_link(receiver="mr")["antennas"] == 500
     with pytest.raises(ValueError, match="filter on receiver"):
         pipeline.load_link(drop=0)

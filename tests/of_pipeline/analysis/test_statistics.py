@@ -49,7 +49,7 @@ def assert_improvements(row, ours, theirs):
     assert row["se_weakest_gain"] == pytest.approx(weakest[0] - weakest[1])
 
 
-def test_the_sum_se_of_drops_that_differ_in_their_users(command):
+def test_the_sum_se_of_drops_that_differ_in_their_users(compute):
     rng = np.random.default_rng(0)
     links = [
         (drop, bs, user, rng.uniform(-130, -90))
@@ -58,7 +58,7 @@ def test_the_sum_se_of_drops_that_differ_in_their_users(command):
         for bs in range(2)
     ]
     pd.DataFrame(links, columns=["drop", "bs", "user", "gain_db"]).to_csv("gains.csv", index=False)
-    command("run", "network=file", "network.path=gains.csv", "tau=2", "designs=[random]")
+    compute("run", "network=file", "network.path=gains.csv", "tau=2", "designs=[random]")
     row, se = only_row(), users_se()
     sums = se.groupby("drop").sum()
     assert se.groupby("drop").size().nunique() == 4
@@ -83,20 +83,20 @@ def test_a_lone_outlier_leaves_the_weakest_users_interval_in_proportion():
     assert intervals.long_tailed(np.zeros(50)) == 0
 
 
-def test_the_summary_does_not_depend_on_the_parts(command, monkeypatch):
-    command("run", *TINY, "out=whole")
+def test_the_summary_does_not_depend_on_the_parts(compute, monkeypatch):
+    compute("run", *TINY, "out=whole")
     monkeypatch.setattr(scheduler, "BATCH_BYTES", 1)
     monkeypatch.setattr(Writer, "due_merges", lambda *_, **__: [])
-    command("run", *TINY)
+    compute("run", *TINY)
     assert len(list(Results("results").folder.parts())) >= 30
     pd.testing.assert_frame_equal(
         pipeline.summarize(), pipeline.summarize("whole"), check_exact=True
     )
 
 
-def test_paired_improvements_use_the_drops_that_both_have(command):
-    command("run", *TINY)
-    command("run", *TINY, "designs=[random]", "drops=70")
+def test_paired_improvements_use_the_drops_that_both_have(compute):
+    compute("run", *TINY)
+    compute("run", *TINY, "designs=[random]", "drops=70")
     row = only_row(design="random")
     assert row["paired"]
     assert row["se_p5"] == p5(users_se(design="random"))
@@ -106,8 +106,8 @@ def test_paired_improvements_use_the_drops_that_both_have(command):
     assert pipeline.summarize(design="orthogonal")[IMPROVEMENTS].isna().all(axis=None)
 
 
-def test_a_setting_as_the_baseline_compares_each_design_with_itself(command):
-    command("run", *TINY, "tau=2,3", "M=50,100")
+def test_a_setting_as_the_baseline_compares_each_design_with_itself(command, compute):
+    compute("run", *TINY, "tau=2,3", "M=50,100")
     row = only_row(baseline={"tau": 3}, tau=2, M=50, design="random")
     ours = users_se(design="random", tau=2, M=50)
     assert row["paired"]
@@ -128,9 +128,9 @@ def test_a_setting_as_the_baseline_compares_each_design_with_itself(command):
     assert pipeline.summarize(baseline=name).equals(pipeline.summarize(baseline=several))
 
 
-def test_other_networks_are_unpaired_and_use_all_their_drops(command):
-    command("run", *TINY, "N=2,3")
-    command("run", *TINY, "N=2", "drops=45")
+def test_other_networks_are_unpaired_and_use_all_their_drops(command, compute):
+    compute("run", *TINY, "N=2,3")
+    compute("run", *TINY, "N=2", "drops=45")
     row = only_row(baseline={"N": 2}, N=3, design="random")
     assert row["paired"] is False
     assert_improvements(row, users_se(design="random", N=3), users_se(design="random", N=2))
@@ -139,8 +139,8 @@ def test_other_networks_are_unpaired_and_use_all_their_drops(command):
     assert "on the same drops" not in printed
 
 
-def test_another_seed_gives_the_interval_of_independent_samples(command, refusal):
-    command("run", *TINY, "seed=0,1")
+def test_another_seed_gives_the_interval_of_independent_samples(compute, refusal):
+    compute("run", *TINY, "seed=0,1")
     row = only_row(baseline={"seed": 0}, seed=1, design="random")
     ours, theirs = (users_se(design="random", seed=seed).groupby("drop").mean() for seed in (1, 0))
     relative = np.hypot(ours.sem() / ours.mean(), theirs.sem() / theirs.mean())
@@ -150,8 +150,8 @@ def test_another_seed_gives_the_interval_of_independent_samples(command, refusal
     assert "--by-seed" in refusal("summary", "--baseline", "seed=0")
 
 
-def test_keys_that_one_side_does_not_read_do_not_keep_rows_apart(command):
-    command("run", *TINY, "M=8", "drops=3", "fading=uncorrelated,scattering", "spread_deg=5,20")
+def test_keys_that_one_side_does_not_read_do_not_keep_rows_apart(command, compute):
+    compute("run", *TINY, "M=8", "drops=3", "fading=uncorrelated,scattering", "spread_deg=5,20")
     summary = pipeline.summarize(baseline={"fading": "uncorrelated"}, fading="scattering")
     assert summary["paired"].tolist() == [True] * 4
     assert len(pipeline.summarize(baseline={"fading": "scattering"}, fading="uncorrelated")) == 4
@@ -159,9 +159,9 @@ def test_keys_that_one_side_does_not_read_do_not_keep_rows_apart(command):
     assert printed.count("over spread_deg=5") == printed.count("over spread_deg=20") == 1
 
 
-def test_rows_of_another_size_are_no_baseline_for_a_pilot_length(command):
-    command("run", *TINY)
-    command("run", *TINY, "tau=3", "N=null", "K=6")
+def test_rows_of_another_size_are_no_baseline_for_a_pilot_length(command, compute):
+    compute("run", *TINY)
+    compute("run", *TINY, "tau=3", "N=null", "K=6")
     assert pipeline.summarize(baseline={"tau": 3}, tau=2)["baseline_id"].isna().all()
     assert "no baseline" in command("summary", "--baseline", "tau=3").out
 
@@ -210,20 +210,20 @@ def test_a_run_checks_its_baseline_before_any_work(command, refusal):
     assert summary["se_gain"].notna().to_dict() == {"orthogonal": True, "random": False}
 
 
-def test_several_baselines_stand_in_the_order_of_their_settings(command):
+def test_several_baselines_stand_in_the_order_of_their_settings(compute):
     small = (*TINY, "M=8", "drops=3", "N=2,3", "designs=[random]")
-    command("run", *small)
-    command("run", *small, "fading=scattering", "spread_deg=20,5,10")
+    compute("run", *small)
+    compute("run", *small, "fading=scattering", "spread_deg=20,5,10")
     spread = Results("results").configs["spread_deg"]
     summary = pipeline.summarize(baseline={"fading": "scattering"}, fading="uncorrelated")
     assert spread[summary["baseline_id"]].tolist() == [5, 10, 20] * 2
 
 
-def test_each_variant_of_the_baseline_is_named_in_its_blocks_heading(command):
+def test_each_variant_of_the_baseline_is_named_in_its_blocks_heading(command, compute):
     def headings(*arguments):
         return re.findall(r"(?m)^tau=.*", command("summary", "--baseline", *arguments).out)
 
-    command("run", *TINY, *VARIANTS, "drops=2")
+    compute("run", *TINY, *VARIANTS, "drops=2")
     both = ["tau=2 (2 drops, over joint nmse)", "tau=2 (2 drops, over joint weakest)"]
     for shown in ("design=joint,random", "design=random", "design=joint"):
         assert headings("joint", shown) == both
@@ -240,7 +240,7 @@ def test_each_variant_of_the_baseline_is_named_in_its_blocks_heading(command):
     ]
 
 
-def test_a_verdict_takes_a_variant_by_any_name_that_a_table_gives_it(command):
+def test_a_verdict_takes_a_variant_by_any_name_that_a_table_gives_it(command, compute):
     first = command("run", *TINY, *VARIANTS, "drops=3").out
     assert "\njoint weakest" in first
     whole = pipeline.verdict("joint", y="se").set_index("design", drop=False)
@@ -249,7 +249,7 @@ def test_a_verdict_takes_a_variant_by_any_name_that_a_table_gives_it(command):
     weakest = users_se(**{"joint.objective": "weakest"})
     assert row["lead"] == pytest.approx(weakest.mean() - users_se(design="random").mean())
 
-    command("run", *TINY, *VARIANTS, "drops=3", "joint.constraint=per_user")
+    compute("run", *TINY, *VARIANTS, "drops=3", "joint.constraint=per_user")
     for name, judged in {
         "joint nmse per_user": {"joint nmse per_user"},
         "joint NMSE per-user": {"joint nmse per_user"},  # as in the report

@@ -35,9 +35,9 @@ def test_each_point_takes_drops_until_all_its_designs_are_precise(command):
 
 
 def test_the_count_depends_on_neither_batches_nor_interruptions_nor_stored_drops(
-    command, fill, monkeypatch
+    command, compute, fill, monkeypatch
 ):
-    command("run", *PRECISE, "out=plain")
+    compute("run", *PRECISE, "out=plain")
     taken = counts("plain")
     assert "0 to compute" in command("run", *PRECISE, "out=plain").err
 
@@ -55,7 +55,7 @@ def test_the_count_depends_on_neither_batches_nor_interruptions_nor_stored_drops
         command("run", *PRECISE, status=130)
     assert pipeline.summarize()["missing"].all()
     monkeypatch.setattr(scheduler, "BATCH_BYTES", 1)
-    command("run", *PRECISE)
+    compute("run", *PRECISE)
     assert_same_results("results", "plain")
 
 
@@ -67,7 +67,7 @@ def test_it_says_where_max_drops_ends_it(command, refusal):
     assert "no effect without precision" in command("run", *TINY, "max_drops=33").err
 
 
-def test_a_failed_drop_holds_its_point_until_it_is_mended(command, fill, designed):
+def test_a_failed_drop_holds_its_point_until_it_is_mended(command, compute, fill, designed):
     fill(*SETTINGS, "precision=0.1", "out=plain")
     designed.clear()
     designed.fails = lambda config, drop: config.design.name == "random" and drop == 7
@@ -75,11 +75,11 @@ def test_a_failed_drop_holds_its_point_until_it_is_mended(command, fill, designe
     assert designed.count(("random", 7)) == 1
     assert max(counts()) < min(counts("plain"))
     del designed.fails
-    command("run", *PRECISE)
+    compute("run", *PRECISE)
     assert_same_results("results", "plain")
 
 
-def test_files_of_gains_and_of_pilots_give_no_more_drops_than_they_have(command, fill):
+def test_files_of_gains_and_of_pilots_give_no_more_drops_than_they_have(command, compute, fill):
     fill(*SETTINGS, "designs=[random]", "drops=14", "out=source")
     command("export", "source", "all.npz")
     pilots = command(
@@ -96,7 +96,7 @@ def test_files_of_gains_and_of_pilots_give_no_more_drops_than_they_have(command,
         "precision=1e-3",
     )
     assert "its file ends at drops=14" in command("run", *gains, "drops=1", "out=whole").err
-    command("run", *gains, "K=4", "max_drops=40", "out=sampled")
+    compute("run", *gains, "K=4", "max_drops=40", "out=sampled")
     assert counts("whole") + counts("sampled") == [14, 40]
 
 

@@ -201,14 +201,14 @@ def test_a_module_that_cannot_be_imported_gets_its_real_cause(refusal, line, mes
     assert message in refusal("run", *MINE)
 
 
-def test_too_much_power_fails_the_drop_and_the_printed_command_shows_why(command):
+def test_too_much_power_fails_the_drop_and_the_printed_command_shows_why(command, compute):
     odd = "custom.mine.antennas='$(a) \"b\", c'"
     message = command("run", *SMALL, *MINE, "custom.mine.level=2", odd, status=1).err
     assert "2 times the energy" in message
     alone = message.split("to reproduce: python -m pipeline")[1].splitlines()[0]
     assert '$(a) "b", c' in command(*shlex.split(alone), "--cfg", "job").out
     with pytest.raises(ValueError, match="2 times the energy"):
-        command(*shlex.split(alone))
+        compute(*shlex.split(alone))
 
 
 @pytest.mark.parametrize(

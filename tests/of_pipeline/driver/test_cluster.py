@@ -43,6 +43,7 @@ class Cluster:
             # The product leaves a user's cluster as it is, so here the test keeps it on loopback.
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_worker_niceness": "0",  # or its workers would starve beside the other tests
             "PILOTCORE_CACHE": str(next(cache.folders()).parent),
             **environment,
         }
@@ -80,7 +81,7 @@ def own_folder():
         yield folder
 
 
-def test_all_nodes_work_and_losing_some_changes_nothing(cluster, command, tmp_path):
+def test_all_nodes_work_and_losing_some_changes_nothing(cluster, compute, tmp_path):
     Path("witness.py").write_text(WITNESS)
     np.save("gains.npy", np.random.default_rng(0).uniform(-130, -100, (1000, 2, 2, 3)))
     log = tmp_path / "log"
@@ -116,7 +117,7 @@ def test_all_nodes_work_and_losing_some_changes_nothing(cluster, command, tmp_pa
     for name in ("witness.py", "gains.npy"):
         Path(f"away-{name}").rename(name)
     log.rename("old-log")
-    command(*sweep, "out=local")
+    compute(*sweep, "out=local")
     assert_same_results("results", "local")
 
 
@@ -177,48 +178,16 @@ def test_lost_nodes_are_not_the_drops_fault_and_a_dead_local_node_is_one_error(
     assert "To go on, run: python -m pipeline run" in finished.err
 
 
-HUNGRY = """
-import time
-import numpy as np
-
-def design(network, tau, power_limit, rng):
-    held = np.ones(2**27)
-    time.sleep(1.5)
-    return rng.random((network.cells, tau, network.users))
-"""
-
-
-def test_without_authentication_and_with_memory_for_one_drop(own_folder, tmp_path):
-    """Ray's monitor is told that the node is full once two such drops hold their 1 GiB."""
-    (tmp_path / "own.py").write_text(HUNGRY)
-    memory = psutil.virtual_memory()
-    threshold = (memory.total - memory.available + 2.6 * 2**30) / memory.total
-    tight = {
-        "RAY_memory_usage_threshold": f"{threshold:.4f}",
-        "RAY_memory_monitor_refresh_ms": "100",
-    }
-    with Cluster(own_folder, 2, 0, RAY_AUTH_MODE="disabled", RAY_AUTH_TOKEN="", **tight) as open_:
-        joining = {key: value for key, value in open_.environment.items() if "AUTH" not in key}
-        joining["RAY_ADDRESS"] = open_.address
-        assert_refused(
-            finish(start(tmp_path, "run", **joining)), tmp_path, "set RAY_AUTH_MODE=disabled"
-        )
-        finished = finish(
-            start(tmp_path, *ONE_DROP, "drops=4", **joining, RAY_AUTH_MODE="disabled")
-        )
-    assert finished.status == 0, finished.err
-
-
 OLDEST_RAY = Path(sys.prefix, "oldest-ray")
 
 
 @pytest.mark.skipif(not OLDEST_RAY.exists(), reason="`make test` installs it, up to Python 3.12")
-def test_the_oldest_ray_is_joined(own_folder, command):
+def test_the_oldest_ray_is_joined(own_folder, compute):
     with Cluster(own_folder, PYTHONPATH=f"{OLDEST_RAY}{os.pathsep}{ROOT}") as old:
         finished = finish(start(".", "run", *SMALL, RAY_ADDRESS=old.address, **old.environment))
     assert finished.status == 0, finished.err
     assert Results("results").provenance[0]["versions"]["ray"] == "2.40.0"
-    command("run", *SMALL, "out=local")
+    compute("run", *SMALL, "out=local")
     assert_same_results("results", "local")
 
 
@@ -251,3 +220,35 @@ def test_a_dead_address(tmp_path):
         address = "{}:{}".format(*ours.getsockname())
         finished = finish(start(tmp_path, "run", f"ray.address={address}"))
     assert_refused(finished, tmp_path, f"nothing answers at {address}")
+
+
+HUNGRY = """
+import time
+import numpy as np
+
+def design(network, tau, power_limit, rng):
+    held = np.ones(2**27)
+    time.sleep(1.5)
+    return rng.random((network.cells, tau, network.users))
+"""
+
+
+def test_without_authentication_and_with_memory_for_one_drop(own_folder, tmp_path):
+    """Ray's monitor is told that the node is full once two such drops hold their 1 GiB."""
+    (tmp_path / "own.py").write_text(HUNGRY)
+    memory = psutil.virtual_memory()
+    threshold = (memory.total - memory.available + 2.6 * 2**30) / memory.total
+    tight = {
+        "RAY_memory_usage_threshold": f"{threshold:.4f}",
+        "RAY_memory_monitor_refresh_ms": "100",
+    }
+    with Cluster(own_folder, 2, 0, RAY_AUTH_MODE="disabled", RAY_AUTH_TOKEN="", **tight) as open_:
+        joining = {key: value for key, value in open_.environment.items() if "AUTH" not in key}
+        joining["RAY_ADDRESS"] = open_.address
+        assert_refused(
+            finish(start(tmp_path, "run", **joining)), tmp_path, "set RAY_AUTH_MODE=disabled"
+        )
+        finished = finish(
+            start(tmp_path, *ONE_DROP, "drops=4", **joining, RAY_AUTH_MODE="disabled")
+        )
+    assert finished.status == 0, finished.err

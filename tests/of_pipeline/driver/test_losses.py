@@ -70,10 +70,10 @@ def test_a_cluster_is_joined_without_the_names_that_check_it(ray, monkeypatch, t
     assert ray.init.call_args.args == (address,)
 
 
-def test_the_scheduler_passes_over_any_number_of_points_done_meanwhile(command, monkeypatch):
+def test_the_scheduler_passes_over_any_number_of_points_done_meanwhile(compute, monkeypatch):
     planned = []
     monkeypatch.setattr(PoolChoice, "start", lambda self: planned.extend(self._plan.requests))
-    command("run", *SMALL, "designs=[random]")
+    compute("run", *SMALL, "designs=[random]")
     request, config = planned[0], planned[0].config
     requests = [
         replace(request, config=replace(config, design=replace(config.design, pilot_length=length)))
@@ -95,11 +95,11 @@ def test_the_scheduler_passes_over_any_number_of_points_done_meanwhile(command, 
         (("receiver=mmse", "power_control=max_min"), True),
     ],
 )
-def test_a_batch_asks_for_the_memory_of_the_draws_that_it_keeps(command, monkeypatch, keys, keeps):
+def test_a_batch_asks_for_the_memory_of_the_draws_that_it_keeps(compute, monkeypatch, keys, keeps):
     planned = []
     monkeypatch.setattr(PoolChoice, "start", lambda self: planned.extend(self._plan.requests))
     small = ("C=2", "N=2", "tau=2", "M=4", "drops=1", "realizations=2", "designs=[random]")
-    command("run", *small, "fading=scattering", *keys, "-m")
+    compute("run", *small, "fading=scattering", *keys, "-m")
     missing, stored = Mock(return_value=np.ones(1, bool)), Mock(**{"take.return_value": {}})
     requests = {request.config.id: request for request in planned}.values()  # it may start twice
     assert (Scheduler(requests, missing, stored).next_batch(1).memory > KEPT_BYTES) == keeps

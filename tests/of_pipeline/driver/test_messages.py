@@ -12,7 +12,7 @@ from pipeline.store.writer import Writer
 
 
 @pytest.mark.parametrize("merges", [False, True])
-def test_the_driver_lets_go_of_results_once_they_are_stored(command, monkeypatch, merges):
+def test_the_driver_lets_go_of_results_once_they_are_stored(compute, monkeypatch, merges):
     finished, finish = InlinePool.finished, Writer.finish
     contents, kinds, still_held = [], set(), []
 
@@ -32,7 +32,7 @@ def test_the_driver_lets_go_of_results_once_they_are_stored(command, monkeypatch
     monkeypatch.setattr(InlinePool, "finished", through_messages)
     monkeypatch.setattr(Writer, "finish", counting_contents)
     monkeypatch.setattr("pipeline.driver.scheduler.BATCH_SECONDS", 0)  # a part for each drop
-    command("run", "designs=[orthogonal]", f"drops={6 if merges else 3}")
+    compute("run", "designs=[orthogonal]", f"drops={6 if merges else 3}")
     assert (Merge in kinds) == merges
     assert len(contents) >= 3 * 4
     assert still_held == [0]

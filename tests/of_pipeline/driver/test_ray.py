@@ -78,9 +78,9 @@ def assert_all_ended(processes):
     wait_until(lambda: all(map(ended, processes)), seconds=30)
 
 
-def test_the_private_ray_is_quiet_stays_on_loopback_and_leaves_nothing(command, tmp_path):
+def test_the_private_ray_is_quiet_stays_on_loopback_and_leaves_nothing(compute, tmp_path):
     sweep = (*SMALL, "drops=30", "designs=[orthogonal,successive,joint,fp]", "-m")
-    command("run", *sweep, "tau=4,2", "out=inline")
+    compute("run", *sweep, "tau=4,2", "out=inline")
     home, temp, work = (tmp_path / name for name in ("home", "a-long-temp-folder" * 4, "work"))
     for folder in (home, temp, work):
         folder.mkdir()
@@ -120,7 +120,7 @@ def test_the_private_ray_is_quiet_stays_on_loopback_and_leaves_nothing(command, 
     assert_same_results("inline", work / "results")
 
 
-def test_signals_and_kill_9_lose_nothing(command, slow_design, short_folder):
+def test_signals_and_kill_9_lose_nothing(command, compute, slow_design, short_folder):
     sweep = ("run", *SMALL, *SLOW, "drops=90", "ray.num_cpus=1")
     stored = 0
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL):
@@ -144,12 +144,12 @@ def test_signals_and_kill_9_lose_nothing(command, slow_design, short_folder):
         assert len(table("results", "drops")) > stored
         stored = len(table("results", "drops"))
     assert "missing" in command("summary").out
-    command(*sweep)
-    command(*sweep, "out=undisturbed")
+    compute(*sweep)
+    compute(*sweep, "out=undisturbed")
     assert_same_results("results", "undisturbed")
 
 
-def test_two_commands_share_one_folder(command, slow_design):
+def test_two_commands_share_one_folder(compute, slow_design):
     sweep = ("run", *SMALL, *SLOW, "drops=30", "-m")
     Path("hold").touch()
     processes = [
@@ -161,14 +161,14 @@ def test_two_commands_share_one_folder(command, slow_design):
     Path("hold").unlink()
     for finished in map(finish, processes):
         assert finished.status == 0, finished.err
-    command(*sweep, "seed=0,1,2", "out=alone")
+    compute(*sweep, "seed=0,1,2", "out=alone")
     assert_same_results("results", "alone")
 
 
 @pytest.mark.parametrize("on_ray", [True, False])
-def test_a_drop_that_kills_its_worker_fails_alone(command, slow_design, unknown_ray, on_ray):
+def test_a_drop_that_kills_its_worker_fails_alone(compute, slow_design, unknown_ray, on_ray):
     machine = {} if on_ray else unknown_ray | {"FORKS": 1}
-    command("run", *SMALL, "drops=18", "designs=[random]", "out=known")
+    compute("run", *SMALL, "drops=18", "designs=[random]", "out=known")
     culprit = repr(pipeline.load_network("known", drop=17).gain.sum())
     finished = finish(start(".", "run", *SMALL, *SLOW, "drops=25", CRASH_ON=culprit, **machine))
     assert (finished.status, len(fallback_notes(finished))) == (1, 0 if on_ray else 1)
@@ -195,9 +195,9 @@ def design(network, tau, power_limit, rng):
 """
 
 
-def test_an_awkward_design_on_an_awkward_machine(command, tmp_path):
+def test_an_awkward_design_on_an_awkward_machine(compute, tmp_path):
     """Python's path has a space, the address space is limited, and one drop never returns."""
-    command("run", *SMALL, "designs=[random]", "out=known")
+    compute("run", *SMALL, "designs=[random]", "out=known")
     Path("stuck").write_text(repr(pipeline.load_network("known", drop=1).gain.sum()))
     Path("study").mkdir()
     Path("study/own.py").write_text(AWKWARD)

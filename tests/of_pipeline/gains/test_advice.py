@@ -384,11 +384,11 @@ def test_a_key_that_matches_nothing_is_refused(name, keys):
 @pytest.mark.parametrize(
     ("angles", "cause"), [(ODD / 9, r"has the shape \(8, 3\)"), (ODD.T * 9, "degrees")]
 )
-def test_wrong_angles_are_refused_where_they_count(refusal, command, angles, cause):
+def test_wrong_angles_are_refused_where_they_count(refusal, compute, angles, cause):
     np.savez("x.npz", gain_db=GAIN.T, angle_rad=angles)
     common = ("run", "network=file", "network.path=x.npz", "network.axes=[bs,user]")
     assert re.search(cause, refusal(*common, "fading=scattering"))
-    command(*common, "designs=[orthogonal]")
+    compute(*common, "designs=[orthogonal]")
 
 
 def test_a_mean_under_any_label_is_pointed_out():

@@ -96,18 +96,18 @@ def test_numpy_and_matlab_arrays(array):
         assert np.array_equal(read(name), array.reshape(-1, *array.shape[-3:])), name
 
 
-def test_keys_choose_the_variable_the_axes_and_the_unit(command):
+def test_keys_choose_the_variable_the_axes_and_the_unit(compute):
     np.save("plain.npy", GAIN_DB)
     np.savez("odd.npz", loss=-GAIN_DB.transpose(3, 1, 0, 2), linear=10 ** (GAIN_DB / 10))
     common = ("run", "network=file", "designs=[orthogonal]")
-    command(*common, "network.path=plain.npy", "out=plain")
+    compute(*common, "network.path=plain.npy", "out=plain")
     loss = (
         "network.variable=loss",
         "network.unit=path_loss_db",
         "network.axes=[user,bs,drop,cell]",
     )
-    command(*common, "network.path=odd.npz", *loss, "out=loss")
-    command(*common, "network.path=odd.npz", "network.variable=linear", "network.unit=linear")
+    compute(*common, "network.path=odd.npz", *loss, "out=loss")
+    compute(*common, "network.path=odd.npz", "network.variable=linear", "network.unit=linear")
     for folder in ("loss", "results"):
         assert np.allclose(table(folder, "users")["se"], table("plain", "users")["se"], rtol=1e-12)
 
@@ -197,9 +197,9 @@ def test_settings_must_not_contradict_the_file(refusal):
     assert "no such file" in refusal("run", "network=file", "network.path=gone.csv")
 
 
-def test_rows_trace_back_to_the_files_labels(command):
+def test_rows_trace_back_to_the_files_labels(compute):
     name = saved(NAMED.to_csv(index=False), "mesures d'été (1).csv")
-    command("run", "network=file", f"network.path={name}", "designs=[orthogonal]")
+    compute("run", "network=file", f"network.path={name}", "designs=[orthogonal]")
     users = pipeline.load("results", "users")
     own = NAMED.query("bs == cell")
     assert (
@@ -222,9 +222,9 @@ def test_a_file_counts_by_its_content(command):
     assert command("summary").out.count("network.digest=") == 2
 
 
-def test_the_textbooks_se_through_the_whole_pipeline(command):
+def test_the_textbooks_se_through_the_whole_pipeline(compute):
     path = DATA / "textbook_4x3_gains.csv"
     book = ("tau=3", "M=64", "pilot_power_mw=100", "data_power_mw=100", "noise_dbm=-94")
-    command("run", "network=file", f"network.path={path}", *book, "orthogonal.assignment=same")
+    compute("run", "network=file", f"network.path={path}", *book, "orthogonal.assignment=same")
     se = pipeline.load("results", "users", design="orthogonal")["se"]
     assert np.abs(se - pd.read_csv(DATA / "textbook_4x3_se.csv")["se"]).max() < 1e-10

@@ -56,12 +56,12 @@ def test_drawn_networks_get_no_warning_and_their_unit_is_offered(unit):
         assert f"network.unit={unit} " in said(UNITS[unit](network.link_gain))
 
 
-def test_linear_gains_over_the_noise_score_as_the_gains_do(command):
+def test_linear_gains_over_the_noise_score_as_the_gains_do(compute):
     gain = np.where(GAIN_DB < -125, 0, GAIN)
     run = ("run", "network=file", "network.axes=[bs,user]", "noise_dbm=-90", "designs=[greedy]")
     for unit, values in (("linear", gain), ("over_noise", gain / 1e-9)):
         np.save(f"{unit}.npy", values)
-        command(*run, f"network.path={unit}.npy", f"network.unit={unit}", f"out={unit}")
+        compute(*run, f"network.path={unit}.npy", f"network.unit={unit}", f"out={unit}")
     assert np.allclose(*(pipeline.load(out, "users")["se"] for out in ("linear", "over_noise")))
 
 

@@ -43,8 +43,8 @@ def heights(panel):
     return np.array([bars.lines[0].get_ydata() for bars in panel.containers], dtype=float)
 
 
-def test_every_score_is_drawn_with_a_line_for_each_design_and_length(command):
-    command("run", *CELL_FREE, "designs=[greedy,random]", "K=6,8", "tau=2,3", "drops=8", "-m")
+def test_every_score_is_drawn_with_a_line_for_each_design_and_length(compute):
+    compute("run", *CELL_FREE, "designs=[greedy,random]", "K=6,8", "tau=2,3", "drops=8", "-m")
     users = pipeline.load("results", "users").set_index(["tau", "design", "K", "drop"])
     drops, points = users["se"].groupby(level=[0, 1, 2, 3]), ["tau", "design", "K"]
     expected = {
@@ -87,8 +87,8 @@ def test_every_score_is_drawn_with_a_line_for_each_design_and_length(command):
             plots.against("K", **arguments)
 
 
-def test_two_designs_under_two_power_rules_share_one_cdf(command):
-    command("run", *CELL_FREE, "designs=[orthogonal,random]", "power_control=full,max_min", "-m")
+def test_two_designs_under_two_power_rules_share_one_cdf(compute):
+    compute("run", *CELL_FREE, "designs=[orthogonal,random]", "power_control=full,max_min", "-m")
     drawn = reports_figures()
     assert not [name for name in drawn if name.startswith("fig")], "the paper's design was not run"
     figure = drawn["se-cdf"]()
@@ -100,8 +100,8 @@ def test_two_designs_under_two_power_rules_share_one_cdf(command):
     ]
 
 
-def test_one_design_gets_a_cells_sum_se_against_m_for_each_receiver_and_length(command):
-    command("run", *SMALL, "designs=[reuse]", "M=8,16", "receiver=mr,zf", "tau=3,6", "-m")
+def test_one_design_gets_a_cells_sum_se_against_m_for_each_receiver_and_length(compute):
+    compute("run", *SMALL, "designs=[reuse]", "M=8,16", "receiver=mr,zf", "tau=3,6", "-m")
     figure = reports_figures()["sum-se-against-M"]()
     assert legend(figure) == ["MR", "ZF"]
     assert titles(figure) == [r"$\tau$ = 3, reuse", r"$\tau$ = 6, reuse"]
@@ -110,18 +110,18 @@ def test_one_design_gets_a_cells_sum_se_against_m_for_each_receiver_and_length(c
     assert np.allclose(heights(figure.axes[1]), per_cell.unstack())
 
 
-def test_settings_that_follow_the_direction_do_not_split_its_cdfs(command):
+def test_settings_that_follow_the_direction_do_not_split_its_cdfs(compute):
     study = (*SMALL, "designs=[reuse]", "M=8", "receiver=mr,zf", "realizations=2", "-m")
-    command("run", "capacity_bound=instantaneous", *study)
-    command("run", "link=downlink", "power_control=max_min", *study)
+    compute("run", "capacity_bound=instantaneous", *study)
+    compute("run", "link=downlink", "power_control=max_min", *study)
     figure = reports_figures()["se-cdf"]()
     assert legend(figure) == ["MR", "ZF"]
     assert titles(figure) == ["uplink, reuse", "downlink, reuse"]
     assert "also differ in the power control and the capacity bound" in figure.brief
 
 
-def test_a_caption_names_every_setting_that_changes_a_number(command):
-    command("run", *CELL_FREE, "designs=[greedy]", "drops=1")
+def test_a_caption_names_every_setting_that_changes_a_number(compute):
+    compute("run", *CELL_FREE, "designs=[greedy]", "drops=1")
     row = Results("results").configs.iloc[0].to_dict()
     rules = {key: keys.RULES.get(key) for key in SETTINGS.keys() - {"design", "custom", "revision"}}
     for key, rule in (rules | {"a_later_key": None}).items():
@@ -141,8 +141,8 @@ def test_a_receiver_is_named_by_its_operation():
     assert found == ["P-MMSE", "LP-MMSE"]
 
 
-def test_convergence_has_one_quantity_and_no_dagger_in_a_cell_free_network(command):
-    command("run", *CELL_FREE, "designs=[greedy,matching,joint,fp]", "joint.max_iterations=5")
+def test_convergence_has_one_quantity_and_no_dagger_in_a_cell_free_network(compute):
+    compute("run", *CELL_FREE, "designs=[greedy,matching,joint,fp]", "joint.max_iterations=5")
     nmse = pipeline.summarize().set_index("design")["nmse"]
     figure = plots.convergence()
     assert legend(figure) == ["joint", "greedy"]
@@ -153,15 +153,15 @@ def test_convergence_has_one_quantity_and_no_dagger_in_a_cell_free_network(comma
     assert legend(plots.se_cdf()) == ["joint", "fp", "matching", "greedy"]
 
 
-def test_a_design_whose_limit_changes_with_tau_has_no_dagger_alone(command):
-    command("run", *SMALL, "designs=[matching]", "tau=2,4", "-m")
+def test_a_design_whose_limit_changes_with_tau_has_no_dagger_alone(compute):
+    compute("run", *SMALL, "designs=[matching]", "tau=2,4", "-m")
     assert pipeline.summarize()["constraint"].nunique() == 2
     assert legend(plots.against("tau")) == ["matching"]
 
 
 @pytest.mark.usefixtures("blank_figure_files")
-def test_a_later_report_leaves_only_its_own_files_and_the_users(command, refusal):
-    command("run", *SMALL, "designs=[greedy,reuse]")
+def test_a_later_report_leaves_only_its_own_files_and_the_users(command, compute, refusal):
+    compute("run", *SMALL, "designs=[greedy,reuse]")
     command("report", "--label", "greedy=<i>K=2</i>")
     assert "&lt;i&gt;K=2" in Path("results/report/index.html").read_text("utf-8")
     folder = Path("results/report/figures")
@@ -211,8 +211,8 @@ def test_verdicts_and_best_lengths_agree_with_paired_t_tests(command):
         assert answers.best_lengths(narrowed).rows[0][1] == words
 
 
-def test_a_latex_table_marks_the_best_of_each_block_and_column(command):
-    command("run", *CELL_FREE, "designs=[greedy,random]", "K=5,6,8", "tau=2,3", "-m")
+def test_a_latex_table_marks_the_best_of_each_block_and_column(compute):
+    compute("run", *CELL_FREE, "designs=[greedy,random]", "K=5,6,8", "tau=2,3", "-m")
     latex = pipeline.latex_table(y="nmse", labels={"greedy": "Ours_β"})
     assert r"design & $K$ = 5 & $K$ = 6 & $K$ = 8 \\" in latex
     assert r"\textit{$\tau$ = 2}" in latex

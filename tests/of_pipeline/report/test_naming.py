@@ -13,9 +13,9 @@ TINY = ("C=4", "K=3", "tau=2", "drops=2", "realizations=2")
 ONE = (*SMALL, "designs=[reuse]")
 
 
-def test_scenarios_have_their_names_and_no_trend_of_one_key(command):
+def test_scenarios_have_their_names_and_no_trend_of_one_key(compute):
     designs = "designs=[random_assignment,worst_first]"
-    command("run", "model=ngo2017,demir2021", "link=uplink,downlink", designs, *TINY, "-m")
+    compute("run", "model=ngo2017,demir2021", "link=uplink,downlink", designs, *TINY, "-m")
     view = summary_of()
     drawn = {name: plot(view) for name, _, plot in figures(view, db=False)}
     assert not {"against-fading", "against-receiver", "against-scenario"} & drawn.keys()
@@ -37,8 +37,8 @@ def test_scenarios_have_their_names_and_no_trend_of_one_key(command):
         assert set(rows["network.path_loss_db"]) == loss
 
 
-def test_a_scenario_that_only_resembles_a_published_one_gets_a_number(command):
-    command("run", "model=ngo2017,cellfree", "designs=[greedy]", "serving=1", *TINY, "-m")
+def test_a_scenario_that_only_resembles_a_published_one_gets_a_number(compute):
+    compute("run", "model=ngo2017,cellfree", "designs=[greedy]", "serving=1", *TINY, "-m")
     names = set(summary_of().rows["scenario"])
     assert names - {"scenario 1", "scenario 2"} == {"ngo2017"}
 
@@ -72,14 +72,14 @@ def test_run_falls_back_to_the_commands_baseline(command):
     assert pd.notna(rows["se_gain"]["worst_first"])
 
 
-def test_improvements_name_the_baseline_that_they_keep(command):
-    command("run", *ONE, "M=4", "fading=uncorrelated,scattering", "spread_deg=5,20", "-m")
+def test_improvements_name_the_baseline_that_they_keep(compute):
+    compute("run", *ONE, "M=4", "fading=uncorrelated,scattering", "spread_deg=5,20", "-m")
     brief = plots.gains(baseline={"fading": "scattering"}).brief
     assert "over local scattering (angular spread 5°)" in brief
 
 
-def test_improvements_are_drawn_where_there_are_some_and_bad_arguments_are_refused(command):
-    command("run", *ONE, "tau=2,3", "M=100,500", "receiver=mmse", "realizations=2", "-m")
+def test_improvements_are_drawn_where_there_are_some_and_bad_arguments_are_refused(compute):
+    compute("run", *ONE, "tau=2,3", "M=100,500", "receiver=mmse", "realizations=2", "-m")
     assert "against the number of antennas" in plots.gains(baseline={"M": 500}).brief
     figure = plots.gains(baseline={"M": 500}, by="tau")
     assert "M = 100" in figure.brief
@@ -93,9 +93,9 @@ def test_improvements_are_drawn_where_there_are_some_and_bad_arguments_are_refus
         pipeline.latex_table(by="design")
 
 
-def test_a_lone_design_keeps_its_answer_file(command, monkeypatch):
+def test_a_lone_design_keeps_its_answer_file(compute, monkeypatch):
     monkeypatch.setattr("pipeline.report.figures", lambda *_: [])
-    command("run", *SMALL, "designs=[reuse,random]")
+    compute("run", *SMALL, "designs=[reuse,random]")
     for filters in ({}, {"design": "reuse"}):
         page = write_report(summary_of(**filters), db=False)
     assert "Best designs" not in page.read_text("utf-8")
@@ -104,12 +104,12 @@ def test_a_lone_design_keeps_its_answer_file(command, monkeypatch):
     assert list(answer["point"]) == ["tau=2"]
 
 
-def test_export_names_an_unset_key_that_tells_rows_apart(command, refusal):
-    command("run", *ONE, "link=downlink", "bs_power_mw=null,200", "-m")
+def test_export_names_an_unset_key_that_tells_rows_apart(compute, refusal):
+    compute("run", *ONE, "link=downlink", "bs_power_mw=null,200", "-m")
     assert "choose by bs_power_mw" in refusal("export", "results", "a.npz")
 
 
-def test_a_plain_cell_free_network_is_not_taken_for_the_textbooks(command):
+def test_a_plain_cell_free_network_is_not_taken_for_the_textbooks(compute):
     sizes = ("C=4", "K=6", "M=2", "tau=2", "drops=2", "realizations=2", "designs=[greedy]")
-    command("run", "-m", "model=mr,cellfree,demir2021", *sizes)
+    compute("run", "-m", "model=mr,cellfree,demir2021", *sizes)
     assert "scenario" not in summary_of().rows

@@ -46,7 +46,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_every_row_stands_in_every_table_once_and_the_best_is_bold(command, seed):
+def test_every_row_stands_in_every_table_once_and_the_best_is_bold(compute, seed):
     rng = np.random.default_rng(seed)
     axes = {
         "tau": "1,2,3,4,5,6,7,8,9",
@@ -58,7 +58,7 @@ def test_every_row_stands_in_every_table_once_and_the_best_is_bold(command, seed
     }
     swept = rng.choice(list(axes), 2, replace=False) if seed else ["tau", "custom.plain.k"]
     names = ["plain", *rng.choice(ODD_NAMES, rng.integers(3), replace=False).tolist()]
-    command(*RUN, *with_own_designs(names), "M=12", *(f"{key}={axes[key]}" for key in swept), "-m")
+    compute(*RUN, *with_own_designs(names), "M=12", *(f"{key}={axes[key]}" for key in swept), "-m")
     summary, tables = pipeline.summarize(), contents.tables(summary_of())
     for name, score in (("mean-se", "se"), ("likely-se", "se_p5")):
         table = tables[name]
@@ -109,18 +109,18 @@ def test_one_file_of_pilots_stands_beside_each_gains_file(command):
 
 @pytest.mark.usefixtures("blank_figure_files")
 @pytest.mark.parametrize("first", ["My rule", "tau=3", "it's"])
-def test_a_designs_name_is_never_taken_apart(command, first):
-    command(*RUN, *with_own_designs([first, "zz rule"]))
+def test_a_designs_name_is_never_taken_apart(command, compute, first):
+    compute(*RUN, *with_own_designs([first, "zz rule"]))
     assert f"over {first}" in command("summary", "--baseline", first).out
     assert set(pipeline.verdict(first)["rival"]) == {"zz rule"}
     assert pipeline.summarize(baseline=first)["se_gain"].notna().sum() == 1
     command("report", "design=zz rule")
 
 
-def test_a_files_name_is_not_reworded(command):
+def test_a_files_name_is_not_reworded(compute):
     for name in ("max_sum.npy", "se.npy"):
         np.save(name, np.array([0, 1, len(name) % 2, 0]))
-    command(*RUN, "designs=[file]", "file.path=max_sum.npy,se.npy", "-m")
+    compute(*RUN, "designs=[file]", "file.path=max_sum.npy,se.npy", "-m")
     figure = plots.se_cdf()
     assert {text.get_text().strip(" †") for text in figure.legends[0].texts} == {
         "file max_sum.npy",
@@ -129,9 +129,9 @@ def test_a_files_name_is_not_reworded(command):
     assert "max_sum.npy or se.npy" in figure.caption
 
 
-def test_a_verdict_says_which_key_keeps_its_rivals_at_other_points(command):
-    command(*RUN, "designs=[greedy]", "clusters=all")
-    command(*RUN, "designs=[random]", "clusters=per_pilot")
+def test_a_verdict_says_which_key_keeps_its_rivals_at_other_points(compute):
+    compute(*RUN, "designs=[greedy]", "clusters=all")
+    compute(*RUN, "designs=[random]", "clusters=per_pilot")
     with pytest.raises(ValueError, match=r"other points.*clusters"):
         pipeline.verdict("greedy")
 
@@ -182,8 +182,8 @@ def test_a_figure_keeps_its_colours_and_its_labels_whole(folder):
     assert np.linalg.norm(search - mine) > 0.5
 
 
-def test_captions_are_plain_english(command):
-    command("run", "model=ngo2017", "C=1", "K=1", "tau=1", "drops=2", "designs=[greedy]")
+def test_captions_are_plain_english(compute):
+    compute("run", "model=ngo2017", "C=1", "K=1", "tau=1", "drops=2", "designs=[greedy]")
     caption = plots.se_cdf().caption
     assert not re.search(r"\b0 km|= 1 \w+s\b|with 1 APs|\d,\d|\(s\)", caption)
     assert "0.01 and 0.05 km" in caption

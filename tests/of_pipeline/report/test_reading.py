@@ -24,10 +24,10 @@ def legend(figure):
     return [text.get_text() for text in figure.legends[0].get_texts()]
 
 
-def test_a_sweep_of_models_names_the_direction_and_draws_no_confounded_trend(command):
+def test_a_sweep_of_models_names_the_direction_and_draws_no_confounded_trend(compute):
     sizes = ("C=4", "M=16", "serving=1", "realizations=2", "tau=2,4", "drops=2")
     designs = ("designs=[successive,orthogonal]", "successive.max_iterations=2")
-    command("run", "model=mr,zf,downlink,cellfree", *designs, *sizes, "-m")
+    compute("run", "model=mr,zf,downlink,cellfree", *designs, *sizes, "-m")
     shown = summary_of()
     drawn = {name: plot for name, _, plot in figures(shown, db=False)}
     assert {name for name in drawn if name.startswith("against")} == {
@@ -56,14 +56,14 @@ def test_a_sweep_of_models_names_the_direction_and_draws_no_confounded_trend(com
         assert min(np.min(bars.get_segments()) for bars in panel.collections) >= 0
 
 
-def test_a_number_that_goes_with_the_lines_stands_in_the_legend(command):
-    command("run", *SMALL, "designs=[reuse]", "tau=2,3", "N=${tau}", "-m")
+def test_a_number_that_goes_with_the_lines_stands_in_the_legend(compute):
+    compute("run", *SMALL, "designs=[reuse]", "tau=2,3", "N=${tau}", "-m")
     assert legend(plots.se_cdf(lines="tau")) == [rf"$\tau$ = {n}, $N$ = {n}" for n in (2, 3)]
 
 
-def test_a_dagger_never_marks_every_line(command):
+def test_a_dagger_never_marks_every_line(compute):
     np.savez("p.npz", shared=np.zeros(6, int), weak=np.ones((2, 6)))
-    command(
+    compute(
         "run", *SMALL, "designs=[reuse,file]", "file.path=p.npz", "file.variable=shared,weak", "-m"
     )
     figure = plots.against("file.variable")
@@ -72,16 +72,16 @@ def test_a_dagger_never_marks_every_line(command):
     assert figure.axes[-1].get_xlabel() == "File variable"
 
 
-def test_one_design_has_its_receivers_as_lines_and_is_not_called_best(command):
-    command("run", *SMALL, "designs=[reuse]", "M=8", "receiver=mr,zf", "-m")
+def test_one_design_has_its_receivers_as_lines_and_is_not_called_best(compute):
+    compute("run", *SMALL, "designs=[reuse]", "M=8", "receiver=mr,zf", "-m")
     figure = plots.se_cdf()
     assert (len(figure.axes), legend(figure)) == (1, ["MR", "ZF"])
     assert answers.best_designs(summary_of()).rows == []
 
 
 @pytest.mark.parametrize("sizes", [("M=8",), ("C=1", "tau=3", "M=500"), ("tau=3", "M=100")])
-def test_the_inset_and_its_ticks_cover_no_curve(command, sizes):
-    command("run", *SMALL, "designs=[greedy,random]", "drops=10", *sizes)
+def test_the_inset_and_its_ticks_cover_no_curve(compute, sizes):
+    compute("run", *SMALL, "designs=[greedy,random]", "drops=10", *sizes)
     figure = plots.se_cdf(tail=True)
     figure.encoded("png", dpi=figure.dpi)
     (panel,) = figure.axes
@@ -93,9 +93,9 @@ def test_the_inset_and_its_ticks_cover_no_curve(command, sizes):
             assert not path.intersects_bbox(box, filled=False)
 
 
-def test_the_overviews_headers_stand_apart(command):
+def test_the_overviews_headers_stand_apart(compute):
     designs = ["orthogonal", "greedy", "reuse", "random", "smart", "matching"]
-    command("run", *SMALL, f"designs=[{','.join(designs)}]", "drops=1")
+    compute("run", *SMALL, f"designs=[{','.join(designs)}]", "drops=1")
     names = {design: f"{design[:3]} with a limit per user" for design in designs}
     figure = plots.overview(labels=names | {"mr": "maximum-ratio combining at every BS"})
     figure.encoded("png", dpi=figure.dpi)
@@ -104,8 +104,8 @@ def test_the_overviews_headers_stand_apart(command):
     assert all(right.x0 - left.x1 > 4 for left, right in pairwise(boxes))
 
 
-def test_the_best_design_has_no_improvement_over_another_point(command):
-    command("run", *SMALL, "designs=[greedy,random]", "tau=2,3", "-m")
+def test_the_best_design_has_no_improvement_over_another_point(compute):
+    compute("run", *SMALL, "designs=[greedy,random]", "tau=2,3", "-m")
     for baseline in ("tau=3", "random tau=3", "random"):
         improvements = [
             best.improvement
@@ -115,8 +115,8 @@ def test_the_best_design_has_no_improvement_over_another_point(command):
         assert any(improvements) == (baseline == "random")
 
 
-def test_signs_in_labels_are_set_or_named_in_a_warning(command):
-    command("run", *CELL_FREE, "designs=[greedy]")
+def test_signs_in_labels_are_set_or_named_in_a_warning(command, compute):
+    compute("run", *CELL_FREE, "designs=[greedy]")
     known = "".join(table_formats._LATEX) + " Björnson Łač ß § \N{EN DASH} “é” ‡ … ő å ç ğ ż ā ø œ"
     latex = pipeline.latex_table(labels={"greedy": known})
     assert r"$\geq$" in latex
@@ -131,8 +131,8 @@ def test_signs_in_labels_are_set_or_named_in_a_warning(command):
     assert command("report", "--label", "greedy=提案").err.count("提 案") == 2
 
 
-def test_a_table_takes_one_score(command):
-    command("run", *CELL_FREE, "designs=[greedy]")
+def test_a_table_takes_one_score(compute):
+    compute("run", *CELL_FREE, "designs=[greedy]")
     for table in (pipeline.latex_table, plots.overview):
         with pytest.raises(ValueError, match="holds one score"):
             table(y=["se", "se_p5"])
@@ -150,8 +150,8 @@ def test_a_verdict_says_what_it_lacks_and_takes_its_rivals(command, designed):
         pipeline.verdict("Proposed")
 
 
-def test_a_figure_says_when_it_leaves_seeds_out(command, capsys):
-    command("run", "C=2", "N=2", "tau=2", "drops=2", "designs=[random,greedy]", "seed=0,1", "-m")
+def test_a_figure_says_when_it_leaves_seeds_out(compute, capsys):
+    compute("run", "C=2", "N=2", "tau=2", "drops=2", "designs=[random,greedy]", "seed=0,1", "-m")
     assert "point: 2." in plots.against("tau").caption
     assert "2 seeds, which are not pooled" in capsys.readouterr().err
     assert list(pipeline.verdict("random", y="se")["seed"]) == [0, 1]
@@ -162,9 +162,11 @@ def test_a_figure_says_when_it_leaves_seeds_out(command, capsys):
     assert not capsys.readouterr().err
 
 
-def test_two_studies_in_one_folder_keep_their_columns_in_order_and_name_their_baselines(command):
+def test_two_studies_in_one_folder_keep_their_columns_in_order_and_name_their_baselines(
+    command, compute
+):
     tiny = ("run", "C=2", "N=2", "drops=2")
-    command(*tiny, "tau=3,4", "designs=[orthogonal,reuse]", "-m")
+    compute(*tiny, "tau=3,4", "designs=[orthogonal,reuse]", "-m")
     alone = command(*tiny, "tau=2", "receiver=zf", "designs=[reuse,greedy]").out
     assert "tau=2 (2 drops, over reuse)" in alone
     assert re.search(r"tau=2 .*\(2 drops, no baseline\)", command("summary").out)

@@ -50,14 +50,14 @@ def curves(panel):
     return [line for line in panel.lines if line.get_linestyle() != "None"]
 
 
-def test_a_report_is_whole_and_keeps_users_text_as_text(command):
+def test_a_report_is_whole_and_keeps_users_text_as_text(command, compute):
     Path("own.py").write_text(OWN_DESIGN)
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/x.yaml").write_text(
         f"# @package _global_\ndesigns: [orthogonal, successive, '{ODD_NAME}']\n"
         f"custom: {{'{ODD_NAME}': {{_target_: own.f, k: '@SUM(1)'}}}}\n"
     )
-    command("run", *SMALL, "tau=2,4", "-m", "--config-dir", "mine", "experiment=x")
+    compute("run", *SMALL, "tau=2,4", "-m", "--config-dir", "mine", "experiment=x")
     command("report")
     report = Path("results/report")
     page = Page(report / "index.html")
@@ -94,10 +94,10 @@ def test_a_report_is_whole_and_keeps_users_text_as_text(command):
         assert done.returncode == 0, done.stdout
 
 
-def test_figures_show_what_pandas_computes(command, monkeypatch):
+def test_figures_show_what_pandas_computes(compute, monkeypatch):
     monkeypatch.setattr(parts, "_ROW_GROUP_BYTES", 1500)  # which cuts through cells and traces
     stops_early = ("successive.delta=8", "successive.max_iterations=9")
-    command("run", *SMALL, "drops=40", *stops_early, "tau=2,4", "-m")
+    compute("run", *SMALL, "drops=40", *stops_early, "tau=2,4", "-m")
     where = {"tau": 2, "design": "successive"}
     users = pipeline.load("results", "users", **where)
     pilots = pipeline.load("results", "pilots", **where)
@@ -129,9 +129,9 @@ def test_figures_show_what_pandas_computes(command, monkeypatch):
     assert np.allclose(dots, users.query("drop == 3")[["x_km", "y_km"]])
 
 
-def test_a_figure_holds_other_keys_fixed_and_says_so(command):
+def test_a_figure_holds_other_keys_fixed_and_says_so(compute):
     sweep = ("tau=2,4", "N=2,3", "estimator=despread,mmse", "successive.start=real,complex", "-m")
-    command("run", *SMALL, *sweep)
+    compute("run", *SMALL, *sweep)
     figure = plots.against("N")
     assert isinstance(figure, Figure)
     assert figure.axes[0].get_title() == r"$\tau$ = 2, MMSE estimates"
@@ -155,8 +155,8 @@ def test_a_key_whose_other_values_are_still_to_come_is_named(command, designed):
     assert plots.against("N").axes[0].get_title() == r"$\tau$ = 2"
 
 
-def test_keys_that_move_together_share_a_figure(command):
-    command("run", *SMALL, "tau=2,3,4", "N=${tau}", "-m")
+def test_keys_that_move_together_share_a_figure(compute):
+    compute("run", *SMALL, "tau=2,3,4", "N=${tau}", "-m")
     figure = plots.against("tau")
     assert len(curves(figure.axes[0])[0].get_xdata()) == 3
     assert "also differ in the number of users per cell N" in figure.caption
@@ -177,8 +177,8 @@ def test_a_half_finished_run_of_one_drop_without_positions_or_pilots(
     assert f"Results missing: {len(failing)}" in "".join(page.text)
 
 
-def test_improvements_limits_decibels_and_the_end_of_a_line(command):
-    command(
+def test_improvements_limits_decibels_and_the_end_of_a_line(compute):
+    compute(
         "run", *SMALL, "designs=[orthogonal,successive,fp]", "fp.max_iterations=9", "tau=2,4", "-m"
     )
     figure, summary = plots.gains(), pipeline.summarize(design="successive")
@@ -209,25 +209,25 @@ def test_improvements_limits_decibels_and_the_end_of_a_line(command):
         "network=square,cellfree N=null K=5",
     ],
 )
-def test_every_key_is_an_axis_and_a_panel(command, sweep):
-    command("run", *SMALL, "M=8", "designs=[orthogonal,greedy]", *sweep.split(), "-m")
+def test_every_key_is_an_axis_and_a_panel(compute, sweep):
+    compute("run", *SMALL, "M=8", "designs=[orthogonal,greedy]", *sweep.split(), "-m")
     key, values = sweep.split()[0].split("=")
     count = len(values.split(","))
     assert len(plots.against(key).axes[1].lines[0].get_xdata()) == count
     assert len(plots.se_cdf(by=key).axes) == count
 
 
-def test_the_map_shows_empty_cells_and_serving_bss(command):
-    command("run", "network=cellfree", "C=9", "K=4", "serving=3", "drops=1", "designs=[greedy]")
+def test_the_map_shows_empty_cells_and_serving_bss(compute):
+    compute("run", "network=cellfree", "C=9", "K=4", "serving=3", "drops=1", "designs=[greedy]")
     users, stations, own, others = plots.drop_map().axes[0].collections
     assert (len(users.get_offsets()), len(stations.get_offsets())) == (4, 9)
     assert (len(own.get_segments()), len(others.get_segments())) == (4, 8)
 
 
 @pytest.mark.usefixtures("blank_figure_files")
-def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command):
+def test_the_answer_names_the_leader_and_pools_seeds_but_not_in_the_csv(command, compute):
     sweep = ("designs=[orthogonal,reuse,random]", "tau=6", "seed=0,1", "drops=10", "M=8")
-    command("run", *SMALL, *sweep, "receiver=mr,zf", "link=uplink,downlink", "-m")
+    compute("run", *SMALL, *sweep, "receiver=mr,zf", "link=uplink,downlink", "-m")
     command("report", "--db", "--baseline", "random")
     tables = Path("results/report/tables")
     answer, results = (pd.read_csv(tables / f"{name}.csv") for name in ("answer", "results"))
@@ -280,8 +280,8 @@ def test_designs_that_differ_by_rounding_are_level(command, drops):
     assert set(pipeline.verdict("b", y=["nmse", "se", "se_p5"])["verdict"]) == {"ties"}
 
 
-def test_without_the_usual_baseline_another_is_named(command):
-    command("run", *SMALL, "tau=3", "designs=[orthogonal]")
+def test_without_the_usual_baseline_another_is_named(command, compute):
+    compute("run", *SMALL, "tau=3", "designs=[orthogonal]")
     assert "is no baseline" in command("run", *SMALL, "designs=[random]").out.replace("\n", " ")
     assert plots.overview(tau=2).get_suptitle() == "Mean SE (bit/s/Hz)"
     printed = command("run", *SMALL, "designs=[random,greedy]").out
