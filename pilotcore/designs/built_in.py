@@ -39,11 +39,10 @@ def instance_of(
         **{name: keywords.pop(key) for key, name in LINK_KEYWORDS.items() if key in keywords}
     )
     link.check_all_read(network.cells)
-    link = link.resolved(network.cells)
-    link.check_combination("uncorrelated")
-    return Instance(
-        network, length, length * PILOT_POWER_MW.check("pilot_power_mw", pilot_power_mw), link
-    )
+    resolved = link.resolved(network.cells)
+    resolved.check_combination("uncorrelated")
+    limit = length * PILOT_POWER_MW.check("pilot_power_mw", pilot_power_mw)
+    return Instance(network, length, limit, resolved, open_keys=link.open_keys(network.cells))
 
 
 def options_of(name: str, settings: Mapping[str, Any]) -> DesignOptions:

@@ -40,7 +40,7 @@ def checked(result: Design, problem: Instance) -> Design:
     try:
         trace = _checked_trace(result.trace, len(errors))
         if result.choices:
-            processing(network, network.side_by_side(pilots), problem.link, **result.choices)
+            processing(network, network.side_by_side(pilots), problem.unresolved, **result.choices)
     except ValueError as error:
         raise WrongReturnError(str(error)) from None
     # Copies, since a design may go on to use its arrays for the next drop.

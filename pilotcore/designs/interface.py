@@ -9,7 +9,7 @@ import numpy as np
 
 from pilotcore.arrays import Complex, Indices, Mask, Real
 from pilotcore.links.choices import CHOICES
-from pilotcore.links.link import Link
+from pilotcore.links.link import Link, OpenKeys
 from pilotcore.networks.network import Network
 from pilotcore.options import Options
 
@@ -25,6 +25,12 @@ class Instance:
     power_limit: float  # P = τ · (power of a symbol), mW
     link: Link  # a design may read only what its `Settings.reads` names
     file_pilots: Complex | None = None  # what the design's `Settings.load` read for this drop
+    open_keys: OpenKeys = ()  # of the link before it was resolved
+
+    @property
+    def unresolved(self) -> Link:
+        """The processing as it was asked for, to which a design's choices apply."""
+        return replace(self.link, **dict(self.open_keys))
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -61,14 +61,16 @@ class Problem:
         return problem
 
     def _begin(self, instance: Instance, rng: Seed, design_seeds: Mapping[str, Seed]) -> None:
-        self._instance, self._design_seeds, link = instance, design_seeds, instance.link
+        self._instance, self._design_seeds = instance, design_seeds
+        self._unresolved = asked = instance.unresolved
         self.network, self.tau = instance.network, instance.pilot_length
         self.power_limit, self.users = instance.power_limit, len(self.network.cell_of)
         self.rng = np.random.default_rng(rng)
         # A generator of its own leaves `rng` as a function of four arguments gets it.
         self._seed = int(np.random.Generator(self.rng.bit_generator.jumped()).integers(2**63))  # type: ignore[attr-defined]
-        keys = link.as_dict() | {"tau": self.tau, "pilot_power_mw": self.power_limit / self.tau}
-        keys |= {"M": keys.pop("antennas"), "link": keys.pop("direction")}
+        keys = instance.link.as_dict() | {"operation": asked.operation, "weights": asked.weights}
+        keys |= {"tau": self.tau, "pilot_power_mw": self.power_limit / self.tau}
+        keys |= {"M": keys["antennas"], "link": keys.pop("direction")}
         keys |= {"C": self.network.cells, "K": self.users, "fading": self.network.fading}
         self.settings: Mapping[str, Any] = MappingProxyType(keys)
 
@@ -109,7 +111,7 @@ class Problem:
         candidates, is_many, choices = self._candidates(pilots, choices, within_limit=False)
         if is_many:
             raise ValueError("gradient takes one set of pilots: call it for each candidate")
-        chosen = processing(self.network, candidates[0], self._instance.link, **choices)
+        chosen = processing(self.network, candidates[0], self._unresolved, **choices)
         value, by_pilots, by_powers = closed_form.gradient(
             self.network, candidates[0], chosen, self._seed, objective
         )
@@ -131,7 +133,7 @@ class Problem:
         instance = shortened(self._instance, tau)
         # A design reads only the link, where any pilots will do.
         pilots = np.eye(instance.pilot_length, self.users, dtype=complex)
-        link = processing(self.network, pilots, instance.link, **choices).link
+        link = processing(self.network, pilots, self._unresolved, **choices).link
         seed = self._design_seeds.get(name, self._seed) if rng is None else rng
         result = run_design(name, options_of(name, keywords), replace(instance, link=link), seed)
         return replace(result, tau=tau, **choices)
@@ -159,7 +161,7 @@ class Problem:
         candidates, is_many, choices = self._candidates(pilots, choices)
         found: list[Real] = []
         while len(candidates):
-            chosen = processing(self.network, candidates[0], self._instance.link, **choices)
+            chosen = processing(self.network, candidates[0], self._unresolved, **choices)
             size = self.users * max(self.users * chosen.link.serving, self.network.cells * self.tau)
             count = 1 if chosen.link.clusters == "per_pilot" else max(_NUMBERS_AT_ONCE // size, 1)
             found.append(score(np.ascontiguousarray(candidates[:count]), chosen))

@@ -30,7 +30,7 @@ class Processing(NamedTuple):
 
 
 def processing(network: Network, pilots: Complex, link: Link, **choices: Any) -> Processing:
-    """Apply some `CHOICES` to a resolved `link`, or refuse them. Pilots are [symbol, user]."""
+    """Apply some `CHOICES` to the keys of a run, or refuse them. Pilots are [symbol, user]."""
     if unknown := [key for key in choices if key not in CHOICES]:
         raise ValueError(
             f"{unknown[0]} cannot be chosen: choose among {', '.join(CHOICES)} and tau"
@@ -39,7 +39,8 @@ def processing(network: Network, pilots: Complex, link: Link, **choices: Any) ->
     clusters, powers = (choices.get(key, "") for key in ("clusters", "power_control"))
     if not isinstance(clusters, str):
         clusters = choices["clusters"] = _checked_clusters(network, clusters)
-    link = with_choices(link, choices, network.cells, network.fading) if choices else link
+    cells = network.cells
+    link = with_choices(link, choices, cells, network.fading) if choices else link.resolved(cells)
     serves = clusters_of(network, link, pilots) if isinstance(clusters, str) else clusters
     if isinstance(powers, str):
         return Processing(link, serves, None)
@@ -55,15 +56,15 @@ def with_choices(link: Link, choices: Mapping[str, Any], cells: int, fading: str
         # Or else clusters of one BS would get the budgets of cells, which their rivals lack.
         least = 2 if link.is_cooperative else 1
         keys["serving"] = max(int(keys.pop("clusters").sum(axis=0).max()), least)
-    if not isinstance(keys.get("power_control", ""), str):
-        # Where a user has one power and several BSs, they share it as under the link's own rule.
-        keys = (
-            {"power_exponent": link.power_exponent or 0.0} | keys | {"power_control": "fractional"}
-        )
     if "serving" in keys:
         keys.setdefault("clusters", Link.clusters)
     elif keys.get("clusters", link.clusters) != link.clusters:
         keys["serving"] = Link.serving
+    if not isinstance(keys.get("power_control", ""), str):
+        del keys["power_control"]
+        # Where a user has one power and several BSs, they share it as under the link's own rule.
+        exponent = replace(link, **keys).resolved(cells).power_exponent or 0.0
+        keys = {"power_exponent": exponent} | keys | {"power_control": "fractional"}
     replace(link, **{"power_exponent": None} | keys).check_all_read(cells)
     link = replace(link, **keys).resolved(cells)
     try:

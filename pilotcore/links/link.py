@@ -8,6 +8,12 @@ from pilotcore.links.receivers import RECEIVERS
 from pilotcore.options import Options, option, ruled
 from pilotcore.parameters import ANTENNAS, CELLS, COHERENCE, DATA_POWER_MW
 
+OpenKeys = tuple[tuple[str, Any], ...]  # names of fields, each with its value
+_OPEN = {
+    *("capacity_bound", "realizations", "operation", "weights"),
+    *("power_control", "power_exponent"),
+}
+
 
 @dataclass(frozen=True)
 class Link(Options):
@@ -121,6 +127,15 @@ class Link(Options):
         if not link.is_downlink:
             changes["bs_power_mw"] = None
         return replace(link, **changes)
+
+    def open_keys(self, cells: int) -> "OpenKeys":
+        """Return the fields that `resolved` changes, but that other clusters or rules may read."""
+        asked, read = self.as_dict(), self.resolved(cells).as_dict()
+        if (self.capacity_bound, read["capacity_bound"]) == ("textbook", "uatf"):
+            read["realizations"] = Link.realizations  # which the other bound would read
+        return tuple(
+            (name, asked[name]) for name in asked if name in _OPEN and asked[name] != read[name]
+        )
 
     def check_all_read(self, cells: int) -> None:
         """Refuse a `serving` or a `power_exponent` that the other keywords would leave unread."""

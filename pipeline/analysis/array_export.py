@@ -23,7 +23,6 @@ from pipeline.messages import say
 from pipeline.store import tables
 from pipeline.study import keys
 from pipeline.study.drops import Drop
-from pipeline.study.settings import link_from_columns
 
 _SCORES = ("nmse", "se", "data_power_mw")
 
@@ -180,20 +179,18 @@ def _arrays(results: Results, config_id: str, drops: Any, gains_file: str | None
             np.pad(it, [(0, 0), (0, length - it.shape[1]), (0, 0)]) for it in found
         )
         if results.chose({config_id: drops}):
-            link, choices = (
-                link_from_columns(results.settings[config_id]),
-                results.choices({config_id: drops}),
-            )
+            choices = results.choices({config_id: drops})
             chosen = [
                 (network, processing(network, network.side_by_side(sent), link, **its))
-                for network, sent, its in zip(networks, found, choices, strict=True)
+                for network, sent, (link, its) in zip(networks, found, choices, strict=True)
             ]
             say("note: the design `file` would read these pilots, but not what else was chosen")
             arrays["tau_used"] = np.array([it.shape[1] for it in found])
             arrays["serves"] = stacked(network.padded(it.serves) for network, it in chosen)
-            if all(np.ndim(it.powers) == 2 for _, it in chosen):  # type: ignore[arg-type]
+            if any(by_link := [np.ndim(it.powers) == 2 for _, it in chosen]):  # type: ignore[arg-type]
                 arrays["link_power_mw"] = stacked(
-                    network.padded(np.asarray(it.powers)) for network, it in chosen
+                    network.padded(it.serves * np.asarray(it.powers if is_known else np.nan))
+                    for (network, it), is_known in zip(chosen, by_link, strict=True)
                 )
     else:
         say(

@@ -87,19 +87,16 @@ def on_choices(summary: Summary, rows: pd.DataFrame, renamed: names.Renamed) -> 
         return []
     by_design: dict[str, dict[str, None]] = {}
     for row, design in names.of_designs(summary.rows, renamed)[rows.index].items():
-        texts = (
-            text for key in summary.samples.pools[str(row)] for text in summary.chose.get(key, ())
-        )
-        for key, _, value in (word.partition("=") for text in texts for word in text.split(",")):
+        pool = summary.samples.pools[str(row)]
+        for key, value in (pair for member in pool for pair in summary.chose.get(member, ())):
             rule = f"{key}={value}" if renamed is None else names.setting(key, {key: value}, {})
-            by_design.setdefault(design, {})[
-                rule if value else f"its own {names.term(key).name}"
-            ] = None
+            words = f"its own {names.term(key).name}" if value is None else rule
+            by_design.setdefault(design, {})[words] = None
     clauses = "; ".join(
         f"{name} chose {names.listed(what, 'and')}" for name, what in by_design.items()
     )
     note = f"In place of the point's settings, {clauses}."
-    if any(word in text for it in summary.chose.values() for text in it for word in _OF_CLUSTERS):
+    if any(key in _OF_CLUSTERS for pairs in summary.chose.values() for key, _ in pairs):
         note += " The NMSE counts only a user's serving BSs, so it favours small clusters."
     return [note] if clauses else []
 

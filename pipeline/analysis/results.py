@@ -5,6 +5,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ import pyarrow.compute as pc
 
 from pilotcore.arrays import Complex
 from pilotcore.links.choices import CHOICES, with_choices
+from pilotcore.links.link import Link
 from pilotcore.options import suggest
 from pipeline.analysis.points import owner, varying
 from pipeline.custom import CUSTOM
@@ -124,16 +126,21 @@ class Results:
         for rows in last_drop:
             yield from _runs(rows)
 
-    def chose(self, wanted: DropsByConfig) -> dict[str, list[str]]:
-        """Return the values of `chose` on the wanted drops, of each config that has any."""
+    def chose(self, wanted: DropsByConfig) -> dict[str, list[tuple[str, Any]]]:
+        """Return all the `named_choices` on the wanted drops, of each config that has any."""
         own = {key: drops for key, drops in wanted.items() if self.settings[key].get(CUSTOM)}
         found: dict[str, set[str]] = defaultdict(set)
         for config_id, rows in self.by_config("drops", ["chose"], own):
             found[config_id].update(rows["chose"].drop_null().unique().to_pylist())
-        return {key: sorted(texts) for key, texts in found.items() if texts}
+        return {
+            key: [*{pair: 0 for it in sorted(texts) for pair in tables.named_choices(it).items()}]
+            for key, texts in found.items()
+            if texts
+        }
 
-    def choices(self, wanted: DropsByConfig) -> Iterator[dict[str, Any]]:
-        """Yield the clusters and powers that one config's design chose on each wanted drop."""
+    def choices(self, wanted: DropsByConfig) -> Iterator[tuple[Link, dict[str, Any]]]:
+        """Yield one config's processing on each wanted drop, and its design's `CHOICES` there."""
+        link = link_from_columns(self.settings[next(iter(wanted))])
         chose, pilots = (
             {
                 row["drop"]: row
@@ -147,12 +154,14 @@ class Results:
         )
         for drop in sorted(chose):
             try:
-                yield tables.unpacked_choices(chose[drop]["chose"], pilots.get(drop, {}))
+                found = tables.unpacked_choices(chose[drop]["chose"], pilots.get(drop, {}))
             except KeyError:
                 raise InputError(
                     "the design's clusters and powers are stored with its pilots: run it again "
                     "with save_pilots=true"
                 ) from None
+            choices = {key: found.pop(key) for key in CHOICES if key in found}
+            yield replace(link, **found), choices
 
     def matching(
         self, filters: Filters, table: str = "drops"
@@ -223,7 +232,7 @@ def load(folder: Location = "results", table: str = "drops", **filters: Any) -> 
     present = tables.SETTINGS if table == "drops" else tables.KEYS
     settings = configs.drop(columns=[name for name in present if name in configs])
     settings = settings.rename(columns={name: f"{name}_setting" for name in frame})
-    return pd.DataFrame(frame.join(settings, on="config_id"))
+    return pd.DataFrame(frame.join(settings.infer_objects(), on="config_id"))
 
 
 def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
@@ -265,12 +274,11 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
     ]
     keywords = link_from_columns(settings).as_dict()
     del keywords["direction"]  # which is the choice of the function
-    if configs["realizations"].notna().any():
-        drops = np.unique(np.concatenate(list(matched.values())))
+    drops = np.unique(np.concatenate(list(matched.values())))
+    if is_simulated := configs["realizations"].notna().any():
         ambiguous += varying(configs, ["seed", "fading"])
         if len(drops) > 1:
             ambiguous.append("drop")
-        keywords["rng"] = NetworkSettings.from_columns(settings).stream(drops[0], "fading")
     choosing = results.chose(matched)
     if choosing:
         ambiguous += distinguishing_keys(configs)
@@ -281,10 +289,12 @@ def load_link(folder: Location = "results", **filters: Any) -> dict[str, Any]:
             f"add a filter on {', '.join(dict.fromkeys(ambiguous))}"
         )
     if choosing:
-        (choices,) = results.choices(matched)
-        link = with_choices(link_from_columns(settings), choices, settings["C"], settings["fading"])
-        keywords |= {key: getattr(link, key) for key in CHOICES}
+        ((link, choices),) = results.choices(matched)
+        link = with_choices(link, choices, settings["C"], settings["fading"])
+        keywords |= {key: value for key, value in link.as_dict().items() if key in keywords}
         keywords |= {key: value for key, value in choices.items() if np.ndim(value)}
+    if is_simulated or keywords["capacity_bound"] != "uatf":
+        keywords["rng"] = NetworkSettings.from_columns(settings).stream(drops[0], "fading")
     return keywords
 
 
@@ -323,9 +333,18 @@ def _as_stored(key: str, wanted: Any) -> list[Any]:
 
 
 def settings_table(settings: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-    """Return a row for each config, indexed by `config_id`, with users' own settings expanded."""
-    rows = [_expanded(config) for config in settings.values()]
-    return pd.DataFrame(rows, pd.Index(list(settings), name="config_id"))
+    """Return a row for each config, indexed by `config_id`, with users' own settings expanded.
+
+    Text is held as objects, since pandas' own strings take a step for each column in every
+    operation. `infer_objects` gives users the usual types.
+    """
+    rows, columns = [_expanded(config) for config in settings.values()], dict[str, Any]()
+    index = pd.Index(list(settings), dtype=object, name="config_id")
+    for key in dict.fromkeys(key for row in rows for key in row):
+        values = columns[key] = [row.get(key) for row in rows]
+        if any(isinstance(value, str) for value in values):
+            columns[key] = pd.Series([np.nan if it is None else it for it in values], index, object)
+    return pd.DataFrame(columns, index)
 
 
 def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:

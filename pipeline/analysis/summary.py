@@ -118,6 +118,8 @@ class Summary:
     def add(self, metrics: Iterable[Metric]) -> None:
         """Give the table each metric's value, improvement and intervals."""
         new = [metric for metric in dict.fromkeys(metrics) if metric not in self._metrics]
+        if not new:
+            return
         self.samples.read([metric for metric in new if metric not in USUAL])
         self._metrics += new
         table, columns = self.table, dict[str, Any]()
@@ -128,7 +130,8 @@ class Summary:
             endings = ("", "_ci", "_gain", "_gain_ci")
             columns |= {metric.name + end: it for end, it in zip(endings, values, strict=True)}
         self.table = table.assign(**columns)
-        vars(self).pop("rows", None)
+        for outdated in ("lines", "rows"):
+            vars(self).pop(outdated, None)
 
     def _column(self, metric: Metric, rows: Iterable[str]) -> Real:
         """Return each row's value, and half its interval: [2, row]."""
@@ -156,7 +159,7 @@ class Summary:
         scenarios = points.scenario_names(self.table)
         return placed if scenarios is None else placed.assign(**{SCENARIO_NAME: scenarios})
 
-    @property
+    @cached_property
     def lines(self) -> pd.DataFrame:
         """The table, with each line's `point` and any `scenario`."""
         return pd.concat([self.table, self._placed], axis=1)
@@ -164,7 +167,8 @@ class Summary:
     @cached_property
     def rows(self) -> pd.DataFrame:
         """The rows that have drops, by `config_id`, each beside its first baseline."""
-        return self.lines.query("drops > 0").drop_duplicates("config_id").set_index("config_id")
+        lines = self.lines[self.lines["drops"] > 0]
+        return lines.drop_duplicates("config_id").set_index("config_id")
 
     @cached_property
     def keys(self) -> list[str]:
@@ -192,8 +196,8 @@ class Summary:
         return [key for key in dict.fromkeys([*POINT_KEYS, *keys]) if key in ("tau", *keys)]
 
     @cached_property
-    def chose(self) -> dict[str, list[str]]:
-        """The values of the column `chose`, of each config that has any."""
+    def chose(self) -> dict[str, list[tuple[str, Any]]]:
+        """The keys and values in the column `chose`, of each config that has any."""
         stored = self.samples.stored
         return self.results.chose(
             {key: stored[key] for key in self.samples.row_of if key in stored}

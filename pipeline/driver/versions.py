@@ -148,18 +148,18 @@ class Versions:
         """Return this code's stored configs, the newest first, each with its changed files."""
         catalog, found = self._catalog, {}
         inputs, times = parts.inputs_of(catalog.parts.values()), ledgers.last_run(catalog)
-        wanted = {request.config.design.revision for request in self._requests}
+        wanted = {each.config.design.revision: each.config.design for each in self._requests}
         custom = [row for row in catalog.settings().values() if row.get(CUSTOM)]
         own = [row for row in custom if code_key(row["design"], row[CUSTOM]) == key]
         own.sort(key=lambda row: times[parts.version_of(row)])
         for row in reversed(own):
             with suppress(ValueError, TypeError):  # a later release's settings
                 config, digests = Config.from_columns(row), inputs.get(parts.variant_of(row), {})
-                config = replace(
-                    config, design=replace(config.design, sees_all=self._design.sees_all)
-                )
-                if config.design.revision._replace(inputs="", behaviour="") in wanted:
-                    found[config] = [
+                if asked := wanted.get(config.design.revision._replace(inputs="", behaviour="")):
+                    design = replace(
+                        config.design, sees_all=asked.sees_all, open_keys=asked.open_keys
+                    )
+                    found[replace(config, design=design)] = [
                         path for path in digests if self._digest(path) != digests[path]
                     ]
         return found

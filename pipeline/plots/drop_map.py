@@ -46,8 +46,8 @@ def drop_map(
     summary = opened(folder, filters, labels)
     shown, results = slice_of(summary, "tau"), summary.results
     # A user's own design comes first, as its pilots and clusters are what they want to see.
-    words = (",".join(summary.chose.get(str(row), ())).split(",") for row in shown.rows.index)
-    has_array = ["clusters" in it for it in words]
+    chosen = (summary.chose.get(str(row), ()) for row in shown.rows.index)
+    has_array = [("clusters", None) in pairs for pairs in chosen]
     ranked = shown.rows.assign(is_own=shown.rows[CUSTOM].notna(), has_array=has_array)
     merits = ["has_array", "is_own", "drops"]
     config = ranked.sort_values(merits, ascending=False, kind="stable").iloc[0]
@@ -141,6 +141,6 @@ def _serving(results: Results, config_id: str, drop: int, network: Network) -> M
         is_known = link.clusters == "strongest" and not results.chose({config_id: np.array([drop])})
         return strongest(network, link.serving if is_known else 1)
     pilots = network.side_by_side(tables.unpacked_pilots(tables.records(rows)[0]))
-    (choices,) = results.choices({config_id: np.array([drop])})
+    ((link, choices),) = results.choices({config_id: np.array([drop])})
     link, serves, _ = processing(network, pilots, link, **choices)
     return strongest(network, 1) if link.clusters == "all" else serves

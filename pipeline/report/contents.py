@@ -132,7 +132,10 @@ def _results(summary: Summary) -> Table:
         rows += [(note,) for note in block.notes]
     # Programs read the CSV, so it keeps every seed and version.
     every = Summary(summary.results, Selection(selection.filters, selection.baseline), True)
-    chose = {key: "; ".join(texts) for key, texts in every.chose.items()}
+    chose = {
+        row: ",".join(key if value is None else f"{key}={value}" for key, value in pairs)
+        for row, pairs in every.chose.items()
+    }
     whole = every.table.assign(chose=every.table["config_id"].map(chose))
     caption = _ABOUT_RESULTS.format(notes.on_improvements(summary, selection.labels))
     return Table(caption, comparison.HEADER, rows, whole.dropna(axis=1, how="all"))

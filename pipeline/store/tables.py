@@ -149,10 +149,17 @@ def unpacked_pilots(row: Mapping[str, Any]) -> Complex:
     return pilots
 
 
-def packed_choices(design: Design) -> str:
+def packed_choices(design: Design, implied: Mapping[str, Any]) -> str:
     """Return the column `chose`, such as `clusters,power_control=fractional,tau`."""
-    named = [key if np.ndim(value) else f"{key}={value}" for key, value in design.choices.items()]
+    pairs = (design.choices | dict(implied) | design.choices).items()
+    named = [key if np.ndim(value) else f"{key}={value}" for key, value in pairs]
     return ",".join(named + ["tau"] * (design.tau is not None))
+
+
+def named_choices(chose: str | None) -> dict[str, Any]:
+    """Return each key in a value of `chose` with its value, which is None for an array and τ."""
+    words = (word.partition("=") for word in chose.split(",")) if chose else ()
+    return {key: type(keys.LINK[key].default)(text) if text else None for key, _, text in words}
 
 
 def packed_arrays(design: Design) -> dict[str, Any]:
@@ -166,14 +173,11 @@ def packed_arrays(design: Design) -> dict[str, Any]:
 
 def unpacked_choices(chose: str | None, row: Mapping[str, Any]) -> dict[str, Any]:
     """Return a design's choices but τ, from its `chose` and its row of `pilots`."""
-    choices: dict[str, Any] = {}
-    for key, _, text in (word.partition("=") for word in (chose or "tau").split(",")):
-        if text:
-            choices[key] = type(keys.LINK[key].default)(text)
-        elif key != "tau":
-            values = np.array(row[_CHOSEN_ARRAYS[key][0]]).reshape(-1, present_in(row).sum())
-            is_vector = len(values) == 1 and key != "clusters"
-            choices[key] = values > 0 if key == "clusters" else values[0] if is_vector else values
+    choices = {key: value for key, value in named_choices(chose).items() if key != "tau"}
+    for key in [key for key, value in choices.items() if value is None]:
+        values = np.array(row[_CHOSEN_ARRAYS[key][0]]).reshape(-1, present_in(row).sum())
+        is_vector = len(values) == 1 and key != "clusters"
+        choices[key] = values > 0 if key == "clusters" else values[0] if is_vector else values
     return choices
 
 

@@ -50,6 +50,8 @@ def without_effect(
     for key in keys.LINK.keys() - {"capacity_bound"}:
         if all(config.columns.get(key) == keys.LINK[key].initial for config in configs):
             used.discard(key)
+    open_keys = {key for config in configs for key, _ in config.design.open_keys}
+    used |= open_keys
     causes = {}
     clusters = {config.link.clusters for config in configs}
     if "strongest" not in clusters:
@@ -72,7 +74,7 @@ def without_effect(
         if key not in preset
     ]
     for key, value in _needing_several_bss(sweep).items():
-        if key in preset:
+        if key in preset and key not in open_keys:
             notes.append(
                 f"note: at serving=1 a user has one serving BS, so a file's {key}={value} is "
                 "dropped: raise serving to keep it"

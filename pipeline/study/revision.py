@@ -23,7 +23,7 @@ class Revision(NamedTuple):
 
     model: str
     code: str  # a built-in design's REVISION, or a hash of a user's code
-    listed: str = ""  # a hash of the files that the user listed in `_watch_`
+    listed: str = ""  # a hash of the files that are listed in `_watch_`, and of any `open_keys`
     inputs: str = ""  # a hash of other files that the design reads
     behaviour: str = ""  # set once the same code and files were seen to give other pilots
     scoring: str = ""  # set for a processing whose scores were corrected

@@ -16,7 +16,7 @@ import numpy as np
 from pilotcore.designs import BUILT_IN, FIRST_RELEASES_KEYS
 from pilotcore.designs.interface import DesignOptions
 from pilotcore.links.fadings import is_simulated
-from pilotcore.links.link import Link
+from pilotcore.links.link import Link, OpenKeys
 from pilotcore.networks.propagation import Propagation
 from pipeline.custom import CUSTOM
 from pipeline.gains.file_keys import GainsFile
@@ -143,6 +143,8 @@ class DesignSettings:
     custom: str | None = None  # of a user's, as JSON
     # Whether a user's design takes a `Problem`. Its code says that, and no stored column.
     sees_all: bool = field(default=False, compare=False)
+    # What its choices may read, though the point does not. Its revision has their hash.
+    open_keys: OpenKeys = field(default=(), compare=False)
 
     @classmethod
     def from_columns(cls, row: Columns) -> Self:

@@ -24,9 +24,8 @@ def design_drop(
 ) -> Designed:
     """Run a built-in or a user's design on one drop, and time it."""
     design, stream = config.design, partial(config.network.stream, drop.number)
-    instance = Instance(
-        drop.network, design.pilot_length, design.power_limit, config.link, file_pilots
-    )
+    limits = design.pilot_length, design.power_limit
+    instance = Instance(drop.network, *limits, config.link, file_pilots, design.open_keys)
     seeds = stream(f"design {design.name}")
     if design.custom is None:
         return _timed(lambda: run_design(design.name, design.options, instance, seeds))

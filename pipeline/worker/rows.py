@@ -1,6 +1,7 @@
 """From one config's pilots on some drops to rows of the tables. All designs are scored here."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ def score(
     pairs = zip(networks, results, strict=True)
     pilots = np.array([network.side_by_side(result.design.pilots) for network, result in pairs])
     if choices := results[0].design.choices:  # such a result comes alone
-        chosen = processing(networks[0], pilots[0], configs[0].link, **choices)
+        asked = replace(configs[0].link, **dict(configs[0].design.open_keys))
+        chosen = processing(networks[0], pilots[0], asked, **choices)
         scoring = Scoring.of(networks[0], pilots, chosen)
     else:
         scoring = Scoring(networks, pilots, configs[0].link, keep_draws=len(configs) > 1)
@@ -67,7 +69,12 @@ def _rows(
         raise ArithmeticError("the NMSE or the SE is not finite: check the gains and the powers")
     constraints = [_strictest_met(design, length * settings.pilot_power_mw) for design in designs]
     bounds = mean_bounds(networks, config.link, length, settings.pilot_power_mw, constraints)
-    chose = tables.packed_choices(designs[0])
+    # Keys that the point does not read, or reads otherwise, may have come into effect.
+    scored = {
+        key: getattr(scoring.link, key) for key, _ in settings.open_keys if designs[0].choices
+    }
+    implied = {key: it for key, it in scored.items() if it not in (None, config.columns.get(key))}
+    chose = tables.packed_choices(designs[0], implied)
     if chose:  # the bounds are for the point's own processing and pilot length
         bounds = np.full(1, np.nan), np.full(1, np.nan)
     of_drops = {

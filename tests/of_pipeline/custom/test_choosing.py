@@ -61,6 +61,46 @@ def test_a_baseline_with_its_own_rules_scores_as_a_run_with_those_keys(run):
     assert (ours["se"].item(), ours["nmse"].item()) == (theirs["se"].item(), theirs["nmse"].item())
 
 
+@pytest.mark.parametrize(
+    ("point", "choices"),
+    [
+        ({"serving": 1, "link": "downlink", "power_control": "max_min_per_ap"}, {"serving": 3}),
+        ({"serving": 1, "capacity_bound": "textbook"}, {"serving": 3}),
+        ({"serving": 2, "capacity_bound": "textbook", "realizations": 200}, {"serving": 1}),
+        ({"serving": 1, "weights": "equal"}, {"clusters": "all"}),
+        ({"power_exponent": 1.0}, {"power_control": "fractional"}),
+        (
+            {"serving": 1, "link": "downlink", "operation": "centralised"}
+            | {"power_control": "fractional"},
+            {"serving": 3},
+        ),
+    ],
+    ids=str,
+)
+def test_choices_meet_the_keys_as_they_were_typed(run, point, choices, capsys):
+    def chooser(problem):
+        design = problem.design("greedy", **choices)
+        return Design(design.pilots, trace=[problem.se(design).mean()], **choices)
+
+    ours, at = run(chooser, **point), {"design": "chooser", "drop": 1}
+    assert "no effect" not in capsys.readouterr().err
+    assert ours["se"].item() == run("greedy", out="theirs", **point | choices)["se"].item()
+    score = pilotcore.downlink_se if "link" in point else pilotcore.uplink_se
+    se = score(pipeline.load_network(**at), pipeline.load_pilots(**at), **pipeline.load_link(**at))
+    assert np.nanmean(se) == pytest.approx(pipeline.load(**at)["se"].item())
+    seen = pipeline.load(table="iterations")["objective"].mean()
+    assert seen == pytest.approx(ours["se"].item(), rel=0.1 if "capacity_bound" in point else 1e-9)
+
+
+def test_a_key_that_only_the_choices_read_makes_another_version(run, capsys):
+    keys = {"serving": 1, "weights": "equal"}
+    first, second = run(textbook, serving=1), run(textbook, **keys)
+    assert first["se"].item() > second["se"].item()
+    assert run(textbook, **keys)["config_id"].item() == second["config_id"].item()
+    assert "warning" not in capsys.readouterr().err
+    assert "equal" in summary_of().chose[second["config_id"].item()][-1]
+
+
 def test_a_design_sees_each_processing_and_never_the_stored_draws(run):
     def seeing(problem):
         pilots = np.arange(6) % 3
