@@ -9,6 +9,7 @@ import llvmlite.binding
 from benchmarks import (
     cluster,
     designs,
+    evaluator,
     files,
     growth,
     link_designs,
@@ -28,6 +29,8 @@ PARTS = {
     "cells": growth.with_cells,
     "designs": designs.measure,
     "link-designs": link_designs.cost,
+    "evaluator": evaluator.scoring,
+    "search": evaluator.search,
     "optimum": link_designs.against_the_optimum,
     "links": links.receivers_and_rules,
     "realizations": links.realizations,

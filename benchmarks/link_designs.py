@@ -1,11 +1,12 @@
-"""`joint` and `search` for a run's processing: their cost, and the quality of the search."""
+"""The cost of `joint` for a run's processing, and how near `search` gets to the optimum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.reporting import Target, in_turns, show
 from pilotcore import Network, design_pilots, draw_network, uplink_se
@@ -30,50 +31,39 @@ _SMALL_DROPS = 30
 _DEFAULT_DROPS = 30  # in a turn, as a single one is over too soon to be timed well
 
 
-def _design(name: str, network: dict[str, Any], keys: dict[str, Any], seed: int) -> object:
-    limit: dict[str, Any] = {"constraint": "per_user"} if name == "joint" else {}
-    return design_pilots(name, draw_network(rng=seed, **network), rng=seed, **keys, **limit)
+def _joint(network: dict[str, Any], keys: dict[str, Any], seed: int) -> object:
+    drawn = draw_network(rng=seed, **network)
+    return design_pilots("joint", drawn, rng=seed, constraint="per_user", **keys)
 
 
-def _default_drops(turn: int) -> object:
-    return [_design("successive", {}, {}, seed) for seed in range(_DEFAULT_DROPS)]
+def in_default_drops(cases: Mapping[str, Callable[[int], object]], turns: int) -> dict[str, float]:
+    """Return each case's time as a multiple of a default drop of `successive`, and print that."""
+
+    def default_drops(turn: int) -> object:
+        seeds = range(_DEFAULT_DROPS)
+        return [design_pilots("successive", draw_network(rng=seed), rng=seed) for seed in seeds]
+
+    with threadpool_limits(1):
+        seconds = in_turns({**cases, "": default_drops}, turns)
+    unit = seconds.pop("") / _DEFAULT_DROPS
+    print(f"\nA default drop of successive takes {1e3 * unit:.1f} ms.")
+    return {case: taken / unit for case, taken in seconds.items()}
 
 
 def cost() -> list[Target]:
-    """Time both designs under each model, beside a default drop of `successive`."""
+    """Time `joint` under each model."""
     models = _IN_CELLS | _LARGER
-    cases = {
-        f"{name} {model}": partial(_design, name, *settings)
-        for name in ("joint", "search")
-        for model, settings in models.items()
-    }
-    seconds = in_turns(cases | {"successive": _default_drops}, 6)
-    seconds["successive"] /= _DEFAULT_DROPS
-    ratios = {case: taken / seconds["successive"] for case, taken in seconds.items()}
-    rows = [
-        (model, *(f"{ratios[f'{name} {model}']:.0f}" for name in ("joint", "search")))
-        for model in models
-    ]
-    unit = f"{1e3 * seconds['successive']:.1f} ms"
-    show(f"A drop at τ=10, in default drops of successive ({unit})", ("", "joint", "search"), rows)
-    limits = [
-        ("joint", "in cells", _IN_CELLS, 80),
-        ("joint", "elsewhere", _LARGER, 100),
-        ("search", "in cells", _IN_CELLS, 50),
-        ("search", "elsewhere", _LARGER, 150),
-    ]
+    costs = in_default_drops({name: partial(_joint, *it) for name, it in models.items()}, 6)
+    rows = [(model, f"{cost:.0f}") for model, cost in costs.items()]
+    show("A drop at τ=10, in default drops of successive", ("", "joint"), rows)
     return [
-        Target(
-            f"{name} {where} over successive",
-            max(ratios[f"{name} {model}"] for model in group),
-            at_most=most,
-        )
-        for name, where, group, most in limits
+        Target(f"joint {where} over successive", max(map(costs.__getitem__, group)), at_most=most)
+        for where, group, most in (("in cells", _IN_CELLS, 80), ("elsewhere", _LARGER, 100))
     ]
 
 
 def against_the_optimum() -> list[Target]:
-    """Compare the local search and three baselines with the best of all assignments.
+    """Compare annealing and three baselines with the best of all assignments.
 
     Ten users have 9,842 ways to share three pilots, so `search` can try them all.
     """
@@ -100,10 +90,10 @@ def against_the_optimum() -> list[Target]:
             for share, often in zip(shares.mean(axis=0), found, strict=True)
         )
         rows.append((measure, *cells))
-        worst = min(worst, shares[:, 0].mean())
+        worst = min(worst, found[0])
     show(
         "How far under the best assignment, and how often at it: 25 APs, K=10, τ=3",
-        ("objective", "local search", "matching", "greedy", "worst_first"),
+        ("objective", "annealing", "matching", "greedy", "worst_first"),
         rows,
     )
-    return [Target("local search over the optimum, at worst", worst, at_least=0.97)]
+    return [Target("share of drops in which annealing finds the optimum", worst, at_least=0.9)]

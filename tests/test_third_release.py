@@ -16,9 +16,10 @@ from pipeline import plots
 
 # The rows that a later release has corrected or improved. docs/results.md gives the reasons.
 COMPUTED_AGAIN = [
+    "design == 'search'",
     "power_control == 'max_min' and capacity_bound == 'instantaneous'",
     "operation == 'distributed' and receiver == 'partial_mmse'",
-    "design == 'joint' and `joint.objective` == 'weakest' and clusters == 'all'",
+    "design == 'joint' and `joint.objective` == 'weakest'",
     "design == 'joint' and `joint.objective` == 'se' and receiver == 'mmse' and M <= tau",
 ]
 

@@ -11,6 +11,8 @@ _NAMES = (
     *("reuse", "greedy", "file", "random_assignment", "worst_first", "colouring", "search"),
 )
 BUILT_IN = {name: import_module(f"{__name__}.{name}") for name in _NAMES}
+# Any two pilots of these designs are parallel or orthogonal.
+ASSIGNING = {*_NAMES} - {"orthogonal", "successive", "joint", "fp", "random", "file"}
 BASELINE = "orthogonal"
 SOURCE_PAPER_DESIGN = "successive"  # the source paper's own design
 # Where `BASELINE` was not run, the baseline is the first of these designs that was.

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pilotcore.kernels.joint.goals import Goal
 
 # Revision 1 took the compiled objective for every `se` and `fair`, with MR in place of MMSE at
-# M ≤ τ. Revision 2 had `search` for a rival in cells only.
+# M ≤ τ. Revision 2 had `search` for a rival in cells only, and revision 3 a weaker `search`.
 REVISION = 1
 
 # Each of several starts gets a few iterations, and only the best start goes on.
@@ -59,9 +59,9 @@ class Settings(DesignOptions):
         case = Case(self.objective, link, fading, pilot_length)
         if case.route.kernel:
             return None
-        lacked_kernel = case.is_plain_sum and case.has(receiver="mmse")
-        lacked_search = case.goal == "weakest" and not case.is_in_cells
-        return 3 if lacked_kernel or lacked_search else 2
+        if case.route.has_search_rival:
+            return 4
+        return 3 if case.is_plain_sum and case.has(receiver="mmse") else 2
 
     def uses_objective(self, link: Link, fading: str, pilot_length: int) -> bool:
         return not Case(self.objective, link, fading, pilot_length).route.kernel

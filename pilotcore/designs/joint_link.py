@@ -94,7 +94,7 @@ class _Descent:
         pilots, powers = self._decoded(free, levels)
         stand_in = self._objective.stand_in
         evaluated = stand_in.evaluate(pilots, powers)
-        cost = self._objective.cost(evaluated, sharpness)
+        cost = self._objective.cost(evaluated.sinr, sharpness)
         nmse = stand_in.nmse(tape.plain(evaluated.errors)).mean()
         self._last = _Iterate(pilots.value, nmse, float(cost.value))
         in_free, in_levels = tape.gradients(cost, free, levels)
@@ -130,6 +130,7 @@ def descend(
     objective = Objective(network, problem.link, name, start, rng)
     if not objective.counted.any():
         return Design(0 * rivals[0].pilots, constraint=constraint)
+    objective.refresh(start)
     noise = _NOISE / math.sqrt(len(start)) * complex_normal(rng, *start.shape)
     descent = _Descent(problem, objective, constraint, _START_SCALE / amplitude * start + noise)
     stages = _SHARPNESS if objective.name == "weakest" else (SHARPEST,)

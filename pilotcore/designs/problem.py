@@ -1,24 +1,27 @@
 """What a user's design is given: one drop, its processing, and the means to score on it."""
 
+import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pilotcore.arrays import Complex, Real, Seed
-from pilotcore.designs.assignment import fourier_basis
+from pilotcore.arrays import Complex, Indices, Real, Seed
+from pilotcore.designs.assignment import fourier_basis, to_pilots
 from pilotcore.designs.built_in import LINK_KEYWORDS, instance_of, options_of, run_design
 from pilotcore.designs.forms import as_pilots, checked, index_flaw, shortened
 from pilotcore.designs.interface import Design, Instance
-from pilotcore.links.choices import CHOICES, Processing, processing, shares_by_rule
+from pilotcore.links.choices import CHOICES, Processing, as_array, processing, shares_by_rule
+from pilotcore.links.evaluator import Evaluator
 from pilotcore.links.fadings import is_simulated
 from pilotcore.links.scoring import Scoring
 from pilotcore.networks.network import Network, checked_pilots
 from pilotcore.objectives import closed_form
 from pilotcore.options import suggest
-from pilotcore.parameters import PILOT_LENGTH, PILOT_POWER_MW
+from pilotcore.parameters import PILOT_LENGTH, PILOT_POWER_MW, check_room_for_data
 
 _NUMBERS_AT_ONCE = 2**19  # of the moments of the candidates that are scored together
 
@@ -62,6 +65,7 @@ class Problem:
 
     def _begin(self, instance: Instance, rng: Seed, design_seeds: Mapping[str, Seed]) -> None:
         self._instance, self._design_seeds = instance, design_seeds
+        self._compiled: dict[str, tuple[Any, Callable[[Indices], Real] | None]] = {}
         self._unresolved = asked = instance.unresolved
         self.network, self.tau = instance.network, instance.pilot_length
         self.power_limit, self.users = instance.power_limit, len(self.network.cell_of)
@@ -74,30 +78,24 @@ class Problem:
         keys |= {"C": self.network.cells, "K": self.users, "fading": self.network.fading}
         self.settings: Mapping[str, Any] = MappingProxyType(keys)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what was compiled, and what cannot be pickled."""
+        return vars(self) | {"_compiled": {}, "settings": dict(self.settings)}
+
     def se(self, pilots: Any, **choices: Any) -> Real:
         """Return each user's SE in bit/s/Hz, as a run scores it.
 
         A simulation uses the same draws in every call, and never those of the stored score.
         """
-        return self._scores(pilots, choices, self._se)
+        return self._scores("se", pilots, choices)
 
     def nmse(self, pilots: Any, **choices: Any) -> Real:
         """Return each user's NMSE, as a run scores it."""
-        return self._scores(pilots, choices, lambda *given: self._scoring(*given).nmse())
+        return self._scores("nmse", pilots, choices)
 
     def approximate_se(self, pilots: Any, **choices: Any) -> Real:
         """Return each user's SE from the closed form of `search`, which is `se` if it is exact."""
-
-        def approximate(candidates: Complex, chosen: Processing) -> Real:
-            if self.network.fading == "uncorrelated" and not is_simulated(
-                chosen.link, "uncorrelated"
-            ):
-                return self._se(candidates, chosen)
-            return np.array(
-                [closed_form.se(self.network, it, chosen, self._seed) for it in candidates]
-            )
-
-        return self._scores(pilots, choices, approximate)
+        return self._scores("approximate_se", pilots, choices)
 
     def gradient(
         self, pilots: Any, objective: str = "se", **choices: Any
@@ -108,17 +106,17 @@ class Problem:
         smoothed lowest SE for `weakest`, and minus the sum NMSE for `nmse`. For complex pilots,
         d value = Re Σ conj(by_pilots) · d pilots. Each gradient has the shape of what was given.
         """
-        candidates, is_many, choices = self._candidates(pilots, choices, within_limit=False)
-        if is_many:
+        given, instance, choices = self._opened(pilots, choices)
+        if self._are_indices(given) and given.ndim == 2:
             raise ValueError("gradient takes one set of pilots: call it for each candidate")
-        chosen = processing(self.network, candidates[0], self._unresolved, **choices)
+        sent = self.network.side_by_side(checked_pilots(self.network, as_pilots(given, instance)))
+        chosen = processing(self.network, sent, self._unresolved, **choices)
         value, by_pilots, by_powers = closed_form.gradient(
-            self.network, candidates[0], chosen, self._seed, objective
+            self.network, sent, chosen, self._seed, objective
         )
         if by_powers.ndim == 2 and np.ndim(choices.get("power_control", "")) < 2:
             shares = shares_by_rule(self.network, chosen.link, chosen.serves)
             by_powers = (by_powers * shares).sum(axis=0)
-        given = np.asarray(pilots.pilots if isinstance(pilots, Design) else pilots)
         by_pilots = self.network.by_cell(by_pilots) if given.ndim == 3 else by_pilots
         return value, by_pilots.real if given.dtype.kind == "f" else by_pilots, by_powers
 
@@ -138,38 +136,85 @@ class Problem:
         result = run_design(name, options_of(name, keywords), replace(instance, link=link), seed)
         return replace(result, tau=tau, **choices)
 
-    def _candidates(
-        self, pilots: Any, choices: dict[str, Any], within_limit: bool = True
-    ) -> tuple[Complex, bool, dict[str, Any]]:
-        """Return pilots [candidate, symbol, user], whether many were given, and the choices."""
+    def _opened(
+        self, pilots: Any, choices: dict[str, Any]
+    ) -> tuple[NDArray[Any], Instance, dict[str, Any]]:
+        """Return the pilots as an array, the problem at their length, and the other choices."""
         if isinstance(pilots, Design):
             pilots, choices = pilots.pilots, {"tau": pilots.tau} | pilots.choices | choices
-        instance, array = shortened(self._instance, choices.pop("tau", None)), np.asarray(pilots)
-        if array.dtype.kind in "iu" and array.shape[1:] == (self.users,) and len(array):
-            if flaw := index_flaw(array, instance.pilot_length, first=0):
-                raise ValueError(flaw)
-            basis = np.sqrt(instance.power_limit) * fourier_basis(instance.pilot_length)
-            return basis[:, array].swapaxes(0, 1), True, choices
-        by_cell = checked_pilots(self.network, as_pilots(pilots, instance))
-        by_cell = checked(Design(by_cell), instance).pilots if within_limit else by_cell
-        return self.network.side_by_side(by_cell)[None], False, choices
+        array = as_array(pilots)
+        if array.dtype == object:
+            raise ValueError(
+                f"cannot score this {type(pilots).__name__}: give one Design, one array of pilots, "
+                "or integer indices [candidate, user]"
+            )
+        return array, shortened(self._instance, choices.pop("tau", None)), choices
 
-    def _scores(
-        self, pilots: Any, choices: dict[str, Any], score: Callable[[Complex, Processing], Real]
-    ) -> Real:
-        """Score the candidates, several at once where they have the same clusters."""
-        candidates, is_many, choices = self._candidates(pilots, choices)
-        found: list[Real] = []
+    def _are_indices(self, array: NDArray[Any]) -> bool:
+        is_whole = array.ndim in (1, 2) and array.shape[-1] == self.users and array.size > 0
+        return is_whole and array.dtype.kind in "iu"
+
+    def _scores(self, name: str, pilots: Any, choices: dict[str, Any]) -> Real:
+        """Return what the method of this name does."""
+        array, instance, choices = self._opened(pilots, choices)
+        if not self._are_indices(array):
+            sent = self.network.side_by_side(checked(Design(array), instance).pilots)
+            return np.asarray(self._in_general(name, sent[None], choices)[0])
+        if flaw := index_flaw(array, instance.pilot_length, first=0):
+            raise ValueError(flaw)
+        indices = array.reshape(-1, self.users)
+        # What was compiled last is kept. Arrays count by content, as a design may change them.
+        key = (
+            instance.pilot_length,
+            *((it, pickle.dumps(as_array(choices[it]))) for it in choices),
+        )
+        if self._compiled.get(name, [None])[0] != key:
+            first = _pilots_of(indices[:1], instance)[0]
+            self._compiled[name] = key, self._compile(name, first, instance, choices)
+        if compiled := self._compiled[name][1]:
+            return compiled(indices).reshape(array.shape)
+        return self._in_general(name, _pilots_of(indices, instance), choices).reshape(array.shape)
+
+    def _compile(
+        self, name: str, first: Complex, instance: Instance, choices: dict[str, Any]
+    ) -> Callable[[Indices], Real] | None:
+        """Return a compiled score for all assignments, if the clusters and powers allow one."""
+        network, length, limit = self.network, instance.pilot_length, instance.power_limit
+        link, serves, _ = chosen = processing(network, first, self._unresolved, **choices)
+        if name == "nmse":
+            is_exact = network.fading == "uncorrelated" and link.clusters != "per_pilot"
+            return Evaluator(network, link, serves, length, limit).scores if is_exact else None
+        check_room_for_data(length, link.coherence)
+        # The scorer refuses zero forcing where an assignment has too many pilots for a BS.
+        is_plain = link.estimator == "mmse" and (link.receiver != "zf" or link.antennas > length)
+        fits = is_plain if self._is_exact(chosen) else name == "approximate_se"
+        if fits and closed_form.serves_all_assignments(network, chosen, length):
+            return closed_form.of_assignments(network, first, chosen, self._seed, limit)
+        return None
+
+    def _is_exact(self, chosen: Processing) -> bool:
+        fading = self.network.fading
+        return fading == "uncorrelated" and not is_simulated(chosen.link, fading)
+
+    def _in_general(self, name: str, candidates: Complex, choices: dict[str, Any]) -> Real:
+        """Score pilots [candidate, symbol, user], several at once if they share clusters."""
+        network, seed, found = self.network, self._seed, []
         while len(candidates):
-            chosen = processing(self.network, candidates[0], self._unresolved, **choices)
-            size = self.users * max(self.users * chosen.link.serving, self.network.cells * self.tau)
+            chosen = processing(network, candidates[0], self._unresolved, **choices)
+            size = self.users * max(self.users * chosen.link.serving, network.cells * self.tau)
             count = 1 if chosen.link.clusters == "per_pilot" else max(_NUMBERS_AT_ONCE // size, 1)
-            found.append(score(np.ascontiguousarray(candidates[:count]), chosen))
-            candidates = candidates[count:]
-        return np.concatenate(found) if is_many else np.asarray(found[0][0])
+            some, candidates = np.ascontiguousarray(candidates[:count]), candidates[count:]
+            if name == "approximate_se" and not self._is_exact(chosen):
+                found += [closed_form.se(network, it, chosen, seed) for it in some]
+            elif name == "nmse":
+                found += list(Scoring.of(network, some, chosen).nmse())
+            else:
+                found += list(
+                    Scoring.of(network, some, chosen).se_and_powers([seed] * len(some))[0]
+                )
+        return np.array(found)
 
-    def _scoring(self, candidates: Complex, chosen: Processing) -> Scoring:
-        return Scoring.of(self.network, candidates, chosen)
 
-    def _se(self, candidates: Complex, chosen: Processing) -> Real:
-        return self._scoring(candidates, chosen).se_and_powers([self._seed] * len(candidates))[0]
+def _pilots_of(indices: Indices, instance: Instance) -> Complex:
+    """Turn indices [candidate, user] into pilots [candidate, symbol, user]."""
+    return to_pilots(fourier_basis(instance.pilot_length), indices, instance.power_limit)

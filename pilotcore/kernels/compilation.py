@@ -44,6 +44,16 @@ def kernel(function: Function) -> Function:
     return cast(Function, _Kernel(function))
 
 
+def inlined(function: Function) -> Function:
+    """Make a `kernel` that is copied into its callers, as a call would cost more than its work."""
+    return cast(Function, _Kernel(function, forceinline=True))
+
+
+def inlined_sum(function: Function) -> Function:
+    """Make an `inlined` sum, whose terms the processor's vectors may add in any fixed order."""
+    return cast(Function, _Kernel(function, forceinline=True, fastmath={"reassoc", "contract"}))
+
+
 class _Kernel:
     """A function that other kernels link in, and that is compiled alone only if Python calls it.
 
@@ -51,11 +61,10 @@ class _Kernel:
     each of its callers. Doing it once, in the outermost, takes a third of the time.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.py_func = function
-        self._linked = numba.njit(**_OPTIONS, no_cpython_wrapper=True, pipeline_class=_Linking)(
-            function
-        )
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self.py_func, options = function, _OPTIONS | {"fastmath": False} | options
+        linking = numba.njit(**options, no_cpython_wrapper=True, pipeline_class=_Linking)
+        self._linked = linking(function)
         self._numba_type_ = numba.typeof(self._linked)
 
     @cached_property
@@ -69,7 +78,7 @@ class _Kernel:
 class _Unfinished(JITCodeLibrary):
     """A library of code that is left unoptimised, for the outermost kernel to link in."""
 
-    is_inlined = False  # true for a function of numbers alone
+    is_inlined = False  # true for an `inlined` function, and one of numbers alone
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -101,7 +110,7 @@ class _Linking(Compiler):
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Unfinished(self.state.targetctx.codegen(), function.__name__)
-        self.state.library.is_inlined = all(
+        self.state.library.is_inlined = self.state.flags.forceinline or all(
             isinstance(argument, numba.types.Number) for argument in self.state.args
         )
         return super().compile_extra(function)

@@ -5,49 +5,20 @@ O(M²τ³). Within its pilot a user is as in `scattering`, with a pilot of one s
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from pilotcore.arrays import Complex, Indices, adjoint, ratio, squared_magnitude
+from pilotcore.links.evaluator import Assignment
 from pilotcore.links.link import Link
 from pilotcore.links.moments import Drawn, Moments
 from pilotcore.links.scattering import Scattering, white_noise
 from pilotcore.links.stations import Stations
 from pilotcore.links.toeplitz import check_accuracy, inverse_factors, spectrum, times
 
-# Only rounding may pass for zero: a user 90 dB above the noise would show any more.
-_TOLERANCE = 1e-13
 _NUMBERS_AT_ONCE = 2**21
 _CACHED_NUMBERS = 2**16  # transforms of this many run in the processor's cache
-
-
-class Assignment(NamedTuple):
-    """Pilots written as multiples of a few orthonormal ones."""
-
-    basis: Complex  # the pilots in use, of length 1: [symbol, pilot]
-    pilot_of: Indices  # [user]
-    amplitudes: Complex  # x_j = amplitudes[j] · basis[:, pilot_of[j]]
-
-
-def as_assignment(pilots: Complex) -> Assignment | None:
-    """Return pilots [symbol, user] as multiples of orthogonal ones, or None if they are not."""
-    lengths = np.linalg.norm(pilots, axis=0)
-    directions, waiting = pilots * ratio(np.ones(1), lengths), lengths > 0
-    basis: list[Complex] = []
-    pilot_of = np.zeros(len(lengths), np.intp)
-    while waiting.any():
-        leader = directions[:, waiting.argmax()]
-        overlap = leader.conj() @ directions
-        parallel = np.linalg.norm(directions - np.outer(leader, overlap), axis=0) < _TOLERANCE
-        if not (parallel | (np.abs(overlap) < _TOLERANCE)).all():
-            return None
-        pilot_of[parallel & waiting] = len(basis)
-        basis.append(leader)
-        waiting &= ~parallel
-    columns = np.transpose(basis or [np.eye(len(pilots), dtype=complex)[0]])
-    return Assignment(columns, pilot_of, (columns[:, pilot_of].conj() * pilots).sum(axis=0))
 
 
 class Assigned(Scattering):

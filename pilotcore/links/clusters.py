@@ -18,8 +18,8 @@ def clusters_of(network: Network, link: Link, pilots: Complex) -> Mask:
 def strongest(network: Network, serving: int) -> Mask:
     """Mark each user's own BS, and then the strongest others: [bs, user]."""
     serves = np.arange(network.cells)[:, None] == network.cell_of
-    if serving == 1:
-        return np.asarray(serves)
+    if serving in (1, network.cells):
+        return np.asarray(serves | (serving > 1))
     order = np.where(serves, -np.inf, -network.link_gain).argsort(axis=0, kind="stable")
     np.put_along_axis(serves, order[:serving], True, axis=0)
     return np.asarray(serves)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotcore.arrays import Complex, Mask
+from pilotcore.links.evaluator import as_assignment
 from pilotcore.links.link import Link
 from pilotcore.links.moments import Estimates
 from pilotcore.links.stations import group_stations
@@ -36,7 +37,7 @@ def _scattering(
 ) -> Iterator[Estimates]:
     """Yield the estimates under local scattering, each drop's by the quickest way."""
     # Late, as SciPy is slow to import.
-    from pilotcore.links.assigned import Assigned, as_assignment
+    from pilotcore.links.assigned import Assigned
     from pilotcore.links.scattering import Scattering
     from pilotcore.links.small_arrays import SmallArrays
 

@@ -16,11 +16,13 @@ from pilotcore.links.centralised import combine_centrally, has_shortcut, mmse_ra
 from pilotcore.links.choices import Processing, highest_load
 from pilotcore.links.clusters import clusters_of
 from pilotcore.links.coupling import Coupling, couple
+from pilotcore.links.evaluator import Evaluator, as_assignment
 from pilotcore.links.fadings import FADINGS
 from pilotcore.links.link import Link
 from pilotcore.links.moments import (
     Combined,
     DrawStore,
+    Estimates,
     Moments,
     Station,
     combine_locally,
@@ -44,7 +46,7 @@ class Scoring:
     """Scores the pilots of drops that have one fading model and equally many BSs and users.
 
     `pilots` is [drop, symbol, real user], and results are [drop, real user]. A drop's scores do not
-    depend on the other drops beside it.
+    depend on the other drops beside it, but for their rounding where BSs cooperate.
 
     `serves` [drop, bs, real user] replaces the clusters of `link`. `keep_draws` spends memory to
     save time, where `with_link` will score the same estimates again. `doubts` says, by drop, what
@@ -68,9 +70,19 @@ class Scoring:
         self.serves, self._shape = serves, (len(networks), users)
         self.doubts: dict[int, str] = {}
         self._given_powers: Real | None = None
-        self.estimates = list(self._fading.estimates(networks, pilots, serves, link.antennas))
+        self._pilots = pilots
+        # In cells the general way is as quick, and needs no compiling.
+        is_large = self.link.is_cooperative and networks[0].fading == "uncorrelated"
+        found = [it for sent in pilots if is_large and (it := as_assignment(sent))]
+        self._assignments = found if len(found) == len(pilots) else []
         is_reused = keep_draws or link.power_control in POWER_RULES
         self._store = DrawStore(keeps=is_reused and networks[0].fading != "uncorrelated")
+
+    @cached_property
+    def estimates(self) -> list[Estimates]:
+        """What the BSs know of the channels, in groups of BSs."""
+        drops = self._networks, self._pilots, self.serves
+        return list(self._fading.estimates(*drops, self.link.antennas))
 
     @classmethod
     def of(cls, network: Network, candidates: Complex, chosen: Processing) -> Self:
@@ -88,6 +100,8 @@ class Scoring:
 
     def nmse(self) -> Real:
         """Return each user's NMSE: Σ_b β_b NMSE_b / Σ_b β_b over its BSs, or 1 if none hears it."""
+        if self._assignments:
+            return np.concatenate([it.scores(pilots[None]) for it, pilots in self._evaluators()])
         # By serving BS, so that the order of the sum does not depend on the other drops.
         errors, gains = np.zeros((2, *self._shape, self._most_serving))
         for source in self.estimates:
@@ -153,7 +167,10 @@ class Scoring:
 
         In the downlink, also return each BS's share of a user's power: [drop, bs, user].
         """
-        link, moments = self.link, self._moments(powers, seeds)
+        link = self.link
+        if self._assignments and link.receiver == "mr" and link.power_control != "max_min_per_ap":
+            return self._compiled_coupling(powers)
+        moments = self._moments(powers, seeds)
         split = None  # [drop, user, its BS]
         if link.is_centralised or link.weights == "equal":
             split = moments.energy
@@ -170,6 +187,29 @@ class Scoring:
             return coupling, None
         by_bs = np.take_along_axis(split.swapaxes(1, 2), self._ranks, axis=1) * self.serves
         return coupling.transposed(), by_bs
+
+    def _compiled_coupling(self, powers: Real) -> tuple[Coupling, Real | None]:
+        """Return what `coupling` does for assignments, without any array [user, bs, user]."""
+        is_split = self.link.is_downlink and not self.link.is_centralised
+        powers = self._downlink_split() if is_split else powers
+        couplings, shares = zip(
+            *(it.coupling(pilots) for it, pilots in self._evaluators(powers)), strict=True
+        )
+        coupling = Coupling(*map(np.array, zip(*couplings, strict=True)))
+        if is_split:
+            return coupling.transposed(), ratio(powers, powers.sum(axis=1, keepdims=True))
+        return (
+            (coupling.transposed(), np.array(shares)) if self.link.is_downlink else (coupling, None)
+        )
+
+    def _evaluators(self, powers: Real | None = None) -> Iterator[tuple[Evaluator, Indices]]:
+        """Yield each drop's evaluator, with its pilot indices."""
+        for drop, it in enumerate(self._assignments):
+            case = self._networks[drop], self.link, self.serves[drop], it.basis.shape[1]
+            yield (
+                Evaluator(*case, it.energies, None if powers is None else powers[drop]),
+                it.pilot_of,
+            )
 
     def _best_shares(self, moments: Moments, start: Real) -> Real:
         """Return the shares [drop, user, its BS] of `max_min_per_ap`."""

@@ -2,22 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pilotcore.arrays import Complex, Mask, Real, ratio
 from pilotcore.links import fractional
 from pilotcore.links.clusters import clusters_of
+from pilotcore.links.evaluator import Evaluator, sector_gains
 from pilotcore.links.fadings import is_simulated
 from pilotcore.links.link import Link
 from pilotcore.links.power_control import POWER_RULES
 from pilotcore.links.scoring import Scoring
-from pilotcore.networks import fading
 from pilotcore.networks.network import Network
 from pilotcore.objectives import tape
 from pilotcore.objectives.routes import Case
-from pilotcore.objectives.stand_in import TINY, Evaluated, StandIn
+from pilotcore.objectives.stand_in import TINY, StandIn
 from pilotcore.objectives.tape import Array
 
 OBJECTIVES = ("nmse", "se", "fair", "weakest")
@@ -25,7 +24,7 @@ MEANING = "total NMSE, total SE, the sum of log SE, or the lowest SE"
 SHARPEST = 50  # the exponent with which a sum of SINRs stands for the lowest
 
 _JUDGING_DRAWS = 30
-_SIMULATED_FINALISTS, _CONTROLLED_FINALISTS = 32, 512
+_FEW_FINALISTS, _CONTROLLED_FINALISTS = 32, 512
 _LOAD_SHARPNESS = 40
 
 
@@ -41,10 +40,7 @@ def stand_in_for(
     network: Network, link: Link, serves: Mask, length: int, is_pooled: bool
 ) -> StandIn:
     """Return the stand-in of a drop, which leaves out the BSs that serve nobody."""
-    snr, antennas = network.link_snr[:, None], np.full(1, float(link.antennas))
-    if network.link_angle is not None:
-        levels, widths = fading.sectors(network.correlation(link.antennas))
-        snr, antennas = snr * levels.swapaxes(1, 2), link.antennas * widths
+    snr, antennas = sector_gains(network, link.antennas)
     busy, budgets = serves.any(axis=1), fractional.bs_budgets(link, serves)
     split = fractional.in_distributed_downlink(
         network.link_snr, serves, link.power_exponent or 0, budgets
@@ -71,7 +67,8 @@ def as_reported(name: str, sums: Real, users: int, link: Link, length: int) -> R
 class Objective:
     """What a design lowers on one drop. Pilots are [symbol, user], in √mW.
 
-    Clusters that depend on the pilots are those of `start`.
+    Clusters that depend on the pilots are those of `start`. Call `refresh` before the first
+    `cost`, and `hold_powers` before an `evaluator`.
     """
 
     def __init__(
@@ -79,15 +76,14 @@ class Objective:
     ) -> None:
         case = Case(name, link, network.fading, len(start))
         self.name, self._route = case.goal, case.route
-        self._network, self._link = network, replace(link, realizations=_JUDGING_DRAWS)
+        self._network, self.link = network, replace(link, realizations=_JUDGING_DRAWS)
         self._seed = int(rng.integers(2**63))  # the result is scored on other draws
-        serves = clusters_of(network, link, start)
-        self._busy, self._budgets = serves.any(axis=1), fractional.bs_budgets(link, serves)
+        serves = self._serves = clusters_of(network, link, start)
+        self._busy, self.budgets = serves.any(axis=1), fractional.bs_budgets(link, serves)
         self.stand_in = stand_in_for(network, link, serves, len(start), self._route.is_pooled)
         # No pilot helps a user that none of its BSs hears, so the cost leaves it out.
         self.counted = np.asarray((network.link_snr * serves).any(axis=0))
         self.powers = np.full(len(self.counted), link.data_power_mw)
-        self.refresh(start)
 
     @property
     def frees_powers(self) -> bool:
@@ -102,77 +98,69 @@ class Objective:
     @property
     def most_finalists(self) -> int | None:
         """How many candidates the real scorer judges in about a second, or None for any number."""
-        link, fading = self._link, self._network.fading
+        link, fading = self.link, self._network.fading
         is_slow = is_simulated(link, fading) or link.power_control == "max_min_per_ap"
         if fading != "uncorrelated" or (self.name != "nmse" and is_slow):
-            return _SIMULATED_FINALISTS
+            return _FEW_FINALISTS
         if self.name != "nmse" and link.power_control in POWER_RULES:
             return _CONTROLLED_FINALISTS
-        return None
+        is_inexact = link.clusters == "per_pilot" or (link.is_downlink and link.is_centralised)
+        return None if is_inexact else _FEW_FINALISTS
 
-    def refresh(self, pilots: Complex, powers: Real | None = None) -> None:
-        """Fit to these pilots what the cost holds fixed: powers, shares and effective antennas."""
-        link, stand_in = self._link, self.stand_in
-        if self.name == "nmse":
-            return
+    def hold_powers(self, pilots: Complex) -> None:
+        """Take the data powers that the link's rule gives these pilots, unless they are free."""
+        link = self.link
         is_full_downlink = link.is_downlink and link.power_control == "full"
         has_formula = link.power_control == "fractional" or is_full_downlink
         is_held = self._route.powers == "held"
-        if (is_held or has_formula) and link.is_downlink == stand_in.is_downlink:
+        if (is_held or has_formula) and link.is_downlink == self.stand_in.is_downlink:
             self.powers = self._scoring([pilots]).se_and_powers([self._seed])[1][0]
-        if link.is_centralised and stand_in.is_downlink:
+
+    def refresh(self, pilots: Complex, powers: Real | None = None) -> None:
+        """Fit to these pilots what the cost holds fixed: powers, shares and effective antennas."""
+        stand_in = self.stand_in
+        self.hold_powers(pilots)
+        if self.link.is_centralised and stand_in.is_downlink:
             spread = stand_in.evaluate(pilots, np.ones(len(self.counted))).spread.sum(axis=1)
             stand_in = replace(stand_in, shares=spread)
         self.stand_in = stand_in.refitted(pilots, self.powers if powers is None else powers)
+
+    def evaluator(self, power_limit: float, length: int, name: str) -> Evaluator:
+        """Return the compiled NMSE or SINR, for assignments of so many pilots at full power."""
+        stand_in, powers = self.stand_in, self.powers
+        if stand_in.is_downlink and not self.link.is_centralised:
+            powers = np.zeros(self._serves.shape)
+            powers[self._busy] = stand_in.shares * self.powers
+        case = self._network, self.link, self._serves, length, power_limit
+        return Evaluator(*case, None if name == "nmse" else powers, stand_in.is_pooled)
 
     def powers_of(self, free: Array) -> Array:
         """Map unconstrained numbers [user] onto data powers within their limits."""
         levels = tape.exp(tape.squared_magnitude(free) * -1.0)
         if not self.stand_in.is_downlink:
-            return levels * self._link.data_power_mw
-        loads = self._loads(levels, self.stand_in) + TINY
+            return levels * self.link.data_power_mw
+        loads = (levels * (self.stand_in.shares / self.budgets[self._busy, None])).sum(-1) + TINY
         top = tape.plain(loads).max()
         # A norm of high order stands for the largest load, and is smooth.
         total = ((loads / top) ** _LOAD_SHARPNESS).sum(-1)
         return levels * (total ** (-1 / _LOAD_SHARPNESS) / top)
 
-    def at_limit(self, powers: Real, stand_in: StandIn) -> Real:
-        """Scale the powers of a drop, or of each in a batch, until the tightest limit is met."""
-        if stand_in.is_downlink:
-            loads = self._loads(powers, stand_in)
-        else:
-            loads = powers / self._link.data_power_mw
-        return np.asarray(powers / (loads.max(axis=-1, keepdims=True) + TINY))
-
-    def _loads(self, powers: Array, stand_in: StandIn) -> Array:
-        """Return the share of each BS's downlink budget that these powers spend."""
-        shares = stand_in.shares / self._budgets[self._busy, None]
-        return (powers.reshape(*powers.shape[:-1], 1, -1) * shares).sum(-1)
-
-    def terms(
-        self, sinr: Array, counted: Any, sharpness: float = SHARPEST, level: Any = 1.0
-    ) -> Array:
-        """Return each user's part in the cost. Those of `weakest` are (`level`/SINR)^sharpness."""
-        sinr = sinr + (TINY + ~counted * level)
-        if self.name == "weakest":
-            return (level / sinr) ** sharpness * counted
-        rates = tape.log1p(sinr)
-        return (rates if self.name == "se" else tape.log(rates)) * (-1.0 * counted)
-
-    def cost(self, evaluated: Evaluated, sharpness: float = SHARPEST) -> Array:
-        """Return the cost of the drop, or of each in a batch: a mean, or log(Σ SINR^−s)/s."""
-        sinr, counted = evaluated.sinr, self.counted
+    def cost(self, sinr: Array, sharpness: float = SHARPEST) -> Array:
+        """Return the cost of these SINRs: a mean over the users, or log(Σ SINR^−s)/s."""
+        counted = self.counted
         if self.name != "weakest":
-            return self.terms(sinr, counted).sum(-1) / len(counted)
-        lowest = np.where(counted, tape.plain(sinr), np.inf).min(axis=-1, keepdims=True) + TINY
-        total = self.terms(sinr, counted, sharpness, lowest).sum(-1)
-        return tape.log(total) / sharpness - np.log(lowest[..., 0])
+            rates = tape.log1p(sinr + (TINY + ~counted))
+            terms = rates if self.name == "se" else tape.log(rates)
+            return (terms * (-1.0 * counted)).sum(-1) / len(counted)
+        lowest = tape.plain(sinr)[counted].min() + TINY
+        total = ((lowest / (sinr + (TINY + ~counted * lowest))) ** sharpness * counted).sum(-1)
+        return tape.log(total) / sharpness - np.log(lowest)
 
     def trace(self, costs: Real) -> Real:
         """Return some of the costs as a design's `trace`."""
         sums = costs if self.name == "weakest" else costs * len(self.counted)
         return as_reported(
-            self.name, sums, self.counted.sum(), self._link, self.stand_in.pilot_length
+            self.name, sums, self.counted.sum(), self.link, self.stand_in.pilot_length
         )
 
     def best_of(self, finalists: Sequence[Complex]) -> int:
@@ -191,5 +179,5 @@ class Objective:
 
     def _scoring(self, pilots: Sequence[Complex]) -> Scoring:
         """Return the real scorer for these candidates, each as a drop of its own."""
-        link = replace(self._link, coherence=2 * len(pilots[0]))
+        link = replace(self.link, coherence=2 * len(pilots[0]))
         return Scoring([self._network] * len(pilots), np.asarray(pilots, complex), link)

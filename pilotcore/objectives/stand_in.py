@@ -1,8 +1,8 @@
 """The chain of `links` in closed form: filters → moments → weights → coupling → SINR.
 
 A station is a BS, or under scattering one sector of its array, which is nearly an uncorrelated BS
-with gains of its own. Arrays are [bs, sector, user], after any axes of a batch. docs/gradients.md
-has the formulas. Adding `0 * array` broadcasts to that array's shape, also for a traced array.
+with gains of its own. Arrays are [bs, sector, user]. docs/gradients.md has the formulas.
+Adding `0 * array` broadcasts to that array's shape, also for a traced array.
 """
 
 from dataclasses import dataclass, replace
@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pilotcore.arrays import Indices, Mask, Real, adjoint, ratio
-from pilotcore.links.coupling import Coupling, optimal_weights
+from pilotcore.links.coupling import optimal_weights
+from pilotcore.links.evaluator import POOLING_ROUNDS
 from pilotcore.links.link import Link
 from pilotcore.links.moments import Moments
 from pilotcore.links.receivers import RECEIVERS
 from pilotcore.objectives.tape import Array, plain, solve, squared_magnitude, traced
 
 TINY = 1e-100  # keeps quotients finite for a user without a pilot or a gain
-_POOLING_ROUNDS = 12
 
 
 class Evaluated(NamedTuple):
@@ -27,16 +27,12 @@ class Evaluated(NamedTuple):
 
     sinr: Array  # [user]
     errors: Array  # the variance of each estimate's error: [bs, sector, user]
-    spread: Array  # what each user adds to the `background` of others: [bs, sector, user]
-    coupling: Coupling | None = None  # for the same filters and weights, where there is one
+    spread: Array = None  # each user's combiner or precoder, squared: [bs, sector, user]
 
 
 @dataclass(frozen=True, eq=False)
 class StandIn:
-    """A differentiable model of the processing, which stands in for the real scorer.
-
-    It covers one drop, or a batch of groups of its users.
-    """
+    """A differentiable model of the processing, which stands in for the real scorer."""
 
     link: Link
     pilot_length: int
@@ -46,7 +42,6 @@ class StandIn:
     serves: Mask  # [bs, user]
     shares: Real  # of a user's downlink power, at each BS: [bs, user]
     loads: Indices  # how many users each BS serves: [bs]
-    background: Any = 0.0  # what users outside a group add to each station: [bs, sector, 1]
     effective_antennas: Real | None = None  # m of the pooled form: [bs, sector, 1]
     nulling: float = 1e6  # how much more a pilot that zero forcing nulls weighs than all others
 
@@ -55,44 +50,31 @@ class StandIn:
         """Whether it models the downlink. The pooled form models the uplink in its place."""
         return self.link.is_downlink and not self.is_pooled
 
-    def evaluate(self, pilots: Array, powers: Array) -> Evaluated:
-        """Return the SINRs for pilots [symbol, user] in √mW, and data powers [user] in mW."""
-        x, p = _at_stations(pilots, 2), _at_stations(powers, 1)
+    def evaluate(self, x: Array, p: Array) -> Evaluated:
+        """Return the SINRs for pilots `x` [symbol, user] in √mW, and data powers `p` in mW."""
         filters = _filters(x, self.snr)  # β_j Ω⁻¹x_j estimates user j
         errors = self.snr - _known(x, filters, self.snr)
         if self.is_pooled:
             return self._pooled(x, filters, errors, p)
         uplink_powers = self.link.data_power_mw if self.is_downlink else p
         filters, variance, spent = self._receiver(x, filters, errors, uplink_powers)
-        mean, energy = self._moments(pilots, filters, self.antennas - spent)
-        noise = 1 + self.background + (variance * p).sum(-1, keepdims=True)
-        weights = self._weights(mean, energy, noise, powers)
+        mean, energy = self._moments(x, filters, self.antennas - spent)
+        noise = 1 + (variance * p).sum(-1, keepdims=True)
+        weights = self._weights(mean, energy, noise, p)
         heard = squared_magnitude((mean * weights.reshape(*weights.shape, 1)).sum(-2))
         # Each user's combiner or precoder at each station, with ‖v‖² = 1 in all.
         spread = self._by_station(energy * squared_magnitude(weights).reshape(*weights.shape, 1))
         diffuse = _flat(spread).swapaxes(-1, -2) @ _flat(variance + 0 * self.snr)
         identity = np.eye(heard.shape[-1])
         signal, cross = (heard * identity).sum(-1), heard * (1 - identity) + diffuse
-        if self.is_downlink:
-            outside = (variance * self.background).sum((-3, -2))
-            cross, spread = cross.swapaxes(-1, -2), spread * p
-        else:
-            outside, spread = (plain(spread) * self.background).sum((-3, -2)), variance * p
-        received = (cross * powers.reshape(*powers.shape[:-1], 1, -1)).sum(-1)
-        scale = 1 + plain(outside)
-        coupling = Coupling(plain(signal) / scale, plain(cross) / scale[..., None])
-        return Evaluated(powers * signal / (received + scale), errors, spread, coupling)
+        cross = cross.swapaxes(0, 1) if self.is_downlink else cross
+        return Evaluated(p * signal / ((cross * p).sum(-1) + 1), errors, spread)
 
     def nmse(self, errors: Array) -> Array:
         """Return each user's NMSE over its serving BSs, from the `errors` of `evaluate`."""
         weights = self.antennas * self.serves[..., None, :]
         total = (self.snr * weights).sum((-3, -2))
         return (errors * weights).sum((-3, -2)) * ratio(np.ones(1), total) + (total == 0)
-
-    def errors(self, pilots: Array) -> Array:
-        """Return the `errors` of `evaluate` alone."""
-        x = _at_stations(pilots, 2)
-        return self.snr - _known(x, _filters(x, self.snr), self.snr)
 
     def _receiver(
         self, x: Array, filters: Array, errors: Array, powers: Array
@@ -131,11 +113,11 @@ class StandIn:
 
     def _moments(self, pilots: Array, filters: Array, antennas: Real) -> tuple[Array, Array]:
         """Return E v_kᴴh_j [user k, its BS, user j], and E‖v_k‖² [user, its BS, sector]."""
-        pairs, snr, own_snr = self._pairs, self._pair_snr, self._own_snr
-        antennas = (antennas + 0 * self.snr[..., :1])[pairs[:-3]][..., 0]
-        chosen = filters[pairs] * own_snr
-        *batch, length, _ = pilots.shape
-        heard = (chosen.conj().reshape(*batch, -1, length) @ pilots).reshape(*snr.shape)
+        (stations, users), snr = self._pairs, self._pair_snr
+        antennas = np.broadcast_to(antennas, (*self.snr.shape[:2], 1))[stations, :, 0]
+        own_snr = self.snr[stations, :, users] * self.serves[stations, users, None]
+        chosen = filters[stations, :, :, users] * own_snr[..., None]
+        heard = (chosen.conj().reshape(-1, pilots.shape[0]) @ pilots).reshape(*snr.shape)
         energy = squared_magnitude(chosen).sum(-1) + (squared_magnitude(heard) * snr).sum(-1)
         return (heard * (snr * antennas[..., None])).sum(-2), energy * antennas
 
@@ -145,14 +127,13 @@ class StandIn:
         if total.shape[-1] == 1 or link.is_centralised or link.weights == "equal":
             return total.sum(-1, keepdims=True) ** -0.5 + 0 * plain(total)
         if self.is_downlink:
-            return total**-0.5 * self.shares[(*self._pairs[:-3], self._pairs[-1])] ** 0.5
+            return total**-0.5 * self.shares[self._pairs] ** 0.5
         # Large-scale fading decoding is optimal, so the change of its weights does not count.
-        pair_noise = (plain(noise) + 0 * self.snr[..., :1])[self._pairs[:-3]][..., 0]
-        disturbed = (plain(energy) * pair_noise).sum(-1)
+        disturbed = (plain(energy) * plain(noise)[self._pairs[0], :, 0]).sum(-1)
         scale = (disturbed + TINY) ** -0.5
-        whitened = (plain(mean) * scale[..., None]).reshape(-1, *mean.shape[-3:])
+        whitened = (plain(mean) * scale[..., None])[None]
         moments = Moments(whitened, np.zeros(whitened.shape), scale)
-        weights = optimal_weights(moments, plain(powers).reshape(len(whitened), -1))
+        weights = optimal_weights(moments, plain(powers)[None])
         weights = weights.reshape(scale.shape).conj() * scale
         return (total * np.abs(weights) ** 2 + TINY).sum(-1, keepdims=True) ** -0.5 * weights
 
@@ -170,23 +151,22 @@ class StandIn:
         explained = (solve(gram + identity, gram).real * identity).sum(-1)
         counts = True if self.link.is_cooperative else self.serves  # [pool, user]
         explained = (explained * counts).sum(-2)
-        return Evaluated(explained / (1 - explained), errors, errors * p)
+        return Evaluated(explained / (1 - explained), errors)
 
-    def refitted(self, pilots: Array, powers: Real) -> Self:
+    def refitted(self, x: Array, powers: Real) -> Self:
         """Return a copy whose effective antennas fit these pilots and powers.
 
         They are the fixed point of m_b = M_b / (1 + tr S_b Θ S_bᴴ).
         """
         if not self.is_pooled:
             return self
-        x = _at_stations(pilots, 2)
         filters = _filters(x, self.snr)
         errors = self.snr - _known(x, filters, self.snr)
-        left, right = self._pool_factors(x, filters, errors, _at_stations(powers, 1))
+        left, right = self._pool_factors(x, filters, errors, powers)
         if self.effective_antennas is None:
-            effective, rounds = self.antennas / 2 + 0 * self.snr[..., :1], _POOLING_ROUNDS
+            effective, rounds = self.antennas / 2 + 0 * self.snr[..., :1], POOLING_ROUNDS
         else:  # the last fit is a good start
-            effective, rounds = self.effective_antennas, _POOLING_ROUNDS // 4
+            effective, rounds = self.effective_antennas, POOLING_ROUNDS // 4
         for _ in range(rounds):
             gram = adjoint(self._in_pools(left * effective[..., None])) @ self._in_pools(right)
             through = self._in_pools(right) @ np.linalg.inv(gram + np.eye(gram.shape[-1]))
@@ -194,65 +174,35 @@ class StandIn:
             effective = self.antennas / (1 + traces[..., None])
         return replace(self, effective_antennas=effective)
 
-    def of_groups(self, members: Indices, spread: Real) -> Self:
-        """Return a batch of small networks, one for each row of users that share a pilot.
-
-        `spread` is that of the whole drop, and stays as it is for all other users.
-        """
-
-        def taken(values: Any) -> Any:
-            return np.ascontiguousarray(np.moveaxis(values[..., members], -2, 0))
-
-        inside = taken(spread).sum(-1, keepdims=True)
-        background = np.maximum(spread.sum(-1, keepdims=True) - inside, 0)
-        arrays = {name: taken(getattr(self, name)) for name in ("snr", "serves", "shares")}
-        return replace(self, background=background, **arrays)
-
-    def repeated(self, count: int) -> Self:
-        """Return a batch of so many copies, each of which is to get pilots of its own."""
-
-        def copies(values: Any) -> Any:
-            return np.broadcast_to(values, (count, *values.shape))
-
-        snr, serves, shares = copies(self.snr), copies(self.serves), copies(self.shares)
-        return replace(self, snr=snr, serves=serves, shares=shares)
-
     def _pool_factors(
         self, x: Array, filters: Array, errors: Array, p: Array
     ) -> tuple[Array, Array]:
         """Return L and R with S_bᴴS_b = LᴴR, as [bs, sector, symbol, user]."""
-        noise = 1 + self.background + (errors * p).sum(-1, keepdims=True)
+        noise = 1 + (errors * p).sum(-1, keepdims=True)
         scale = (p + TINY) ** 0.5 * noise**-0.5 * self.snr
         scale = scale.reshape(*scale.shape[:-1], 1, -1)
         return x * scale, filters * scale
 
     def _in_pools(self, factors: Array) -> Array:
         """Stack the stations that combine together: all of them, or each BS's sectors."""
-        *batch, stations, _, _, users = factors.shape
-        return factors.reshape(*batch, 1 if self.link.is_cooperative else stations, -1, users)
+        stations, _, _, users = factors.shape
+        return factors.reshape(1 if self.link.is_cooperative else stations, -1, users)
 
     @cached_property
-    def _pairs(self) -> tuple[Any, ...]:
-        """An index of [bs, sector, symbol, user] that gives [user, its BS, sector, symbol]."""
-        *batch, _, users = self.serves.shape
-        most = max(int(self.serves.sum(-2).max()), 1)
-        stations = (~self.serves).swapaxes(-1, -2).argsort(-1, kind="stable")[..., :most]
-        leading = [np.arange(size)[:, None, None] for size in batch]
-        return *leading, stations, slice(None), slice(None), np.arange(users)[:, None]
+    def _pairs(self) -> tuple[Indices, Indices]:
+        """An index of [bs, user] that gives [user, its BS]. BSs that do not serve it pad a list."""
+        most = max(int(self.serves.sum(axis=0).max()), 1)
+        stations = (~self.serves).T.argsort(axis=1, kind="stable")[:, :most]
+        return stations, np.arange(len(stations))[:, None]
 
     @cached_property
     def _pair_snr(self) -> Real:
         """Every user's β at each user's stations: [user k, its BS, sector, user j]."""
-        return np.asarray(self.snr[self._pairs[:-3]])
-
-    @cached_property
-    def _own_snr(self) -> Real:
-        """β_k at its own stations, and 0 in the places that pad its list of BSs."""
-        return np.asarray((self.snr * self.serves[..., None, :])[..., None, :][self._pairs])
+        return np.asarray(self.snr[self._pairs[0]])
 
     def _by_station(self, values: Array) -> Array:
         """Turn [user, its BS, sector] into [bs, sector, user]."""
-        index = (*self._pairs[:-2], self._pairs[-1])
+        index = self._pairs[0], slice(None), self._pairs[1]
         whole = np.zeros(self.snr.shape)
         whole[index] = plain(values)
         return traced(whole, (values, lambda gradient: gradient[index]))
@@ -269,11 +219,6 @@ def _known(x: Array, filters: Array, snr: Real) -> Array:
     return (x.conj() * filters).sum(-2).real * snr**2
 
 
-def _at_stations(array: Array, kept_axes: int) -> Array:
-    """Give an array axes for the BS and the sector, before its last `kept_axes`."""
-    return array.reshape(*array.shape[:-kept_axes], 1, 1, *array.shape[-kept_axes:])
-
-
 def _flat(array: Array) -> Array:
     """Merge the axes of BSs and sectors into one of stations."""
-    return array.reshape(*array.shape[:-3], -1, array.shape[-1])
+    return array.reshape(-1, array.shape[-1])

@@ -23,7 +23,7 @@ def ahead(configs: Iterable[Config]) -> Iterator[Callable[[], bool]]:
             jobs.setdefault(config.design.name, (warm_design, config))
         kernels = scoring_kernels(config)
         if any(kernels):
-            jobs.setdefault("link-{:d}{:d}{:d}".format(*kernels), (warm_scoring, config))
+            jobs.setdefault("link-{:d}{:d}{:d}{:d}".format(*kernels), (warm_scoring, config))
     folder = next(cache.folders(), None) if jobs else None
     marks = {folder / f"{name}.warm": job for name, job in jobs.items()} if folder else {}
     cold = [mark for mark in marks if not mark.exists()][: private.usable_cpus()]

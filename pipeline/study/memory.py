@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from pilotcore.designs import ASSIGNING
 from pilotcore.links.fadings import is_simulated
 from pilotcore.links.moments import KEPT_BYTES
 from pilotcore.links.power_control import POWER_RULES
@@ -14,13 +15,19 @@ from pipeline.study.settings import Config
 def drop_bytes(config: Config, users: int, fullest: int) -> int:
     """Estimate the peak memory of one drop that has `users` in all, and `fullest` in one cell.
 
-    Scoring holds a few complex arrays [user, serving BS, user] and [bs, symbol, user]. `joint`
-    holds about thirty copies of the pilots. The memory does not grow with the realizations.
+    Scoring holds a few complex arrays [user, serving BS, user] and [bs, symbol, user], but only
+    [user, station] and [user, user] for an assignment under cooperative MR. `joint` holds about
+    thirty copies of the pilots. The memory does not grow with the realizations.
     """
     cells, tau, link = config.network.cells, config.design.pilot_length, config.link
     serving = cells if link.clusters == "per_pilot" else link.serving
     side, pairs = max(fullest, tau, 4), users * serving
-    numbers = 3 * users * max(pairs, cells * max(tau, 4)) + 2 * pairs * serving
+    sectors = min(link.antennas, SECTORS) if config.network.spread_deg else 1
+    numbers = 12 * users * (cells * sectors + users)
+    is_exact = not config.network.spread_deg and not is_simulated(link, config.network.fading)
+    is_compiled = config.design.name in ASSIGNING and link.is_cooperative and is_exact
+    if not is_compiled or link.power_control == "max_min_per_ap":
+        numbers += 3 * users * max(pairs, cells * max(tau, 4)) + 2 * pairs * serving
     numbers += 4 * side * max(users, cells * tau) + 30 * users * tau + 2 * cells**2
     if config.network.spread_deg is not None:
         serving_bss, antennas = min(cells, pairs), link.antennas
@@ -39,9 +46,8 @@ def drop_bytes(config: Config, users: int, fullest: int) -> int:
         numbers += 5 * users * pairs
     options = config.design.options
     if options and options.uses_objective(link, config.network.fading, tau):
-        sectors = min(link.antennas, SECTORS) if config.network.spread_deg else 1
         with_moments = pairs if link.receiver == "mr" else users  # the pooled form has none
-        numbers += users * (20 * users + 10 * with_moments * sectors) + users**3 // 4
+        numbers += users * (20 * users + 10 * with_moments * sectors)
         numbers += 10 * cells * sectors * tau * max(users, tau)
     return 16 * numbers  # each is a complex double
 

@@ -134,8 +134,8 @@ class _BatchRun:
             if number in drops and isinstance(designed, Designed):
                 ready.append((drops[number], designed))
         at_once = max(_SCORING_BYTES // max(work.memory for work in works), 1)
-        # Sums over clusters that are padded to another drop's size would round differently.
-        if config.link.clusters == "per_pilot" or config.design.sees_all:
+        # Another drop's clusters or kind of pilots would change the way, and so the rounding.
+        if config.link.is_cooperative or config.design.sees_all:
             at_once = 1
         for _, alike in groupby(ready, lambda pair: len(pair[0].network.cell_of)):
             pairs = list(alike)

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from pilotcore import Network
+from pilotcore import Network, Problem
 from pilotcore.designs.built_in import run_design
 from pilotcore.designs.interface import DesignOptions, Instance
 from pilotcore.links.fadings import is_small_array
@@ -30,13 +30,14 @@ def warm_scoring(config: Config) -> None:
     _score_toy(*scoring_kernels(config))
 
 
-def scoring_kernels(config: Config) -> tuple[bool, bool, bool]:
-    """Return whether scoring needs the kernels for scattering, MMSE, and centralised MMSE."""
+def scoring_kernels(config: Config) -> tuple[bool, bool, bool, bool]:
+    """Say whether it needs the kernels for scattering, MMSE, centralised MMSE and assignments."""
     link = config.link
     is_small = is_small_array(link.antennas, config.design.pilot_length)
     is_mmse = RECEIVERS[link.receiver].reads_powers
     has_scattering = bool(config.network.spread_deg) and not is_small
-    return has_scattering, is_mmse, is_mmse and link.is_centralised
+    assigns = config.design.sees_all or (link.is_cooperative and not config.network.spread_deg)
+    return has_scattering, is_mmse, is_mmse and link.is_centralised, assigns
 
 
 @cache
@@ -46,7 +47,9 @@ def _design_toy(name: str, options: DesignOptions) -> None:
 
 
 @cache
-def _score_toy(has_scattering: bool, is_mmse: bool, is_centralised: bool) -> None:
+def _score_toy(has_scattering: bool, is_mmse: bool, is_centralised: bool, assigns: bool) -> None:
+    if assigns:
+        Problem(Network(_GAIN, 100.0), 2).nmse([0, 1, 0, 1])
     gain = np.ones((2, 2, 5))
     toy = Network(gain, 100.0, angle_rad=gain if has_scattering else None)
     link = Link(antennas=9, receiver="mmse" if is_mmse else "mr", realizations=1)

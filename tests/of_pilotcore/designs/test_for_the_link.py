@@ -75,6 +75,34 @@ def test_search_finds_what_scoring_every_assignment_finds(objective, link):
     assert MEASURES[objective](se_of(network, found.pilots, link)) == pytest.approx(best)
 
 
+@pytest.mark.parametrize("objective", ["nmse", *MEASURES])
+@pytest.mark.parametrize("link", [*LINKS, {"serving": 3}], ids=str)
+def test_annealing_alone_nearly_reaches_the_best_of_all_assignments(link, objective, monkeypatch):
+    link = {"antennas": 24} | link
+    network = pilotcore.draw_network(3, 2, spread_deg=link.pop("spread_deg", None), rng=3)
+
+    def reached():
+        found = pilotcore.design_pilots("search", network, 3, rng=0, objective=objective, **link)
+        return found.trace[-1], len(found.trace)
+
+    monkeypatch.setattr("pilotcore.objectives.objective.Objective.best_of", lambda *_: 0)
+    optimum, _ = reached()
+    monkeypatch.setattr(search, "MOST_TRIED", 0)
+    assert reached() == (pytest.approx(optimum, rel=2e-3), 21)
+
+
+def test_search_depends_on_its_seed_and_its_effort_alone():
+    problem = pilotcore.Problem(pilotcore.draw_network(rng=0), 6)
+    first, again, other, lazy = (
+        problem.design("search", rng=seed, objective="weakest", effort=effort)
+        for seed, effort in ((0, 1), (0, 1), (1, 1), (0, 0.01))
+    )
+    assert np.array_equal(first.pilots, again.pilots)
+    assert not np.array_equal(first.pilots, other.pilots)
+    assert (np.diff(first.trace) >= 0).all()
+    assert problem.se(lazy).min() < problem.se(first).min() == pytest.approx(first.trace[-1])
+
+
 @pytest.mark.parametrize(("users", "pilots"), [(1, 3), (4, 2), (5, 3), (4, 9)])
 def test_each_way_to_share_the_pilots_is_listed_once(users, pilots):
     def sharing(row):
@@ -104,7 +132,10 @@ def test_matching_competes_where_the_stand_in_misleads():
     own = {"objective": "weakest", "constraint": "per_user", "max_iterations": 60}
     found = pilotcore.design_pilots("joint", network, 4, rng=1, **own, **link)
     start = pilotcore.design_pilots("matching", network, 4, rng=1)
-    ours, theirs = (se_of(network, result.pilots, link).min() for result in (found, start))
+    ours, theirs = (
+        se_of(network, result.pilots, link | {"realizations": 2000}).min()
+        for result in (found, start)
+    )
     assert ours > 0.95 * theirs
 
 

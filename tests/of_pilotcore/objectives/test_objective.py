@@ -9,7 +9,6 @@ from pilotcore.designs import joint_link
 from pilotcore.designs.interface import Instance
 from pilotcore.links.link import Link
 from pilotcore.links.scoring import Scoring
-from pilotcore.objectives.assignments import Assignments
 from pilotcore.objectives.objective import Objective
 
 DOWN = {"direction": "downlink"}
@@ -43,7 +42,9 @@ def case(keys, name="se", length=3):
         3, total_users=9, spread_deg=keys.pop("spread_deg", None), cell_km=0.2, rng=2
     )
     link, pilots = Link(**keys).resolved(3), 10 * plain.normal(rng, length, 9)
-    return network, link, pilots, Objective(network, link, name, pilots, rng)
+    objective = Objective(network, link, name, pilots, rng)
+    objective.refresh(pilots)
+    return network, link, pilots, objective
 
 
 @pytest.mark.parametrize(("keys", "tolerance"), LINKS, ids=str)
@@ -82,16 +83,3 @@ def test_its_gradient_matches_finite_differences(keys, name, rule, constraint):
             descent.cost_and_gradient(point + step * direction, 10)[0] for step in (1e-5, -1e-5)
         )
         assert (ahead - behind) / 2e-5 == pytest.approx(gradient @ direction, rel=1e-3, abs=1e-5)
-
-
-@pytest.mark.parametrize("keys", [keys for keys, _ in LINKS], ids=str)
-def test_the_users_of_one_pilot_score_as_they_do_in_the_whole_drop(keys):
-    _, _, _, objective = case(keys)
-    assignment, stand_in = np.array([0, 1, 2] * 3), objective.stand_in
-    pilots = Assignments(objective, 3, 600.0).pilots(assignment)
-    whole, members = stand_in.evaluate(pilots, objective.powers), np.arange(9).reshape(3, 3).T
-    groups = stand_in.of_groups(members, whole.spread)
-    alone = groups.evaluate(np.full((3, 1, 3), 600**0.5), objective.powers[members])
-    assert alone.sinr == pytest.approx(
-        whole.sinr[members], rel=0.04 if keys.get("receiver") in ("rzf", "partial_mmse") else 1e-3
-    )

@@ -1,0 +1,1 @@
+"""Scoring assignments of orthogonal pilots, and annealing over them."""
