@@ -101,7 +101,7 @@ class Evaluator:
         is_split = (weighting, sectors) == (kernel.SPLIT, 1)
         is_local = powers is None or (nulls == kernel.NOBODY and (is_split or not is_downlink))
         gains, by_user = (np.array(it.reshape(-1, users).T, order="C") for it in (snr, weights))
-        arrays = gains, np.full(users, energies, float), by_user, sectors * spans, pools
+        arrays = gains, np.full(users, energies, float), by_user, gains[:0], sectors * spans, pools
         numbers = sectors, weighting, nulls, is_downlink, is_local
         self.model = kernel.Model(*arrays, np.arange(length), np.tile(antennas, cells), *numbers)
         sent = np.zeros(users) if powers is None else powers.reshape(-1, users).sum(axis=0)
@@ -109,6 +109,12 @@ class Evaluator:
         self._evaluate = kernel.evaluate
         self._refits = POOLING_ROUNDS * (weighting == kernel.POOLED)
         self._unheard = (powers is None) & ~(network.link_snr * serves).any(axis=0)
+
+    def follow_pilots(self, network: Network) -> None:
+        """Combine each user only at the BSs that `per_pilot` gives it under each assignment."""
+        is_own = network.cell_of[:, None] == np.arange(network.cells)
+        claims = np.where(is_own, -1, 1) * network.link_snr.T
+        self.model = self.model._replace(claims=claims.repeat(self.model.sectors, axis=1).copy())
 
     def scores(self, assignments: Indices) -> Real:
         """Return each user's SINR or NMSE, for valid indices [assignment, user]."""

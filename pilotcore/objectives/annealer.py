@@ -11,7 +11,7 @@ from pilotcore.objectives.objective import OBJECTIVES, Objective
 _STAGES, _PROBES = 20, 200
 _EQUALISING_ROUNDS = 4
 # Trials for each user. Small networks take those of 40 users, since their trials cost little.
-_TRIALS, _LSFD_TRIALS, _POOLED_TRIALS, _LEAST_USERS = 450, 250, 150, 40
+_TRIALS, _LSFD_TRIALS, _POOLED_TRIALS, _LEAST_USERS = 450, 250, 80, 40
 # From the first stage to the last: the temperature over the upper quartile of the probes' rises,
 # and the exponent with which a sum of SINRs stands for the lowest.
 _TEMPERATURES, _SHARPNESS = np.geomspace(0.04, 0.002, _STAGES), np.geomspace(2, 48, _STAGES)
@@ -37,10 +37,15 @@ class Annealer:
         )
         fewer = {evaluation.LSFD: _LSFD_TRIALS, evaluation.POOLED: _POOLED_TRIALS}
         self._trials = fewer.get(model.weighting, _TRIALS) * max(len(roots), _LEAST_USERS)
+        self._sharpness = _SHARPNESS
+        if model.weighting == evaluation.POOLED:  # whose weakest user may not be the true one
+            self._sharpness = np.full(_STAGES, 1 if objective.link.is_downlink else 8)
 
     def costs(self, assignments: Indices) -> Real:
         """Return the cost of each of [assignment, user]."""
-        return np.array([self._stage(it, np.zeros((0, 5)), 1)[0] for it in assignments])
+        return np.array(
+            [self._stage(it, np.zeros((0, 5)), self._sharpness[-1])[0] for it in assignments]
+        )
 
     def run(self, start: Indices, effort: float, rng: np.random.Generator) -> Indices:
         """Return the start, and the best assignment after each stage: [stage, user]."""
@@ -48,19 +53,19 @@ class Annealer:
         (least,), path, current = self.costs(start[None]), [start], start
         self._stage(start, probes, 8)
         scale = np.quantile(np.r_[probes[probes[:, 4] > 1e-12, 4], 0], 0.75)
-        for temperature, sharpness in zip(scale * _TEMPERATURES, _SHARPNESS, strict=True):
+        for temperature, sharpness in zip(scale * _TEMPERATURES, self._sharpness, strict=True):
             trials = rng.random((math.ceil(effort * self._trials / _STAGES), 5))
             trials[:, 4] = -temperature * np.log1p(-trials[:, 4])
-            _, best = self._stage(current, trials, round(sharpness))
+            _, best = self._stage(current, trials, sharpness)
             current = self._evaluator.state.pilot_of.copy()
             (cost,) = self.costs(best[None])  # anew, as the stage held what it had fitted
             path.append(best if cost < least else path[-1])
             least = min(least, cost)
         return np.array(path)
 
-    def _stage(self, start: Indices, trials: Real, sharpness: int) -> tuple[float, Indices]:
+    def _stage(self, start: Indices, trials: Real, sharpness: float) -> tuple[float, Indices]:
         """Return the least cost that some trials meet, and its assignment."""
         evaluator, best = self._evaluator, start.copy()
         evaluator.scores(start[None])
         arguments = evaluator.model, evaluator.state, self._goal
-        return self._anneal(best, trials, sharpness, *arguments), best
+        return self._anneal(best, trials, round(sharpness), *arguments), best

@@ -132,7 +132,11 @@ class Objective:
             powers = np.zeros(self._serves.shape)
             powers[self._busy] = stand_in.shares * self.powers
         case = self._network, self.link, self._serves, length, power_limit
-        return Evaluator(*case, None if name == "nmse" else powers, stand_in.is_pooled)
+        evaluator = Evaluator(*case, None if name == "nmse" else powers, stand_in.is_pooled)
+        # The weakest user is often one that has lost its BSs to a neighbour on its pilot.
+        if name == "weakest" and stand_in.is_pooled and self.link.clusters == "per_pilot":
+            evaluator.follow_pilots(self._network)
+        return evaluator
 
     def powers_of(self, free: Array) -> Array:
         """Map unconstrained numbers [user] onto data powers within their limits."""

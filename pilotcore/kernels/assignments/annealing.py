@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pilotcore.arrays import Indices, Mask, Real
 from pilotcore.kernels.assignments.evaluation import (
+    POOLED,
     Model,
     State,
     fill_background,
@@ -53,8 +54,8 @@ def _equalise(model: Model, state: State, goal: Goal, rounds: int) -> None:
 
 
 @inlined
-def _cost(state: State, goal: Goal, sharpness: int) -> tuple[float, float, int]:
-    """Return the cost that is annealed, the cost without smoothing, and the weakest user."""
+def _cost(model: Model, state: State, goal: Goal, sharpness: int) -> tuple[float, float, int]:
+    """Return the cost that is annealed, the one that picks the best, and the weakest user."""
     total, product, lowest, weakest = 0.0, 1.0, math.inf, 0
     for user, row in enumerate(state.row):
         score = state.scores[row] + _TINY
@@ -71,7 +72,8 @@ def _cost(state: State, goal: Goal, sharpness: int) -> tuple[float, float, int]:
     for user, row in enumerate(state.row):
         if goal.counted[user]:
             total += (lowest / (state.scores[row] + _TINY)) ** sharpness
-    return math.log(total) / sharpness - math.log(lowest), -math.log(lowest), weakest
+    cost = math.log(total) / sharpness - math.log(lowest)
+    return cost, cost if model.weighting == POOLED else -math.log(lowest), weakest
 
 
 @inlined
@@ -123,7 +125,7 @@ def annealing(
     A trial is 4 uniform numbers, and the most that the cost may rise. The true rise replaces it.
     """
     _equalise(model, state, goal, 10 * goal.rounds)
-    cost, least, weakest = _cost(state, goal, sharpness)
+    cost, least, weakest = _cost(model, state, goal, sharpness)
     changed, powers = goal.changed, state.powers
     for trial in trials:
         user, pilot, partner = _proposal(state, goal, trial, weakest)
@@ -133,10 +135,10 @@ def annealing(
         _change(state, changed, user, partner, pilot)
         update(model, state, changed, goal.rounds > 0 or not model.is_local)
         _equalise(model, state, goal, goal.rounds)
-        new, unsmoothed, new_weakest = _cost(state, goal, sharpness)
+        new, merit, new_weakest = _cost(model, state, goal, sharpness)
         is_taken, trial[4] = new - cost < trial[4], new - cost
-        if unsmoothed < least - 1e-12:
-            least = unsmoothed
+        if merit < least - 1e-12:
+            least = merit
             for each in range(len(best)):
                 best[each] = state.pilot_of[each]
         if is_taken:

@@ -25,6 +25,8 @@ class Model(NamedTuple):
     gains: Real  # β
     energies: Real  # of each user's pilot
     weights: Real  # 1 where a station serves the user, or for `SPLIT` and `NMSE` its share
+    # If clusters follow the pilots: β of the station's BS, and its negative at the user's own BS.
+    claims: Real
     spans: Indices  # [user, (first, end)], outside which the weights are 0
     pools: Indices  # a user for each set of stations that share one solve, if any do
     pilots: Indices  # 0 to τ − 1
@@ -120,7 +122,9 @@ def _estimate(model: Model, state: State, pilot: int) -> None:
 
 
 @inlined
-def _invert(model: Model, state: State, group: Indices, user: int, matrix: Complex) -> None:
+def _invert(
+    model: Model, state: State, group: Indices, user: int, matrix: Complex, is_whole: bool
+) -> None:
     """Write (I + PHᵀZ⁻¹H)⁻¹ over a user's stations, and leave the rows of Z⁻¹H in the scratch."""
     first, end = model.spans[user]
     weights = model.weights[user, first:end]
@@ -128,6 +132,10 @@ def _invert(model: Model, state: State, group: Indices, user: int, matrix: Compl
     quiet, spare = state.scratch[0, first:end], state.spare[first:end]
     for at in range(len(quiet)):
         quiet[at] = weights[at] * spare[at] / (1 + background[at])
+    for other in group[: 0 if is_whole else len(group)]:  # a BS serves a pilot's strongest user
+        ours, theirs = model.claims[user, first:end], model.claims[other, first:end]
+        for at in range(len(quiet)):
+            quiet[at] *= not 0 <= ours[at] < abs(theirs[at])
     for place in range(len(group)):
         heard = state.heard[state.row[group[place]], first:end]
         scaled = state.scratch[2 + place, first:end]
@@ -165,8 +173,8 @@ def _combine(model: Model, state: State, pilot: int) -> None:
         combiner, weights = state.scratch[1, first:end], model.weights[user, first:end]
         heard, spread = state.heard[row, first:end], state.spread[row, first:end]
         if model.weighting >= LSFD:
-            if place == 0 or len(model.pools) != 1:
-                _invert(model, state, group, user, inverse)
+            if place == 0 or len(model.pools) != 1 or len(model.claims):
+                _invert(model, state, group, user, inverse, not len(model.claims))
             _best_combiner(combiner, state.scratch, inverse, place, first)
         elif model.weighting == EQUAL:
             for at in range(len(heard)):
@@ -270,7 +278,7 @@ def _fit_antennas(model: Model, state: State, rounds: int) -> None:
             for pilot in model.pilots:
                 group = state.members[pilot, : state.sizes[pilot]]
                 inverse = reshaped(state.matrix, len(group), len(group))
-                _invert(model, state, group, leader, inverse)
+                _invert(model, state, group, leader, inverse, True)
                 for place, user in enumerate(group):
                     _best_combiner(combiner, state.scratch, inverse, place, first)
                     heard, power = state.heard[state.row[user], first:end], state.powers[user]
