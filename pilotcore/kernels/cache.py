@@ -7,37 +7,16 @@ copy that Ray ships, and it cannot go stale.
 
 import getpass
 import hashlib
-import logging
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 
 import platformdirs
-
-
-def _log(kernel: str) -> None:
-    message = "Compiling the kernel %s. This happens once on a machine."
-    logging.getLogger("pilotcore").warning(message, kernel)
-
-
-# Is called with the name of each kernel that must be compiled.
-announcer: ContextVar[Callable[[str], None]] = ContextVar("announcer", default=_log)
-
-
-@contextmanager
-def announced_to(listener: Callable[[str], None]) -> Iterator[None]:
-    """Tell `listener` of each kernel that must be compiled, before that starts."""
-    token = announcer.set(listener)
-    try:
-        yield
-    finally:
-        announcer.reset(token)
 
 
 def folders() -> Iterator[Path]:

@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -31,6 +32,8 @@ _OPTIONS: dict[str, Any] = {
 
 _ALIGNMENT = 64
 _LOCK_SECONDS = 120  # over twice what the largest kernel takes to compile
+_COMPILING = "Compiling the kernel %s. This happens once on a machine."
+_logger = logging.getLogger("pilotcore")
 
 if numba.config.DISABLE_JIT:
     raise RuntimeError(
@@ -147,33 +150,35 @@ class Entry:
             # A folder that is full gives way to the next.
             with suppress(OSError):
                 return self._prepare_in(folder, signature)
-        cache.announcer.get()(self._name)
+        _logger.warning(_COMPILING, self._name)
         return numba.njit([signature], **_OPTIONS)(self._function)
 
     def _prepare_in(self, folder: Path, signature: tuple[Any, ...]) -> Any:
         """Return the machine code from this folder, after compiling it there if it is missing."""
         Locator.folder = folder
-        ready = folder / f"{self._name}.ready"  # exists once the code is stored whole
-        if ready.exists() and (loaded := self._load(signature)):
+        if loaded := self._load(signature):
             return loaded
-        cache.announcer.get()(self._name)
-        # One process compiles. The others wait here, and then load its result.
-        with _turn_to_compile(folder / f"{self._name}.lock"):
-            if ready.exists() and (loaded := self._load(signature)):
+        _logger.warning(_COMPILING, self._name)
+        # A soft lock would take a file that an earlier process left for a holder.
+        lock = FileLock(folder / f"{self._name}.lock", _LOCK_SECONDS, fallback_to_soft=False)
+        with ExitStack() as stack:
+            # One process compiles, while the others wait to load its result. That only saves work,
+            # as numba writes each file whole, so a missing or stuck lock is no obstacle.
+            with suppress(OSError):
+                stack.enter_context(lock)
+            if loaded := self._load(signature):
                 return loaded
-            ready.unlink(missing_ok=True)
             for leftover in folder.glob(f"*.{self._name}-*.nb?"):
                 leftover.unlink(missing_ok=True)
             compiled = self._dispatcher()
             with _without_garbage_collection():
                 compiled.compile(signature)
             compiled.disable_compile()
-            ready.touch()
             return compiled
 
     def _load(self, signature: tuple[Any, ...]) -> Any:
         """Return the cached code, or None. numba's own way would first load SciPy and more."""
-        with suppress(Exception):  # a damaged cache fails in many ways, and all mean the same
+        with suppress(Exception):  # a missing or damaged file fails in many ways
             loaded = self._dispatcher()
             loaded.add_overload(loaded._cache._load_overload(signature, loaded.targetctx))
             loaded.disable_compile()
@@ -188,19 +193,6 @@ class Entry:
             return numba.njit(cache=True, **_OPTIONS)(self._function)
         finally:
             config.CACHE_LOCATOR_CLASSES = usual
-
-
-@contextmanager
-def _turn_to_compile(lock: Path) -> Iterator[None]:
-    """Hold the lock, or go on without it if the file system has none or its holder is stuck.
-
-    The lock only saves work, since numba writes each file whole and then renames it.
-    """
-    with ExitStack() as stack:
-        with suppress(OSError):
-            # A soft lock would take a file that an earlier process left for a holder.
-            stack.enter_context(FileLock(lock, _LOCK_SECONDS, fallback_to_soft=False))
-        yield
 
 
 @contextmanager

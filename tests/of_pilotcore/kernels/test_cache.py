@@ -27,11 +27,11 @@ def test_a_full_folder_gives_way_to_the_next_or_to_none(tmp_path, monkeypatch, g
     monkeypatch.setattr(caching.IndexDataCacheFile, "save", fails_in_the_first)
     monkeypatch.setattr(cache, "folders", lambda: iter(folders))
     assert compilation.Entry(matrices.trace)(np.eye(3, dtype=complex)) == 3
-    assert [path.parent.name for path in tmp_path.glob("*/*.ready")] == ["good"] * good_folders
+    assert [path.parent.name for path in tmp_path.glob("*/*.nbc")] == ["good"] * good_folders
 
 
 @pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, 524, errno.EWOULDBLOCK])
-def test_without_a_lock_a_kernel_is_still_compiled_once(tmp_path, monkeypatch, number):
+def test_without_a_lock_a_kernel_is_still_compiled_once(tmp_path, monkeypatch, caplog, number):
     """The file system has no locks, or the holder never lets go, and a lock file is left over."""
 
     def refuse(*_):
@@ -44,11 +44,9 @@ def test_without_a_lock_a_kernel_is_still_compiled_once(tmp_path, monkeypatch, n
         monkeypatch.setattr(compilation, "_LOCK_SECONDS", 0.1)
     else:
         monkeypatch.setattr(time, "sleep", lambda _: pytest.fail("it waits"))
-    compiled = []
-    with cache.announced_to(compiled.append):
-        for _ in range(2):
-            assert compilation.Entry(matrices.trace)(np.eye(3, dtype=complex)) == 3
-    assert compiled == ["trace"]
+    for _ in range(2):
+        assert compilation.Entry(matrices.trace)(np.eye(3, dtype=complex)) == 3
+    assert caplog.text.count("kernel trace") == 1
 
 
 def test_an_edit_in_any_folder_of_kernels_gives_another_cache(tmp_path, monkeypatch):
@@ -61,13 +59,11 @@ def test_an_edit_in_any_folder_of_kernels_gives_another_cache(tmp_path, monkeypa
     assert len(names) == 2
 
 
-def test_a_kernel_is_compiled_once_and_again_if_it_is_damaged(tmp_path, monkeypatch):
+def test_a_kernel_is_compiled_once_and_again_if_it_is_damaged(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(cache, "folders", lambda: iter([tmp_path]))
-    compiled = []
-    with cache.announced_to(compiled.append):
-        for damage in (False, False, True):
-            for path in tmp_path.glob("*.nbc") if damage else ():
-                path.write_bytes(b"")
-            assert compilation.Entry(matrices.trace)(np.eye(3, dtype=complex)) == 3
-    assert compiled == ["trace", "trace"]
+    for damage in (False, False, True):
+        for path in tmp_path.glob("*.nbc") if damage else ():
+            path.write_bytes(b"")
+        assert compilation.Entry(matrices.trace)(np.eye(3, dtype=complex)) == 3
+    assert caplog.text.count("kernel trace") == 2
     assert next(tmp_path.glob("*.nbc")).stat().st_size
