@@ -34,3 +34,12 @@ def ratio(numerator: Real, denominator: Real) -> Real:
     """Return the quotient, and 0 wherever the denominator is negative, zero or `NEGLIGIBLE`."""
     out = np.zeros(np.broadcast_shapes(numerator.shape, denominator.shape))
     return np.asarray(np.divide(numerator, denominator, out=out, where=denominator > NEGLIGIBLE))
+
+
+def check_precision(is_kept: bool | np.bool_) -> None:
+    """Refuse a result that rounding has spoilt."""
+    if not is_kept:
+        raise ArithmeticError(
+            "the computation lost its accuracy, as the noise is lost in rounding: check the gains' "
+            "unit, noise_dbm and the powers"
+        )

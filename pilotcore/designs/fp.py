@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pilotcore.arrays import check_precision
 from pilotcore.designs.interface import Design, DesignOptions, Instance, StopReason
 from pilotcore.designs.starts import cell_starts
 from pilotcore.options import option
@@ -44,7 +45,7 @@ def design(problem: Instance, settings: Settings, rng: np.random.Generator) -> D
     for _ in range(settings.max_iterations + 1):
         following = np.empty_like(candidate)
         error, step = fp.iterate(following, candidate, snr, edges, memory)
-        covariance.check_precision(error)
+        check_precision(math.isfinite(error))
         if errors and not error < errors[-1] - _LEAST_DECREASE:
             reason = StopReason.CONVERGED
             break

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Real, complex_normal, ratio
+from pilotcore.arrays import Complex, Real, check_precision, complex_normal, ratio
 from pilotcore.designs import greedy, joint_link, matching, search
 from pilotcore.designs.interface import Design, DesignOptions, Instance, StopReason
 from pilotcore.designs.starts import cell_starts
@@ -115,7 +115,7 @@ def _by_kernel(problem: Instance, settings: Settings, rng: np.random.Generator) 
     def descend(free: Complex, iterations: int) -> _Descent:
         reached, trace = np.empty_like(free), np.zeros((iterations + 1, 3))
         done, state, cost = descent.descend(free, reached, trace, goal, memory, history)
-        covariance.check_precision(trace[0, 0])
+        check_precision(math.isfinite(trace[0, 0]))
         return _Descent(cost, free, reached, trace[: done + 1], _STOP_REASONS[state])
 
     def random_start() -> Complex:

@@ -13,7 +13,7 @@ from pilotcore.links.link import Link
 from pilotcore.links.moments import Drawn, Moments
 from pilotcore.links.scattering import white_noise
 from pilotcore.links.stations import Stations
-from pilotcore.links.toeplitz import check_accuracy, lost_accuracy
+from pilotcore.links.toeplitz import check_accuracy
 from pilotcore.networks.fading import toeplitz
 
 
@@ -34,10 +34,7 @@ class SmallArrays:
         received = cross.swapaxes(2, 3).reshape(count, -1, self._users) @ adjoint(pilots)
         received = received.reshape(count, size, size) + np.eye(size)
         check_accuracy(np.finfo(float).eps * np.abs(received))
-        try:
-            self._inverse = np.linalg.inv(np.linalg.cholesky(received))
-        except np.linalg.LinAlgError:
-            raise lost_accuracy() from None
+        self._inverse = np.linalg.inv(np.linalg.cholesky(received))
         self._whitened = self._inverse @ cross.reshape(count, size, -1)
         self._by_user = self._whitened.reshape(cross.shape).swapaxes(1, 2)  # T_j
         self._known = adjoint(self._by_user) @ self._by_user  # E ĥ_j ĥ_jᴴ

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from pilotcore.arrays import Complex, Real, adjoint, squared_magnitude
+from pilotcore.arrays import Complex, Real, adjoint, check_precision, squared_magnitude
 
 # On the predictors' residual, in units of the noise. The NMSE's error is about 1,000 times less.
 _TOLERANCE = 1e-3
@@ -37,11 +37,13 @@ class BlockToeplitz:
     """
 
     def __init__(self, blocks: Complex) -> None:
-        self._blocks, self._lags = blocks, blocks.shape[1]
+        from pilotcore.kernels.links.levinson import recurse  # slow to import
+
+        self._blocks, self._lags, self._recurse = blocks, blocks.shape[1], recurse
         sides = (np.moveaxis(side, 1, -1) for side in (adjoint(blocks), blocks))
         self._spectra = np.ascontiguousarray(np.moveaxis(spectrum(*sides), -1, 1))
         no_draws = np.empty((self._lags * blocks.shape[2], 0), complex)
-        found = np.array([self._recurse(at, no_draws)[0] for at in range(len(blocks))])
+        found = np.array([recurse(matrix, no_draws)[0] for matrix in blocks])
         self.forward, self.backward = found.swapaxes(0, 1).reshape(2, *blocks.shape)
         shifted = np.roll(self.backward, 1, axis=1)
         shifted[:, 0] = 0
@@ -64,7 +66,7 @@ class BlockToeplitz:
 
     def colour(self, at: int, white: Complex) -> Complex:
         """Turn white noise [M·τ, draw] into draws with the covariance Ψ⁻¹ of the matrix `at`."""
-        return self._recurse(at, white)[1]
+        return self._recurse(self._blocks[at], white)[1]
 
     def _inverse_times(self, vectors: Complex) -> Complex:
         transformed = self._transformed(vectors)
@@ -73,15 +75,6 @@ class BlockToeplitz:
             for factor in self._factors
         )
         return self._restored(plus - minus)
-
-    def _recurse(self, at: int, white: Complex) -> tuple[Complex, Complex]:
-        """Return the predictors of the matrix `at`, and the white noise as `colour` gives it."""
-        from pilotcore.kernels.links.levinson import recurse
-
-        found = recurse(self._blocks[at], white)
-        if found is None:
-            raise lost_accuracy()
-        return found
 
     def _transformed(self, vectors: Complex) -> Complex:
         """Return the FFT of block vectors along the antennas, padded to the circulant's size."""
@@ -107,21 +100,11 @@ def inverse_factors(rows: Complex) -> Complex:
         columns[:, order, 1 : order + 1] = backward
         columns[:, order, :order] -= reflection[:, None] * backward[:, ::-1].conj()
         errors[:, order] = errors[:, order - 1] * (1 - squared_magnitude(reflection))
-    if not errors.min() > 0:
-        raise lost_accuracy()
+    check_precision(errors.min() > 0)
     columns *= errors[:, :, None] ** -0.5
     return columns.swapaxes(1, 2)
 
 
 def check_accuracy(residuals: Real) -> None:
     """Raise unless these errors are small beside the noise."""
-    if not residuals.max(initial=0) < _TOLERANCE:
-        raise lost_accuracy()
-
-
-def lost_accuracy() -> ArithmeticError:
-    """Return the error for a recursion that rounding has spoilt."""
-    return ArithmeticError(
-        "the recursion for fading=scattering lost its accuracy, as the noise is lost in rounding: "
-        "check the gains' unit, noise_dbm and the powers"
-    )
+    check_precision(residuals.max(initial=0) < _TOLERANCE)

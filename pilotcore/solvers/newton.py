@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from pilotcore.arrays import Complex
-from pilotcore.kernels.algebra.covariance import check_precision
+from pilotcore.arrays import Complex, check_precision
 from pilotcore.kernels.compilation import workspace
 from pilotcore.kernels.successive.iteration import Cells, iterate
 from pilotcore.kernels.successive.newton import Work, make_work
@@ -39,7 +38,7 @@ class NewtonSolver:
                 updated, self._steps, unit_pilots, self._loads, self._other_snr, *group
             )
             error, step = error + group_error, step + group_step
-        check_precision(error)
+        check_precision(math.isfinite(error))
         nmse_before = error / self._other_snr.shape[1]
         if not math.isnan(step):
             return Update(updated, nmse_before, step, 0)

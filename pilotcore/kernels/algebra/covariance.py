@@ -1,7 +1,5 @@
 """All cells' pilots stacked in one matrix, and the covariance that a BS receives from them."""
 
-import math
-
 import numpy as np
 
 from pilotcore.arrays import Complex, Indices, Real, adjoint
@@ -29,14 +27,6 @@ def unstack(network: Network, stacked: Complex) -> Complex:
 def cell_edges(network: Network) -> Indices:
     """Return the row at which each cell that has users starts, and the end of the last."""
     return np.concatenate([[0], network.loads[network.loads > 0].cumsum()])
-
-
-def check_precision(nmse: float) -> None:
-    """Raise for the infinite NMSE that kernels report when `inverse_covariance` fails."""
-    if not math.isfinite(nmse):
-        raise ArithmeticError(
-            "the noise is lost in rounding: check the gains' unit, noise_dbm and the powers"
-        )
 
 
 @kernel

@@ -47,12 +47,10 @@ def constrain(free: Complex, goal: Goal, memory: Memory) -> None:
 
     V is `free`, and Z is left in `memory.stacked[0]`.
     """
-    used = 0
     for cell in range(len(goal.edges) - 1):
         cell_rows = slice(goal.edges[cell], goal.edges[cell + 1])
         users = cell_rows.stop - cell_rows.start
-        shrink = simd.reshaped(memory.shrink[used:], users, users)
-        used += users * users
+        shrink = simd.reshaped(memory.shrink[cell_rows], users, users)
         cross_products(shrink, free[cell_rows], free[cell_rows], goal, memory)
         add_to_diagonal(shrink, 1.0)
         invert(shrink, memory.spare)
@@ -63,12 +61,10 @@ def constrain(free: Complex, goal: Goal, memory: Memory) -> None:
 @kernel
 def pull_back(gradient: Complex, free: Complex, goal: Goal, memory: Memory) -> None:
     """Turn the gradient in Z into that in V, by the chain rule through `constrain`."""
-    used = 0
     for cell in range(len(goal.edges) - 1):
         cell_rows = slice(goal.edges[cell], goal.edges[cell + 1])
         users = cell_rows.stop - cell_rows.start
-        shrink = simd.reshaped(memory.shrink[used:], users, users)
-        used += users * users
+        shrink = simd.reshaped(memory.shrink[cell_rows], users, users)
         coupling, term = simd.reshaped(memory.small, users, users), memory.rows[2][:users]
         multiply(gradient[cell_rows], shrink, memory.stacked[1][cell_rows])
         cross_products(coupling, gradient[cell_rows], memory.stacked[0][cell_rows], goal, memory)

@@ -36,7 +36,7 @@ class Memory(NamedTuple):
     """
 
     stacked: Complex  # [5, real user, τ]: the pilots, the gradient in them, and scratch
-    shrink: Complex  # [Σ n²]: each cell's (I + VᴴV)⁻¹
+    shrink: Complex  # [real user, n]: each cell's (I + VᴴV)⁻¹, in its users' rows
     square: Complex  # [4, τ, τ]
     rows: Complex  # [6, n, τ], or their adjoints
     small: Complex  # [2, n, n]
@@ -51,7 +51,7 @@ def make_memory(goal: Goal, length: int) -> Memory:
     most = max(loads.max(), (goal.served_edges[1:] - goal.served_edges[:-1]).max())
     return Memory(
         workspace(5, rows, length),
-        workspace(int(loads @ loads)),
+        workspace(rows, loads.max()),
         workspace(4, length, length),
         workspace(6, most, length),
         workspace(2, loads.max(), loads.max()),

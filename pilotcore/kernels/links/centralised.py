@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Indices, Mask, Real
+from pilotcore.arrays import Complex, Indices, Mask, Real, check_precision
 from pilotcore.kernels.algebra import simd
-from pilotcore.kernels.algebra.covariance import check_precision
 from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     clear,
@@ -125,10 +124,10 @@ def centralised_combining(
     whiteners: Complex,
     layout: _Layout,
     work: _Work,
-) -> float:
+) -> bool:
     """Write v_kᴴĥ_j into `response` [draw, user k, user j], and the combiners into `vectors`.
 
-    Return infinity if precision is lost, and 0 otherwise.
+    Return False if precision is lost.
     """
     _, stations, users, antennas = estimates.shape
     for draw in range(len(estimates)):
@@ -137,7 +136,7 @@ def centralised_combining(
         for user in range(users):
             first, last = layout.edges[user], layout.edges[user + 1]
             if first < last and not whitened_combiner(user, whiteners, layout, work):
-                return np.inf
+                return False
             for pair in range(first, last):
                 top = (pair - first) * antennas
                 vector, term = simd.reshaped(vectors[draw, pair], antennas, 1), work.block[:1]
@@ -147,7 +146,7 @@ def centralised_combining(
                 multiply_adjoint(term, vector, work.channels[layout.station[pair]])
                 for other in range(users):
                     response[draw, user, other] += term[0, other]
-    return 0.0
+    return True
 
 
 _combine = Entry(centralised_combining)

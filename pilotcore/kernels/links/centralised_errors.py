@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Mask, Real
-from pilotcore.kernels.algebra.covariance import check_precision
+from pilotcore.arrays import Complex, Mask, Real, check_precision
 from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
     clear,
@@ -45,7 +44,7 @@ def mmse_errors(estimates: Complex, serves: Mask, powers: Real, noise: Complex) 
     )
     whiteners, errors = np.linalg.inv(np.linalg.cholesky(noise)), np.empty((count, users))
     _errors(errors, estimates, np.ascontiguousarray(whiteners), serves, np.sqrt(powers), work)
-    check_precision(errors.max())
+    check_precision(np.isfinite(errors).all())
     return errors
 
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Indices, Real
-from pilotcore.kernels.algebra.covariance import check_precision
+from pilotcore.arrays import Complex, Indices, Real, check_precision
 from pilotcore.kernels.algebra.matrices import blend, multiply_adjoint, scale_rows, solve_definite
 from pilotcore.kernels.compilation import Entry, kernel, workspace
 
@@ -28,11 +27,8 @@ def mmse_combining(
     weighted: Complex,
     received: Complex,
     spare: Complex,
-) -> float:
-    """Write the combiners of `mmse_combiners` into `out`, one draw at a time.
-
-    Return infinity if precision is lost, and 0 otherwise.
-    """
+) -> bool:
+    """Write the combiners of `mmse_combiners` into `out`. False if precision is lost."""
     for draw in range(len(out)):
         rows, combiners = estimates[draw], out[draw]
         scale_rows(weighted, powers, rows)
@@ -42,8 +38,8 @@ def mmse_combining(
             for antenna in range(len(received)):
                 combiners[antenna, column] = rows[served[column], antenna].conjugate()
         if not solve_definite(received, combiners, spare):
-            return np.inf
-    return 0.0
+            return False
+    return True
 
 
 _combine = Entry(mmse_combining)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotcore.arrays import Complex, adjoint
+from pilotcore.arrays import Complex, adjoint, check_precision
 from pilotcore.kernels.algebra import simd
 from pilotcore.kernels.algebra.matrices import (
     add_to_diagonal,
@@ -34,11 +34,10 @@ class _Work(NamedTuple):
     spare: Complex
 
 
-def recurse(blocks: Complex, white: Complex) -> tuple[Complex, Complex] | None:
+def recurse(blocks: Complex, white: Complex) -> tuple[Complex, Complex]:
     """Return the last whitened predictors [2, M·τ, τ], and U · `white` [M·τ, draw].
 
-    `blocks` is Γ: [lag, τ, τ]. The result is None if Ψ is not positive definite to working
-    precision.
+    `blocks` is Γ: [lag, τ, τ].
     """
     lags, length, _ = blocks.shape
     predictors, coloured = workspace(2, lags * length, length), workspace(*white.shape)
@@ -51,7 +50,8 @@ def recurse(blocks: Complex, white: Complex) -> tuple[Complex, Complex] | None:
         workspace(2, length),
     )
     inputs = column.reshape(-1, length), np.ascontiguousarray(white)
-    return (predictors, coloured) if _recurse(predictors, coloured, *inputs, work) else None
+    check_precision(_recurse(predictors, coloured, *inputs, work))
+    return predictors, coloured
 
 
 @kernel
