@@ -119,10 +119,10 @@ class Options:
         return {setting.name: setting.metadata["rule"] for setting in fields(cls)}
 
     @classmethod
-    def from_mapping(cls, values: Mapping[str, Any]) -> Self:
-        """Make the settings from a mapping, and refuse a name that is none of them."""
+    def from_mapping(cls, values: Mapping[str, Any], related: Iterable[str] = ()) -> Self:
+        """Make the settings from a mapping. An unknown name may be a slip for a `related` one."""
         rules = cls.rules()
         for name in values:
             if name not in rules:
-                raise ValueError(f"unknown option {name}: {suggest(name, rules)}")
+                raise ValueError(f"unknown option {name}: {suggest(name, [*rules, *related])}")
         return cls(**values)

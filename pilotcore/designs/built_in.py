@@ -49,10 +49,5 @@ def options_of(name: str, settings: Mapping[str, Any]) -> DesignOptions:
     """Return a built-in design's options, or refuse its name or an unknown option."""
     if name not in BUILT_IN:
         raise ValueError(f"unknown design {name}: {suggest(name, BUILT_IN)}")
-    rules = BUILT_IN[name].Settings.rules()
-    if unknown := [key for key in settings if key not in rules]:
-        raise ValueError(
-            f"unknown option {unknown[0]}: {suggest(unknown[0], [*rules, *LINK_KEYWORDS])}"
-        )
-    options: DesignOptions = BUILT_IN[name].Settings.from_mapping(settings)
+    options: DesignOptions = BUILT_IN[name].Settings.from_mapping(settings, LINK_KEYWORDS)
     return options

@@ -14,7 +14,7 @@ from pilotcore.links.evaluator import Assignment
 from pilotcore.links.link import Link
 from pilotcore.links.moments import Drawn, Moments
 from pilotcore.links.scattering import Scattering, white_noise
-from pilotcore.links.stations import Stations
+from pilotcore.links.stations import Stations, pick
 from pilotcore.links.toeplitz import check_accuracy, inverse_factors, spectrum, times
 
 _NUMBERS_AT_ONCE = 2**21
@@ -53,7 +53,7 @@ class Assigned(Scattering):
         ]
         estimates = times(self._spectra, np.array(solved) * adjoint(self._pilots))
         scale = ratio(np.ones(1), np.sqrt(self.stations.served_snr))[..., None]
-        return self._of(self.stations.served, estimates) * scale
+        return pick(self.stations.served, estimates) * scale
 
     def exact(self, link: Link) -> Moments:
         moments = super().exact(link)
@@ -91,9 +91,9 @@ class Assigned(Scattering):
         return solved + inverse_times(residual)
 
     def _solutions(self, users: Indices) -> Complex:
-        return self._of(users, self._first_solutions).swapaxes(1, 2)[:, :, None]
+        return pick(users, self._first_solutions).swapaxes(1, 2)[:, :, None]
 
     def _through_predictors(self, users: Indices) -> tuple[Complex, Complex]:
-        backward = self._of(self._pilot_of[users], self._backward)[:, :, None]
-        filters = (self._of(users, self._spectra) * self._pilots_of(users).conj())[:, :, None]
+        backward = pick(self._pilot_of[users], self._backward)[:, :, None]
+        filters = (pick(users, self._spectra) * self._pilots_of(users).conj())[:, :, None]
         return times(filters, backward[..., ::-1].conj()), times(filters, backward)

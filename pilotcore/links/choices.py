@@ -82,20 +82,12 @@ def as_array(values: Any) -> NDArray[Any]:
         return np.array(None)
 
 
-def _described(array: Any, given: Any) -> str:
-    if array.dtype.kind != "O":
-        return f"{array.dtype} {array.shape}"
-    return (
-        f"values such as {array.flat[0]!r}" if array.ndim and array.size else type(given).__name__
-    )
-
-
 def _checked_clusters(network: Network, clusters: Any) -> Mask:
     serves, shape = as_array(clusters), network.link_gain.shape
     if serves.shape != shape or serves.dtype != bool:
         raise ValueError(
             f"clusters must be a rule's name, or booleans [bs, user] = {shape}, not "
-            f"{_described(serves, clusters)}{': add .astype(bool)' * (serves.shape == shape)}"
+            f"{serves.dtype} {serves.shape}{': add .astype(bool)' * (serves.shape == shape)}"
         )
     return np.array(serves)
 
@@ -108,7 +100,7 @@ def _checked_powers(network: Network, link: Link, serves: Mask, given: Any) -> R
     if powers.shape not in shapes or powers.dtype.kind not in "iuf":
         raise ValueError(
             f"power_control must be a rule's name, or data powers {forms} in mW, not "
-            f"{_described(powers, given)}"
+            f"{powers.dtype} {powers.shape}"
         )
     powers = powers.astype(float)
     if not (np.isfinite(powers) & (powers >= 0)).all():
@@ -133,8 +125,7 @@ def _checked_powers(network: Network, link: Link, serves: Mask, given: Any) -> R
 
 def shares_by_rule(network: Network, link: Link, serves: Mask) -> Real:
     """Return each BS's share [bs, user] of a user's one power in the distributed downlink."""
-    budgets, exponent = fractional.bs_budgets(link, serves), link.power_exponent or 0.0
-    split = fractional.in_distributed_downlink(network.link_snr, serves, exponent, budgets)
+    split = fractional.in_distributed_downlink(network, link, serves)
     return ratio(split, split.sum(axis=0))
 
 

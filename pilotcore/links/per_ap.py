@@ -9,8 +9,6 @@ until the bounds meet.
 Arrays are [user k, its BS, user j], as the moments are. Powers are in units of each BS's budget.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pilotcore.arrays import Complex, Indices, Mask, Real, ratio, squared_magnitude
@@ -25,18 +23,12 @@ _LEAST_PRICE = 1e-30  # of the highest, so that a BS with power to spare can com
 _ROUNDING = 1e-20  # a coherent term that is this share of the variance is that of another pilot
 
 
-class Shares(NamedTuple):
-    """How the BSs share each user's power, and how far that may be from the optimum."""
-
-    shares: Real  # [user, its BS]
-    gap: float  # the optimum's SINR is at most 1 + gap times theirs
-
-
 def best_shares(
     mean: Complex, variance: Real, stations: Indices, budgets: Real, start: Real
-) -> Shares:
+) -> tuple[Real, float]:
     """Return the shares with which `max_min` reaches the optimum, and never less than with `start`.
 
+    Shares are [user, its BS]. Also return a gap: the optimum is at most 1 + gap times their SINR.
     `stations` [user, its BS] names each user's BSs, and `budgets` [bs] is in mW. The places that
     pad a user's list have no moments. Every user has a signal with the shares `start`.
     """
@@ -70,7 +62,7 @@ def best_shares(
         prices, last_excess = prices * np.exp(paces * excess), excess
         prices = np.maximum(prices / prices.max(), _LEAST_PRICE * (prices > 0))
     spent = best**2 * budgets[stations]
-    return Shares(spent / spent.sum(axis=1, keepdims=True), max(upper / lower - 1, 0))
+    return spent / spent.sum(axis=1, keepdims=True), max(upper / lower - 1, 0)
 
 
 def _perron_vector(matrix: Real, guess: Real) -> Real:

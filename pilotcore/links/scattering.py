@@ -19,7 +19,7 @@ from scipy import fft
 from pilotcore.arrays import Complex, Indices, Real, adjoint, complex_normal, ratio
 from pilotcore.links.link import Link
 from pilotcore.links.moments import Drawn, Moments
-from pilotcore.links.stations import Stations
+from pilotcore.links.stations import Stations, pick
 from pilotcore.links.toeplitz import BlockToeplitz, spectrum, sum_diagonals, times
 
 _NUMBERS_AT_ONCE = 2**21
@@ -162,7 +162,7 @@ class Scattering:
 
     def _first_antennas(self, users: Indices) -> Complex:
         """Return E y h_j[0]*, for each user's first antenna: [station, M, τ, user]."""
-        rows, pilots = self._of(users, self._rows), self._pilots_of(users)
+        rows, pilots = pick(users, self._rows), self._pilots_of(users)
         return np.asarray(rows.conj().swapaxes(1, 2)[:, :, None] * pilots.swapaxes(1, 2)[:, None])
 
     def _solutions(self, users: Indices) -> Complex:
@@ -172,7 +172,7 @@ class Scattering:
     def _generators(self, users: Indices, solutions: Complex) -> _Generators:
         """Return the terms of these users' A, from their `_solutions`."""
         despread = (solutions * adjoint(self._pilots_of(users))[:, None]).sum(axis=2)
-        column = times(self._of(users, self._spectra), despread.swapaxes(1, 2))
+        column = times(pick(users, self._spectra), despread.swapaxes(1, 2))
         return _Generators(column, *self._steps(users))
 
     def _steps(self, users: Indices) -> tuple[Complex, Complex]:
@@ -192,13 +192,8 @@ class Scattering:
         count, antennas, length, columns = vectors.shape
         by_symbol = np.ascontiguousarray(vectors.transpose(0, 2, 3, 1)).reshape(count, length, -1)
         despread = (self._pilots_of(users).conj() @ by_symbol).reshape(count, -1, columns, antennas)
-        return times(self._of(users, self._spectra)[:, :, None], despread)
+        return times(pick(users, self._spectra)[:, :, None], despread)
 
     def _pilots_of(self, users: Indices) -> Complex:
         """Return these users' pilots: [station, user, symbol]."""
-        return self._of(users, self._pilots.swapaxes(1, 2))
-
-    @staticmethod
-    def _of(users: Indices, values: Complex) -> Complex:
-        """Pick `users` [station, chosen user] from `values` [station, user, ...]."""
-        return values[np.arange(len(users))[:, None], users]
+        return pick(users, self._pilots.swapaxes(1, 2))

@@ -4,7 +4,7 @@ clusters → estimates + receiver → moments → weights over serving BSs → c
 """
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -196,11 +196,10 @@ class Scoring:
             *(it.coupling(pilots) for it, pilots in self._evaluators(powers)), strict=True
         )
         coupling = Coupling(*map(np.array, zip(*couplings, strict=True)))
-        if is_split:
-            return coupling.transposed(), ratio(powers, powers.sum(axis=1, keepdims=True))
-        return (
-            (coupling.transposed(), np.array(shares)) if self.link.is_downlink else (coupling, None)
-        )
+        if not self.link.is_downlink:
+            return coupling, None
+        by_bs = ratio(powers, powers.sum(axis=1, keepdims=True)) if is_split else np.array(shares)
+        return coupling.transposed(), by_bs
 
     def _evaluators(self, powers: Real | None = None) -> Iterator[tuple[Evaluator, Indices]]:
         """Yield each drop's evaluator, with its pilot indices."""
@@ -290,35 +289,26 @@ class Scoring:
 
     def _powers_by_formula(self, shares: Real | None) -> Real:
         """Return the powers of `full` or `fractional`, from which the other rules start."""
-        link, exponent = self.link, self.link.power_exponent or 0.0
+        link = self.link
         has_bs_budgets = link.is_downlink and (link.is_cooperative or link.bs_power_mw)
-        if not exponent and not has_bs_budgets:
+        if not link.power_exponent and not has_bs_budgets:
             is_sent = self.serves.any(axis=1) | (not link.is_downlink)
             return np.asarray(link.data_power_mw * is_sent)
-        drops = list(
-            zip([network.link_snr for network in self._networks], self.serves, strict=True)
-        )
         if shares is None:
-            fractions = [fractional.in_uplink(snr, serves, exponent) for snr, serves in drops]
-            return link.data_power_mw * np.array(fractions)
-        if not link.is_centralised:
-            return np.asarray(_MARGIN * self._downlink_split().sum(axis=1))
-        powers = []
-        for (snr, serves), split in zip(drops, shares, strict=True):
-            budgets = fractional.bs_budgets(link, serves)
-            powers.append(fractional.in_centralised_downlink(snr, serves, exponent, budgets, split))
-        return _MARGIN * np.array(powers)
+            return self._by_drop(fractional.in_uplink)
+        if link.is_centralised:
+            return _MARGIN * self._by_drop(fractional.in_centralised_downlink, shares)
+        return np.asarray(_MARGIN * self._downlink_split().sum(axis=1))
 
     def _downlink_split(self) -> Real:
         """Return each BS's power for each user in the distributed downlink: [drop, bs, user]."""
-        if self._given_powers is not None:
-            return self._given_powers
-        link, exponent = self.link, self.link.power_exponent or 0.0
-        powers = []
-        for network, serves in zip(self._networks, self.serves, strict=True):
-            snr, budgets = network.link_snr, fractional.bs_budgets(link, serves)
-            powers.append(fractional.in_distributed_downlink(snr, serves, exponent, budgets))
-        return np.array(powers)
+        given = self._given_powers
+        return self._by_drop(fractional.in_distributed_downlink) if given is None else given
+
+    def _by_drop(self, formula: Callable[..., Real], *arrays: Real) -> Real:
+        """Apply a formula of `fractional` to each drop, with its part of any further `arrays`."""
+        drops = zip(self._networks, self.serves, *arrays, strict=True)
+        return np.array([formula(network, self.link, *rest) for network, *rest in drops])
 
     def _with_power_control(
         self, coupling: Coupling | None, shares: Real | None, powers: Real, seeds: Sequence[int]

@@ -12,7 +12,7 @@ from pilotcore.arrays import Complex, Real, adjoint, ratio
 from pilotcore.links.link import Link
 from pilotcore.links.moments import Drawn, Moments
 from pilotcore.links.scattering import white_noise
-from pilotcore.links.stations import Stations
+from pilotcore.links.stations import Stations, pick
 from pilotcore.links.toeplitz import check_accuracy
 from pilotcore.networks.fading import toeplitz
 
@@ -38,25 +38,24 @@ class SmallArrays:
         self._whitened = self._inverse @ cross.reshape(count, size, -1)
         self._by_user = self._whitened.reshape(cross.shape).swapaxes(1, 2)  # T_j
         self._known = adjoint(self._by_user) @ self._by_user  # E ĥ_j ĥ_jᴴ
+        self._energy = pick(stations.served, np.einsum("skmm->sk", self._known).real)
 
     def nmse(self) -> Real:
-        known = np.einsum("skmm->sk", self._of_served(self._known)).real
-        return 1 - ratio(known, self._antennas * self.stations.served_snr)
+        return 1 - ratio(self._energy, self._antennas * self.stations.served_snr)
 
     def estimate(self, received: Complex) -> Complex:
         white = self._inverse @ received.swapaxes(1, 2).reshape(len(received), -1, 1)
         scale = ratio(np.ones(1), np.sqrt(self.stations.served_snr))[..., None]
-        estimates = adjoint(self._of_served(self._by_user)) @ white[:, None]
+        estimates = adjoint(pick(self.stations.served, self._by_user)) @ white[:, None]
         return np.asarray(estimates[..., 0] * scale)
 
     def exact(self, link: Link) -> Moments:
         """Return the moments of maximum ratio: mean tr T_jᴴT_k, and variance tr R_j T_kᴴT_k."""
-        known = self._of_served(self._known)
-        mean = _flat(self._of_served(self._by_user)) @ adjoint(_flat(self._by_user))
+        known = pick(self.stations.served, self._known)
+        mean = _flat(pick(self.stations.served, self._by_user)) @ adjoint(_flat(self._by_user))
         variance = np.maximum((_flat(known) @ adjoint(_flat(self._covariances))).real, 0)
-        energy = np.einsum("skmm->sk", known).real
-        scale = ratio(np.ones(1), energy)[..., None]
-        return Moments(mean * np.sqrt(scale), variance * scale, energy)
+        scale = ratio(np.ones(1), self._energy)[..., None]
+        return Moments(mean * np.sqrt(scale), variance * scale, self._energy)
 
     def draws(self, at: int, link: Link, seed: Sequence[int], count: int) -> Iterator[Drawn]:
         white = white_noise(tuple(seed), self._whitened.shape[1], count)
@@ -76,10 +75,6 @@ class SmallArrays:
     def _errors(self) -> Complex:
         """The error covariances C_j, flattened: [station, user, antenna · antenna]."""
         return _flat(self._covariances - self._known)
-
-    def _of_served(self, values: Complex) -> Complex:
-        """Pick the served users from [station, user, ...]."""
-        return values[np.arange(len(values))[:, None], self.stations.served]
 
 
 def _flat(matrices: Complex) -> Complex:

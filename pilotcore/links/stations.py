@@ -28,6 +28,11 @@ class Stations(NamedTuple):
         return np.take_along_axis(self.snr, self.served, axis=1)
 
 
+def pick(users: Indices, values: Complex) -> Complex:
+    """Pick `users` [station, chosen user] from `values` [station, user, ...]."""
+    return values[np.arange(len(users))[:, None], users]
+
+
 def group_stations(
     networks: Sequence[Network], pilots: Complex, serves: Mask, at_once: int
 ) -> Iterator[Stations]:

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pilotcore.arrays import Complex, Mask, Real, ratio
+from pilotcore.arrays import Complex, Mask, Real
 from pilotcore.links import fractional
+from pilotcore.links.choices import shares_by_rule
 from pilotcore.links.clusters import clusters_of
 from pilotcore.links.evaluator import Evaluator, sector_gains
 from pilotcore.links.fadings import is_simulated
@@ -41,11 +42,8 @@ def stand_in_for(
 ) -> StandIn:
     """Return the stand-in of a drop, which leaves out the BSs that serve nobody."""
     snr, antennas = sector_gains(network, link.antennas)
-    busy, budgets = serves.any(axis=1), fractional.bs_budgets(link, serves)
-    split = fractional.in_distributed_downlink(
-        network.link_snr, serves, link.power_exponent or 0, budgets
-    )
-    shares, loads = ratio(split, split.sum(axis=0))[busy], serves[busy].sum(axis=1)
+    busy = serves.any(axis=1)
+    shares, loads = shares_by_rule(network, link, serves)[busy], serves[busy].sum(axis=1)
     return StandIn(
         link, length, is_pooled, snr[busy], antennas[:, None], serves[busy], shares, loads
     )
@@ -114,7 +112,7 @@ class Objective:
         has_formula = link.power_control == "fractional" or is_full_downlink
         is_held = self._route.powers == "held"
         if (is_held or has_formula) and link.is_downlink == self.stand_in.is_downlink:
-            self.powers = self._scoring([pilots]).se_and_powers([self._seed])[1][0]
+            self.powers = self._scoring(pilots).se_and_powers([self._seed])[1][0]
 
     def refresh(self, pilots: Complex, powers: Real | None = None) -> None:
         """Fit to these pilots what the cost holds fixed: powers, shares and effective antennas."""
@@ -165,19 +163,18 @@ class Objective:
 
     def best_of(self, finalists: Sequence[Complex]) -> int:
         """Return which pilots the real scorer finds best."""
-        return int(np.argmin([self.scored([pilots]) for pilots in finalists]))
+        return int(np.argmin([self._scored(pilots) for pilots in finalists]))
 
-    def scored(self, finalists: Sequence[Complex]) -> Real:
-        """Return the real scorer's counterpart of the cost, for each of these pilots."""
+    def _scored(self, pilots: Complex) -> float:
+        """Return the real scorer's counterpart of the cost."""
         if self.name == "nmse":
-            return np.asarray(self._scoring(finalists).nmse().mean(axis=1))
-        se = self._scoring(finalists).se_and_powers([self._seed] * len(finalists))[0]
-        se = se[:, self.counted] + TINY
+            return float(self._scoring(pilots).nmse().mean())
+        se = self._scoring(pilots).se_and_powers([self._seed])[0][0, self.counted] + TINY
         if self.name == "weakest":
-            return np.asarray(-se.min(axis=1))
-        return np.asarray(-(se if self.name == "se" else np.log(se)).mean(axis=1))
+            return -float(se.min())
+        return -float((se if self.name == "se" else np.log(se)).mean())
 
-    def _scoring(self, pilots: Sequence[Complex]) -> Scoring:
-        """Return the real scorer for these candidates, each as a drop of its own."""
-        link = replace(self.link, coherence=2 * len(pilots[0]))
-        return Scoring([self._network] * len(pilots), np.asarray(pilots, complex), link)
+    def _scoring(self, pilots: Complex) -> Scoring:
+        """Return the real scorer for these pilots."""
+        link = replace(self.link, coherence=2 * len(pilots))
+        return Scoring([self._network], np.array([pilots], complex), link)
