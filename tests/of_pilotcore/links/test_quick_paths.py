@@ -5,7 +5,7 @@ import plain
 import pytest
 
 import pilotcore
-from pilotcore.links import assigned, fadings
+from pilotcore.links import fadings
 from pilotcore.links.link import Link
 from pilotcore.links.scoring import Scoring
 
@@ -28,7 +28,7 @@ def both_ways(monkeypatch, compute):
     """Return what `compute` gives with the quick paths, and then without them."""
     quick = compute()
     monkeypatch.setattr(fadings, "_SMALL_ARRAY", 0)
-    monkeypatch.setattr(assigned, "as_assignment", lambda pilots: None)
+    monkeypatch.setattr(fadings, "as_assignment", lambda pilots: None)
     return quick, compute()
 
 
@@ -67,6 +67,6 @@ def test_simulated_scores_stay_within_their_sampling_error(monkeypatch, receiver
 
 def test_pilots_that_are_only_nearly_an_assignment_are_none():
     _, pilots = case(0)
-    assert assigned.as_assignment(pilots)
+    assert fadings.as_assignment(pilots)
     pilots[0, 0] += 1e-9
-    assert assigned.as_assignment(pilots) is None
+    assert fadings.as_assignment(pilots) is None
