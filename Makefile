@@ -41,5 +41,5 @@ paper: install
 models: install
 	$(BIN)/python -m pipeline run experiment=models out=results-models $(ARGS)
 	$(BIN)/python -m pipeline run experiment=models out=results-models model=demir2021 link=downlink $(ARGS)
-	$(BIN)/python -m pipeline run experiment=models out=results-models model=mr,zf,mmse,downlink,max_min drops=60 $(ARGS)
+	$(BIN)/python -m pipeline run experiment=models out=results-models model=mr,zf,mmse,downlink,max_min drops=50 $(ARGS)
 	$(BIN)/python -m pipeline report results-models

@@ -141,7 +141,7 @@ def assignments() -> list[Target]:
     receivers = [replace(_CELLULAR, receiver=name) for name in ("mr", "zf", "rzf", "mmse")]
 
     def general(seed: int) -> object:
-        with patch("pilotcore.links.assigned.as_assignment", return_value=None):
+        with patch("pilotcore.links.fadings.as_assignment", return_value=None):
             return _score(_cellular(40, seed), _CELLULAR)
 
     seconds = in_turns(

@@ -2,7 +2,7 @@
 # Every design on the same drops, under each model and the per-user power limit.
 designs: [orthogonal, random_assignment, reuse, greedy, worst_first, colouring, smart, matching,
           search, random, successive, fp, joint]
-drops: 15  # `make models` adds more where they are cheap
+drops: 10  # `make models` adds more where they are cheap
 joint:
   constraint: per_user
 fp:
