@@ -143,6 +143,8 @@ def _flaw(array: NDArray[Any], type_name: str, problem: Instance) -> str:
         return _square_flaw(array, problem.power_limit) if length == users else ""
     if array.ndim == 2 and array.shape[1] == users and 1 < len(array) < length:
         return f"not {array.shape}: for shorter pilots, also give tau={len(array)}"
+    if array.shape[1:] == (users,) and kind == "f" and not (array % 1).any():
+        return f"not {array.dtype} {array.shape}: to score [candidate, user], add .astype(int)"
     if array.shape == (users, length):
         return f"not {array.shape}: if these are pilots [user, symbol], transpose them"
     if array.size == users and users in array.shape:

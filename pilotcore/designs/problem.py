@@ -1,6 +1,5 @@
 """What a user's design is given: one drop, its processing, and the means to score on it."""
 
-import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import MappingProxyType
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotcore.arrays import Complex, Indices, Real, Seed
-from pilotcore.designs.assignment import fourier_basis, to_pilots
+from pilotcore.designs.assignment import fourier_basis
 from pilotcore.designs.built_in import LINK_KEYWORDS, instance_of, options_of, run_design
 from pilotcore.designs.forms import as_pilots, checked, index_flaw, shortened
 from pilotcore.designs.interface import Design, Instance
@@ -22,8 +21,6 @@ from pilotcore.networks.network import Network, checked_pilots
 from pilotcore.objectives import closed_form
 from pilotcore.options import suggest
 from pilotcore.parameters import PILOT_LENGTH, PILOT_POWER_MW, check_room_for_data
-
-_NUMBERS_AT_ONCE = 2**19  # of the moments of the candidates that are scored together
 
 
 class Problem:
@@ -79,8 +76,8 @@ class Problem:
         self.settings: Mapping[str, Any] = MappingProxyType(keys)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out what was compiled, and what cannot be pickled."""
-        return vars(self) | {"_compiled": {}, "settings": dict(self.settings)}
+        """Leave out what was compiled, which is no part of a design that captures a problem."""
+        return vars(self) | {"_compiled": {}}
 
     def se(self, pilots: Any, **choices: Any) -> Real:
         """Return each user's SE in bit/s/Hz, as a run scores it.
@@ -159,21 +156,24 @@ class Problem:
         array, instance, choices = self._opened(pilots, choices)
         if not self._are_indices(array):
             sent = self.network.side_by_side(checked(Design(array), instance).pilots)
-            return np.asarray(self._in_general(name, sent[None], choices)[0])
+            return self._in_general(name, sent, choices)
         if flaw := index_flaw(array, instance.pilot_length, first=0):
             raise ValueError(flaw)
         indices = array.reshape(-1, self.users)
         # What was compiled last is kept. Arrays count by content, as a design may change them.
-        key = (
+        arrays = {name: as_array(it) for name, it in choices.items() if it is not None}
+        key = [
             instance.pilot_length,
-            *((it, pickle.dumps(as_array(choices[it]))) for it in choices),
-        )
-        if self._compiled.get(name, [None])[0] != key:
-            first = _pilots_of(indices[:1], instance)[0]
-            self._compiled[name] = key, self._compile(name, first, instance, choices)
-        if compiled := self._compiled[name][1]:
+            *((name, it.dtype, it.shape, it.tobytes()) for name, it in arrays.items()),
+        ]
+        known, compiled = self._compiled.get(name, (None, None))
+        if known != key:
+            compiled = self._compile(name, _pilots_of(indices[0], instance), instance, choices)
+            self._compiled[name] = key, compiled
+        if compiled:
             return compiled(indices).reshape(array.shape)
-        return self._in_general(name, _pilots_of(indices, instance), choices).reshape(array.shape)
+        found = [self._in_general(name, _pilots_of(it, instance), choices) for it in indices]
+        return np.reshape(found, array.shape)
 
     def _compile(
         self, name: str, first: Complex, instance: Instance, choices: dict[str, Any]
@@ -196,25 +196,16 @@ class Problem:
         fading = self.network.fading
         return fading == "uncorrelated" and not is_simulated(chosen.link, fading)
 
-    def _in_general(self, name: str, candidates: Complex, choices: dict[str, Any]) -> Real:
-        """Score pilots [candidate, symbol, user], several at once if they share clusters."""
-        network, seed, found = self.network, self._seed, []
-        while len(candidates):
-            chosen = processing(network, candidates[0], self._unresolved, **choices)
-            size = self.users * max(self.users * chosen.link.serving, network.cells * self.tau)
-            count = 1 if chosen.link.clusters == "per_pilot" else max(_NUMBERS_AT_ONCE // size, 1)
-            some, candidates = np.ascontiguousarray(candidates[:count]), candidates[count:]
-            if name == "approximate_se" and not self._is_exact(chosen):
-                found += [closed_form.se(network, it, chosen, seed) for it in some]
-            elif name == "nmse":
-                found += list(Scoring.of(network, some, chosen).nmse())
-            else:
-                found += list(
-                    Scoring.of(network, some, chosen).se_and_powers([seed] * len(some))[0]
-                )
-        return np.array(found)
+    def _in_general(self, name: str, pilots: Complex, choices: dict[str, Any]) -> Real:
+        """Score any pilots [symbol, user]."""
+        chosen = processing(self.network, pilots, self._unresolved, **choices)
+        if name == "approximate_se" and not self._is_exact(chosen):
+            return closed_form.se(self.network, pilots, chosen, self._seed)
+        scoring = Scoring.of(self.network, pilots[None], chosen)
+        return np.ravel(
+            scoring.nmse() if name == "nmse" else scoring.se_and_powers([self._seed])[0]
+        )
 
 
 def _pilots_of(indices: Indices, instance: Instance) -> Complex:
-    """Turn indices [candidate, user] into pilots [candidate, symbol, user]."""
-    return to_pilots(fourier_basis(instance.pilot_length), indices, instance.power_limit)
+    return np.asarray(instance.power_limit**0.5 * fourier_basis(instance.pilot_length)[:, indices])

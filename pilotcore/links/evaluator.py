@@ -89,7 +89,7 @@ class Evaluator:
             pools = np.unique(weights[:, 0].T @ np.arange(1, cells + 1), return_index=True)[1]
         elif link.receiver == "mmse":
             antennas = antennas - length
-        elif powers.ndim == 2:
+        elif powers.ndim == 2 and link.is_cooperative:
             weighting, weights = kernel.SPLIT, weights * ratio(powers, powers.sum(axis=0))[:, None]
         elif link.is_cooperative and not link.is_centralised and link.weights == "optimal":
             weighting = kernel.LSFD
@@ -98,7 +98,7 @@ class Evaluator:
         # Only MR's background is the same for all assignments, and in the downlink only if each
         # station's power is given.
         is_downlink = link.is_downlink and not is_pooled
-        is_split = (weighting, sectors) == (kernel.SPLIT, 1)
+        is_split = sectors == 1 and not link.is_centralised
         is_local = powers is None or (nulls == kernel.NOBODY and (is_split or not is_downlink))
         gains, by_user = (np.array(it.reshape(-1, users).T, order="C") for it in (snr, weights))
         arrays = gains, np.full(users, energies, float), by_user, gains[:0], sectors * spans, pools

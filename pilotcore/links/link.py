@@ -166,7 +166,7 @@ class Link(Options):
             if self.is_downlink:
                 refuse(instantaneous, "link=downlink", "capacity_bound=uatf, or link=uplink")
             if self.is_cooperative and not self.is_centralised:
-                fix = f"capacity_bound=uatf, operation=centralised, or {alone}"
+                fix = f"capacity_bound=uatf or textbook, operation=centralised, or {alone}"
                 refuse(instantaneous, several, fix)
         if self.receiver == "zf" and self.is_cooperative:
             refuse("receiver=zf", several, f"receiver=mmse or rzf, or {alone}")

@@ -115,6 +115,7 @@ def verdict(
     left_out += [f"this verdict leaves out {'; '.join(lone)}, where it has no rival."] * bool(lone)
     for note in (
         *left_out,
+        *notes.on_choices(summary, summary.rows, None),
         *notes.on_versions(summary),
         *notes.on_seeds(summary) * (pool_seeds is None),
     ):

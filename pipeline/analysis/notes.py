@@ -3,10 +3,11 @@
 import pandas as pd
 
 from pilotcore.designs import BASELINE
+from pilotcore.links.choices import CHOICES
 from pipeline.analysis import names, points
 from pipeline.analysis.summary import Summary
 from pipeline.analysis.versions import is_corrected_since, of_earlier_code
-from pipeline.study.keys import DESIGN, REVISION
+from pipeline.study.keys import OBJECTIVE_KEYS, REVISION
 
 UNEVEN_DROPS = "the designs do not all have the same drops, which can change their order"
 _OF_CLUSTERS = ("clusters", "serving")
@@ -85,15 +86,19 @@ def on_choices(summary: Summary, rows: pd.DataFrame, renamed: names.Renamed) -> 
     """Say what each design chose for itself, in place of the point's settings."""
     if not summary.chose:
         return []
-    by_design: dict[str, dict[str, None]] = {}
+    by_design: dict[str, tuple[dict[str, None], dict[str, None]]] = {}  # chosen, and implied
     for row, design in names.of_designs(summary.rows, renamed)[rows.index].items():
         pool = summary.samples.pools[str(row)]
         for key, value in (pair for member in pool for pair in summary.chose.get(member, ())):
-            rule = f"{key}={value}" if renamed is None else names.setting(key, {key: value}, {})
-            words = f"its own {names.term(key).name}" if value is None else rule
-            by_design.setdefault(design, {})[words] = None
+            words = f"its own {names.term(key).name}" if value is None else f"{key}={value}"
+            if value is not None and renamed is not None:
+                case = {key: value}
+                words = (names.value_words(key, case) or [names.setting(key, case, {})])[-1]
+            by_design.setdefault(design, ({}, {}))[key not in (*CHOICES, "tau")][words] = None
     clauses = "; ".join(
-        f"{name} chose {names.listed(what, 'and')}" for name, what in by_design.items()
+        f"{name} chose {names.listed(chosen, 'and')}"
+        + (f", for which the run's keys mean {names.listed(implied, 'and')}" if implied else "")
+        for name, (chosen, implied) in by_design.items()
     )
     note = f"In place of the point's settings, {clauses}."
     if any(key in _OF_CLUSTERS for pairs in summary.chose.values() for key, _ in pairs):
@@ -110,8 +115,10 @@ def on_seeds(summary: Summary) -> list[str]:
 
 def on_max_min(summary: Summary) -> list[str]:
     """Name the designs whose weakest user pulls all SEs down under max-min power control."""
-    rows, objectives = summary.rows, [key for key in DESIGN if key.endswith(".objective")]
-    is_for_weakest = rows[objectives].isin(("se", "fair", "weakest")).any(axis=1)  # all agree there
+    rows = summary.rows
+    is_for_weakest = (
+        rows[OBJECTIVE_KEYS].isin(("se", "fair", "weakest")).any(axis=1)
+    )  # all agree there
     is_starved = rows["power_control"].str.startswith("max_min") & ~is_for_weakest
     starved = names.of_designs(rows)[is_starved & (rows["unserved"] >= _NOTABLE_UNSERVED)].unique()
     note = (

@@ -8,7 +8,7 @@ import pandas as pd
 from pilotcore.designs import BASELINE
 from pipeline.analysis import names, notes
 from pipeline.analysis.metrics import Metric, metrics_named
-from pipeline.analysis.results import Filters, Location, Results, as_list
+from pipeline.analysis.results import Filters, Location, Results, as_list, with_usual_types
 from pipeline.analysis.selection import BaselineChoice, Selection
 from pipeline.analysis.summary import Summary
 from pipeline.messages import say
@@ -56,7 +56,7 @@ def whole_table(
     summary.add(further)
     for note in (*notes.on_corrections(summary), *notes.on_dependent_keys(summary)):
         say(f"note: {note}")
-    return summary.table.infer_objects()
+    return with_usual_types(summary.table)
 
 
 def opened(source: Source, arguments: Filters, labels: Labels, *metrics: Metric) -> Summary:

@@ -232,7 +232,7 @@ def load(folder: Location = "results", table: str = "drops", **filters: Any) -> 
     present = tables.SETTINGS if table == "drops" else tables.KEYS
     settings = configs.drop(columns=[name for name in present if name in configs])
     settings = settings.rename(columns={name: f"{name}_setting" for name in frame})
-    return pd.DataFrame(frame.join(settings.infer_objects(), on="config_id"))
+    return with_usual_types(frame.join(with_usual_types(settings), on="config_id"))
 
 
 def load_pilots(folder: Location = "results", **filters: Any) -> Complex:
@@ -336,7 +336,7 @@ def settings_table(settings: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
     """Return a row for each config, indexed by `config_id`, with users' own settings expanded.
 
     Text is held as objects, since pandas' own strings take a step for each column in every
-    operation. `infer_objects` gives users the usual types.
+    operation. `with_usual_types` undoes that.
     """
     rows, columns = [_expanded(config) for config in settings.values()], dict[str, Any]()
     index = pd.Index(list(settings), dtype=object, name="config_id")
@@ -345,6 +345,12 @@ def settings_table(settings: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
         if any(isinstance(value, str) for value in values):
             columns[key] = pd.Series([np.nan if it is None else it for it in values], index, object)
     return pd.DataFrame(columns, index)
+
+
+def with_usual_types(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table for users, whose text has the type that pandas gives it by itself."""
+    held = [str(key) for key, kind in table.dtypes.items() if kind == np.dtype(object)]
+    return table.assign(**{key: table[key].infer_objects() for key in held})
 
 
 def _expanded(settings: Mapping[str, Any]) -> dict[str, Any]:

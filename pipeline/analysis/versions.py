@@ -58,7 +58,11 @@ def _families(
     yield "scores", scorer, Revision.parse(revision.of_point)
     if custom := settings.get(CUSTOM):
         yield (settings["design"], json.loads(custom).get(TARGET)), time, revision.of_code
-    yield variant, (0 if custom else int(revision.code), time), revision.of_design
+    yield (
+        (variant, revision.open_keys),
+        (0 if custom else int(revision.code), time),
+        revision.of_design,
+    )
 
 
 def is_corrected_since(settings: Mapping[str, Any]) -> bool:

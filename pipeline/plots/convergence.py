@@ -14,9 +14,15 @@ from pipeline.analysis.summary import NothingToShowError
 from pipeline.errors import InputError
 from pipeline.plots.slices import Keys, Slice, in_panels, panels_of
 from pipeline.plots.style import ColumnFigure
+from pipeline.study.keys import OBJECTIVE_KEYS
 
 _MARKERS = 5
 _SAME_NMSE = 1e-4  # as a fraction
+_OBJECTIVES = {
+    "nmse": "Design's own sum NMSE",
+    "se": "Design's own sum SE (bit/s/Hz)",
+    "weakest": "Design's own lowest SE (bit/s/Hz)",
+}
 
 
 def convergence(
@@ -47,6 +53,8 @@ def convergence(
         shown = shown.narrowed(is_traced, f"designs without such a trace are left out: {others}")
     if y == "nmse":
         shown, quantity = _of_one_quantity(shown, traces)
+    elif len(found := {*shown.rows[OBJECTIVE_KEYS].bfill(axis=1).iloc[:, 0]}) == 1:
+        quantity = _OBJECTIVES.get(found.pop(), quantity)
     db = db and y == "nmse"
     spacing = max(max(len(traces[row]) for row in shown.rows.index) // _MARKERS, 1)
     with panels_of(shown, "Iteration", f"{quantity} (dB)" if db else quantity) as (figure, panels):
@@ -59,7 +67,7 @@ def convergence(
             panel.locator_params("x", nbins=10, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
     more = (
         "A line is a mean over the drops. It ends at the design's last iteration on any drop, and "
-        "a drop that has stopped keeps its last value."
+        "a drop that has stopped keeps its last value. Designs differ in the work of an iteration."
     ) + " A design that does not iterate is a point at the start." * (y == "nmse")
     shown.describe(figure, f"{quantity} against iteration", more)
     return figure

@@ -14,7 +14,7 @@ from pipeline.custom import CUSTOM
 from pipeline.plots.slices import slice_of, usual_lines
 from pipeline.plots.style import ColumnFigure
 from pipeline.plots.trends import gains_key
-from pipeline.study.keys import DESIGN
+from pipeline.study.keys import OBJECTIVE_KEYS
 
 Plot = Callable[[Summary], ColumnFigure]
 Entry = tuple[str, str, Plot]  # the file's name, the heading, and how to draw it
@@ -30,7 +30,8 @@ def figures(summary: Summary, db: bool) -> Iterator[Entry]:
     yield "se-cdf", "CDF of the users' SE", partial(plots.se_cdf, lines=lines)
     yield from _against_sizes(summary, lines)
     if summary.selection.baseline:
-        plot = partial(plots.gains, lines=[key for key in lines if key != gains_key(summary)])
+        others = [key for key in lines if key != gains_key(summary)]
+        plot = partial(plots.gains, y=_scores(summary), lines=others)
         yield "gains", f"Improvement over {names.of_first_baseline(summary)}", plot
     yield from _against_keys(summary, lines, db)
     if SOURCE_PAPER_DESIGN in set(summary.rows["design"]):
@@ -41,10 +42,15 @@ def figures(summary: Summary, db: bool) -> Iterator[Entry]:
             ("convergence", "Convergence", "3", partial(plots.convergence, db=db)),
         ):
             yield f"fig{number}-{name}", f"{title} (the paper's Fig. {number})", plot
-    may_trace = [CUSTOM, *(key for key in DESIGN if key.endswith(".objective"))]
-    if summary.rows[may_trace].notna().any(axis=None):
+    if summary.rows[[CUSTOM, *OBJECTIVE_KEYS]].notna().any(axis=None):
         yield "objective", "Each design's own objective", partial(plots.convergence, y="objective")
     yield "drop-map", "One drop", plots.drop_map
+
+
+def _scores(summary: Summary) -> list[str]:
+    """Return the usual scores, and the weakest user's SE if a design is made for it."""
+    is_for_weakest = (summary.rows[OBJECTIVE_KEYS] == "weakest").to_numpy().any()
+    return ["nmse", "se", "se_weakest"] if is_for_weakest else ["nmse", "se"]
 
 
 def _has_several_models(summary: Summary) -> bool:
@@ -82,7 +88,7 @@ def _against_keys(summary: Summary, lines: list[str], db: bool) -> Iterator[Entr
         while name.lower() in taken:  # keys of users' designs may differ only in what was replaced
             name += "-"
         taken.add(name.lower())
-        plot = partial(plots.against, key, db=db, lines=others)
+        plot = partial(plots.against, key, y=_scores(summary), db=db, lines=others)
         yield name, f"NMSE and SE against {names.quantity(key)}", plot
 
 

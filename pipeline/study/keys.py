@@ -62,6 +62,7 @@ DESIGN = {
     for name, module in designs.BUILT_IN.items()
     for key, rule in prefixed(name, module.Settings.rules()).items()
 }
+OBJECTIVE_KEYS = [key for key in DESIGN if key.endswith(".objective")]
 # How much is computed. None of these changes a row.
 EXTENT = {
     "drops": Rule(200, "drops at each point; by default, all of a gains file's", (1, MAX_DROPS)),

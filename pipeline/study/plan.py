@@ -42,7 +42,7 @@ from pipeline.study.notes import (
     simulated,
     without_effect,
 )
-from pipeline.study.revision import Revision, scoring_revision, short_hash
+from pipeline.study.revision import Revision, scoring_revision
 from pipeline.study.settings import (
     DROP_KEYS,
     Config,
@@ -289,8 +289,7 @@ class _Planner:
             listed = digest_of_listed(name, custom, self._file_digest)
             sees_all = self.code[key].sees_all
             open_keys = link_from_columns(values).open_keys(network.cells) if sees_all else ()
-            listed = short_hash((listed, open_keys)) if open_keys else listed
-            revision = Revision.current(self.code[key].digest, listed)
+            revision = Revision.current(self.code[key].digest, listed, open_keys)
             return DesignSettings(*common, revision, None, text, sees_all, open_keys), None
         if name not in BUILT_IN:
             hint = suggest(name, [*BUILT_IN, *values[CUSTOM]])

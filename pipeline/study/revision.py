@@ -5,12 +5,12 @@ import re
 from typing import NamedTuple, Self
 
 from pilotcore.links.fadings import is_simulated
-from pilotcore.links.link import Link
+from pilotcore.links.link import Link, OpenKeys
 
 # Raise this with a change to how all drops are seeded, drawn or scored. Stored rows then go unused.
 MODEL_REVISION = 1
 
-_MARKS = ("", ".", "-", "+", "@", "~")  # before each field in the text, unless it is empty
+_MARKS = ("", ".", "-", "+", "@", "~", ":")  # before each field in the text, unless it is empty
 
 
 class Revision(NamedTuple):
@@ -23,15 +23,17 @@ class Revision(NamedTuple):
 
     model: str
     code: str  # a built-in design's REVISION, or a hash of a user's code
-    listed: str = ""  # a hash of the files that are listed in `_watch_`, and of any `open_keys`
+    listed: str = ""  # a hash of the files that are listed in `_watch_`
     inputs: str = ""  # a hash of other files that the design reads
     behaviour: str = ""  # set once the same code and files were seen to give other pilots
     scoring: str = ""  # set for a processing whose scores were corrected
+    open_keys: str = ""  # the values of those that a user's design may bring into effect
 
     @classmethod
-    def current(cls, code: object, listed: str = "") -> Self:
+    def current(cls, code: object, listed: str = "", open_keys: OpenKeys = ()) -> Self:
         """Return a revision of this code under today's `MODEL_REVISION`."""
-        return cls(str(MODEL_REVISION), str(code), listed)
+        words = "_".join(str(value).replace("-", "m").replace(".", "p") for _, value in open_keys)
+        return cls(str(MODEL_REVISION), str(code), listed, open_keys=words.replace("None", "unset"))
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -55,7 +57,7 @@ class Revision(NamedTuple):
     @property
     def of_point(self) -> str:
         """What the designs at one point must share for their scores to be comparable."""
-        return str(self._replace(code="", listed="", inputs="", behaviour=""))
+        return str(Revision(self.model, "", scoring=self.scoring))
 
 
 def scoring_revision(link: Link, fading: str) -> str:

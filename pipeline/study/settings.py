@@ -143,7 +143,7 @@ class DesignSettings:
     custom: str | None = None  # of a user's, as JSON
     # Whether a user's design takes a `Problem`. Its code says that, and no stored column.
     sees_all: bool = field(default=False, compare=False)
-    # What its choices may read, though the point does not. Its revision has their hash.
+    # What its choices may read, though the point does not. Its revision names them.
     open_keys: OpenKeys = field(default=(), compare=False)
 
     @classmethod

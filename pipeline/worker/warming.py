@@ -22,7 +22,7 @@ def warm_design(config: Config) -> None:
     """Load or compile what a config's design needs."""
     options = config.design.options.toy() if config.design.options else None
     if options:
-        _design_toy(config.design.name, options)
+        _design_toy(config.design.name, options, config.link.is_max_min)
 
 
 def warm_scoring(config: Config) -> None:
@@ -41,9 +41,10 @@ def scoring_kernels(config: Config) -> tuple[bool, bool, bool, bool]:
 
 
 @cache
-def _design_toy(name: str, options: DesignOptions) -> None:
+def _design_toy(name: str, options: DesignOptions, is_max_min: bool) -> None:
+    link = Link(power_control="max_min") if is_max_min else Link()  # which may add a rival
     with suppress(ValueError):  # MOSEK has no licence on this node, which the drops will report
-        run_design(name, options, Instance(Network(_GAIN, 100.0), 2, 1.0, Link()), 0)
+        run_design(name, options, Instance(Network(_GAIN, 100.0), 2, 1.0, link), 0)
 
 
 @cache

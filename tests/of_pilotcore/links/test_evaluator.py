@@ -92,7 +92,7 @@ def test_a_problem_scores_indices_as_it_does_their_pilots(keys, monkeypatch):
     problem = pilotcore.Problem(odd_case(0)[0], 4, antennas=5, pilot_power_mw=1, **keys)
     candidates, powers = np.random.default_rng(0).integers(3, size=(20, 9)), np.full(9, 0.1)
     for choices in ({}, {"tau": 3}, {"power_control": powers}, {"power_control": powers}):
-        powers[2] /= 2  # the same array, with another content
+        powers[2] = 0.05 - powers[2] % 0.1  # the same array, with another content
         length = choices.get("tau", 4)
         pilots = length**0.5 * np.eye(length)[:, candidates].swapaxes(0, 1)
         for score in (problem.se, problem.nmse, problem.approximate_se):
@@ -116,3 +116,11 @@ def test_the_designs_that_count_as_assignments_are_such(name):
     network = pilotcore.draw_network(3, 4, rng=0)
     pilots = pilotcore.design_pilots(name, network, 5, rng=0).pilots
     assert as_assignment(network.side_by_side(pilots))
+
+
+def test_a_choice_is_checked_though_an_earlier_call_was_compiled():
+    problem, indices = pilotcore.Problem(odd_case(0)[0], 4), np.arange(9) % 4
+    problem.se(indices, clusters=None)
+    for choices in ({"clusters": [[0], [1, 2]]}, {"power_control": abs}):
+        with pytest.raises(ValueError, match=next(iter(choices))):
+            problem.se(indices, **choices)

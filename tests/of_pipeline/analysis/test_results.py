@@ -37,6 +37,12 @@ def test_the_default_sweep_agrees_with_an_independent_prototype(command):
     assert users.groupby("tau")["pilot_power_mw"].mean().tolist() == pytest.approx([120, 200, 200])
 
 
+def test_text_has_the_type_that_pandas_gives_it(compute):
+    compute("run", *SMALL)
+    for frame in (pipeline.load(), pipeline.load(table="users"), pipeline.summarize()):
+        assert {*frame.dtypes[["config_id", "design", "receiver"]]} == {pd.Series(["a"]).dtype}
+
+
 def test_tables_have_plain_columns_and_agree_with_each_other(compute):
     compute("run", *SMALL, "tau=2,4", "-m")
     frames = {name: table("results", name) for name in TABLES}

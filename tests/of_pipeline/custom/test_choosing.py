@@ -92,13 +92,16 @@ def test_choices_meet_the_keys_as_they_were_typed(run, point, choices, capsys):
     assert seen == pytest.approx(ours["se"].item(), rel=0.1 if "capacity_bound" in point else 1e-9)
 
 
-def test_a_key_that_only_the_choices_read_makes_another_version(run, capsys):
-    keys = {"serving": 1, "weights": "equal"}
-    first, second = run(textbook, serving=1), run(textbook, **keys)
-    assert first["se"].item() > second["se"].item()
-    assert run(textbook, **keys)["config_id"].item() == second["config_id"].item()
-    assert "warning" not in capsys.readouterr().err
-    assert "equal" in summary_of().chose[second["config_id"].item()][-1]
+def test_a_key_that_only_the_choices_read_gives_rows_that_stand_side_by_side(run, capsys):
+    both = run(textbook, "greedy", serving=1, weights=["optimal", "equal"])
+    first, second = both.query("design == 'textbook'").sort_values("revision").itertuples()
+    assert first.se > second.se
+    assert second.revision.endswith(":equal")
+    assert run(textbook, serving=1, weights="equal")["config_id"].item() == second.config_id
+    assert len(pipeline.verdict("textbook", y="se")) == len(summary_of().rows) - 1 == 2
+    said = capsys.readouterr().err
+    assert "weights=equal" in said
+    assert not any(word in said for word in ("warning", "Older"))
 
 
 def test_a_design_sees_each_processing_and_never_the_stored_draws(run):

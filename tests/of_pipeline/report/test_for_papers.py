@@ -236,3 +236,11 @@ def test_long_and_wide_tables_fit_an_ieee_page(tmp_path):
     done = subprocess.run(["pdflatex", "-halt-on-error", "all"], cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stdout
     assert not re.search(b"Overfull|too large", done.stdout)
+
+
+def test_a_study_for_the_weakest_user_draws_that_users_se(compute):
+    compute("run", *SMALL, "designs=[orthogonal,search]", "search.objective=weakest")
+    summary = summary_of()
+    drawn = {name: plot for name, _, plot in figures(summary, db=False)}
+    assert "weakest" in drawn["gains"](summary).axes[-1].get_ylabel()
+    assert "lowest SE" in drawn["objective"](summary).axes[0].get_ylabel()
