@@ -12,6 +12,7 @@ import pytest
 from hydra._internal.core_plugins.importlib_resources_config_source import (
     ImportlibResourcesConfigSource,
 )
+from matplotlib.figure import Figure
 from support import Finished
 from threadpoolctl import threadpool_limits
 
@@ -19,6 +20,7 @@ from pipeline import cli
 from pipeline.custom import hosting
 from pipeline.driver import runner
 from pipeline.driver.pools.choice import PoolChoice
+from pipeline.driver.scheduler import Scheduler
 from pipeline.store import provenance
 from pipeline.study import sweep as sweeps
 from pipeline.study.plan import make_plan
@@ -86,6 +88,19 @@ def one_blas_thread():
         yield
 
 
+@pytest.fixture(autouse=True)
+def few_batches(request, monkeypatch):
+    """Probing single drops, and merging their parts, is a third of a tiny run's time.
+
+    Tests of the driver and of the store keep the real batches, as does any that imports either.
+    """
+    names = vars(getattr(request, "module", None) or pytest)
+    if request.path.parent.name not in ("driver", "store") and not {"scheduler", "parts"} & {
+        *names
+    }:
+        monkeypatch.setattr(Scheduler, "_size", lambda *_: 100)
+
+
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     """Runs a command line in this process, in an empty folder, and checks its exit status."""
@@ -132,6 +147,20 @@ def fill(command, capsys):
         return capsys.readouterr().err
 
     return run
+
+
+@pytest.fixture
+def quick_figures(monkeypatch):
+    """Draws each figure once, coarsely and without a layout, which is most of a report's time."""
+    save, drawn = Figure.savefig, set()
+
+    def save_quickly(figure, *given, **keys):
+        figure = Figure((1, 1)) if figure in drawn else figure
+        drawn.add(figure)
+        figure.set_layout_engine("none")
+        save(figure, *given, **keys | {"dpi": 50})
+
+    monkeypatch.setattr(Figure, "savefig", save_quickly)
 
 
 @pytest.fixture(scope="module")

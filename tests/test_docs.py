@@ -9,7 +9,6 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from matplotlib.figure import Figure
 from nbclient import NotebookClient
 from support import ROOT, SMALL
 
@@ -29,7 +28,7 @@ FEWER_POINTS = {
     "experiment=models": [
         *("C=4", "K=8", "M=8", "tau=6", "realizations=2"),
         *("joint.objective=nmse", "search.objective=nmse"),
-        "designs=[orthogonal,search,joint]",
+        *("designs=[orthogonal,search,joint]", "model=zf,downlink"),
     ],
     "experiment=bjornson2017": ["tau=10", "M=10,12", "realizations=2"],
     "experiment=demir2021": ["C=10", "K=12", "realizations=2"],
@@ -75,20 +74,6 @@ def made_small(arguments):
     caps = (f"{design}.max_iterations=3" for design in ("successive", "joint", "fp"))
     fewer_points = next((FEWER_POINTS[word] for word in arguments if word in FEWER_POINTS), [])
     return [*arguments, "drops=2", *caps, *fewer_points]
-
-
-@pytest.fixture
-def quick_figures(monkeypatch):
-    """Draws each figure once, coarsely and without a layout, which is most of a report's time."""
-    save, drawn = Figure.savefig, set()
-
-    def save_quickly(figure, *given, **keys):
-        figure = Figure((1, 1)) if figure in drawn else figure
-        drawn.add(figure)
-        figure.set_layout_engine("none")
-        save(figure, *given, **keys | {"dpi": 50})
-
-    monkeypatch.setattr(Figure, "savefig", save_quickly)
 
 
 @pytest.mark.usefixtures("quick_figures")

@@ -179,6 +179,7 @@ def test_a_program_that_uses_all_of_the_first_releases_library():
     assert isinstance(pilotcore.__version__, str)
 
 
+@pytest.mark.usefixtures("quick_figures")
 def test_a_program_that_uses_all_of_the_first_releases_pipeline(command, first_release):
     where = {"network": "square", "tau": [2, 4]}
     for name, stored in first_release.items():
@@ -235,6 +236,7 @@ def test_a_program_that_uses_all_that_the_second_release_added_to_the_library():
         assert np.array_equal(np.isfinite(se), present)
 
 
+@pytest.mark.usefixtures("quick_figures")
 def test_a_program_that_uses_all_that_the_second_release_added_to_the_pipeline(command):
     stored_by("release_2")
     where = {"C": 3, "N": 3}

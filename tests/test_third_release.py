@@ -109,6 +109,7 @@ def test_a_program_that_uses_all_that_it_added_to_the_library():
             assert np.array_equal(np.isfinite(se), network.present)
 
 
+@pytest.mark.usefixtures("quick_figures")
 def test_a_program_that_uses_all_that_it_added_to_the_pipeline(command, stored):
     where, names = {"C": 8, "link": "uplink"}, {"worst_first": "Greedy"}
     summary = pipeline.summarize("results", baseline={"design": "worst_first"}, **where)
