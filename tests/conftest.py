@@ -92,12 +92,11 @@ def one_blas_thread():
 def few_batches(request, monkeypatch):
     """Probing single drops, and merging their parts, is a third of a tiny run's time.
 
-    Tests of the driver and of the store keep the real batches, as does any that imports either.
+    Tests of the driver and the store keep the real batches, as does any that looks at either.
     """
-    names = vars(getattr(request, "module", None) or pytest)
-    if request.path.parent.name not in ("driver", "store") and not {"scheduler", "parts"} & {
-        *names
-    }:
+    names = {*vars(getattr(request, "module", None) or pytest), *request.fixturenames}
+    looks = names & {"scheduler", "parts", "designed"}
+    if not looks and request.path.parent.name not in ("driver", "store"):
         monkeypatch.setattr(Scheduler, "_size", lambda *_: 100)
 
 

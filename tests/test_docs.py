@@ -28,7 +28,7 @@ FEWER_POINTS = {
     "experiment=models": [
         *("C=4", "K=8", "M=8", "tau=6", "realizations=2"),
         *("joint.objective=nmse", "search.objective=nmse"),
-        *("designs=[orthogonal,search,joint]", "model=zf,downlink"),
+        "designs=[orthogonal,search,joint]",
     ],
     "experiment=bjornson2017": ["tau=10", "M=10,12", "realizations=2"],
     "experiment=demir2021": ["C=10", "K=12", "realizations=2"],
