@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotcore.arrays import Complex, Indices, Real, Seed
-from pilotcore.designs.assignment import fourier_basis
+from pilotcore.designs.assignment import assigned
 from pilotcore.designs.built_in import LINK_KEYWORDS, instance_of, options_of, run_design
 from pilotcore.designs.forms import as_pilots, checked, index_flaw, shortened
 from pilotcore.designs.interface import Design, Instance
@@ -208,4 +208,5 @@ class Problem:
 
 
 def _pilots_of(indices: Indices, instance: Instance) -> Complex:
-    return np.asarray(instance.power_limit**0.5 * fourier_basis(instance.pilot_length)[:, indices])
+    """Return the pilots [symbol, user] that a run gives these indices."""
+    return np.asarray(assigned(instance, indices[None]).pilots[0])

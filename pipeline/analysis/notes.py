@@ -116,9 +116,8 @@ def on_seeds(summary: Summary) -> list[str]:
 def on_max_min(summary: Summary) -> list[str]:
     """Name the designs whose weakest user pulls all SEs down under max-min power control."""
     rows = summary.rows
-    is_for_weakest = (
-        rows[OBJECTIVE_KEYS].isin(("se", "fair", "weakest")).any(axis=1)
-    )  # all agree there
+    # Under max-min control these three objectives are one.
+    is_for_weakest = rows[OBJECTIVE_KEYS].isin(("se", "fair", "weakest")).any(axis=1)
     is_starved = rows["power_control"].str.startswith("max_min") & ~is_for_weakest
     starved = names.of_designs(rows)[is_starved & (rows["unserved"] >= _NOTABLE_UNSERVED)].unique()
     note = (
