@@ -5,6 +5,7 @@ import json
 import os
 import re
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ import pandas as pd
 from pilotcore import Network, Problem
 from pilotcore.designs import BUILT_IN
 from pilotcore.designs.interface import Instance
+from pilotcore.links.link import Link, OpenKeys
 from pipeline.analysis.opening import whole_table
 from pipeline.analysis.results import Results
 from pipeline.analysis.selection import BaselineChoice, Selection, check_planned
@@ -24,7 +26,7 @@ from pipeline.errors import InputError, RunError
 from pipeline.study import keys
 from pipeline.study.drops import draw_drop
 from pipeline.study.plan import Plan, make_plan
-from pipeline.study.settings import Config
+from pipeline.study.settings import Config, link_from_columns
 from pipeline.study.sweep import Sweep
 
 _Function = Callable[..., Any]
@@ -80,9 +82,8 @@ def training_networks(count: int, /, *overrides: str, **settings: Any) -> list[N
     the network, the list has `count` networks for each of its settings in turn. Nothing is run or
     stored.
     """
-    networks = dict.fromkeys(
-        config.network for config in _training_configs(count, overrides, settings)
-    )
+    _, configs = _training_study(count, overrides, settings)
+    networks = dict.fromkeys(config.network for config in configs)
     return [
         draw_drop(network, number, "training") for network in networks for number in range(count)
     ]
@@ -93,25 +94,31 @@ def training_problems(count: int, /, *overrides: str, **settings: Any) -> list[P
 
     Their networks are those of `training_networks`, and the arguments are as in `run`.
     """
-    configs = _training_configs(count, overrides, settings)
+    sweep, configs = _training_study(count, overrides, settings)
+    open_keys: dict[tuple[Link, int], list[OpenKeys]] = defaultdict(list)
+    for values in sweep:
+        asked, cells = link_from_columns(values), values["C"]
+        open_keys[asked.resolved(cells), cells].append(asked.open_keys(cells))
     points = dict.fromkeys(
-        (it.network, it.design.pilot_length, it.design.power_limit, it.link) for it in configs
+        (it.network, it.design.pilot_length, it.design.power_limit, it.link, opened)
+        for it in configs
+        for opened in open_keys[it.link, it.network.cells]
     )
     return [
         Problem.of(
-            Instance(draw_drop(network, number, "training"), tau, limit, link),
+            Instance(draw_drop(network, number, "training"), tau, limit, link, None, opened),
             network.stream(number, "training design"),
             {},
         )
-        for network, tau, limit, link in points
+        for network, tau, limit, link, opened in points
         for number in range(count)
     ]
 
 
-def _training_configs(
+def _training_study(
     count: int, overrides: Sequence[str], settings: Mapping[str, Any]
-) -> list[Config]:
-    """Check the arguments for training, and return the configs of their study."""
+) -> tuple[list[dict[str, Any]], list[Config]]:
+    """Check the arguments for training, and return the points and the configs of their study."""
     keys.RULES["drops"].check("count", count)
     _check_overrides(overrides, "write 'key=value'")
     settings = {key: value for key, value in settings.items() if key not in ("designs", "baseline")}
@@ -119,7 +126,7 @@ def _training_configs(
     points = Sweep(overrides, multirun=True, values=swept).points()
     if any(point["network"] == keys.FROM_FILE for point in points):
         raise InputError("a gains file has no further drops to draw: train on gains of your own")
-    return [request.config for request in make_plan(points, {}).requests]
+    return points, [request.config for request in make_plan(points, {}).requests]
 
 
 def _check_overrides(overrides: Iterable[Any], fix: str) -> None:

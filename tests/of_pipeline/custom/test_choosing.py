@@ -210,3 +210,9 @@ def test_training_problems_have_the_studys_processing_and_other_drops(run):
     assert (problems[3].network.link_gain == networks[1].link_gain).all()
     run("greedy")
     assert (problems[0].network.link_gain != pipeline.load_network(drop=0).link_gain).all()
+
+
+def test_a_training_problems_choices_meet_the_keys_as_they_were_typed():
+    keys, pilots = STUDY | {"weights": "equal"}, np.arange(6) % 3
+    alone, several = (pipeline.training_problems(1, **keys | {"serving": it})[0] for it in (1, 2))
+    assert list(alone.se(pilots, serving=2)) == list(several.se(pilots))
